@@ -1,0 +1,132 @@
+"""A resample as copy counts, never as a copied data set.
+
+Copies of a level share one mode, so the copied problem is the original one with
+rows weighted by their copies and each level's prior by its own. Only the
+log-determinant sees more: each contrast between copies of a drawn level adds the
+determinant of the effects nested in that level. In the chain this multiplies each
+pivot's logarithm by its copies. In the crossed block it adds ``RepeatedBlocks``.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from math import prod
+
+import numpy as np
+
+from skglmmboot._laplace.operators import Grouping
+from skglmmboot._laplace.structure import Structure
+from skglmmboot._typing import Array
+
+
+@dataclass(frozen=True)
+class RepeatedBlocks:
+    """Equal-sized diagonal blocks of the crossed effects that copying repeats."""
+
+    stage: int  # tiers of the chain that are copied with them, and so eliminated
+    effects: Array  # (block size, blocks)
+    repeats: Array  # (blocks, 1, members)
+
+
+@dataclass(frozen=True)
+class Copies:
+    """How often each member of a batch holds each row and each level."""
+
+    rows: Array
+    levels: list[Array]
+    prior: Array  # per effect; an absent level keeps 1, so its pivot is the identity
+    repeated: list[RepeatedBlocks]
+
+    def take(self, members: Array) -> "Copies":
+        return Copies(
+            self.rows.take(members, axis=-1),
+            [counts.take(members, axis=-1) for counts in self.levels],
+            self.prior.take(members, axis=-1),
+            [
+                RepeatedBlocks(r.stage, r.effects, r.repeats.take(members, axis=-1))
+                for r in self.repeated
+            ],
+        )
+
+
+class Copier:
+    """Turns counts of the drawn groupings' levels into ``Copies``."""
+
+    def __init__(
+        self, structure: Structure, drawn: Sequence[Grouping], n_rows: int
+    ) -> None:
+        self._structure = structure
+        self._drawn = list(drawn)
+        self._n_rows = n_rows
+        self._parents = [
+            {
+                index: parent
+                for index, grouping in enumerate(drawn)
+                if (parent := factor.grouping.parent_in(grouping))
+            }
+            for factor in structure.factors
+        ]
+        self._blocks = [
+            blocks
+            for size in range(1, len(drawn) + 1)
+            for subset in combinations(range(len(drawn)), size)
+            for blocks in self._find_blocks(subset)
+        ]
+
+    def _find_blocks(
+        self, subset: tuple[int, ...]
+    ) -> list[tuple[int, Array, dict[int, Array]]]:
+        """Group the crossed effects nested in all of ``subset`` by their parents."""
+        inside = [set(subset) <= parents.keys() for parents in self._parents]
+        n_chained = len(self._structure.tiers)
+        effects, keys = [], []
+        for index, segment in enumerate(self._structure.crossed.segments, n_chained):
+            if inside[index]:
+                parents = [self._parents[index][drawn].index for drawn in subset]
+                effects.append(np.arange(segment.effects.start, segment.effects.stop))
+                keys.append(np.tile(np.column_stack(parents), (segment.width, 1)))
+        if not effects:
+            return []
+        owners, block, sizes = np.unique(
+            np.vstack(keys), axis=0, return_inverse=True, return_counts=True
+        )
+        ordered = np.concatenate(effects)[np.argsort(block.ravel(), kind="stable")]
+        starts = np.cumsum(sizes) - sizes
+        return [
+            (
+                sum(inside[:n_chained]),
+                ordered[starts[sizes == size] + np.arange(size)[:, None]],
+                dict(zip(subset, owners[sizes == size].T, strict=True)),
+            )
+            for size in np.unique(sizes)
+        ]
+
+    def copies(self, counts: Sequence[Array]) -> Copies:
+        """Take one (levels, members) array per drawn grouping; none is the data."""
+        n_members = counts[0].shape[1] if counts else 1
+        counts = [np.asarray(count, dtype=float)[:, None] for count in counts]
+
+        def multiplied(parents: dict[int, Grouping], size: int) -> Array:
+            spread = [parent.spread(counts[i]) for i, parent in parents.items()]
+            if not spread:
+                return np.ones((size, 1, n_members))
+            return prod(spread[1:], start=spread[0])
+
+        segments = self._structure.layout.segments
+        levels = [
+            multiplied(parents, segment.n_levels)
+            for parents, segment in zip(self._parents, segments, strict=True)
+        ]
+        prior = np.empty((self._structure.layout.n_effects, 1, n_members))
+        for segment, level_copies in zip(segments, levels, strict=True):
+            segment.view(prior)[:] = np.maximum(level_copies, 1.0)
+        repeated = [
+            RepeatedBlocks(
+                stage,
+                effects,
+                np.prod([counts[i][owner] - 1 for i, owner in owners.items()], axis=0),
+            )
+            for stage, effects, owners in self._blocks
+        ]
+        rows = multiplied(dict(enumerate(self._drawn)), self._n_rows)
+        return Copies(rows, levels, prior, repeated)

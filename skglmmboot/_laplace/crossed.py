@@ -1,0 +1,99 @@
+"""The dense block of crossed effects that remains once the chain is eliminated."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from skglmmboot._laplace import blocks
+from skglmmboot._laplace.copies import RepeatedBlocks
+from skglmmboot._laplace.coupling import members_first, members_last
+from skglmmboot._laplace.effects import EffectLayout
+from skglmmboot._typing import Array
+
+
+class CrossedBlock:
+    """The Cholesky factor of ``Lambda' S Lambda + prior`` for each member.
+
+    ``stages[k]`` is the Schur complement S after k tiers of the chain.
+    """
+
+    def __init__(
+        self,
+        layout: EffectLayout,
+        roots: Sequence[Array],
+        stages: Sequence[Array],
+        prior: Array,
+        repeated: Sequence[RepeatedBlocks],
+    ) -> None:
+        self.layout = layout
+        self.roots = roots
+        self._stages = stages
+        self._prior = prior
+        self._repeated = repeated
+        self._tail = stages[-1].shape[-2:]
+        self._cholesky = members_first(self._pivot(stages[-1]))
+        for matrix in self._cholesky:
+            # The transpose is Fortran-ordered, so LAPACK works in place.
+            _, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
+            if failed:
+                matrix[:] = np.nan
+
+    def _pivot(self, schur: Array) -> Array:
+        half = self.layout.scale_transposed(self.roots, schur)
+        pivot = self.layout.scale_transposed(self.roots, blocks.transpose(half))
+        diagonal = np.arange(len(pivot))
+        pivot[diagonal, diagonal] += self._prior
+        return pivot
+
+    def solve(self, rhs: Array) -> Array:
+        result = np.empty(rhs.shape)
+        for member, matrix in enumerate(self._cholesky):
+            result[..., member], _ = lapack.dpotrs(matrix.T, rhs[..., member], lower=1)
+        return result
+
+    def _inverse(self) -> Array:
+        upper = self._cholesky.copy()
+        for matrix in upper:
+            lapack.dpotri(matrix.T, lower=1, overwrite_c=1)
+        half = members_last(upper, self._tail)
+        diagonal = np.arange(len(half))
+        half[diagonal, diagonal] *= 0.5
+        return half + blocks.transpose(half)
+
+    @cached_property
+    def log_determinant_terms(self) -> tuple[Array, dict[int, Array]]:
+        """The log-determinant, and its derivative in each stage's pivot."""
+        diagonals = np.diagonal(self._cholesky, axis1=1, axis2=2)
+        total = 2.0 * np.log(diagonals).sum(axis=1).reshape(self._tail)
+        slopes = {len(self._stages) - 1: self._inverse()}
+        for stage in {repeated.stage for repeated in self._repeated}:
+            pivot = self._pivot(self._stages[stage])
+            slope = slopes.setdefault(stage, np.zeros(pivot.shape))
+            for repeated in self._repeated:
+                if repeated.stage == stage:
+                    where = (repeated.effects[:, None], repeated.effects[None])
+                    inverse, log_determinant = blocks.invert(pivot[where])
+                    total += (repeated.repeats * log_determinant).sum(axis=0)
+                    slope[where] += repeated.repeats * inverse
+        return total, slopes
+
+    def derivatives(self) -> tuple[dict[int, Array], list[Array]]:
+        """Differentiate the log-determinant in each stage's S and each level's root."""
+        in_stages = {}
+        in_roots = [
+            np.zeros((segment.width, segment.width, segment.n_levels, *self._tail))
+            for segment in self.layout.segments
+        ]
+        for stage, slope in self.log_determinant_terms[1].items():
+            half = self.layout.scale(self.roots, slope)
+            in_stages[stage] = self.layout.scale(self.roots, blocks.transpose(half))
+            for segment, total in zip(self.layout.segments, in_roots, strict=True):
+                shape = (len(half), segment.width, segment.n_levels, *self._tail)
+                total += 2.0 * np.einsum(
+                    "mi...,mj...->ij...",
+                    self._stages[stage][:, segment.effects].reshape(shape),
+                    half[:, segment.effects].reshape(shape),
+                )
+        return in_stages, in_roots

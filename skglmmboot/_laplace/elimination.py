@@ -1,0 +1,201 @@
+"""Block elimination of ``H = Lambda' G Lambda + prior``, where ``G = Z' W Z``.
+
+Schur complements are kept on the scale of G, so Lambda enters only the pivots and
+is free to be singular.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skglmmboot._laplace.blocks import apply, invert, product, transpose
+from skglmmboot._laplace.copies import Copies
+from skglmmboot._laplace.crossed import CrossedBlock
+from skglmmboot._laplace.effects import join
+from skglmmboot._laplace.structure import Structure, Tier
+from skglmmboot._typing import Array
+
+
+@dataclass(frozen=True)
+class LogDeterminant:
+    """``log det H`` up to a constant, with its derivatives."""
+
+    value: Array
+    in_gram: Array  # in the stored entries of G
+    in_roots: list[Array]  # per factor, in each level's own copy of the root
+
+
+class _Pivots:
+    """One tier's pivots, and its rows of G against ancestors and crossed effects."""
+
+    def __init__(
+        self, tier: Tier, root: Array, prior: Array, front: Array, border: Array | None
+    ) -> None:
+        width = len(root)
+        self.tier, self.root = tier, root
+        self.own, self.up = front[:width, :width], front[:width, width:]
+        self.side = None if border is None else border[:width]
+        pivot = product(transpose(root), product(self.own, root))
+        for index in range(width):
+            pivot[index, index] += prior
+        self.inverse, self.log_determinant = invert(pivot)
+        self.gain = product(root, self.inverse)
+        self.covariance = product(self.gain, transpose(root))
+
+
+class Elimination:
+    """H, factorised for every member (and direction) of a batch."""
+
+    def __init__(
+        self, structure: Structure, copies: Copies, gram: Array, roots: Sequence[Array]
+    ) -> None:
+        self._structure, self._copies, self._gram = structure, copies, gram
+        self._pivots: list[_Pivots] = []
+        self._crossed: CrossedBlock | None = None
+        if not structure.tiers:
+            return
+        front, border, block = structure.unpack(gram)
+        stages = [] if block is None else [block]
+        segments = structure.layout.segments
+        for tier, segment, root in zip(structure.tiers, segments, roots, strict=False):
+            prior = segment.view(copies.prior)[0]
+            pivots = _Pivots(tier, root, prior, front, border)
+            self._pivots.append(pivots)
+            width, down = segment.width, transpose(pivots.up)
+            if tier.coupling and pivots.side is not None and border is not None:
+                spread = tier.coupling.by_level.spread
+                weighted = apply(spread(pivots.covariance), pivots.side)
+                stages.append(stages[-1] - tier.coupling.gram(pivots.side, weighted))
+                if tier.parent_entry:
+                    rest = border[width:] - apply(spread(down), weighted)
+                    border = tier.parent_entry.sum(rest)
+            if tier.parent:
+                removed = product(down, product(pivots.covariance, pivots.up))
+                front = tier.parent.sum(front[width:, width:] - removed)
+        if stages:
+            self._crossed = CrossedBlock(
+                structure.crossed,
+                roots[len(structure.tiers) :],
+                stages,
+                copies.prior[-structure.crossed.n_effects :],
+                copies.repeated,
+            )
+
+    def solve(self, rhs: Array) -> Array:
+        """Return ``H^-1 rhs``."""
+        solved, carried_across = self._solve_upward(rhs)
+        crossed_part, crossed_effects = [], None
+        if self._crossed:
+            layout, roots = self._crossed.layout, self._crossed.roots
+            carried = layout.scale_transposed(roots, carried_across)
+            crossed_part = [self._crossed.solve(rhs[-layout.n_effects :] - carried)]
+            crossed_effects = layout.scale(roots, crossed_part[0])
+        above = None
+        for pivots, solution in zip(self._pivots[::-1], solved[::-1], strict=True):
+            parent, coupling = pivots.tier.parent, pivots.tier.coupling
+            pulls = []
+            if parent and above is not None:
+                above = parent.spread(above)
+                pulls.append(apply(pivots.up, above))
+            if coupling and crossed_effects is not None:
+                entries = pivots.side * coupling.by_column.spread(crossed_effects)
+                pulls.append(coupling.by_level.sum(entries))
+            for pull in pulls:
+                solution -= apply(transpose(pivots.gain), pull)
+            if pivots is not self._pivots[0]:
+                effects = apply(pivots.root, solution)
+                above = effects if above is None else np.concatenate([effects, above])
+        return join(solved + crossed_part, rhs)
+
+    def _solve_upward(self, rhs: Array) -> tuple[list[Array], Array]:
+        solved = []
+        carried_up = None
+        carried_across = np.zeros((self._structure.crossed.n_effects, *rhs.shape[1:]))
+        segments = self._structure.layout.segments
+        for pivots, segment in zip(self._pivots, segments, strict=False):
+            own = segment.view(rhs)
+            if carried_up is not None:
+                own = own - apply(transpose(pivots.root), carried_up[: segment.width])
+            solved.append(apply(pivots.inverse, own))
+            parent, coupling = pivots.tier.parent, pivots.tier.coupling
+            if parent or coupling:
+                effects = apply(pivots.root, solved[-1])
+            if coupling:
+                entries = pivots.side * coupling.by_level.spread(effects)
+                carried_across += coupling.by_column.sum(entries).sum(axis=0)
+            if parent:
+                pushed = apply(transpose(pivots.up), effects)
+                if carried_up is not None:
+                    pushed += carried_up[segment.width :]
+                carried_up = parent.sum(pushed)
+        return solved, carried_across
+
+    def log_determinant(self) -> LogDeterminant:
+        """Differentiate by running the elimination backwards.
+
+        Without copies, the derivative in G is the posterior covariance of the
+        effects, wanted only where G has entries.
+        """
+        value = np.zeros(self._gram.shape[1:])
+        if not self._pivots:
+            return LogDeterminant(value, self._gram, [])
+        in_stages: dict[int, Array] = {}
+        in_roots: list[Array] = []
+        if self._crossed:
+            value += self._crossed.log_determinant_terms[0]
+            in_stages, in_roots = self._crossed.derivatives()
+        front = border = None
+        block = in_stages.get(len(self._pivots))
+        for index in reversed(range(len(self._pivots))):
+            pivots, copies = self._pivots[index], self._copies.levels[index]
+            value += (copies * pivots.log_determinant).sum(axis=0)
+            front, border, in_root = _step_back(pivots, copies, front, border, block)
+            in_roots.insert(0, in_root)
+            if index in in_stages:
+                block = block + in_stages[index]
+        assert front is not None
+        in_gram = self._structure.pack(front, border, block)
+        return LogDeterminant(value, in_gram, in_roots)
+
+
+def _step_back(
+    pivots: _Pivots,
+    copies: Array,
+    front: Array | None,
+    border: Array | None,
+    block: Array | None,
+) -> tuple[Array, Array | None, Array]:
+    """Carry derivatives in the next tier's front and border down to this tier's."""
+    tier, covariance, up, side = pivots.tier, pivots.covariance, pivots.up, pivots.side
+    own = copies * covariance
+    in_root = copies * pivots.own
+    if front is None and block is None:
+        return own, None, 2.0 * product(in_root, pivots.gain)
+
+    # With R the derivative so far and C this tier's rows of G: C R, then C R C'.
+    quadratic = np.zeros(own.shape)
+    if tier.parent and front is not None:
+        front = tier.parent.spread(front)
+        through_up = product(up, front)
+    if tier.coupling and side is not None and block is not None:
+        by_level = tier.coupling.by_level
+        through_side = tier.coupling.project(side, block)
+        if tier.parent_entry and border is not None:
+            border = tier.parent_entry.spread(border)
+            through_up += by_level.sum(side[:, None] * border)
+            through_side += apply(by_level.spread(up), border)
+        quadratic += by_level.sum(through_side[:, None] * side)
+        own_border = apply(by_level.spread(-covariance), through_side)
+        border = own_border if border is None else np.concatenate([own_border, border])
+    if front is not None:
+        quadratic += product(through_up, transpose(up))
+
+    shrunk = product(covariance, quadratic)
+    own += product(shrunk, covariance)
+    in_root += product(pivots.own, shrunk) - quadratic
+    if front is not None:
+        across = product(-covariance, through_up)
+        top = np.concatenate([own, across], axis=1)
+        own = np.concatenate([top, np.concatenate([transpose(across), front], axis=1)])
+    return own, border, 2.0 * product(in_root, pivots.gain)

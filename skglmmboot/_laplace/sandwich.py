@@ -1,0 +1,64 @@
+"""The meat of the cluster-robust covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skglmmboot._laplace.hessian import Curvature, cross_products
+from skglmmboot._laplace.objective import Point
+from skglmmboot._laplace.operators import Grouping
+from skglmmboot._laplace.structure import Structure
+from skglmmboot._typing import Array
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Sets of rows that count as independent."""
+
+    rows: Grouping
+    parents: list[Grouping | None]  # per factor: each level's cluster, if nested
+    copies: Array  # (clusters, 1, members)
+
+    @classmethod
+    def of(cls, structure: Structure, rows: Grouping, copies: Array) -> "Clusters":
+        parents = [factor.grouping.parent_in(rows) for factor in structure.factors]
+        return cls(rows, parents, copies)
+
+    def take(self, members: Array) -> "Clusters":
+        return Clusters(self.rows, self.parents, self.copies.take(members, axis=-1))
+
+
+def score_covariance(point: Point, curved: Curvature, clusters: Clusters) -> Array:
+    """Estimate the covariance of the objective's gradient, per member.
+
+    The gradient is a sum over rows and levels. Those inside a cluster make up its
+    score, which is exact when every factor is nested in the clusters. A factor that
+    spans clusters adds its model-based share instead.
+    """
+    problem = point.batch.problem
+    n_terms, prior = problem.n_terms, point.batch.copies.prior
+    scores = curved.row_scores
+    assert scores is not None
+    meat = np.zeros(curved.hessian.shape)
+    for segment, parent, in_root in zip(
+        problem.structure.layout.segments,
+        clusters.parents,
+        point.determinant.in_roots,
+        strict=True,
+    ):
+        slopes = curved.mode_slopes[segment.effects]
+        weighted = prior[segment.effects] * slopes
+        if parent is None:
+            meat[:, :n_terms, :n_terms] += cross_products(
+                weighted[:, :n_terms], slopes[:, :n_terms]
+            )
+            continue
+        weighted *= point.modes.u[segment.effects]
+        by_level = weighted.reshape(segment.width, -1, *slopes.shape[1:]).sum(axis=0)
+        direct = in_root[segment.root_rows, segment.root_columns, :, 0]
+        by_level[:, n_terms:][:, segment.theta] += 0.5 * direct.swapaxes(0, 1)
+        scores += parent.sum(by_level)
+    mean = scores.sum(axis=0) / clusters.copies.sum(axis=0)
+    scores -= mean * clusters.copies
+    scores /= np.sqrt(np.where(clusters.copies > 0, clusters.copies, 1.0))
+    return meat + cross_products(scores, scores)

@@ -1,0 +1,152 @@
+"""The sparsity of the random effects, analysed once for all resamples.
+
+The factors split into a *chain*, each nested in the next, which is eliminated
+level by level without fill-in, and the *crossed* rest, which forms one dense block.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skglmmboot._laplace.coupling import Coupling
+from skglmmboot._laplace.effects import EffectLayout, Factor
+from skglmmboot._laplace.operators import Grouping, RowMap
+from skglmmboot._typing import Array
+
+
+@dataclass(frozen=True)
+class Tier:
+    """One factor of the chain, with its links to the next and to the crossed block."""
+
+    parent: Grouping | None
+    coupling: Coupling | None
+    parent_entry: Grouping | None
+
+
+def longest_chain(groupings: Sequence[Grouping], widths: Sequence[int]) -> list[int]:
+    """Return the nested factors, finest first, that hold the most effects."""
+    sizes = [g.n_groups * width for g, width in zip(groupings, widths, strict=True)]
+
+    def total(chain: list[int]) -> int:
+        return sum(sizes[index] for index in chain)
+
+    chains: list[list[int]] = []
+    for index in sorted(range(len(sizes)), key=lambda i: -groupings[i].n_groups):
+        below = [c for c in chains if groupings[c[-1]].parent_in(groupings[index])]
+        chains.append([*max(below, key=total, default=[]), index])
+    return max(chains, key=total, default=[])
+
+
+class Structure:
+    """Z, and the map from row weights to the stored entries of ``Z' W Z``.
+
+    ``factors`` lists the ``n_chained`` factors of the chain first. The entries
+    are, in order: the *front* (chain by chain, per finest level), the *border*
+    (chain by crossed) and the upper triangle of the crossed block.
+    """
+
+    def __init__(self, factors: Sequence[Factor], n_chained: int, n_rows: int) -> None:
+        self.factors = list(factors)
+        self.layout = EffectLayout(factors)
+        self.crossed = EffectLayout(factors[n_chained:])
+        positions = [np.empty((n_rows, 0), dtype=np.intp)]
+        for factor, segment in zip(factors, self.layout.segments, strict=True):
+            starts = segment.effects.start + segment.n_levels * np.arange(segment.width)
+            positions.append(factor.grouping.index[:, None] + starts)
+        columns = np.hstack(positions)
+        values = np.hstack([np.empty((n_rows, 0)), *(f.columns for f in factors)])
+        self.design = RowMap(columns, values, self.layout.n_effects)
+        self.largest_z = float(np.abs(values).max(axis=0).sum())
+        self.tiers: list[Tier] = []
+        self.gram, self.n_entries = self.design, 0
+        if factors:
+            self._index_entries(n_chained, columns, values)
+
+    def _index_entries(self, n_chained: int, columns: Array, values: Array) -> None:
+        finest = self.factors[0].grouping
+        width = sum(factor.columns.shape[1] for factor in self.factors[:n_chained])
+        self._upper = np.tri(width).nonzero()
+        n_pairs = len(self._upper[0])
+        self._symmetric = np.empty((width, width), dtype=np.intp)
+        self._symmetric[self._upper] = self._symmetric.T[self._upper] = range(n_pairs)
+        self._pair_counts = np.where(np.equal(*self._upper), 1.0, 2.0)
+        self._n_front = self.n_entries = n_pairs * finest.n_groups
+        entries = [finest.index[:, None] + finest.n_groups * np.arange(n_pairs)]
+        products = [values[:, self._upper[0]] * values[:, self._upper[1]]]
+
+        size, cells = self.crossed.n_effects, None
+        if size:
+            crossed = columns[:, width:] - (self.layout.n_effects - size)
+            cells, cell = _unique(finest.index[:, None] * size + crossed)
+            for row in range(width):
+                entries.append(self.n_entries + cell)
+                products.append(values[:, row, None] * values[:, width:])
+                self.n_entries += len(cells)
+            self._n_border = self.n_entries
+            first, second = np.tri(crossed.shape[1]).nonzero()
+            pairs, pair = _unique(crossed[:, first] * size + crossed[:, second])
+            self._crossed_pairs = np.divmod(pairs, size)
+            entries.append(self.n_entries + pair)
+            products.append(values[:, width + first] * values[:, width + second])
+            self.n_entries += len(pairs)
+        if values.shape[1] > 1:
+            self.gram = RowMap(np.hstack(entries), np.hstack(products), self.n_entries)
+        else:
+            self.gram = self.design
+        self.tiers = _link_tiers(self.factors[:n_chained], cells, size)
+
+    def unpack(self, entries: Array) -> tuple[Array, Array | None, Array | None]:
+        """Split stored entries into the front, the border and the crossed block."""
+        tail = entries.shape[1:]
+        front = entries[: self._n_front].reshape(len(self._pair_counts), -1, *tail)
+        front = front[self._symmetric]
+        size = self.crossed.n_effects
+        if not size:
+            return front, None, None
+        border = entries[self._n_front : self._n_border].reshape(len(front), -1, *tail)
+        block = np.zeros((size, size, *tail))
+        rows, columns = self._crossed_pairs
+        block[rows, columns] = block[columns, rows] = entries[self._n_border :]
+        return front, border, block
+
+    def pack(self, front: Array, border: Array | None, block: Array | None) -> Array:
+        """Apply the transpose of ``unpack``: an off-diagonal entry stands twice."""
+        tail = front.shape[-2:]
+        pairs = front[self._upper] * self._pair_counts[:, None, None, None]
+        if border is None or block is None:
+            return pairs.reshape(-1, *tail)
+        rows, columns = self._crossed_pairs
+        counts = np.where(rows == columns, 1.0, 2.0)[:, None, None]
+        pieces = [pairs, 2.0 * border, counts * block[rows, columns]]
+        return np.concatenate([piece.reshape(-1, *tail) for piece in pieces])
+
+    @property
+    def n_stored(self) -> int:
+        """Size of the largest array that eliminating one member makes."""
+        couplings = [
+            tier.coupling.n_stored * segment.width
+            for tier, segment in zip(self.tiers, self.layout.segments, strict=False)
+            if tier.coupling
+        ]
+        return max(self.n_entries, self.crossed.n_effects**2, *couplings, 0)
+
+
+def _link_tiers(chain: Sequence[Factor], cells: Array | None, size: int) -> list[Tier]:
+    tiers = []
+    for factor, above in zip(chain, [*chain[1:], None], strict=True):
+        parent = factor.grouping.parent_in(above.grouping) if above else None
+        coupling = parent_entry = None
+        if cells is not None:
+            coupling = Coupling(cells, factor.grouping.n_groups, size)
+            if parent:
+                levels = parent.index[coupling.by_level.index]
+                cells, entry = _unique(levels * size + coupling.by_column.index)
+                parent_entry = Grouping(entry, len(cells))
+        tiers.append(Tier(parent, coupling, parent_entry))
+    return tiers
+
+
+def _unique(keys: Array) -> tuple[Array, Array]:
+    distinct, inverse = np.unique(keys.ravel(), return_inverse=True)
+    return distinct, inverse.reshape(keys.shape)
