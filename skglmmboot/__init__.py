@@ -1,1 +1,47 @@
+"""Fractional-logit mixed models with a fast block bootstrap, for scikit-learn."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from skglmmboot import datasets, displays, effects, exceptions, metrics
+    from skglmmboot._estimators import BootstrapInference, FractionalLogitMixedRegressor
+    from skglmmboot.displays import (
+        BootstrapDistributionDisplay,
+        CalibrationDisplay,
+        EffectCurveDisplay,
+        IntervalDisplay,
+        RandomEffectsDisplay,
+    )
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "BootstrapDistributionDisplay",
+    "BootstrapInference",
+    "CalibrationDisplay",
+    "EffectCurveDisplay",
+    "FractionalLogitMixedRegressor",
+    "IntervalDisplay",
+    "RandomEffectsDisplay",
+    "datasets",
+    "displays",
+    "effects",
+    "exceptions",
+    "metrics",
+]
+
+
+# Names load on first use, so that a bootstrap worker can import the solver without
+# waiting for scikit-learn and pandas.
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name.islower():
+        return import_module(f"{__name__}.{name}")
+    module = "displays" if name.endswith("Display") else "_estimators"
+    return getattr(import_module(f"{__name__}.{module}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

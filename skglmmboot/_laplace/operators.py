@@ -1,5 +1,6 @@
 """Sparse maps between rows, levels and effects."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from math import prod
 
@@ -58,6 +59,15 @@ class Grouping:
         if not np.array_equal(parent[self.index], other.index):
             return None
         return Grouping(parent, other.n_groups)
+
+
+def combine_codes(columns: Sequence[Array]) -> tuple[Array, Array]:
+    """Number the distinct combinations; also give the first row of each."""
+    codes = first_rows = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        keys = codes * (int(column.max(initial=0)) + 1) + column
+        _, first_rows, codes = np.unique(keys, return_index=True, return_inverse=True)
+    return codes, first_rows
 
 
 def _multiply(matrix: sparse.sparray, values: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from skglmmboot._laplace.hessian import Curvature, cross_products
 from skglmmboot._laplace.objective import Point
 from skglmmboot._laplace.operators import Grouping
-from skglmmboot._laplace.structure import Structure
+from skglmmboot._laplace.problem import Problem
 from skglmmboot._typing import Array
 
 
@@ -20,8 +20,14 @@ class Clusters:
     copies: Array  # (clusters, 1, members)
 
     @classmethod
-    def of(cls, structure: Structure, rows: Grouping, copies: Array) -> "Clusters":
-        parents = [factor.grouping.parent_in(rows) for factor in structure.factors]
+    def of(
+        cls, problem: Problem, rows: Grouping, copies: Array, single_rows: bool
+    ) -> "Clusters":
+        factors = problem.structure.factors
+        if single_rows and not factors and problem.dispersion is not None:
+            # Under a fixed dispersion a weight counts independent rows.
+            copies = copies * problem.weights
+        parents = [factor.grouping.parent_in(rows) for factor in factors]
         return cls(rows, parents, copies)
 
     def take(self, members: Array) -> "Clusters":

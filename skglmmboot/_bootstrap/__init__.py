@@ -1,0 +1,1 @@
+"""The meta-estimator: resampling plans, running them, and inference from the draws."""

@@ -1,0 +1,108 @@
+"""Run a job's resamples through joblib, in order, with a progress bar."""
+
+import sys
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from itertools import pairwise
+from typing import Any
+from warnings import catch_warnings, filterwarnings
+
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
+from tqdm import tqdm
+
+from skglmmboot._bootstrap.replicates import Job, Replicates
+from skglmmboot._bootstrap.worker import run_task
+
+_QUIET_SECONDS = 2.0
+_TASKS_PER_WORKER = 4
+
+
+def run_job(
+    job: Job,
+    n_schemes: int,
+    seed: int,
+    wanted: range,
+    n_jobs: int | None,
+    verbose: Any,
+    finished: list[Replicates],
+) -> None:
+    """Append to ``finished`` as results arrive, so that an interruption loses none."""
+    if not wanted:
+        return
+    n_workers = effective_n_jobs(n_jobs)
+    size = job.block_size
+    if n_workers > 1:
+        fair_share = len(wanted) // (size * n_workers * _TASKS_PER_WORKER)
+        size *= max(1, min(job.blocks_per_task, fair_share))
+    inner = range((wanted.start // size + 1) * size, wanted.stop, size)
+    tasks = [
+        (n_schemes, seed, start, stop)
+        for start, stop in pairwise([wanted.start, *inner, wanted.stop])
+    ]
+    is_auto = isinstance(verbose, str)
+    bar = tqdm(
+        desc="Bootstrap",
+        unit=" resamples",
+        initial=wanted.start * n_schemes,
+        total=wanted.stop * n_schemes,
+        delay=_QUIET_SECONDS if is_auto else 0.0,
+        disable=not (_is_interactive() if is_auto else verbose),
+    )
+    with bar, closing(_results(job, tasks, n_jobs, n_workers)) as results:
+        for result in results:
+            finished.append(result)
+            bar.update(len(result["params"]))
+
+
+def _is_interactive() -> bool:
+    is_terminal = getattr(sys.stderr, "isatty", bool)()
+    return is_terminal or "ipykernel" in sys.modules
+
+
+def _results(
+    job: Job, tasks: list[tuple[int, ...]], n_jobs: int | None, n_workers: int
+) -> Generator[Replicates, None, None]:
+    backend, _ = get_active_backend()
+    if client := getattr(backend, "client", None):
+        yield from _results_on_dask(client, job, tasks)
+    elif n_workers == 1:
+        yield from (run_task(job, *task) for task in tasks)
+    elif getattr(backend, "supports_return_generator", False):
+        parallel = Parallel(n_jobs, return_as="generator", batch_size=1)
+        with catch_warnings():
+            # Dropping the remaining tasks is the point of an interruption.
+            filterwarnings("ignore", r"\d+ tasks ", UserWarning)
+            yield from parallel(delayed(run_task)(job, *task) for task in tasks)
+    else:
+        step = _TASKS_PER_WORKER * n_workers
+        with Parallel(n_jobs) as parallel:
+            for first in range(0, len(tasks), step):
+                yield from parallel(
+                    delayed(run_task)(job, *task) for task in tasks[first : first + step]
+                )
+
+
+def _results_on_dask(
+    client: Any, job: Job, tasks: list[tuple[int, ...]]
+) -> Iterator[Replicates]:
+    """Use the backend's client directly, so that the run outlives any worker.
+
+    joblib would scatter the data, and scattered data die with their workers. As a
+    task of their own they stay with the scheduler, which can send them again.
+    """
+    shared = client.submit(_identity, job, pure=False)
+    futures = client.map(_run_packed, tasks, job=shared, pure=False)
+    try:
+        for future in futures:
+            yield future.result()
+    finally:
+        client.cancel([shared, *futures])
+
+
+def _identity(job: Job) -> Job:
+    return job
+
+
+def _run_packed(task: tuple[int, ...], job: Job) -> Replicates:
+    return run_task(job, *task)

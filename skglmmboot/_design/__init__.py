@@ -1,0 +1,1 @@
+"""From what users pass to one frozen description of the problem."""

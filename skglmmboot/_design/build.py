@@ -1,0 +1,114 @@
+"""Build a ``Design`` from checked data, within the memory limits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skglmmboot._design.design import Design
+from skglmmboot._design.limits import require_memory
+from skglmmboot._design.whitening import standardize, whiten
+from skglmmboot._laplace.effects import Factor
+from skglmmboot._laplace.operators import Grouping
+from skglmmboot._laplace.problem import Problem
+from skglmmboot._laplace.structure import Structure, longest_chain
+from skglmmboot._typing import Array
+
+# Square matrices of each kind that the solver holds at once, at most.
+_LIVE_PARAMETER_MATRICES = 16
+_LIVE_CROSSED_MATRICES = 14
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """The regressor's parameters, resolved against the data."""
+
+    slopes: list[list[int]]  # per factor, positions among the features
+    correlated: bool
+    fit_intercept: bool
+    alpha: float
+    dispersion: float | None
+
+
+def build_design(
+    X: Array,
+    y: Array,
+    weights: Array,
+    offset: Array | None,
+    groupings: Sequence[Grouping],
+    spec: ModelSpec,
+) -> Design:
+    """Describe the fit of proportions ``y``; all weights are positive."""
+    widths = [1 + len(slopes) for slopes in spec.slopes]
+    chain = longest_chain(groupings, widths)
+    order = chain + [index for index in range(len(widths)) if index not in chain]
+    _check_size(X.shape, groupings, widths, order[len(chain) :])
+
+    whitened = whiten(X, weights, spec.fit_intercept, spec.alpha)
+    if whitened.aliased.all():
+        raise ValueError(
+            "X has no column that varies from zero and fit_intercept=False, so there "
+            "is no term to estimate. Add a feature or the intercept."
+        )
+    factors, to_effects = [], []
+    for grouping, slopes in zip(groupings, spec.slopes, strict=True):
+        columns, transform = _random_columns(X, slopes, weights, spec.correlated)
+        factors.append(Factor(grouping, columns, spec.correlated))
+        to_effects.append(transform)
+    structure = Structure([factors[index] for index in order], len(chain), len(X))
+    problem = Problem(
+        whitened.features,
+        y[:, None, None],
+        weights[:, None, None],
+        None if offset is None else offset[:, None, None],
+        whitened.penalty,
+        structure,
+        spec.dispersion,
+    )
+    return Design(
+        problem,
+        whitened.to_terms,
+        whitened.from_terms,
+        whitened.aliased,
+        [order.index(index) for index in range(len(order))],
+        to_effects,
+    )
+
+
+def _random_columns(
+    X: Array, slopes: list[int], weights: Array, correlated: bool
+) -> tuple[Array, Array]:
+    columns, transform = np.ones((1 + len(slopes), len(X))), np.eye(1 + len(slopes))
+    if slopes:
+        columns[1:] = X[:, slopes].T
+        # Centring would change which effects a diagonal covariance keeps apart.
+        shift, scale = standardize(columns[1:], weights / weights.sum(), correlated)
+        transform[1:, 1:] /= scale
+        transform[0, 1:] = -shift / scale
+    return columns.T, transform
+
+
+def _check_size(
+    shape: tuple[int, ...],
+    groupings: Sequence[Grouping],
+    widths: Sequence[int],
+    crossed: Sequence[int],
+) -> None:
+    n_rows, n_features = shape
+    require_memory(
+        _LIVE_PARAMETER_MATRICES * n_features**2,
+        f"The Hessian of {n_features:,} features",
+        "Use fewer features",
+    )
+    n_crossed = sum(groupings[index].n_groups * widths[index] for index in crossed)
+    require_memory(
+        _LIVE_CROSSED_MATRICES * n_crossed**2,
+        f"groups: the dense block of {n_crossed:,} crossed random effects",
+        "Merge rare levels, drop a crossed factor or its slopes",
+    )
+    if (width := sum(widths)) > 3:
+        require_memory(
+            2.0 * n_rows * width**2,
+            f"random_slopes: {width} random effects in each of {n_rows:,} rows",
+            "Use fewer random slopes",
+        )

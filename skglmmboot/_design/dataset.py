@@ -1,0 +1,78 @@
+"""The arguments of ``fit``, checked, with the rows of zero weight removed."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skglmmboot._design.checks import read_offset, read_vector, read_weights
+from skglmmboot._design.factors import (
+    CodedFactor,
+    code_factor,
+    labels_from_argument,
+    labels_from_columns,
+)
+from skglmmboot._design.table import Table
+from skglmmboot._typing import Array
+
+
+@dataclass(frozen=True)
+class Dataset:
+    table: Table
+    rows: Array  # positions in X of the rows kept
+    feature_positions: list[int]
+    y: Array
+    weights: Array
+    offset: Array | None
+    factors: list[CodedFactor]
+
+    def features(self) -> Array:
+        values = self.table.numbers(self.feature_positions)
+        return values if len(self.rows) == len(values) else values[self.rows]
+
+
+def read_dataset(
+    table: Table,
+    y: Any,
+    label_columns: Any,
+    groups: Any,
+    sample_weight: Any,
+    offset: Any,
+) -> Dataset:
+    """Take the labels from ``label_columns`` of X or else from ``groups``."""
+    if y is None:
+        raise ValueError("fit requires y to be passed, but the target y is None.")
+    y = read_vector("y", y, table.n_rows)
+    weights = read_weights(sample_weight, table.n_rows)
+    offset = read_offset(offset, table.n_rows)
+    labels = [] if label_columns is None else labels_from_columns(label_columns, table)
+    if labels:
+        refuse_second_labels(groups, label_columns)
+    else:
+        labels = labels_from_argument(groups, table.n_rows)
+
+    rows = np.flatnonzero(weights)
+    if len(rows) < 2:
+        raise ValueError("fit needs at least 2 rows of positive weight; got 1 sample.")
+    kept = rows if len(rows) < table.n_rows else None
+    if kept is not None:
+        y, weights = y[kept], weights[kept]
+        offset = None if offset is None else offset[kept]
+    taken = {position for factor in labels for position in factor.positions}
+    return Dataset(
+        table,
+        rows,
+        [position for position in range(table.n_columns) if position not in taken],
+        y,
+        weights,
+        offset,
+        [code_factor(factor, kept) for factor in labels],
+    )
+
+
+def refuse_second_labels(groups: Any, label_columns: Any) -> None:
+    if groups is not None:
+        raise ValueError(
+            f"Labels were given twice: in columns of X (groups={label_columns!r}) and "
+            "as the groups argument. Use one or the other."
+        )

@@ -1,0 +1,55 @@
+"""The problem as the solver sees it, and the way back to the user's terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skglmmboot._laplace.newton import Solution
+from skglmmboot._laplace.problem import Problem
+from skglmmboot._typing import Array
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """A ``Solution`` in the user's terms, members first."""
+
+    params: Array
+    covariance: Array
+    robust_variances: Array
+    unidentified: Array  # separated, or without information in this member
+    random_covariances: list[Array]
+    singular: Array
+
+
+@dataclass(frozen=True)
+class Design:
+    problem: Problem
+    to_terms: Array
+    from_terms: Array
+    aliased: Array
+    solver_order: list[int]  # each factor's position in the problem's structure
+    to_effects: list[Array]  # per factor, from standardized slopes to the user's
+
+    def estimates(self, solution: Solution) -> Estimates:
+        n_terms = self.problem.n_terms
+        spread = self.to_terms @ solution.covariance_root[:, :n_terms]
+        squares = spread * spread
+        on_flat = (squares @ solution.flat[:, :, None])[:, :, 0]
+        inverse_rows = spread @ solution.covariance_root.swapaxes(1, 2)
+        robust = ((inverse_rows @ solution.score_covariance) * inverse_rows).sum(axis=2)
+        theta = solution.params[:, n_terms:].T
+        covariances, singular = [], np.zeros(len(spread), dtype=bool)
+        roots = self.problem.structure.layout.roots(theta)
+        for index, transform in zip(self.solver_order, self.to_effects, strict=True):
+            root = roots[index][:, :, 0].transpose(2, 0, 1)
+            singular |= (root.diagonal(axis1=1, axis2=2) == 0).any(axis=1)
+            root = transform @ root
+            covariances.append(root @ root.swapaxes(1, 2))
+        return Estimates(
+            params=solution.params[:, :n_terms] @ self.to_terms.T,
+            covariance=spread @ spread.swapaxes(1, 2),
+            robust_variances=np.maximum(robust, 0.0),
+            unidentified=on_flat > 0.5 * squares.sum(axis=2),
+            random_covariances=covariances,
+            singular=singular,
+        )

@@ -1,0 +1,28 @@
+"""Memory limits, checked before anything large is allocated."""
+
+from sklearn import get_config
+
+from skglmmboot.exceptions import DesignTooLargeError
+
+_MIB = 2**20
+# Arrays of this many numbers stay in a core's own cache.
+_CACHED_ELEMENTS = 64_000
+# Working arrays that are alive at once, at most.
+_LIVE_ARRAYS = 64
+
+
+def max_elements() -> int:
+    """Return the size to aim for in one working array."""
+    affordable = get_config()["working_memory"] * _MIB / (8 * _LIVE_ARRAYS)
+    return max(1, int(min(_CACHED_ELEMENTS, affordable)))
+
+
+def require_memory(n_numbers: float, subject: str, remedy: str) -> None:
+    """Refuse work whose arrays outgrow both the input and ``working_memory``."""
+    limit, needed = get_config()["working_memory"], 8 * n_numbers / _MIB
+    if needed > limit:
+        raise DesignTooLargeError(
+            f"{subject} needs about {needed:,.0f} MiB of memory, over the limit of "
+            f"{limit:,.0f} MiB. {remedy}, or raise the limit with "
+            "sklearn.set_config(working_memory=...)."
+        )

@@ -1,0 +1,151 @@
+"""Column-by-column access to X, so that labels never pass through floats."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.utils import check_array
+
+from skglmmboot._design.checks import as_floats, holds_text, is_integer, require_finite
+from skglmmboot._design.limits import require_memory
+from skglmmboot._design.messages import listed
+from skglmmboot._typing import Array
+
+
+def as_pandas(data: Any) -> Any:
+    """Turn a polars or Arrow table into a pandas one; leave anything else alone."""
+    if isinstance(data, pd.DataFrame) or not hasattr(data, "schema"):
+        return data
+    names = getattr(data, "column_names", None) or data.columns
+    return pd.DataFrame({name: exact_values(data[name]) for name in names})
+
+
+def exact_values(data: Any) -> Array:
+    """Convert to an array without turning numbers to text or integers to floats."""
+    if isinstance(data, list | tuple):
+        return np.array(data, dtype=object)
+    if np.ma.isMaskedArray(data):
+        return np.where(np.ma.getmaskarray(data), None, data.data)  # type: ignore[call-overload]
+    return np.asarray(data)
+
+
+class Table:
+    """A data frame, an array or a sparse matrix.
+
+    It ``may_be_empty`` of columns where groups alone make a model.
+    """
+
+    def __init__(self, X: Any, may_be_empty: bool = False) -> None:
+        self.data = as_pandas(X)
+        self.names: list[Any] | None = None
+        if isinstance(self.data, pd.DataFrame):
+            self.names = self.data.columns.tolist()
+        elif sparse.issparse(X):
+            self.data = X if X.format in ("csr", "csc") else X.tocsr()
+        else:
+            self.data = exact_values(X)
+        if self.data.ndim != 2 or not self.data.shape[0] or not (self.data.shape[1] or may_be_empty):
+            # scikit-learn words these errors as its users know them.
+            check_array(self.data, dtype=None, accept_sparse=True, input_name="X")
+        self.n_rows, self.n_columns = self.data.shape
+
+    def name(self, position: int) -> str:
+        if self.names is not None and isinstance(self.names[position], str):
+            return str(self.names[position])
+        return f"x{position}"
+
+    def is_named(self, position: int) -> bool:
+        return self.names is not None and isinstance(self.names[position], str)
+
+    def position(self, column: Any, argument: str) -> int:
+        """Find a column that ``argument`` gives by name or by position."""
+        if is_integer(column):
+            if not -self.n_columns <= column < self.n_columns:
+                raise ValueError(
+                    f"{argument} names column {column}, but X has {self.n_columns} "
+                    "columns."
+                )
+            return int(column) % self.n_columns
+        if not isinstance(column, str):
+            raise ValueError(
+                f"{argument} must give columns of X by name or position; got "
+                f"{column!r}."
+            )
+        names = [self.name(position) for position in range(self.n_columns)]
+        if names.count(column) == 1:
+            return names.index(column)
+        if self.names is None:
+            raise ValueError(
+                f"{argument} names the column {column!r}, but X has no column names. "
+                "Pass a data frame (in a Pipeline, call "
+                'set_output(transform="pandas")), or give the column\'s position.'
+            )
+        hint = ""
+        if any(name.endswith(f"__{column}") for name in names):
+            hint = " Give the ColumnTransformer verbose_feature_names_out=False."
+        raise ValueError(
+            f"{argument} names the column {column!r}, which X does not have exactly "
+            f"once. Its columns are {listed(names)}.{hint}"
+        )
+
+    def column(self, position: int) -> Any:
+        if isinstance(self.data, pd.DataFrame):
+            return self.data.iloc[:, position]
+        if sparse.issparse(self.data):
+            return self.data[:, [position]].toarray().ravel()
+        return self.data[:, position]
+
+    def numbers(self, positions: Sequence[int]) -> Array:
+        """Return these columns as finite floats. The result may be a view of X."""
+        everything = list(positions) == list(range(self.n_columns))
+        if isinstance(self.data, pd.DataFrame):
+            frame = self.data if everything else self.data.take(positions, axis=1)
+            values = self._frame_numbers(frame, positions)
+        else:
+            values = self.data if everything else self.data[:, list(positions)]
+            if values.dtype.kind == "c":
+                raise ValueError("Complex data not supported in X.")
+            if sparse.issparse(values):
+                require_memory(
+                    3.0 * self.n_rows * len(positions),
+                    f"A dense copy of the sparse {self.n_rows:,} x {len(positions):,} X",
+                    "Pass a many-level category through groups instead of one-hot "
+                    "columns",
+                )
+                values = values.toarray()
+            if values.dtype.kind not in "fiub":
+                self._refuse_text([holds_text(c) for c in values.T], positions)
+            values = as_floats(values)
+        finite = np.isfinite(values)
+        if not finite.all():
+            names = [self.name(positions[i]) for i in np.flatnonzero(~finite.all(0))]
+            require_finite("X", values, f", in {listed(names)}")
+        return values
+
+    def _frame_numbers(self, frame: pd.DataFrame, positions: Sequence[int]) -> Array:
+        dtypes = frame.dtypes.tolist()
+        if all(isinstance(d, np.dtype) and d.kind in "fiub" for d in dtypes):
+            return frame.to_numpy(dtype=np.float64)
+        if any(dtype.kind == "c" for dtype in dtypes):
+            raise ValueError("Complex data not supported in X.")
+        columns = [column.to_numpy() for _, column in frame.items()]
+        is_text = [
+            isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype | pd.IntervalDtype)
+            or dtype.kind in "Mm"
+            or holds_text(column)
+            for dtype, column in zip(dtypes, columns, strict=True)
+        ]
+        self._refuse_text(is_text, positions)
+        return np.column_stack([as_floats(column) for column in columns])
+
+    def _refuse_text(self, is_text: Sequence[bool], positions: Sequence[int]) -> None:
+        if any(is_text):
+            names = [self.name(positions[i]) for i in np.flatnonzero(is_text)]
+            raise ValueError(
+                f"X has text, categories or dates in {listed(names)}; features must be "
+                "numbers. Encode such a column with OneHotEncoder(drop='first') in a "
+                "ColumnTransformer or, if it holds group labels, name it in the "
+                "estimator's groups parameter."
+            )

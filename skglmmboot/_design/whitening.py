@@ -1,0 +1,103 @@
+"""Centre, scale and decorrelate the features, and find the aliased ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from skglmmboot._typing import Array
+
+# A column is aliased when earlier ones leave less than this share of its spread.
+_ALIASED = 3e-7
+# Above this share, a Cholesky factor of the correlations is accurate enough.
+_WELL_CONDITIONED = 1e-3
+_CONSTANT = 1e-13
+_STRIP_ROWS = 16_384
+
+
+@dataclass(frozen=True)
+class Whitened:
+    features: Array  # (estimable terms, rows), orthonormal under the weights
+    to_terms: Array  # (terms, estimable terms): maps coefficients back
+    from_terms: Array  # its left inverse
+    aliased: Array  # per term
+    penalty: Array | None
+
+
+def standardize(columns: Array, shares: Array, centre: bool) -> tuple[Array, Array]:
+    """Standardize (columns, rows) in place, and return the shifts and the scales.
+
+    A column without spread becomes zero and gets an infinite scale.
+    """
+    # Dividing by the magnitude first keeps the squares from overflowing.
+    magnitude = np.maximum(columns.max(axis=1), -columns.min(axis=1))
+    magnitude = np.exp2(np.ceil(np.log2(np.maximum(magnitude, 1e-300))) - 1)
+    columns /= magnitude[:, None]
+    shift = np.zeros(len(columns))
+    # The second pass removes the rounding error of the first.
+    for _ in range(2 * centre):
+        mean = columns @ shares
+        columns -= mean[:, None]
+        shift += mean
+    scale = np.sqrt(np.einsum("ji,ji,i->j", columns, columns, shares))
+    scale[scale <= _CONSTANT] = np.inf
+    columns /= scale[:, None]
+    return shift * magnitude, scale * magnitude
+
+
+def whiten(X: Array, weights: Array, fit_intercept: bool, alpha: float) -> Whitened:
+    """Whiten the terms. A penalty identifies collinear columns, so it keeps them."""
+    first = int(fit_intercept)
+    shares = weights / weights.sum()
+    n_terms = first + X.shape[1]
+    terms = np.empty((n_terms, len(X)))
+    terms[:first] = 1.0
+    strips = [slice(s, s + _STRIP_ROWS) for s in range(0, len(X), _STRIP_ROWS)]
+    for strip in strips:
+        terms[first:, strip] = X[strip].T
+    shift, scale = standardize(terms[first:], shares, fit_intercept)
+    to_terms = np.eye(n_terms)
+    to_terms[first:, first:] /= scale
+    to_terms[:first, first:] = -shift / scale
+
+    gram = sum((terms[:, s] * shares[s]) @ terms[:, s].T for s in strips)
+    # mu (1 - mu) is at most 1/4, which puts the penalty on the scale of the data.
+    penalty_root = 2.0 * np.sqrt(alpha) * to_terms[first:]
+    triangle, failed = lapack.dpotrf(gram + penalty_root.T @ penalty_root)
+    kept = np.arange(n_terms)
+    if failed or triangle.diagonal().min() < _WELL_CONDITIONED:
+        triangle = penalty_root
+        for strip in strips:
+            rows = (terms[:, strip] * np.sqrt(shares[strip])).T
+            triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+        kept = _independent_columns(triangle)
+        triangle = np.linalg.qr(triangle[:, kept], mode="r")
+    rotation = np.zeros((n_terms, len(kept)))
+    from_terms = np.zeros((len(kept), n_terms))
+    if len(kept):
+        triangle *= np.sign(triangle.diagonal())[:, None]
+        rotation[kept] = lapack.dtrtri(triangle)[0]
+        unscale = lapack.dtrtri(to_terms[kept][:, kept])[0]
+        from_terms[:, kept] = triangle @ unscale
+    for strip in strips:
+        terms[: len(kept), strip] = rotation.T @ terms[:, strip]
+    to_terms = to_terms @ rotation
+    aliased = np.ones(n_terms, dtype=bool)
+    aliased[kept] = False
+    penalty = alpha * to_terms[first:].T @ to_terms[first:] if alpha else None
+    return Whitened(terms[: len(kept)], to_terms, from_terms, aliased, penalty)
+
+
+def _independent_columns(matrix: Array) -> Array:
+    """Keep, from the left, each column that adds a direction."""
+    basis = np.empty((len(matrix), len(matrix)))
+    kept: list[int] = []
+    for index, column in enumerate(matrix.T):
+        known = basis[: len(kept)]
+        for _ in range(2):
+            column = column - (known @ column) @ known
+        norm = np.linalg.norm(column)
+        if norm > _ALIASED and len(kept) < len(basis):
+            basis[len(kept)] = column / norm
+            kept.append(index)
+    return np.array(kept, dtype=np.intp)

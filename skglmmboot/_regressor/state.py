@@ -1,0 +1,97 @@
+"""The fitted state of a random factor: builtins and arrays, so that pickles last."""
+
+from collections.abc import Sequence
+from typing import TypedDict
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from skglmmboot._design.design import Design
+from skglmmboot._design.factors import CodedFactor
+from skglmmboot._laplace.newton import Solution
+from skglmmboot._typing import Array
+
+# Stored with every fitted estimator. Raise it, and migrate in ``__setstate__``,
+# when the meaning or layout of fitted state changes.
+FORMAT_VERSION = 1
+
+
+class FactorState(TypedDict):
+    name: str
+    is_named: bool
+    positions: tuple[int, ...]  # of its label columns in X
+    levels: list[Array]
+    slopes: list[int]  # positions among the features
+    effect_names: list[str]
+    effects: Array  # (levels, width)
+    # Given all other effects, a level's log-likelihood times the dispersion is about
+    # score'b - b'information b / 2. Both are on the scale of standardized slopes.
+    information: Array
+    score: Array
+    to_effects: Array  # from that scale to the user's
+    effect_slopes: Array  # (levels, width, terms): change with coefficients
+
+
+def factor_states(
+    factors: Sequence[CodedFactor],
+    slopes: Sequence[list[int]],
+    feature_names: Sequence[str],
+    design: Design,
+    solution: Solution,
+) -> list[FactorState]:
+    problem, structure = design.problem, design.problem.structure
+    if not structure.factors:
+        return []
+    roots = structure.layout.roots(solution.params[0, problem.n_terms :, None, None])
+    effects = structure.layout.scale(roots, solution.u[0, :, None, None])
+    effect_slopes = structure.layout.scale(
+        roots, solution.mode_slopes[0, :, : problem.n_terms, None]
+    )
+    predictor = structure.design.to_rows(effects)
+    if problem.offset is not None:
+        predictor += problem.offset
+    mean = expit(predictor.ravel() + solution.params[0, : problem.n_terms] @ problem.features)
+    variance = problem.weights.ravel() * mean * (1.0 - mean)
+    residuals = problem.weights * (problem.y - mean[:, None, None])
+    z_residual = structure.design.from_rows(residuals)
+
+    states = []
+    for index, factor in enumerate(factors):
+        position, to_effects = design.solver_order[index], design.to_effects[index]
+        segment = structure.layout.segments[position]
+        columns = structure.factors[position].columns.T
+        information = np.array(
+            [
+                [np.bincount(factor.grouping.index, variance * a * b) for a in columns]
+                for b in columns
+            ]
+        ).T
+        own = segment.view(effects)[:, :, 0, 0].T
+        own_slopes = segment.view(effect_slopes)[..., 0].swapaxes(0, 1)
+        states.append(
+            FactorState(
+                name=factor.name,
+                is_named=factor.is_named,
+                positions=factor.positions,
+                levels=factor.levels,
+                slopes=slopes[index],
+                effect_names=["intercept", *(feature_names[j] for j in slopes[index])],
+                effects=own @ to_effects.T,
+                information=information,
+                score=segment.view(z_residual)[:, :, 0, 0].T
+                + (information @ own[:, :, None])[:, :, 0],
+                to_effects=to_effects,
+                effect_slopes=to_effects @ own_slopes @ design.from_terms,
+            )
+        )
+    return states
+
+
+def level_index(factor: FactorState) -> pd.Index:
+    if len(factor["levels"]) == 1:
+        return pd.Index(factor["levels"][0], name=factor["name"], tupleize_cols=False)
+    names = factor["name"].split(":")
+    return pd.MultiIndex.from_arrays(
+        factor["levels"], names=names if len(names) == len(factor["levels"]) else None
+    )

@@ -1,0 +1,76 @@
+"""Warnings and errors: one class per cause, so that each can be filtered alone."""
+
+from sklearn.exceptions import ConvergenceWarning as _SklearnConvergenceWarning
+
+__all__ = [
+    "AliasedColumnsWarning",
+    "ConvergenceWarning",
+    "DesignTooLargeError",
+    "DispersionWarning",
+    "FewLevelsWarning",
+    "FewResamplesWarning",
+    "LabelWarning",
+    "LostResamplesWarning",
+    "MissingGroupsWarning",
+    "MissingOffsetWarning",
+    "SeparationWarning",
+    "SkglmmbootWarning",
+    "SmallGroupsWarning",
+    "UnresampledFactorWarning",
+]
+
+
+class SkglmmbootWarning(UserWarning):
+    """Base class of every warning in this package."""
+
+
+class AliasedColumnsWarning(SkglmmbootWarning):
+    """Columns of X are constant, or linear combinations of earlier columns."""
+
+
+class ConvergenceWarning(SkglmmbootWarning, _SklearnConvergenceWarning):
+    """The fit stopped before it reached an optimum."""
+
+
+class DispersionWarning(SkglmmbootWarning):
+    """The fixed dispersion distorts the fit; ``dispersion="estimate"`` mends it."""
+
+
+class FewLevelsWarning(SkglmmbootWarning):
+    """Too few levels are resampled for the intervals to cover as stated."""
+
+
+class FewResamplesWarning(SkglmmbootWarning):
+    """There are too few resamples to reach the confidence level."""
+
+
+class LabelWarning(SkglmmbootWarning):
+    """Group labels that differ, or agree, probably do so by accident."""
+
+
+class LostResamplesWarning(SkglmmbootWarning):
+    """More than 5% of the resamples could not estimate a term."""
+
+
+class MissingGroupsWarning(SkglmmbootWarning):
+    """``fit`` received no labels, so the model has no random effects."""
+
+
+class MissingOffsetWarning(SkglmmbootWarning):
+    """The model was fitted with an offset and is used without one."""
+
+
+class SeparationWarning(SkglmmbootWarning):
+    """A term predicts outcomes at a bound perfectly, so it has no finite estimate."""
+
+
+class SmallGroupsWarning(SkglmmbootWarning):
+    """Levels hold too few rows to tell their variance from the rows' own noise."""
+
+
+class UnresampledFactorWarning(SkglmmbootWarning):
+    """A term's uncertainty comes from a factor that was not resampled."""
+
+
+class DesignTooLargeError(ValueError, MemoryError):
+    """The design needs more memory than scikit-learn's ``working_memory`` allows."""
