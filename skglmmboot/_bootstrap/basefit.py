@@ -16,9 +16,10 @@ from skglmmboot._bootstrap.plan import Plan
 from skglmmboot._bootstrap.refit import RefitJob, Refitter, take_rows
 from skglmmboot._bootstrap.replicates import AliasCheck, ConstantCheck, Job
 from skglmmboot._design.dataset import read_dataset
+from skglmmboot._design.limits import max_numbers
 from skglmmboot._design.table import Table
 from skglmmboot._design.whitening import whiten
-from skglmmboot._laplace.newton import warm_start
+from skglmmboot._laplace.start import warm_start
 from skglmmboot._regressor.base import FitDetails, RegressorBase, term_names
 from skglmmboot._typing import Array
 
@@ -144,10 +145,10 @@ class BaseFit:
         if not is_unpenalised and self.features is not None:
             check = constant_check = ConstantCheck(self.features, self.has_intercept)
         if details := self._details:
-            start = warm_start(details.data, details.solution, details.options)
+            start = warm_start(details.data, details.solution.position, details.options.max_elements)
             clusters = cluster_factors(plan, self.dataset) if robust else None
             return BatchedJob(
-                details.design, start, details.options, plan, clusters, constant_check
+                details.design, start, details.options, plan, clusters, constant_check, max_numbers()
             )
         if is_unpenalised and self.features is not None:
             white = whiten(self.features, self.dataset.weights, self.has_intercept, 0.0)

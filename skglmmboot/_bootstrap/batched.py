@@ -6,15 +6,20 @@ from skglmmboot._bootstrap import replicates
 from skglmmboot._bootstrap.plan import ROWS, Plan
 from skglmmboot._bootstrap.replicates import AliasCheck, ConstantCheck, Replicates
 from skglmmboot._design.design import Design
+from skglmmboot._laplace.compression import Compression
 from skglmmboot._laplace.copies import Copier
-from skglmmboot._laplace.newton import Options, Start, solve
+from skglmmboot._laplace.newton import Options, solve
 from skglmmboot._laplace.problem import Batch
 from skglmmboot._laplace.sandwich import Clusters
+from skglmmboot._laplace.start import Start
 from skglmmboot._typing import Array
 
-_MAX_BLOCK = 128
+# Each divides the usual numbers of resamples plus one, so little of a block is wasted.
+_BLOCK_SIZES = (1000, 500, 200, 100, 50, 40, 25, 20, 10, 8, 5, 4, 2, 1)
+# The first resamples come in smaller blocks, which keeps short runs short.
+_SHORT_RUN, _SHORT_BLOCK = 1000, 200
 # About a quarter of a second of work.
-_ELEMENTS_PER_TASK = 1_000_000
+_ELEMENTS_PER_TASK = 1_500_000
 
 
 class BatchedJob:
@@ -28,49 +33,60 @@ class BatchedJob:
         plan: Plan,
         clusters: list[int] | None,
         penalised_check: ConstantCheck | None,
+        max_numbers: int,
     ) -> None:
         self._design, self._start, self._options = design, start, options
         self._plan, self._clusters = plan, clusters
         self._penalised_check = penalised_check
-        problem, n_rows = design.problem, len(plan.rows)
         self._samplers = [plan.sampler(scheme) for scheme in range(len(plan.schemes))]
-        self._copiers = [
-            Copier(problem.structure, sampler.drawn, n_rows)
-            for sampler in self._samplers
-        ]
+        self._drawn = [sampler.drawn for sampler in self._samplers]
+        problem, n_rows = design.problem, len(plan.rows)
+        everything = [grouping for drawn in self._drawn for grouping in drawn]
+        cells = Compression.find(problem, everything, max_numbers // 2)
+
         n_scores = n_rows if clusters and ROWS in clusters else 0
         per_param = problem.structure.layout.n_effects + problem.n_params + n_scores
-        size = max(n_rows, problem.structure.n_stored, per_param * problem.n_params // 4)
-        self.block_size = int(np.clip(options.max_elements // size, 1, _MAX_BLOCK))
-        self.blocks_per_task = max(1, _ELEMENTS_PER_TASK // (size * self.block_size))
+        size = max(
+            cells.field_size if cells else 2 * n_rows,
+            problem.structure.n_stored,
+            per_param * problem.n_params // 4,
+        )
+        fitting = (b for b in _BLOCK_SIZES if b * size <= options.max_elements)
+        self._block_size = next(fitting, 1)
+        self.task_size = max(1, _ELEMENTS_PER_TASK // max(size, n_rows // 2))
+        if cells:
+            problem = cells.compressed(self._block_size)
+            self._drawn = [list(map(cells.on_nodes, drawn)) for drawn in self._drawn]
+        self._problem = problem
+        self._copiers = [
+            Copier(problem.structure, drawn, problem.rows.n_nodes) for drawn in self._drawn
+        ]
 
-    def run(self, scheme: int, seed: int, block: int) -> Replicates:
-        design, problem = self._design, self._design.problem
-        sampler, first = self._samplers[scheme], block * self.block_size
-        counts = sampler.counts(seed, first, first + self.block_size)
-        batch = Batch.of(problem, self._copiers[scheme].copies(counts))
+    def block_of(self, resample: int) -> range:
+        size = self._block_size
+        if resample < _SHORT_RUN:
+            size = min(size, _SHORT_BLOCK)
+        return range(resample - resample % size, resample - resample % size + size)
+
+    def run(self, scheme: int, seed: int, block: range) -> Replicates:
+        problem, copier = self._problem, self._copiers[scheme]
+        counts = self._samplers[scheme].counts(seed, block.start, block.stop)
+        batch = Batch.of(problem, copier.copies(counts))
         failed = ~_can_be_fitted(batch)
         if failed.any():
             # The data stand in, since an empty member has no optimum to find.
             counts = [np.where(failed, 1, count) for count in counts]
-            batch = Batch.of(problem, self._copiers[scheme].copies(counts))
+            batch = Batch.of(problem, copier.copies(counts))
         clusters = None
         if self._clusters:
             factor = self._clusters[scheme]
-            slot = self._plan.schemes[scheme].index(factor)
-            copies = counts[slot][:, None].astype(float)
-            clusters = Clusters.of(problem, sampler.drawn[slot], copies, factor == ROWS)
+            grouping = self._drawn[scheme][self._plan.schemes[scheme].index(factor)]
+            copies = copier.copies_of(grouping, counts)
+            clusters = Clusters.of(problem, grouping, copies, factor == ROWS)
         solution = solve(batch, self._start, self._options, clusters)
-        estimates = design.estimates(solution)
+        estimates = self._design.estimates(solution)
 
-        causes = np.where(estimates.unidentified, replicates.SEPARATED, 0)
-        weights = batch.weights[:, 0]
-        if self._penalised_check:
-            causes[self._penalised_check(weights)] = replicates.VANISHED
-        elif (suspect := causes.any(axis=1)).any():
-            aliased = AliasCheck(problem.features, design.to_terms)(weights[:, suspect])
-            causes[suspect] = np.where(aliased, replicates.VANISHED, causes[suspect])
-        causes[:, design.aliased] = replicates.VANISHED
+        causes = self._lost_terms(scheme, counts, estimates.unidentified)
         causes[~solution.converged] = replicates.NOT_CONVERGED
         causes[failed] = replicates.FAILED
         if clusters:
@@ -85,13 +101,29 @@ class BatchedJob:
             estimates.random_covariances,
         )
 
+    def _lost_terms(self, scheme: int, counts: list[Array], unidentified: Array) -> Array:
+        """Tell the terms that vanished from those that separated."""
+        rows, drawn = self._design.problem.rows, self._samplers[scheme].drawn
+        causes = np.where(unidentified, replicates.SEPARATED, 0)
+        check = self._penalised_check or AliasCheck(rows.features, self._design.to_terms)
+        suspects = np.flatnonzero(unidentified.any(axis=1) | bool(self._penalised_check))
+        step = max(1, self._options.max_elements // rows.n_nodes)
+        for first in range(0, len(suspects), step):
+            members, weights = suspects[first : first + step], rows.weights[:, 0]
+            for count, grouping in zip(counts, drawn, strict=True):
+                weights = weights * count[:, members][grouping.index]
+            causes[members] = np.where(check(weights), replicates.VANISHED, causes[members])
+        causes[:, self._design.aliased] = replicates.VANISHED
+        return causes
+
 
 def _can_be_fitted(batch: Batch) -> Array:
     """Tell which members the regressor's own ``fit`` would accept."""
-    problem, rows = batch.problem, batch.copies.rows
-    y = problem.y.ravel()
-    valid = (batch.n_rows >= 2) & (np.array([y, 1.0 - y]) @ rows[:, 0] > 0).all(axis=0)
+    problem, nodes = batch.problem, batch.copies.nodes
+    constants = problem.rows.constants()
+    outcomes = np.array([constants.successes[:, 0, 0], constants.failures[:, 0, 0]])
+    valid = (batch.n_rows >= 2) & (outcomes @ nodes[:, 0] > 0).all(axis=0)
     for factor, copies in zip(problem.structure.factors, batch.copies.levels, strict=True):
-        present = factor.grouping.sum(rows) > 0
+        present = factor.grouping.sum(nodes) > 0
         valid &= (copies * present).sum(axis=0)[0] >= 2
     return valid

@@ -84,11 +84,13 @@ class RefitJob:
     check: AliasCheck | ConstantCheck | None
     n_terms: int
     widths: list[int]  # of the random covariances
-    block_size: int = 1
-    blocks_per_task: int = 16
+    task_size: int = 32
 
-    def run(self, scheme: int, seed: int, block: int) -> Replicates:
-        rows, labels = self.plan.sampler(scheme).expand(seed, block)
+    def block_of(self, resample: int) -> range:
+        return range(resample, resample + 1)
+
+    def run(self, scheme: int, seed: int, block: range) -> Replicates:
+        rows, labels = self.plan.sampler(scheme).expand(seed, block.start)
         try:
             model, converged = self.refitter.fit(rows, labels, **self.overrides[scheme])
         except (ValueError, ArithmeticError):

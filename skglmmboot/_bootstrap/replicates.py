@@ -1,6 +1,6 @@
 """What is kept of each resample, and why a term may be missing from it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -24,10 +24,22 @@ CAUSES = {
 class Job(Protocol):
     """Computes replicates, always in whole blocks so that rounding never varies."""
 
-    block_size: int
-    blocks_per_task: int
+    @property
+    def task_size(self) -> int:
+        """Resamples that are worth sending to a worker at once."""
 
-    def run(self, scheme: int, seed: int, block: int) -> Replicates: ...
+    def block_of(self, resample: int) -> range: ...
+
+    def run(self, scheme: int, seed: int, block: range) -> Replicates: ...
+
+
+def blocks(job: Job, wanted: range) -> Iterator[range]:
+    """List the blocks that cover the wanted resamples."""
+    resample = wanted.start
+    while resample < wanted.stop:
+        block = job.block_of(resample)
+        yield block
+        resample = block.stop
 
 
 def record(

@@ -11,7 +11,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from tqdm import tqdm
 
-from skglmmboot._bootstrap.replicates import Job, Replicates
+from skglmmboot._bootstrap.replicates import Job, Replicates, blocks
 from skglmmboot._bootstrap.worker import run_task
 
 _QUIET_SECONDS = 2.0
@@ -31,15 +31,14 @@ def run_job(
     if not wanted:
         return
     n_workers = effective_n_jobs(n_jobs)
-    size = job.block_size
+    size = 1
     if n_workers > 1:
-        fair_share = len(wanted) // (size * n_workers * _TASKS_PER_WORKER)
-        size *= max(1, min(job.blocks_per_task, fair_share))
-    inner = range((wanted.start // size + 1) * size, wanted.stop, size)
-    tasks = [
-        (n_schemes, seed, start, stop)
-        for start, stop in pairwise([wanted.start, *inner, wanted.stop])
-    ]
+        size = min(job.task_size, len(wanted) // (n_workers * _TASKS_PER_WORKER))
+    borders = [wanted.start]
+    for block in blocks(job, wanted):
+        if block.stop - borders[-1] >= size or block.stop >= wanted.stop:
+            borders.append(min(block.stop, wanted.stop))
+    tasks = [(n_schemes, seed, start, stop) for start, stop in pairwise(borders)]
     is_auto = isinstance(verbose, str)
     bar = tqdm(
         desc="Bootstrap",

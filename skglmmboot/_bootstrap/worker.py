@@ -48,9 +48,8 @@ single_threaded_blas = _SingleThreadedBlas()
 
 def run_task(job: Job, n_schemes: int, seed: int, start: int, stop: int) -> Replicates:
     """Compute resamples ``start`` to ``stop`` of every scheme."""
-    size = job.block_size
-    blocks = range(start // size, -(-stop // size))
-    wanted = slice(start % size, start % size + stop - start)
+    blocks = list(replicates.blocks(job, range(start, stop)))
+    wanted = slice(start - blocks[0].start, stop - blocks[0].start)
     by_scheme = []
     with single_threaded_blas():
         for scheme in range(n_schemes):

@@ -11,6 +11,7 @@ from skglmmboot._design.whitening import standardize, whiten
 from skglmmboot._laplace.effects import Factor
 from skglmmboot._laplace.operators import Grouping
 from skglmmboot._laplace.problem import Problem
+from skglmmboot._laplace.rows import Rows
 from skglmmboot._laplace.structure import Structure, longest_chain
 from skglmmboot._typing import Array
 
@@ -56,15 +57,13 @@ def build_design(
         factors.append(Factor(grouping, columns, spec.correlated))
         to_effects.append(transform)
     structure = Structure([factors[index] for index in order], len(chain), len(X))
-    problem = Problem(
+    rows = Rows(
         whitened.features,
         y[:, None, None],
         weights[:, None, None],
         None if offset is None else offset[:, None, None],
-        whitened.penalty,
-        structure,
-        spec.dispersion,
     )
+    problem = Problem.of(rows, structure, whitened.penalty, spec.dispersion)
     return Design(
         problem,
         whitened.to_terms,

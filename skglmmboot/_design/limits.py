@@ -5,16 +5,21 @@ from sklearn import get_config
 from skglmmboot.exceptions import DesignTooLargeError
 
 _MIB = 2**20
-# Arrays of this many numbers stay in a core's own cache.
-_CACHED_ELEMENTS = 64_000
+# Arrays of this many numbers are few enough for the cache, and enough to hide
+# the cost of calling NumPy.
+_CACHED_ELEMENTS = 250_000
 # Working arrays that are alive at once, at most.
 _LIVE_ARRAYS = 64
 
 
+def max_numbers() -> int:
+    """Return how many floats ``working_memory`` holds."""
+    return int(get_config()["working_memory"] * _MIB / 8)
+
+
 def max_elements() -> int:
     """Return the size to aim for in one working array."""
-    affordable = get_config()["working_memory"] * _MIB / (8 * _LIVE_ARRAYS)
-    return max(1, int(min(_CACHED_ELEMENTS, affordable)))
+    return max(1, min(_CACHED_ELEMENTS, max_numbers() // _LIVE_ARRAYS))
 
 
 def require_memory(n_numbers: float, subject: str, remedy: str) -> None:

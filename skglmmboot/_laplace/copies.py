@@ -32,14 +32,14 @@ class RepeatedBlocks:
 class Copies:
     """How often each member of a batch holds each row and each level."""
 
-    rows: Array
+    nodes: Array  # rows, or the nodes that stand for them
     levels: list[Array]
     prior: Array  # per effect; an absent level keeps 1, so its pivot is the identity
     repeated: list[RepeatedBlocks]
 
     def take(self, members: Array) -> "Copies":
         return Copies(
-            self.rows.take(members, axis=-1),
+            self.nodes.take(members, axis=-1),
             [counts.take(members, axis=-1) for counts in self.levels],
             self.prior.take(members, axis=-1),
             [
@@ -58,20 +58,17 @@ class Copier:
         self._structure = structure
         self._drawn = list(drawn)
         self._n_rows = n_rows
-        self._parents = [
-            {
-                index: parent
-                for index, grouping in enumerate(drawn)
-                if (parent := factor.grouping.parent_in(grouping))
-            }
-            for factor in structure.factors
-        ]
+        self._parents = [self._find_parents(f.grouping) for f in structure.factors]
         self._blocks = [
             blocks
             for size in range(1, len(drawn) + 1)
             for subset in combinations(range(len(drawn)), size)
             for blocks in self._find_blocks(subset)
         ]
+
+    def _find_parents(self, grouping: Grouping) -> dict[int, Grouping]:
+        parents = enumerate(grouping.parent_in(drawn) for drawn in self._drawn)
+        return {index: parent for index, parent in parents if parent}
 
     def _find_blocks(
         self, subset: tuple[int, ...]
@@ -101,32 +98,34 @@ class Copier:
             for size in np.unique(sizes)
         ]
 
+    def copies_of(self, grouping: Grouping, counts: Sequence[Array]) -> Array:
+        """Return the copies of each group of a grouping that is drawn, or nested."""
+        return _multiplied(self._find_parents(grouping), grouping.n_groups, counts)
+
     def copies(self, counts: Sequence[Array]) -> Copies:
         """Take one (levels, members) array per drawn grouping; none is the data."""
-        n_members = counts[0].shape[1] if counts else 1
-        counts = [np.asarray(count, dtype=float)[:, None] for count in counts]
-
-        def multiplied(parents: dict[int, Grouping], size: int) -> Array:
-            spread = [parent.spread(counts[i]) for i, parent in parents.items()]
-            if not spread:
-                return np.ones((size, 1, n_members))
-            return prod(spread[1:], start=spread[0])
-
+        nodes = _multiplied(dict(enumerate(self._drawn)), self._n_rows, counts)
         segments = self._structure.layout.segments
         levels = [
-            multiplied(parents, segment.n_levels)
+            _multiplied(parents, segment.n_levels, counts)
             for parents, segment in zip(self._parents, segments, strict=True)
         ]
-        prior = np.empty((self._structure.layout.n_effects, 1, n_members))
+        prior = np.empty((self._structure.layout.n_effects, *nodes.shape[1:]))
         for segment, level_copies in zip(segments, levels, strict=True):
             segment.view(prior)[:] = np.maximum(level_copies, 1.0)
         repeated = [
             RepeatedBlocks(
                 stage,
                 effects,
-                np.prod([counts[i][owner] - 1 for i, owner in owners.items()], axis=0),
+                np.prod([counts[i][owner, None] - 1.0 for i, owner in owners.items()], axis=0),
             )
             for stage, effects, owners in self._blocks
         ]
-        rows = multiplied(dict(enumerate(self._drawn)), self._n_rows)
-        return Copies(rows, levels, prior, repeated)
+        return Copies(nodes, levels, prior, repeated)
+
+
+def _multiplied(parents: dict[int, Grouping], size: int, counts: Sequence[Array]) -> Array:
+    spread = [p.spread(counts[i][:, None].astype(float)) for i, p in parents.items()]
+    if not spread:
+        return np.ones((size, 1, counts[0].shape[1] if counts else 1))
+    return prod(spread[1:], start=spread[0])

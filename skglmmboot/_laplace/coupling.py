@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from skglmmboot._laplace.operators import Grouping
+from skglmmboot._laplace.operators import Grouping, members_first, members_last
 from skglmmboot._typing import Array
 
 # Dense products win while they do at most this many times the sparse work.
@@ -83,15 +83,3 @@ class Coupling:
     def _sparse(self, values: Array) -> sparse.csr_array:
         entries = (np.ascontiguousarray(values), self.by_column.index, self._starts)
         return sparse.csr_array(entries, shape=self.shape)
-
-
-def members_first(matrices: Array) -> Array:
-    """Reorder (rows, columns, directions, members) into the stack that BLAS takes."""
-    flat = matrices.reshape(*matrices.shape[:2], -1)
-    return np.ascontiguousarray(flat.transpose(2, 0, 1))
-
-
-def members_last(stack: Array, tail: tuple[int, ...]) -> Array:
-    return np.ascontiguousarray(stack.transpose(1, 2, 0)).reshape(
-        *stack.shape[1:], *tail
-    )

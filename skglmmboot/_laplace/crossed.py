@@ -8,8 +8,8 @@ from scipy.linalg import lapack
 
 from skglmmboot._laplace import blocks
 from skglmmboot._laplace.copies import RepeatedBlocks
-from skglmmboot._laplace.coupling import members_first, members_last
 from skglmmboot._laplace.effects import EffectLayout
+from skglmmboot._laplace.operators import members_first, members_last
 from skglmmboot._typing import Array
 
 

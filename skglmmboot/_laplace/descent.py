@@ -75,7 +75,7 @@ class Reading(_PerMember):
 
 @dataclass
 class Metric(_PerMember):
-    """What a Hessian contributes to later steps."""
+    """What a Hessian contributes to later steps; one may serve all the members."""
 
     root: Array  # root @ root' is the inverse Hessian, made positive definite
     mode_slopes: Array  # (members, effects, params)
@@ -115,7 +115,7 @@ def descend(
     search = _Search(
         np.arange(size),
         residual,
-        np.tile(identity, (size, 1, 1)),
+        np.repeat(identity[None], size, axis=0),
         np.ones(size),
         np.zeros(size),
         unit,
@@ -142,12 +142,13 @@ def descend(
             if not len(staying):
                 return used
             batch, step = batch.take(staying), step[staying]
-            search, metric = search.take(staying), metric.take(staying)
+            search = search.take(staying)
+            metric = metric if len(metric.root) == 1 else metric.take(staying)
             current, trial = current.take(staying), trial.take(staying)
             reading = reading.take(staying)
 
         used[search.member] += 1
-        mode_tolerance = np.clip(0.01 * np.sqrt(_dot(step, step)), 1e-9, 0.03)
+        mode_tolerance = np.minimum(0.1 * np.sqrt(_dot(step, step)) + 1e-10, 0.1)
         seen = Reading.of(trial.evaluate(batch, mode_tolerance))
         trial.u = seen.u
         change = trial.log_dispersion - current.log_dispersion
@@ -166,7 +167,7 @@ def descend(
 
 
 def _residual(reading: Reading, metric: Metric, unit: Array) -> Array:
-    whitened = (reading.gradient[:, None] @ metric.root)[:, 0]
+    whitened = _apply(metric.root.swapaxes(1, 2), reading.gradient)
     return np.concatenate([whitened, (-reading.dispersion_gap / unit)[:, None]], axis=1)
 
 
@@ -209,8 +210,10 @@ def _update_jacobian(search: _Search, step: Array, residual: Array) -> None:
 
 
 def _apply(matrices: Array, vectors: Array) -> Array:
+    if len(matrices) == 1:
+        return vectors @ matrices[0].T
     return (matrices @ vectors[:, :, None])[:, :, 0]
 
 
 def _dot(left: Array, right: Array) -> Array:
-    return np.einsum("ij,ij->i", left, right)
+    return (left * right).sum(axis=1)

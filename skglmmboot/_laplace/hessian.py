@@ -6,98 +6,70 @@ All of it is analytic except the change in the log-determinant's derivatives,
 which is a forward difference of two exact derivatives.
 """
 
-from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skglmmboot._laplace.elimination import Elimination
 from skglmmboot._laplace.objective import Point
-from skglmmboot._laplace.operators import Grouping
+from skglmmboot._laplace.operators import Grouping, cross_products
 from skglmmboot._typing import Array
 
 _DIFFERENCE = 1e-7
 
 
-@dataclass(frozen=True)
-class Curvature:
-    hessian: Array  # (members, params, params)
+class Hessian(NamedTuple):
+    matrix: Array  # (members, params, params)
     mode_slopes: Array  # (effects, params, members): derivative of u
-    is_exact: bool
     row_scores: Array | None  # (clusters, params, members): the rows' part of f'
 
 
-def curvature(
+def hessian(
     point: Point, max_elements: int, clusters: Grouping | None, exact: bool = True
-) -> Curvature:
+) -> Hessian:
     """Form the Hessian, a few columns at a time to stay within ``max_elements``.
 
     Unless ``exact``, a large problem leaves the log-determinant's small share out
     of the coefficients' columns, which saves one elimination for each.
     """
     batch, problem = point.batch, point.batch.problem
+    rows, structure, fields = problem.rows, problem.structure, point.modes.fields
     n_terms, n_params = problem.n_terms, problem.n_params
-    size = max(len(problem.y), problem.structure.n_stored) * batch.size
+    size = max(rows.n_nodes, structure.n_stored) * batch.size
     # Wide designs need several columns at once for X' to be a matrix product.
     width = max(1, max_elements // size, n_terms // 16)
-    rough = not exact and width < n_params and bool(problem.structure.tiers)
     borders = [0, n_terms, n_params] if width < n_params else [0, n_params]
 
-    hessian = np.empty((n_params, n_params, batch.size))
-    mode_slopes = np.empty((problem.structure.layout.n_effects, n_params, batch.size))
+    matrix = np.empty((n_params, n_params, batch.size))
+    mode_slopes = np.empty((structure.layout.n_effects, n_params, batch.size))
     mode_pulls = np.empty_like(mode_slopes)
     scores = None
     if clusters:
         scores = np.empty((clusters.n_groups, n_params, batch.size))
-        row_pull = point.half_leverage * point.skewness + point.modes.fitted
-        row_pull -= batch.weights * problem.y
-    row_curvature = _row_curvature(point)
+        row_pull = point.half_leverage * fields.skewness + fields.fitted
+        row_pull -= rows.constants().successes * batch.copies.nodes
+    adjoint = structure.design.to_rows(structure.layout.scale(point.roots, point.adjoint))
+    curvature = fields.curvature(point.half_leverage, adjoint)
     for first, last in pairwise(borders):
         for start in range(first, last, width):
             part = slice(start, min(start + width, last))
-            column = _Columns(point, part)
-            with_determinant = not rough or start >= n_terms
-            hessian[:, part], mode_pulls[:, part] = column.second_derivatives(
-                row_curvature, with_determinant
+            columns = _Columns(point, part)
+            matrix[:, part], mode_pulls[:, part] = columns.second_derivatives(
+                curvature, with_determinant=exact or part.stop > n_terms
             )
-            mode_slopes[:, part] = column.mode_slope
+            mode_slopes[:, part] = columns.mode_slope
             if clusters and scores is not None:
-                row_scores = row_pull * column.predictor_slope
+                row_scores = rows.times(row_pull, columns.direction)
                 scores[:, part] = clusters.sum(row_scores) * point.precision
 
-    stack = hessian.transpose(2, 0, 1) + cross_products(mode_slopes, mode_pulls)
+    stack = matrix.transpose(2, 0, 1) + cross_products(mode_slopes, mode_pulls)
     stack = 0.5 * (stack + stack.swapaxes(1, 2))
     stack[:, :n_terms, :n_terms] += problem.ridge * np.eye(n_terms)
     if problem.penalty is not None:
         strength = batch.total_weight * point.precision
         stack[:, :n_terms, :n_terms] += strength[:, None, None] * problem.penalty
-    return Curvature(stack, mode_slopes, not rough, scores)
-
-
-def cross_products(left: Array, right: Array) -> Array:
-    """Return ``left' right`` per member, from arrays of (items, params, members)."""
-    return np.ascontiguousarray(left.transpose(2, 1, 0)) @ np.ascontiguousarray(
-        right.transpose(2, 0, 1)
-    )
-
-
-def _row_curvature(point: Point) -> Array:
-    """Second derivative of the Lagrangian in each row's linear predictor."""
-    structure, modes = point.batch.problem.structure, point.modes
-    mean = 1.0 / modes.inverse_mean
-    result = mean - 1.0
-    result *= mean
-    result *= 6.0
-    result += 1.0
-    result *= point.half_leverage
-    result += 1.0
-    result *= modes.variance
-    adjoint = structure.design.to_rows(
-        structure.layout.scale(point.roots, point.adjoint)
-    )
-    adjoint *= point.skewness
-    result -= adjoint
-    return result
+    return Hessian(stack, mode_slopes, scores)
 
 
 class _Columns:
@@ -105,32 +77,29 @@ class _Columns:
 
     def __init__(self, point: Point, part: slice) -> None:
         problem, modes = point.batch.problem, point.modes
-        layout, design = problem.structure.layout, problem.structure.design
+        rows, layout = problem.rows, problem.structure.layout
+        design = problem.structure.design
         self._point = point
-        n_columns = part.stop - part.start
         self._theta_slope = np.eye(
-            layout.n_theta, n_columns, problem.n_terms - part.start
+            layout.n_theta, part.stop - part.start, problem.n_terms - part.start
         )[:, :, None]
-        features = problem.features[part].T[:, :, None]
-        self._root_slopes = None
+        self._root_slopes = direct = None
         if part.stop > problem.n_terms:
             self._root_slopes = layout.roots(self._theta_slope)
-            direct = design.to_rows(layout.scale(self._root_slopes, modes.u))
-            direct[:, : features.shape[1]] += features
-        else:
-            direct = np.ascontiguousarray(features)
-        pushed = design.from_rows(modes.variance * direct) * -point.precision
-        rhs = layout.scale_transposed(point.roots, pushed)
+            direct = layout.scale(self._root_slopes, modes.u)
+        held = rows.direction(part, None if direct is None else design.to_rows(direct))
+        pushed = design.from_rows(rows.times(modes.fields.variance, held))
+        rhs = layout.scale_transposed(point.roots, pushed * -point.precision)
         if self._root_slopes:
             rhs += layout.scale_transposed(self._root_slopes, modes.z_residual)
         self.mode_slope = modes.elimination.solve(rhs)
-        self.predictor_slope = design.to_rows(
-            layout.scale(point.roots, self.mode_slope)
-        )
-        self.predictor_slope += direct
+        effects = layout.scale(point.roots, self.mode_slope)
+        if direct is not None:
+            effects += direct
+        self.direction = rows.direction(part, design.to_rows(effects))
 
     def second_derivatives(
-        self, row_curvature: Array, with_determinant: bool
+        self, curvature: Any, with_determinant: bool
     ) -> tuple[Array, Array]:
         """Return the columns' entries against the parameters and against u.
 
@@ -140,15 +109,14 @@ class _Columns:
         point, problem = self._point, self._point.batch.problem
         structure, modes = problem.structure, point.modes
         layout, design = structure.layout, structure.design
-        pull = row_curvature * self.predictor_slope
-        in_roots = None
+        products, in_roots = [], None
         if with_determinant and structure.tiers:
             leverage_slope, in_roots = self._determinant_slopes()
-            leverage_slope *= point.skewness
-            pull += leverage_slope
+            products.append((modes.fields.skewness, leverage_slope))
         if self._root_slopes:
-            adjoint = layout.scale(self._root_slopes, 2.0 * point.adjoint)
-            pull -= modes.variance * design.to_rows(adjoint)
+            adjoint = layout.scale(self._root_slopes, -2.0 * point.adjoint)
+            products.append((modes.fields.variance, design.to_rows(adjoint)))
+        pull, x_pull = problem.rows.sum_products(curvature, self.direction, products)
         z_pull = design.from_rows(pull) * point.precision
         in_theta = layout.to_theta(layout.outer(z_pull, modes.u), pull.shape[1:])
         if in_roots:
@@ -157,14 +125,14 @@ class _Columns:
         in_modes += point.batch.copies.prior * self.mode_slope
         if self._root_slopes:
             in_modes += layout.scale_transposed(self._root_slopes, 2.0 * point.z_pull)
-        in_coefficients = problem.sum_features(pull) * point.precision
-        return np.concatenate([in_coefficients, in_theta]), in_modes
+        return np.concatenate([x_pull * point.precision, in_theta]), in_modes
 
     def _determinant_slopes(self) -> tuple[Array, list[Array]]:
         """Differentiate half the leverages, and half the derivative in the roots."""
         point, problem = self._point, self._point.batch.problem
         structure = problem.structure
-        gram = structure.gram.from_rows(point.skewness * self.predictor_slope)
+        moved_rows = problem.rows.times(point.modes.fields.skewness, self.direction)
+        gram = structure.gram.from_rows(moved_rows)
         gram *= _DIFFERENCE * point.precision
         gram += point.modes.gram
         theta = point.params[problem.n_terms :] + _DIFFERENCE * self._theta_slope

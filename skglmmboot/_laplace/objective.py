@@ -6,19 +6,18 @@ The modes move with the parameters. One extra solve with H, for the ``adjoint``,
 carries that movement into the gradient.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from skglmmboot._laplace.elimination import LogDeterminant
-from skglmmboot._laplace.modes import Modes, find_modes, negative_fixed_predictor
+from skglmmboot._laplace.modes import Modes, find_modes
 from skglmmboot._laplace.operators import member_dot
 from skglmmboot._laplace.problem import Batch
 from skglmmboot._typing import Array
 
 
-@dataclass(frozen=True)
-class Point:
+class Point(NamedTuple):
     """The objective at one parameter vector per member, with its working arrays."""
 
     batch: Batch
@@ -27,7 +26,6 @@ class Point:
     roots: list[Array]
     modes: Modes
     determinant: LogDeterminant
-    skewness: Array  # derivative of the rows' variance in the linear predictor
     half_leverage: Array  # half the posterior variance of each row's z'b
     adjoint: Array
     z_pull: Array  # Z' (derivative of f in each row's linear predictor)
@@ -54,20 +52,18 @@ def evaluate(
     modes = find_modes(batch, coefficients, roots, precision, u, tolerance)
     determinant = modes.elimination.log_determinant()
 
-    skewness = modes.variance / modes.inverse_mean
-    skewness *= -2.0
-    skewness += modes.variance
+    fields = modes.fields
     half_leverage = structure.gram.to_rows(0.5 * determinant.in_gram)
-    pull = half_leverage * skewness
-    mode_pull = layout.scale_transposed(roots, design.from_rows(pull) * precision)
+    pull = half_leverage * fields.skewness
+    z_skew = design.from_rows(pull[:, :1]) * precision
+    mode_pull = layout.scale_transposed(roots, z_skew)
     adjoint = modes.elimination.solve(mode_pull)
     response = design.to_rows(layout.scale(roots, modes.step - adjoint))
-    response *= modes.variance
-    pull += response
-    pull += modes.fitted
-    z_pull = (design.from_rows(pull) - batch.z_successes) * precision
+    pull += response * fields.variance
+    pull += fields.fitted
+    z_pull = (design.from_rows(pull[:, :1]) - batch.z_successes) * precision
 
-    in_coefficients = (problem.sum_features(pull) - batch.x_successes) * precision
+    in_coefficients = (problem.rows.sum_features(pull) - batch.x_successes) * precision
     penalty = np.zeros(batch.size)
     if problem.penalty is not None:
         strength = batch.total_weight * precision
@@ -105,7 +101,6 @@ def evaluate(
         roots=roots,
         modes=modes,
         determinant=determinant,
-        skewness=skewness,
         half_leverage=half_leverage,
         adjoint=adjoint,
         z_pull=z_pull,
@@ -123,11 +118,9 @@ def evaluate(
 
 def _loss(batch: Batch, coefficients: Array, modes: Modes) -> tuple[Array, Array]:
     """Return ``sum w (log(1 / mu) + (1 - y) eta)`` and the scale of its rounding."""
-    curved = member_dot(batch.weights, np.log(modes.inverse_mean))
+    curved = modes.fields.log_loss()
     if not np.isfinite(curved).all():
-        negative = negative_fixed_predictor(batch, coefficients)
-        negative -= batch.problem.structure.design.to_rows(modes.effects)
-        careful = member_dot(batch.weights, np.logaddexp(0.0, negative))
+        careful = modes.fields.log_loss(batch.problem.structure.design.to_rows(-modes.effects))
         curved = np.where(np.isfinite(curved), curved, careful)
     linear = (
         member_dot(batch.x_failures, coefficients)

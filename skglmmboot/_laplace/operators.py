@@ -13,20 +13,40 @@ from skglmmboot._typing import Array
 class RowMap:
     """A sparse matrix with the same number of entries in every row."""
 
-    def __init__(self, columns: Array, values: Array, n_columns: int) -> None:
-        n_rows, width = columns.shape
-        small = max(columns.size, n_columns) < np.iinfo(np.int32).max
+    def __init__(self, columns: Array, values: Array | None, n_columns: int) -> None:
+        """``values`` is None if all are 1."""
+        self._columns, self._values, self._n_columns = columns, values, n_columns
+        # Where the matrix only selects, NumPy beats SciPy's sparse product.
+        self._picks = list(np.ascontiguousarray(columns.T)) if values is None else []
+
+    @cached_property
+    def _matrices(self) -> tuple[sparse.sparray, sparse.sparray]:
+        n_rows, width = self._columns.shape
+        small = max(self._columns.size, self._n_columns) < np.iinfo(np.int32).max
         index_type = np.int32 if small else np.int64
-        starts = np.arange(n_rows + 1, dtype=index_type) * width
-        entries = (values.ravel(), columns.ravel().astype(index_type), starts)
-        self._matrix = sparse.csr_array(entries, shape=(n_rows, n_columns))
-        self._transposed = self._matrix.T
+        matrix = sparse.csr_array(
+            (
+                np.ones(n_rows * width) if self._values is None else self._values.ravel(),
+                self._columns.ravel().astype(index_type),
+                np.arange(n_rows + 1, dtype=index_type) * width,
+            ),
+            shape=(n_rows, self._n_columns),
+        )
+        return matrix, matrix.T
 
     def to_rows(self, values: Array) -> Array:
-        return _multiply(self._matrix, values)
+        if not self._picks:
+            return _multiply(self._matrices[0], values)
+        result = values.take(self._picks[0], axis=0)
+        for index in self._picks[1:]:
+            result += values.take(index, axis=0)
+        return result
 
     def from_rows(self, values: Array) -> Array:
-        return _multiply(self._transposed, values)
+        if len(self._picks) == 1 and values.size == len(values):
+            sums = np.bincount(self._picks[0], values.ravel(), self._n_columns)
+            return sums[:, None, None]
+        return _multiply(self._matrices[1], values)
 
 
 class Grouping:
@@ -38,12 +58,14 @@ class Grouping:
 
     @cached_property
     def _map(self) -> RowMap:
-        return RowMap(self.index[:, None], np.ones(len(self.index)), self.n_groups)
+        return RowMap(self.index[:, None], None, self.n_groups)
 
     def spread(self, values: Array) -> Array:
         return values.take(self.index, axis=-3)
 
     def sum(self, values: Array) -> Array:
+        if values.ndim == 3:
+            return self._map.from_rows(values)
         leading, tail = values.shape[:-3], values.shape[-2:]
         stack = values.reshape(prod(leading), *values.shape[-3:])
         sums = [self._map.from_rows(layer) for layer in stack]
@@ -52,6 +74,8 @@ class Grouping:
 
     def parent_in(self, other: "Grouping") -> "Grouping | None":
         """Map these groups to the other's, or give None if they are not nested."""
+        if self is other:
+            return Grouping(np.arange(self.n_groups), self.n_groups)
         if self.n_groups < other.n_groups:
             return None
         parent = np.empty(self.n_groups, dtype=np.intp)
@@ -79,4 +103,23 @@ def _multiply(matrix: sparse.sparray, values: Array) -> Array:
 
 def member_dot(left: Array, right: Array) -> Array:
     """Sum ``left * right`` over all but the members axis."""
+    if left.shape[-1] == 1:
+        return np.array([np.vdot(left, right)])
     return np.einsum("ikb,ikb->b", left, right)
+
+
+def cross_products(left: Array, right: Array) -> Array:
+    """Return ``left' right`` per member, from arrays of (items, columns, members)."""
+    return members_first(left).swapaxes(1, 2) @ members_first(right)
+
+
+def members_first(matrices: Array) -> Array:
+    """Reorder (rows, columns, directions, members) into the stack that BLAS takes."""
+    flat = matrices.reshape(*matrices.shape[:2], -1)
+    return np.ascontiguousarray(flat.transpose(2, 0, 1))
+
+
+def members_last(stack: Array, tail: tuple[int, ...]) -> Array:
+    return np.ascontiguousarray(stack.transpose(1, 2, 0)).reshape(
+        *stack.shape[1:], *tail
+    )

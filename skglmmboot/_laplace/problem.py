@@ -1,70 +1,75 @@
-"""The data of one problem, and a batch of its resamples."""
+"""One problem, and a batch of its resamples."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from skglmmboot._laplace.copies import Copies
+from skglmmboot._laplace.rows import Rows
 from skglmmboot._laplace.structure import Structure
 from skglmmboot._typing import Array
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Everything that the resamples share. Weights are positive."""
+    """Everything that the resamples share."""
 
-    features: Array  # (terms, rows), whitened
-    y: Array  # (rows, 1, 1), like the weights and the offset
-    weights: Array
-    offset: Array | None
-    penalty: Array | None  # quadratic form in the coefficients, per unit of weight
+    rows: Any  # Rows, or the Cells that stand for them
     structure: Structure
+    penalty: Array | None  # quadratic form in the coefficients, per unit of weight
     dispersion: float | None  # None: estimate it
+    n_terms: int
+    mean_weight: float
+    is_binary: bool
+    pooled_variance: float  # total weight times mu (1 - mu) at the pooled mean
 
-    @property
-    def n_terms(self) -> int:
-        return len(self.features)
+    @classmethod
+    def of(
+        cls,
+        rows: Rows,
+        structure: Structure,
+        penalty: Array | None,
+        dispersion: float | None,
+    ) -> "Problem":
+        y, weights = rows.y.ravel(), rows.weights.ravel()
+        rest, total = 1.0 - y, float(weights.sum())
+        return cls(
+            rows,
+            structure,
+            penalty,
+            dispersion,
+            n_terms=len(rows.features),
+            mean_weight=total / len(y),
+            is_binary=not (y * rest).any(),
+            pooled_variance=float(weights @ y / total * (weights @ rest)),
+        )
 
     @property
     def n_params(self) -> int:
         return self.n_terms + self.structure.layout.n_theta
 
-    @cached_property
-    def mean_weight(self) -> float:
-        return float(self.weights.mean())
-
-    @cached_property
-    def mean_y(self) -> float:
-        return float(np.vdot(self.y, self.weights) / self.weights.sum())
-
-    @cached_property
-    def is_binary(self) -> bool:
-        return bool(((self.y == 0) | (self.y == 1)).all())
-
-    @cached_property
-    def has_equal_weights(self) -> bool:
-        return bool(np.ptp(self.weights) == 0)
-
-    @cached_property
+    @property
     def information(self) -> float:
         """The order of magnitude of the objective's curvature."""
-        total = float(self.weights.sum()) / (self.dispersion or self.mean_weight)
-        return total * self.mean_y * (1.0 - self.mean_y)
+        return self.pooled_variance / (self.dispersion or self.mean_weight)
 
-    @cached_property
+    @property
     def ridge(self) -> float:
         """A penalty too small to move an estimable term, yet above rounding error.
 
         It gives separated and vanished terms a finite optimum, whose curvature
         (little more than the ridge itself) gives them away.
         """
-        return max(1e-8 * min(1.0, self.information), 1e-14 * self.information)
+        information = self.information
+        return max(1e-8 * min(1.0, information), 1e-14 * information)
 
-    def sum_features(self, values: Array) -> Array:
-        """Return ``X' values``."""
-        flat = self.features @ values.reshape(len(values), -1)
-        return flat.reshape(self.n_terms, *values.shape[1:])
+    def level_noise(self, dispersion: Array) -> Array:
+        """Return the sampling error of a typical level's effect, per entry of theta."""
+        n_levels = np.empty(self.structure.layout.n_theta)
+        for segment in self.structure.layout.segments:
+            n_levels[segment.theta] = segment.n_levels
+        return np.sqrt(dispersion[:, None] * n_levels / self.pooled_variance)
 
 
 @dataclass(frozen=True)
@@ -73,36 +78,33 @@ class Batch:
 
     problem: Problem
     copies: Copies
-    weights: Array
     n_rows: Array
     total_weight: Array
+    spread: Array  # sum of y (1 - y)
+    offset_failures: Array
     x_successes: Array  # X' w y
     x_failures: Array  # X' w (1 - y)
     z_successes: Array
     z_failures: Array
-    offset_failures: Array
 
     @classmethod
     def of(cls, problem: Problem, copies: Copies) -> "Batch":
-        weights = copies.rows * problem.weights
-        successes = weights * problem.y
-        failures = weights - successes
-        design = problem.structure.design
-        offset = np.zeros(weights.shape[-1])
-        if problem.offset is not None:
-            offset = problem.offset.ravel() @ failures[:, 0]
-        ones = np.ones(len(weights))
+        rows, design = problem.rows, problem.structure.design
+        constants = rows.constants()
+        n_rows, weight, spread, offset = constants.scalars @ copies.nodes[:, 0]
+        successes = constants.successes * copies.nodes
+        failures = constants.failures * copies.nodes
         return cls(
             problem,
             copies,
-            weights,
-            ones @ copies.rows[:, 0],
-            ones @ weights[:, 0],
-            problem.sum_features(successes),
-            problem.sum_features(failures),
-            design.from_rows(successes),
-            design.from_rows(failures),
+            np.rint(n_rows),
+            weight,
+            spread,
             offset,
+            rows.sum_features(successes),
+            rows.sum_features(failures),
+            design.from_rows(successes[:, :1]),
+            design.from_rows(failures[:, :1]),
         )
 
     @property

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skglmmboot._laplace.hessian import Curvature, cross_products
+from skglmmboot._laplace.hessian import Hessian
 from skglmmboot._laplace.objective import Point
-from skglmmboot._laplace.operators import Grouping
+from skglmmboot._laplace.operators import Grouping, cross_products
 from skglmmboot._laplace.problem import Problem
 from skglmmboot._typing import Array
 
@@ -26,7 +26,7 @@ class Clusters:
         factors = problem.structure.factors
         if single_rows and not factors and problem.dispersion is not None:
             # Under a fixed dispersion a weight counts independent rows.
-            copies = copies * problem.weights
+            copies = copies * problem.rows.weights
         parents = [factor.grouping.parent_in(rows) for factor in factors]
         return cls(rows, parents, copies)
 
@@ -34,7 +34,7 @@ class Clusters:
         return Clusters(self.rows, self.parents, self.copies.take(members, axis=-1))
 
 
-def score_covariance(point: Point, curved: Curvature, clusters: Clusters) -> Array:
+def score_covariance(point: Point, second: Hessian, clusters: Clusters) -> Array:
     """Estimate the covariance of the objective's gradient, per member.
 
     The gradient is a sum over rows and levels. Those inside a cluster make up its
@@ -43,16 +43,16 @@ def score_covariance(point: Point, curved: Curvature, clusters: Clusters) -> Arr
     """
     problem = point.batch.problem
     n_terms, prior = problem.n_terms, point.batch.copies.prior
-    scores = curved.row_scores
+    scores = second.row_scores
     assert scores is not None
-    meat = np.zeros(curved.hessian.shape)
+    meat = np.zeros(second.matrix.shape)
     for segment, parent, in_root in zip(
         problem.structure.layout.segments,
         clusters.parents,
         point.determinant.in_roots,
         strict=True,
     ):
-        slopes = curved.mode_slopes[segment.effects]
+        slopes = second.mode_slopes[segment.effects]
         weighted = prior[segment.effects] * slopes
         if parent is None:
             meat[:, :n_terms, :n_terms] += cross_products(

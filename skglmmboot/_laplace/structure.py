@@ -56,8 +56,9 @@ class Structure:
             positions.append(factor.grouping.index[:, None] + starts)
         columns = np.hstack(positions)
         values = np.hstack([np.empty((n_rows, 0)), *(f.columns for f in factors)])
-        self.design = RowMap(columns, values, self.layout.n_effects)
-        self.largest_z = float(np.abs(values).max(axis=0).sum())
+        has_slopes = values.shape[1] > len(factors)
+        self.design = RowMap(columns, values if has_slopes else None, self.layout.n_effects)
+        self.largest_z = sum(float(np.abs(z).max()) for f in factors for z in f.columns.T)
         self.tiers: list[Tier] = []
         self.gram, self.n_entries = self.design, 0
         if factors:
@@ -91,13 +92,14 @@ class Structure:
             products.append(values[:, width + first] * values[:, width + second])
             self.n_entries += len(pairs)
         if values.shape[1] > 1:
-            self.gram = RowMap(np.hstack(entries), np.hstack(products), self.n_entries)
-        else:
-            self.gram = self.design
+            has_slopes = values.shape[1] > len(self.factors)
+            self.gram = RowMap(np.hstack(entries), np.hstack(products) if has_slopes else None, self.n_entries)
         self.tiers = _link_tiers(self.factors[:n_chained], cells, size)
 
     def unpack(self, entries: Array) -> tuple[Array, Array | None, Array | None]:
         """Split stored entries into the front, the border and the crossed block."""
+        if self.gram is self.design:
+            return entries[None, None], None, None
         tail = entries.shape[1:]
         front = entries[: self._n_front].reshape(len(self._pair_counts), -1, *tail)
         front = front[self._symmetric]
@@ -112,6 +114,8 @@ class Structure:
 
     def pack(self, front: Array, border: Array | None, block: Array | None) -> Array:
         """Apply the transpose of ``unpack``: an off-diagonal entry stands twice."""
+        if self.gram is self.design:
+            return front[0, 0]
         tail = front.shape[-2:]
         pairs = front[self._upper] * self._pair_counts[:, None, None, None]
         if border is None or block is None:

@@ -21,10 +21,11 @@ from skglmmboot._design.limits import max_elements
 from skglmmboot._design.messages import warn
 from skglmmboot._design.table import Table
 from skglmmboot._laplace.copies import Copier
-from skglmmboot._laplace.newton import Options, Solution, cold_start, solve
+from skglmmboot._laplace.newton import Options, Solution, solve
 from skglmmboot._laplace.operators import Grouping
 from skglmmboot._laplace.problem import Batch
 from skglmmboot._laplace.sandwich import Clusters
+from skglmmboot._laplace.start import cold_start
 from skglmmboot._regressor import parameters
 from skglmmboot._regressor.diagnostics import diagnose_fit
 from skglmmboot._regressor.prediction import Predictor, point_draws, read_rows
@@ -60,7 +61,7 @@ class RegressorBase(RegressorMixin, BaseEstimator):
         bounds: tuple[float, float] | str = (0.0, 1.0),
         handle_unknown: str = "marginalize",
         cluster_by: Any = "entropy",
-        tol: float = 1e-6,
+        tol: float = 1e-5,
         max_iter: int = 300,
     ) -> None:
         self.groups = groups

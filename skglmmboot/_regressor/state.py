@@ -49,11 +49,11 @@ def factor_states(
         roots, solution.mode_slopes[0, :, : problem.n_terms, None]
     )
     predictor = structure.design.to_rows(effects)
-    if problem.offset is not None:
-        predictor += problem.offset
-    mean = expit(predictor.ravel() + solution.params[0, : problem.n_terms] @ problem.features)
-    variance = problem.weights.ravel() * mean * (1.0 - mean)
-    residuals = problem.weights * (problem.y - mean[:, None, None])
+    if problem.rows.offset is not None:
+        predictor += problem.rows.offset
+    mean = expit(predictor.ravel() + solution.params[0, : problem.n_terms] @ problem.rows.features)
+    variance = problem.rows.weights.ravel() * mean * (1.0 - mean)
+    residuals = problem.rows.weights * (problem.rows.y - mean[:, None, None])
     z_residual = structure.design.from_rows(residuals)
 
     states = []

@@ -1,0 +1,176 @@
+"""Sums over the data, taken cell by cell: the operations of ``rows``, compressed.
+
+A *cell* is a set of rows that share all their levels, and so their copies. Whatever
+the solver multiplies a field by is, within a cell, a polynomial of degree at most 4
+in the random slopes' features; without slopes it is a constant. The rows of a cell
+can therefore be summed onto a few interpolation *nodes* with no loss. Further
+channels hold a field's products with the columns of X.
+
+Rows are visited once per evaluation, a tile at a time in cache, by matrix products.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skglmmboot._laplace import logistic
+from skglmmboot._laplace.operators import cross_products, member_dot
+from skglmmboot._laplace.rows import Constants, ResidualSums
+from skglmmboot._typing import Array
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Cells of similar size, padded with rows of weight zero."""
+
+    cells: slice
+    design: Array  # (cells, rows, inputs): X, the offset and the interpolation weights
+    gather: Array  # (cells, nodes * channels, rows): sums a weighted field onto nodes
+    weights: Array  # (cells, 2, rows): the weights, and 1 for a row that is no padding
+    y: Array  # (cells, rows, 1)
+
+
+class Direction(NamedTuple):
+    terms: slice
+    effects: Array | None
+
+
+class Curvature(NamedTuple):
+    field: Array
+    feature_gram: Array  # (terms, terms, members)
+
+
+@dataclass(frozen=True)
+class Cells:
+    tiles: list[Tile]
+    n_terms: int
+    nodes_per_cell: int
+    n_nodes: int
+    fixed_fields: Constants
+    with_residuals: bool
+
+    def constants(self) -> Constants:
+        return self.fixed_fields
+
+    def fix(self, copies: Array, coefficients: Array) -> tuple[Array, Array]:
+        copies = copies[:: self.nodes_per_cell]
+        inputs = np.empty(
+            (len(copies), self.n_terms + 1 + self.nodes_per_cell, copies.shape[-1])
+        )
+        inputs[:, : self.n_terms] = -coefficients[:, 0]
+        inputs[:, self.n_terms] = -1.0
+        return copies, inputs
+
+    def sweep(self, fixed: tuple[Array, ...], negative_effects: Array) -> "CellSweep":
+        copies, inputs = fixed
+        inputs[:, self.n_terms + 1 :] = self.by_cell(negative_effects)
+        return CellSweep(self, copies, inputs)
+
+    def by_cell(self, values: Array) -> Array:
+        return values.reshape(-1, self.nodes_per_cell, values.shape[-1])
+
+    def sum_features(self, field: Array) -> Array:
+        return field.sum(axis=0)[1:, None]
+
+    def direction(self, terms: slice, effects: Array | None) -> Direction:
+        return Direction(slice(*terms.indices(self.n_terms)), effects)
+
+    def times(self, field: Array, direction: Direction) -> Array:
+        columns = field[:, 1:][:, direction.terms]
+        if direction.effects is None:
+            return columns
+        result = field[:, :1] * direction.effects
+        result[:, : columns.shape[1]] += columns
+        return result
+
+    def sum_products(
+        self,
+        curvature: Curvature,
+        direction: Direction,
+        others: Sequence[tuple[Array, Array]],
+    ) -> tuple[Array, Array]:
+        assert direction.effects is not None
+        total = self.times(curvature.field, direction)
+        stack = cross_products(curvature.field[:, 1:], direction.effects)
+        for field, values in others:
+            total += field[:, :1] * values
+            stack += cross_products(field[:, 1:], values)
+        sums = stack.transpose(1, 2, 0)
+        columns = curvature.feature_gram[:, direction.terms]
+        sums[:, : columns.shape[1]] += columns
+        return total, sums
+
+
+class CellSweep:
+    """The fields at one linear predictor."""
+
+    def __init__(self, cells: Cells, copies: Array, inputs: Array) -> None:
+        self._cells, self._copies, self._inputs = cells, copies, inputs
+        n_cells, _, size = copies.shape
+        width = cells.n_terms + 1
+        fields = np.empty((3, n_cells, cells.nodes_per_cell * width, size))
+        self._log_loss = np.empty((n_cells, 1, size))
+        self._residuals = np.empty((2, n_cells, 2, size))
+        self._absorbed = np.empty((n_cells, cells.nodes_per_cell, size))
+        for tile, predictor in self._negative_predictors():
+            inverse_mean = logistic.to_inverse_mean(predictor)
+            rows = np.empty((3, *inverse_mean.shape))
+            np.divide(copies[tile.cells], inverse_mean, out=rows[0])
+            logistic.variance(rows[0], inverse_mean, out=rows[1])
+            logistic.skewness(rows[1], inverse_mean, out=rows[2])
+            np.matmul(tile.gather, rows, out=fields[:, tile.cells])
+            if cells.with_residuals:
+                self._sum_residuals(tile, inverse_mean, rows)
+            np.log(inverse_mean, out=inverse_mean)
+            np.matmul(tile.weights[:, :1], inverse_mean, out=self._log_loss[tile.cells])
+        self.fitted, self.variance, self.skewness = fields.reshape(3, -1, width, size)
+
+    def _negative_predictors(self) -> Iterator[tuple[Tile, Array]]:
+        for tile in self._cells.tiles:
+            yield tile, tile.design @ self._inputs[tile.cells]
+
+    def _sum_residuals(self, tile: Tile, inverse_mean: Array, spare: Array) -> None:
+        mean = np.divide(1.0, inverse_mean, out=spare[0])
+        variance = logistic.variance(mean, inverse_mean, out=spare[1])
+        mean -= tile.y
+        mean *= mean
+        np.matmul(tile.weights, spare[:2], out=self._residuals[:, tile.cells])
+        variance *= variance
+        values_only = tile.gather[:, :: self._cells.n_terms + 1]
+        np.matmul(values_only, variance, out=self._absorbed[tile.cells])
+
+    def log_loss(self, negative_effects: Array | None = None) -> Array:
+        if negative_effects is not None:
+            for tile, predictor in self._negative_predictors():
+                terms = np.logaddexp(0.0, predictor)
+                self._log_loss[tile.cells] = tile.weights[:, :1] @ terms
+        return member_dot(self._copies, self._log_loss)
+
+    def curvature(self, half_leverage: Array, adjoint: Array) -> Curvature:
+        cells, n_terms, size = self._cells, self._cells.n_terms, adjoint.shape[-1]
+        field = np.empty((len(self._copies), cells.nodes_per_cell * (n_terms + 1), size))
+        first, second = np.triu_indices(n_terms)
+        pair_sums = np.zeros((len(first), size))
+        multipliers = np.stack([cells.by_cell(half_leverage), cells.by_cell(adjoint)])
+        for tile, predictor in self._negative_predictors():
+            at_rows = multipliers[:, tile.cells]
+            if cells.nodes_per_cell > 1:
+                at_rows = tile.design[:, :, n_terms + 1 :] @ at_rows
+            inverse_mean = logistic.to_inverse_mean(predictor)
+            rows = logistic.curvature(self._copies[tile.cells], inverse_mean, *at_rows)
+            np.matmul(tile.gather, rows, out=field[tile.cells])
+            features = tile.design.reshape(-1, tile.design.shape[-1]).T
+            pairs = (features[:n_terms] * tile.weights[:, 0].ravel())[first]
+            pairs *= features[second]
+            pair_sums += pairs @ rows.reshape(-1, size)
+        gram = np.empty((n_terms, n_terms, size))
+        gram[first, second] = gram[second, first] = pair_sums
+        return Curvature(field.reshape(-1, n_terms + 1, size), gram)
+
+    def residual_sums(self, half_leverage: Array) -> ResidualSums:
+        squares, variance = (self._residuals * self._copies).sum(axis=1)
+        absorbed = self._absorbed * self._copies
+        leverage = self._cells.by_cell(half_leverage)
+        return ResidualSums(*squares, variance[1], member_dot(absorbed, leverage))

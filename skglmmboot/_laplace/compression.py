@@ -1,0 +1,155 @@
+"""Rewrite a problem over cells, where that makes its resamples cheaper."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from skglmmboot._laplace.cells import Cells, Tile
+from skglmmboot._laplace.effects import Factor
+from skglmmboot._laplace.operators import Grouping, combine_codes
+from skglmmboot._laplace.problem import Problem
+from skglmmboot._laplace.rows import Constants, Rows
+from skglmmboot._laplace.structure import Structure
+from skglmmboot._typing import Array
+
+# The Hessian multiplies a leverage, of degree 2, by two random effects.
+_DEGREE = 4
+# Beyond these, products with the channels cost more than the rows that they replace.
+_MAX_CHANNELS = 80
+_MAX_SIZE_RATIO = 2.5
+_MAX_CELL_ROWS = 256
+_TILE_ELEMENTS = 24_000
+_MAX_PADDING = 1.25
+
+
+@dataclass(frozen=True)
+class Compression:
+    """A division of a problem's rows into cells, numbered by size."""
+
+    problem: Problem
+    rows: Rows
+    order: Array  # the rows, cell after cell
+    sizes: Array
+    slope: Array | None  # the one feature with random slopes
+
+    @classmethod
+    def find(
+        cls, problem: Problem, others: Sequence[Grouping], max_numbers: int
+    ) -> "Compression | None":
+        """Divide the rows by the factors and the ``others``; None if it gains nothing."""
+        rows, factors = problem.rows, problem.structure.factors
+        slopes = [column for factor in factors for column in factor.columns.T[1:]]
+        if not factors or not isinstance(rows, Rows):
+            return None
+        if not all(s.any() and np.array_equal(s, slopes[0]) for s in slopes):
+            return None
+        groupings = [*(factor.grouping for factor in factors), *others]
+        cell, _ = combine_codes([grouping.index for grouping in groupings])
+        order, counts = np.argsort(cell, kind="stable"), np.bincount(cell)
+        rank = np.empty_like(order)
+        rank[order] = np.arange(len(cell)) - np.repeat(np.cumsum(counts) - counts, counts)
+        cell, _ = combine_codes([cell, rank % -(-counts // _MAX_CELL_ROWS)[cell]])
+        sizes = np.bincount(cell)
+        found = cls(
+            problem,
+            rows,
+            np.lexsort([cell, sizes[cell]]),
+            np.sort(sizes),
+            slopes[0] if slopes else None,
+        )
+        channels = found.field_size // len(sizes)
+        pays = channels <= _MAX_CHANNELS and found.field_size <= _MAX_SIZE_RATIO * len(cell)
+        fits = _MAX_PADDING * len(cell) * (channels + problem.n_terms + 9) <= max_numbers
+        return found if pays and fits else None
+
+    @property
+    def _nodes_per_cell(self) -> int:
+        return 1 if self.slope is None else _DEGREE + 1
+
+    @property
+    def field_size(self) -> int:
+        return len(self.sizes) * self._nodes_per_cell * (self.problem.n_terms + 1)
+
+    def on_nodes(self, grouping: Grouping) -> Grouping:
+        by_cell = grouping.index[self.order[np.cumsum(self.sizes) - 1]]
+        return Grouping(np.repeat(by_cell, self._nodes_per_cell), grouping.n_groups)
+
+    def compressed(self, batch_size: int) -> Problem:
+        """Return the same problem over nodes, tiled for batches of this size."""
+        structure, n_nodes = self.problem.structure, len(self.sizes) * self._nodes_per_cell
+        node_columns, interpolation = self._interpolation()
+        factors = [
+            Factor(
+                self.on_nodes(factor.grouping),
+                np.tile(node_columns, (len(self.sizes), 1))[
+                    :, np.minimum(np.arange(factor.columns.shape[1]), 1)
+                ],
+                factor.correlated,
+            )
+            for factor in structure.factors
+        ]
+        starts, plain = np.cumsum(self.sizes) - self.sizes, self.rows.constants()
+        tiles, sums = [], []
+        for first, last in pairwise(self._tile_borders(batch_size)):
+            place = np.arange(self.sizes[last - 1])
+            is_row = place < self.sizes[first:last, None]
+            index = self.order[starts[first:last, None] + place * is_row]
+            tile = self._tile(slice(first, last), index, is_row, interpolation)
+            tiles.append(tile)
+            scalars = plain.scalars.T[index] * is_row[:, :, None]
+            on_nodes = interpolation[index].swapaxes(1, 2) @ scalars
+            sums.append((tile.gather @ tile.y, tile.gather @ (1.0 - tile.y), on_nodes))
+        successes, failures, scalars = (
+            np.concatenate(pieces).reshape(n_nodes, -1, 1) for pieces in zip(*sums, strict=True)
+        )
+        cells = Cells(
+            tiles,
+            self.problem.n_terms,
+            self._nodes_per_cell,
+            n_nodes,
+            Constants(successes, failures, scalars[:, :, 0].T),
+            with_residuals=self.problem.dispersion is None,
+        )
+        return replace(
+            self.problem,
+            rows=cells,
+            structure=Structure(factors, len(structure.tiers), n_nodes),
+        )
+
+    def _interpolation(self) -> tuple[Array, Array]:
+        """Return Z's columns at the nodes, and each row's Lagrange weights."""
+        if self.slope is None:
+            return np.ones((1, 1)), np.ones((len(self.order), 1))
+        low, high = self.slope.min(), self.slope.max()
+        middle, radius = 0.5 * (low + high), 0.5 * (high - low) or 1.0
+        nodes = chebyshev.chebpts2(_DEGREE + 1)
+        at_rows = chebyshev.chebvander((self.slope - middle) / radius, _DEGREE)
+        weights = at_rows @ np.linalg.inv(chebyshev.chebvander(nodes, _DEGREE))
+        return np.column_stack([np.ones_like(nodes), middle + radius * nodes]), weights
+
+    def _tile_borders(self, batch_size: int) -> list[int]:
+        borders = [0]
+        while (first := borders[-1]) < len(self.sizes):
+            size = self.sizes[first]
+            similar = np.searchsorted(self.sizes, _MAX_PADDING * size, side="right")
+            cached = first + max(1, _TILE_ELEMENTS // (batch_size * size))
+            borders.append(int(min(similar, cached)))
+        return borders
+
+    def _tile(self, cells: slice, index: Array, is_row: Array, interpolation: Array) -> Tile:
+        rows = self.rows
+        features, lagrange = rows.features.T[index], interpolation[index]
+        offset = np.zeros((*index.shape, 1)) if rows.offset is None else rows.offset[index, 0]
+        weights = rows.weights[index, 0] * is_row[:, :, None]
+        channels = np.concatenate([weights, weights * features], axis=2)
+        gather = (lagrange[:, :, :, None] * channels[:, :, None]).reshape(*index.shape, -1)
+        return Tile(
+            cells,
+            np.concatenate([features, offset, lagrange], axis=2),
+            np.ascontiguousarray(gather.swapaxes(1, 2)),
+            np.stack([weights[:, :, 0], is_row], axis=1),
+            rows.y[index, 0],
+        )

@@ -1,0 +1,59 @@
+"""What a Hessian says: the Newton step, flat directions, and saddles."""
+
+import numpy as np
+
+from skglmmboot._laplace.descent import Metric
+from skglmmboot._laplace.hessian import Hessian
+from skglmmboot._laplace.objective import Point
+from skglmmboot._typing import Array
+
+# A direction is flat when its curvature is under this many ridges.
+_FLAT = 1000.0
+# The differenced part of the Hessian carries this much relative error.
+_NOISE = 1e-6
+
+
+class Spectrum:
+    """``root @ root'`` is the inverse Hessian, with every curvature made positive."""
+
+    def __init__(self, point: Point, hessian: Hessian) -> None:
+        problem, matrix = point.batch.problem, hessian.matrix
+        self.hessian, self._n_terms = hessian, problem.n_terms
+        self.is_finite = np.isfinite(matrix.sum(axis=(1, 2)) + point.value)
+        self.flat = np.zeros(matrix.shape[:2], dtype=bool)
+        self._push = np.zeros(matrix.shape[:2])
+        floor = np.maximum(problem.ridge, 1e-15 * np.abs(matrix).max(axis=(1, 2)))
+        least = np.maximum(_FLAT * problem.ridge, 10.0 * floor)
+        try:
+            self.root = np.linalg.inv(np.linalg.cholesky(matrix)).swapaxes(1, 2)
+            doubtful = ~((self.root * self.root).sum(axis=(1, 2)) * least < 1.0)
+        except np.linalg.LinAlgError:
+            self.root, doubtful = np.empty_like(matrix), np.ones(len(matrix), dtype=bool)
+        self.root[~self.is_finite] = np.nan
+        doubtful &= self.is_finite
+        if doubtful.any():
+            self._decompose(doubtful, floor[doubtful, None], least[doubtful, None])
+        self._pull = (point.gradient[:, None] @ self.root)[:, 0]
+        self.step = -(self.root @ (self._pull * ~self.flat)[:, :, None])[:, :, 0]
+
+    def _decompose(self, members: Array, floor: Array, least: Array) -> None:
+        matrix = self.hessian.matrix[members]
+        values, vectors = np.linalg.eigh(matrix)
+        magnitudes = np.maximum(np.abs(values), floor)
+        self.root[members] = vectors / np.sqrt(magnitudes)[:, None]
+        self.flat[members] = magnitudes < least
+        in_theta = np.abs(matrix[:, self._n_terms :, self._n_terms :])
+        noise = _NOISE * in_theta.max(axis=(1, 2), initial=0.0)[:, None]
+        # At a saddle, such as a variance wrongly at zero, no gradient points away.
+        push = np.minimum(1.0, 0.3 * np.sqrt(magnitudes))
+        self._push[members] = push * (values < -np.maximum(noise, least))
+
+    def is_minimum(self, tol: float) -> Array:
+        # A separating term has a small gradient long before it has a small step.
+        resting = np.abs(self.step[:, : self._n_terms]).max(axis=1) < 0.01
+        short = (self._pull * self._pull).sum(axis=1) < tol**2
+        return short & resting & ~self._push.any(axis=1)
+
+    def metric(self) -> Metric:
+        slopes = np.ascontiguousarray(self.hessian.mode_slopes.transpose(2, 0, 1))
+        return Metric(self.root, slopes, self._push)

@@ -1,0 +1,93 @@
+"""Where the search begins: from moments for a fit, from that fit for its resamples."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logit
+
+from skglmmboot._laplace.descent import Metric, Position, Reading
+from skglmmboot._laplace.hessian import hessian
+from skglmmboot._laplace.problem import Batch, Problem
+from skglmmboot._laplace.spectrum import Spectrum
+from skglmmboot._typing import Array
+
+# Zero is a stationary point of every root, so a search that starts there stays.
+# Roots start no nearer to it than this share of a level's sampling error.
+_AWAY_FROM_ZERO = 0.4
+_MAX_START_SD = 3.0
+
+
+class Start(NamedTuple):
+    """One position, shared by the members, and possibly the curvature there."""
+
+    position: Position
+    metric: Metric | None
+
+
+def cold_start(problem: Problem) -> Start:
+    """Fit y linearly, and rescale that fit by the mean slope of the logistic curve."""
+    rows, structure = problem.rows, problem.structure
+    y, weights = rows.y.ravel(), rows.weights.ravel()
+    shares = weights / weights.sum()
+    mean = shares @ y
+    residual = y - mean
+    linear = rows.features @ (shares * residual)
+    residual -= linear @ rows.features
+    pooled = mean * (1.0 - mean)
+    explained, unexplained = linear @ linear, shares @ residual**2
+
+    theta = np.zeros(structure.layout.n_theta)
+    effects = np.zeros(structure.layout.n_effects)
+    placed = list(zip(structure.factors, structure.layout.segments, strict=True))
+    for factor, segment in sorted(placed, key=lambda pair: pair[1].n_levels):
+        index = factor.grouping.index
+        diagonal = segment.theta.start + np.flatnonzero(
+            segment.root_rows == segment.root_columns
+        )
+        own_effects = effects[segment.effects].reshape(segment.width, -1)
+        for column, entry, own in zip(factor.columns.T, diagonal, own_effects, strict=True):
+            sizes = np.bincount(index, weights * column * column) + 1e-300
+            sums = np.bincount(index, weights * column * residual)
+            noise = problem.mean_weight * unexplained
+            if problem.dispersion:
+                noise = problem.dispersion * max(pooled - explained, 0.1 * pooled)
+            floor = noise * segment.n_levels / weights.sum()
+            variance = sums @ (sums / sizes) / weights.sum() - floor
+            variance = max(variance, min(_AWAY_FROM_ZERO**2 * floor, pooled**2), 1e-300)
+            shrunk = sums * variance / (sizes * variance + noise)
+            residual -= shrunk[index] * column
+            theta[entry], own[:] = np.sqrt(variance), shrunk / np.sqrt(variance)
+            explained += variance
+            unexplained = max(unexplained - variance, 0.1 * unexplained)
+
+    # The mean of mu (1 - mu) is the pooled one less the variance of mu.
+    slope = max(pooled - explained, 0.3 * pooled)
+    slope = max(slope, np.sqrt(explained) / _MAX_START_SD)
+    centre = np.full(len(y), logit(mean) * np.sqrt(1.0 + 0.35 * explained / slope**2))
+    if rows.offset is not None:
+        centre -= rows.offset.ravel()
+    coefficients = rows.features @ (shares * centre) + linear / slope
+    dispersion = problem.dispersion or problem.mean_weight
+    if problem.dispersion is None and not problem.is_binary:
+        dispersion *= np.clip(unexplained / slope, 1e-3, 1.0)
+    params = np.concatenate([coefficients, np.maximum(theta / slope, 1e-6)])
+    return Start(Position(params[None], np.log([dispersion]), effects[None]), None)
+
+
+@np.errstate(all="ignore")
+def warm_start(data: Batch, optimum: Position, max_elements: int) -> Start:
+    """Prepare the start of every resample from the optimum on all the data."""
+    problem = data.problem
+    position = optimum.take(np.arange(1))
+    theta = position.params[0, problem.n_terms :]
+    least = _AWAY_FROM_ZERO * problem.level_noise(np.exp(position.log_dispersion))[0]
+    least = np.minimum(least, 0.5)
+    for segment in problem.structure.layout.segments:
+        root, limit = theta[segment.theta], least[segment.theta]
+        small = (segment.root_rows == segment.root_columns) & (np.abs(root) < limit)
+        root[small] = np.copysign(limit, root)[small]
+    point = position.evaluate(data, np.array([1e-9]))
+    metric = Spectrum(point, hessian(point, max_elements, None)).metric()
+    metric.least_pull[:] = 0.0
+    position.u = Reading.of(point).u
+    return Start(position, metric)
