@@ -107,36 +107,42 @@ class CellSweep:
     """The fields at one linear predictor."""
 
     def __init__(self, cells: Cells, copies: Array, inputs: Array) -> None:
+        # Resamples all start from one point, which then needs evaluating only once.
+        if np.array_equal(inputs[0, :, 0], inputs[0, :, -1]) and not np.ptp(inputs, 2).any():
+            inputs = inputs[:, :, :1]
         self._cells, self._copies, self._inputs = cells, copies, inputs
-        n_cells, _, size = copies.shape
+        n_cells, _, size = inputs.shape
         width = cells.n_terms + 1
-        fields = np.empty((3, n_cells, cells.nodes_per_cell * width, size))
+        powers = np.empty((3, n_cells, cells.nodes_per_cell * width, size))
         self._log_loss = np.empty((n_cells, 1, size))
         self._residuals = np.empty((2, n_cells, 2, size))
         self._absorbed = np.empty((n_cells, cells.nodes_per_cell, size))
         for tile, predictor in self._negative_predictors():
-            inverse_mean = logistic.to_inverse_mean(predictor)
-            rows = np.empty((3, *inverse_mean.shape))
-            np.divide(copies[tile.cells], inverse_mean, out=rows[0])
-            logistic.variance(rows[0], inverse_mean, out=rows[1])
-            logistic.skewness(rows[1], inverse_mean, out=rows[2])
-            np.matmul(tile.gather, rows, out=fields[:, tile.cells])
+            where, inverse_mean = tile.cells, logistic.to_inverse_mean(predictor)
+            mean = 1.0 / inverse_mean
+            power = np.log(inverse_mean, out=inverse_mean)
+            np.matmul(tile.weights[:, :1], power, out=self._log_loss[where])
+            np.matmul(tile.gather, mean, out=powers[0, where])
+            np.matmul(tile.gather, np.square(mean, out=power), out=powers[1, where])
             if cells.with_residuals:
-                self._sum_residuals(tile, inverse_mean, rows)
-            np.log(inverse_mean, out=inverse_mean)
-            np.matmul(tile.weights[:, :1], inverse_mean, out=self._log_loss[tile.cells])
-        self.fitted, self.variance, self.skewness = fields.reshape(3, -1, width, size)
+                self._sum_residuals(tile, mean, mean - power)
+            power *= mean
+            np.matmul(tile.gather, power, out=powers[2, where])
+        fields = logistic.from_powers(powers)
+        fields = np.multiply(fields, copies, out=fields if size > 1 else None)
+        self.fitted, self.variance, self.skewness = fields.reshape(
+            3, cells.n_nodes, width, -1
+        )
 
     def _negative_predictors(self) -> Iterator[tuple[Tile, Array]]:
         for tile in self._cells.tiles:
             yield tile, tile.design @ self._inputs[tile.cells]
 
-    def _sum_residuals(self, tile: Tile, inverse_mean: Array, spare: Array) -> None:
-        mean = np.divide(1.0, inverse_mean, out=spare[0])
-        variance = logistic.variance(mean, inverse_mean, out=spare[1])
-        mean -= tile.y
-        mean *= mean
-        np.matmul(tile.weights, spare[:2], out=self._residuals[:, tile.cells])
+    def _sum_residuals(self, tile: Tile, mean: Array, variance: Array) -> None:
+        squares = mean - tile.y
+        squares *= squares
+        np.matmul(tile.weights, squares, out=self._residuals[0, tile.cells])
+        np.matmul(tile.weights, variance, out=self._residuals[1, tile.cells])
         variance *= variance
         values_only = tile.gather[:, :: self._cells.n_terms + 1]
         np.matmul(values_only, variance, out=self._absorbed[tile.cells])
@@ -146,7 +152,7 @@ class CellSweep:
             for tile, predictor in self._negative_predictors():
                 terms = np.logaddexp(0.0, predictor)
                 self._log_loss[tile.cells] = tile.weights[:, :1] @ terms
-        return member_dot(self._copies, self._log_loss)
+        return (self._copies * self._log_loss).sum(axis=(0, 1))
 
     def curvature(self, half_leverage: Array, adjoint: Array) -> Curvature:
         cells, n_terms, size = self._cells, self._cells.n_terms, adjoint.shape[-1]

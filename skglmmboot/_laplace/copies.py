@@ -35,6 +35,7 @@ class Copies:
     nodes: Array  # rows, or the nodes that stand for them
     levels: list[Array]
     prior: Array  # per effect; an absent level keeps 1, so its pivot is the identity
+    present: Array  # per effect, 1 or 0
     repeated: list[RepeatedBlocks]
 
     def take(self, members: Array) -> "Copies":
@@ -42,6 +43,7 @@ class Copies:
             self.nodes.take(members, axis=-1),
             [counts.take(members, axis=-1) for counts in self.levels],
             self.prior.take(members, axis=-1),
+            self.present.take(members, axis=-1),
             [
                 RepeatedBlocks(r.stage, r.effects, r.repeats.take(members, axis=-1))
                 for r in self.repeated
@@ -112,7 +114,7 @@ class Copier:
         ]
         prior = np.empty((self._structure.layout.n_effects, *nodes.shape[1:]))
         for segment, level_copies in zip(segments, levels, strict=True):
-            segment.view(prior)[:] = np.maximum(level_copies, 1.0)
+            segment.view(prior)[:] = level_copies
         repeated = [
             RepeatedBlocks(
                 stage,
@@ -121,7 +123,7 @@ class Copier:
             )
             for stage, effects, owners in self._blocks
         ]
-        return Copies(nodes, levels, prior, repeated)
+        return Copies(nodes, levels, np.maximum(prior, 1.0), np.sign(prior), repeated)
 
 
 def _multiplied(parents: dict[int, Grouping], size: int, counts: Sequence[Array]) -> Array:

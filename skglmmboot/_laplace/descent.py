@@ -15,6 +15,8 @@ from skglmmboot._laplace.objective import Point, evaluate
 from skglmmboot._laplace.problem import Batch
 from skglmmboot._typing import Array
 
+# Error in a linear predictor that is tolerable far from the optimum.
+ROUGH_MODES = 0.3
 _BACKTRACK = 0.3
 _MIN_CURVATURE = 0.2
 # Past this change in log dispersion the Hessian no longer describes the problem.
@@ -148,7 +150,8 @@ def descend(
             reading = reading.take(staying)
 
         used[search.member] += 1
-        mode_tolerance = np.minimum(0.1 * np.sqrt(_dot(step, step)) + 1e-10, 0.1)
+        # The modes need be no more exact than the parameters are.
+        mode_tolerance = np.minimum(0.5 * np.sqrt(_dot(step, step)) + 1e-10, ROUGH_MODES)
         seen = Reading.of(trial.evaluate(batch, mode_tolerance))
         trial.u = seen.u
         change = trial.log_dispersion - current.log_dispersion

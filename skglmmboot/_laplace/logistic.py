@@ -16,16 +16,26 @@ def to_inverse_mean(negative_predictor: Array) -> Array:
     return negative_predictor
 
 
-def variance(fitted: Array, inverse_mean: Array, out: Array | None = None) -> Array:
-    out = np.divide(fitted, inverse_mean, out=out)
-    return np.subtract(fitted, out, out=out)
+def variance(fitted: Array, inverse_mean: Array) -> Array:
+    result = fitted / inverse_mean
+    return np.subtract(fitted, result, out=result)
 
 
-def skewness(variance: Array, inverse_mean: Array, out: Array | None = None) -> Array:
-    out = np.divide(variance, inverse_mean, out=out)
-    out *= -2.0
-    out += variance
-    return out
+def skewness(variance: Array, inverse_mean: Array) -> Array:
+    result = variance / inverse_mean
+    result *= -2.0
+    result += variance
+    return result
+
+
+def from_powers(powers: Array) -> Array:
+    """Turn sums of mu, mu^2 and mu^3 into fitted, variance and skewness, in place."""
+    first, second, third = powers
+    third -= second
+    np.subtract(first, second, out=second)
+    third += third
+    third += second
+    return powers
 
 
 def curvature(

@@ -50,7 +50,8 @@ def find_modes(
         elimination = Elimination(structure, batch.copies, gram, roots)
         score = layout.scale_transposed(roots, z_residual) - batch.copies.prior * u
         step = elimination.solve(score)
-        change = layout.scale(roots, step)
+        # An absent level's terms are quadratic, so its step is exact however long.
+        change = layout.scale(roots, step) * batch.copies.present
         size = structure.largest_z * np.abs(change).max(axis=(0, 1), initial=0.0)
         moving = size > tolerance
         if not remaining or not moving.any():

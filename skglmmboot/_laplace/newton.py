@@ -6,6 +6,7 @@ import numpy as np
 
 from skglmmboot._laplace.descent import (
     MAX_DISPERSION_DRIFT,
+    ROUGH_MODES,
     Metric,
     Position,
     Reading,
@@ -22,7 +23,6 @@ from skglmmboot._laplace.start import Start
 from skglmmboot._typing import Array
 
 _STEPS_PER_HESSIAN = 14
-_ROUGH_MODES = 0.1
 # A root below this share of a level's sampling error is zero.
 _ZERO_ROOT = 1e-4
 
@@ -69,7 +69,7 @@ def solve(
         used = descend(batch, position, reading, metric, budget, 3.0 * tol)
         n_iter[active] += np.maximum(used, 1)
 
-    point, reading = _settle(batch, position, _ROUGH_MODES)
+    point, reading = _settle(batch, position, ROUGH_MODES)
     metric = start.metric or Spectrum(
         point, hessian(point, options.max_elements, None, exact=False)
     ).metric()
@@ -77,7 +77,7 @@ def solve(
     while True:
         del point  # its working arrays are the largest that there are
         advance(reading, metric)
-        point, reading = _settle(batch, position, max(0.1 * tol, 1e-11))
+        point, reading = _settle(batch, position, max(0.5 * tol, 1e-11))
         spectrum = Spectrum(
             point, hessian(point, options.max_elements, clusters and clusters.rows)
         )
