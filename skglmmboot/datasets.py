@@ -140,7 +140,9 @@ def _one_each(name: str, values: Any, count: int) -> Array:
 def _features(rng: Any, n_samples: int, n_features: int, correlated: bool) -> Array:
     X = rng.uniform(-np.sqrt(3.0), np.sqrt(3.0), (n_samples, n_features))
     n_normal = (n_features + 1) // 2
-    loadings = rng.normal(size=(n_normal + 1, n_normal)) if correlated else np.eye(n_normal)
+    loadings = (
+        rng.normal(size=(n_normal + 1, n_normal)) if correlated else np.eye(n_normal)
+    )
     loadings /= np.linalg.norm(loadings, axis=0)
     X[:, ::2] = rng.normal(size=(n_samples, len(loadings))) @ loadings
     return X

@@ -107,7 +107,9 @@ class BootstrapBase(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         """
         parameters.check_parameters(self)
         template = self._template()
-        base = BaseFit(template, self._regressor_type, X, y, groups, sample_weight, offset)
+        base = BaseFit(
+            template, self._regressor_type, X, y, groups, sample_weight, offset
+        )
         method = parameters.resolve_method(self.method, self.studentize, base.model)
         plan = parameters.resolve_plan(self, base.dataset)
         identity = runs.identify(template, X, base, plan, self.studentize)
@@ -176,7 +178,9 @@ class BootstrapBase(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             for index, name in enumerate(model.random_covariance_ if is_ours else [])
         }
         self._confidence_level = self.confidence_level
-        self.conf_int_, self.pvalues_, self.n_valid_ = self._infer(self.confidence_level)
+        self.conf_int_, self.pvalues_, self.n_valid_ = self._infer(
+            self.confidence_level
+        )
         found = list(diagnostics.diagnose_results(self))
         inherited = model.diagnostics_ if is_ours else []
         self.diagnostics_ = [*inherited, *self._design_diagnostics, *found]
@@ -332,7 +336,9 @@ class BootstrapBase(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             The estimator's predictions.
         """
         check_is_fitted(self)
-        return models.call(self.estimator_, "predict", X, groups=groups, offset=offset, kind=kind)
+        return models.call(
+            self.estimator_, "predict", X, groups=groups, offset=offset, kind=kind
+        )
 
     def score(
         self,

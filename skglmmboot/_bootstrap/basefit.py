@@ -51,8 +51,16 @@ class BaseFit:
             self.dataset = self._details.dataset
         else:
             columns = self.model.groups if self.is_ours else None
-            self.dataset = read_dataset(Table(X, groups is not None), y, columns, groups, sample_weight, offset)
-            arguments = models.accepted(self.model, "fit", groups=groups, sample_weight=sample_weight, offset=offset)
+            self.dataset = read_dataset(
+                Table(X, groups is not None), y, columns, groups, sample_weight, offset
+            )
+            arguments = models.accepted(
+                self.model,
+                "fit",
+                groups=groups,
+                sample_weight=sample_weight,
+                offset=offset,
+            )
             self.model.fit(X, y, **arguments)
         self.params = models.read_params(self.model)
         self.has_intercept = models.has_intercept(self.model)
@@ -132,7 +140,9 @@ class BaseFit:
         """Return the standard errors that studentize each scheme."""
         rows = []
         for overrides in self._overrides(plan, robust):
-            is_current = not overrides or overrides["cluster_by"] == self.model.clustered_by_
+            is_current = (
+                not overrides or overrides["cluster_by"] == self.model.clustered_by_
+            )
             model = self.model if is_current else self.refit(**overrides)
             errors = models.read_errors(model, robust)
             rows.append(np.full(len(self.params), np.nan) if errors is None else errors)
@@ -145,10 +155,18 @@ class BaseFit:
         if not is_unpenalised and self.features is not None:
             check = constant_check = ConstantCheck(self.features, self.has_intercept)
         if details := self._details:
-            start = warm_start(details.data, details.solution.position, details.options.max_elements)
+            start = warm_start(
+                details.data, details.solution.position, details.options.max_elements
+            )
             clusters = cluster_factors(plan, self.dataset) if robust else None
             return BatchedJob(
-                details.design, start, details.options, plan, clusters, constant_check, max_numbers()
+                details.design,
+                start,
+                details.options,
+                plan,
+                clusters,
+                constant_check,
+                max_numbers(),
             )
         if is_unpenalised and self.features is not None:
             white = whiten(self.features, self.dataset.weights, self.has_intercept, 0.0)

@@ -59,7 +59,8 @@ class BatchedJob:
             self._drawn = [list(map(cells.on_nodes, drawn)) for drawn in self._drawn]
         self._problem = problem
         self._copiers = [
-            Copier(problem.structure, drawn, problem.rows.n_nodes) for drawn in self._drawn
+            Copier(problem.structure, drawn, problem.rows.n_nodes)
+            for drawn in self._drawn
         ]
 
     def block_of(self, resample: int) -> range:
@@ -101,18 +102,26 @@ class BatchedJob:
             estimates.random_covariances,
         )
 
-    def _lost_terms(self, scheme: int, counts: list[Array], unidentified: Array) -> Array:
+    def _lost_terms(
+        self, scheme: int, counts: list[Array], unidentified: Array
+    ) -> Array:
         """Tell the terms that vanished from those that separated."""
         rows, drawn = self._design.problem.rows, self._samplers[scheme].drawn
         causes = np.where(unidentified, replicates.SEPARATED, 0)
-        check = self._penalised_check or AliasCheck(rows.features, self._design.to_terms)
-        suspects = np.flatnonzero(unidentified.any(axis=1) | bool(self._penalised_check))
+        check = self._penalised_check or AliasCheck(
+            rows.features, self._design.to_terms
+        )
+        suspects = np.flatnonzero(
+            unidentified.any(axis=1) | bool(self._penalised_check)
+        )
         step = max(1, self._options.max_elements // rows.n_nodes)
         for first in range(0, len(suspects), step):
             members, weights = suspects[first : first + step], rows.weights[:, 0]
             for count, grouping in zip(counts, drawn, strict=True):
                 weights = weights * count[:, members][grouping.index]
-            causes[members] = np.where(check(weights), replicates.VANISHED, causes[members])
+            causes[members] = np.where(
+                check(weights), replicates.VANISHED, causes[members]
+            )
         causes[:, self._design.aliased] = replicates.VANISHED
         return causes
 
@@ -123,7 +132,9 @@ def _can_be_fitted(batch: Batch) -> Array:
     constants = problem.rows.constants()
     outcomes = np.array([constants.successes[:, 0, 0], constants.failures[:, 0, 0]])
     valid = (batch.n_rows >= 2) & (outcomes @ nodes[:, 0] > 0).all(axis=0)
-    for factor, copies in zip(problem.structure.factors, batch.copies.levels, strict=True):
+    for factor, copies in zip(
+        problem.structure.factors, batch.copies.levels, strict=True
+    ):
         present = factor.grouping.sum(nodes) > 0
         valid &= (copies * present).sum(axis=0)[0] >= 2
     return valid

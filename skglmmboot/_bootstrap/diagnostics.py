@@ -40,7 +40,11 @@ def diagnose_design(boot: Any, base: BaseFit, plan: Plan) -> Iterator[Diagnostic
     for index, grouping in drawn.items():
         if grouping.n_groups >= (_VERY_FEW_LEVELS if is_robust else _FEW_LEVELS):
             continue
-        units = "rows" if index == ROWS else f"levels of {factor_name(index, base.dataset)!r}"
+        units = (
+            "rows"
+            if index == ROWS
+            else f"levels of {factor_name(index, base.dataset)!r}"
+        )
         if grouping.n_groups < _VERY_FEW_LEVELS:
             remedy = (
                 'With so few levels no bootstrap is reliable, though studentize="robust" '
@@ -48,7 +52,9 @@ def diagnose_design(boot: Any, base: BaseFit, plan: Plan) -> Iterator[Diagnostic
             )
         elif base.is_ours:
             remedy = 'With so few levels, set studentize="robust"'
-            remedy += "" if boot.method_ == "studentized" else ' and method="studentized"'
+            remedy += (
+                "" if boot.method_ == "studentized" else ' and method="studentized"'
+            )
         else:
             remedy = 'So few levels need an estimator that allows studentize="robust"'
         yield as_diagnostic(
@@ -113,7 +119,9 @@ def dispersion_shift(base: BaseFit) -> tuple[float, Array] | None:
     other = base.refit(dispersion="estimate")
     if not other.converged_:
         return None
-    return other.dispersion_, np.where(model.separated_, 0.0, other.params_ - base.params)
+    return other.dispersion_, np.where(
+        model.separated_, 0.0, other.params_ - base.params
+    )
 
 
 def diagnose_results(boot: Any) -> Iterator[Diagnostic]:
@@ -153,7 +161,9 @@ def describe_losses(causes: Array) -> str:
     """Say how many resamples a term lost to each cause."""
     counts = np.bincount(causes, minlength=max(CAUSES) + 1)
     return " and ".join(
-        f"{counts[code]:,} because {why}" for code, why in CAUSES.items() if counts[code]
+        f"{counts[code]:,} because {why}"
+        for code, why in CAUSES.items()
+        if counts[code]
     )
 
 

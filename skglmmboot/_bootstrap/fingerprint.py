@@ -20,7 +20,11 @@ def data_digest(X: Any, dataset: Dataset) -> str:
     digest = hashlib.sha256()
     offset = np.zeros(0) if dataset.offset is None else dataset.offset
     codes = [factor.grouping.index for factor in dataset.factors]
-    for columns in (_columns(X), [dataset.rows, dataset.y, dataset.weights, offset], codes):
+    for columns in (
+        _columns(X),
+        [dataset.rows, dataset.y, dataset.weights, offset],
+        codes,
+    ):
         for column in columns:
             digest.update(_as_bytes(column))
         digest.update(b"|")
@@ -56,7 +60,9 @@ def describe(value: Any) -> str:
             name: given
             for name, given in value.get_params(deep=False).items()
             if name not in ("verbose", "n_jobs", "memory")
-            and not (name in declared and describe(declared[name].default) == describe(given))
+            and not (
+                name in declared and describe(declared[name].default) == describe(given)
+            )
         }
         return f"{type(value).__qualname__}({describe(params)})"
     if isinstance(value, Mapping):

@@ -88,7 +88,9 @@ def cluster_factors(plan: Plan, dataset: Dataset) -> list[int]:
     return [
         scheme[0]
         if len(scheme) == 1
-        else scheme[largest_entropy([dataset.factors[f] for f in scheme], dataset.weights)]
+        else scheme[
+            largest_entropy([dataset.factors[f] for f in scheme], dataset.weights)
+        ]
         for scheme in plan.schemes
     ]
 
@@ -99,10 +101,12 @@ def factor_name(factor: int, dataset: Dataset) -> str:
 
 def resolve_method(method: str, studentize: str, model: Any) -> str:
     needed = "robust_standard_errors_" if studentize == "robust" else "standard_errors_"
-    if not hasattr(model, needed) and (method == "studentized" or studentize == "robust"):
+    if not hasattr(model, needed) and (
+        method == "studentized" or studentize == "robust"
+    ):
         raise ValueError(
             f"method={method!r} with studentize={studentize!r} needs an estimator with "
-            f"{needed}, which {type(model).__name__} lacks. Use method=\"percentile\" "
+            f'{needed}, which {type(model).__name__} lacks. Use method="percentile" '
             'or "basic", and studentize="model".'
         )
     if method == "auto":

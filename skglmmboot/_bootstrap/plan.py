@@ -57,7 +57,9 @@ class Sampler:
             f"{len(counts)} levels. Lower it: a resample holds about 63% of the levels."
         )
 
-    def _draw(self, key: Array, slot: int, start: int, stop: int, attempt: int) -> Array:
+    def _draw(
+        self, key: Array, slot: int, start: int, stop: int, attempt: int
+    ) -> Array:
         # A counter-based generator gives every resample its own stretch of one
         # stream, and raw bits do not change between NumPy releases.
         n_levels, size = self.drawn[slot].n_groups, stop - start

@@ -45,7 +45,9 @@ class Refitter:
     label_names: list[str] | None
     config: dict[str, Any]  # scikit-learn's, which workers do not inherit
 
-    def fit(self, rows: Array, labels: list[Array], **overrides: Any) -> tuple[Any, bool]:
+    def fit(
+        self, rows: Array, labels: list[Array], **overrides: Any
+    ) -> tuple[Any, bool]:
         """Fit a clone in silence, and tell whether it converged."""
         model = clone(self.model)
         # A subclass need not list the parameters it inherits, so no set_params.

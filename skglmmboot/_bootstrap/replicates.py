@@ -88,7 +88,9 @@ class AliasCheck:
         """Map (rows, resamples) to a mask of (resamples, terms)."""
         masks = []
         for weights in row_weights.T:
-            values, vectors = np.linalg.eigh((self._whitened * weights) @ self._whitened.T)
+            values, vectors = np.linalg.eigh(
+                (self._whitened * weights) @ self._whitened.T
+            )
             loadings = (self._to_terms @ vectors) ** 2
             on_null = loadings @ (values <= 1e-11 * values[-1])
             masks.append(on_null > 1e-14 * loadings.sum(axis=1))

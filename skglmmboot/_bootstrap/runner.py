@@ -78,7 +78,8 @@ def _results(
         with Parallel(n_jobs) as parallel:
             for first in range(0, len(tasks), step):
                 yield from parallel(
-                    delayed(run_task)(job, *task) for task in tasks[first : first + step]
+                    delayed(run_task)(job, *task)
+                    for task in tasks[first : first + step]
                 )
 
 

@@ -64,7 +64,9 @@ def pooled_seeds(parts: Sequence[Any]) -> list[tuple[int, int]]:
     for part in parts:
         check_is_fitted(part)
         if difference := _difference(parts[0], part._identity, part.params_):
-            raise ValueError(f"combine cannot pool runs made with different {difference}.")
+            raise ValueError(
+                f"combine cannot pool runs made with different {difference}."
+            )
     seeds = [entry for part in parts for entry in part._seeds]
     if len(dict(seeds)) < len(seeds):
         raise ValueError(

@@ -16,7 +16,9 @@ _ROUNDING = 1e-6
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(value)  # type: ignore[call-overload]
+    return (
+        isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(value)
+    )  # type: ignore[call-overload]
 
 
 def is_integer(value: Any) -> bool:

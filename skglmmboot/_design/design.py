@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skglmmboot._laplace.effects import Roots
 from skglmmboot._laplace.newton import Solution
 from skglmmboot._laplace.problem import Problem
 from skglmmboot._typing import Array
@@ -39,9 +40,9 @@ class Design:
         robust = ((inverse_rows @ solution.score_covariance) * inverse_rows).sum(axis=2)
         theta = solution.params[:, n_terms:].T
         covariances, singular = [], np.zeros(len(spread), dtype=bool)
-        roots = self.problem.structure.layout.roots(theta)
+        roots = Roots(self.problem.structure.layout, theta)
         for index, transform in zip(self.solver_order, self.to_effects, strict=True):
-            root = roots[index][:, :, 0].transpose(2, 0, 1)
+            root = roots.blocks[index][:, :, 0].transpose(2, 0, 1)
             singular |= (root.diagonal(axis1=1, axis2=2) == 0).any(axis=1)
             root = transform @ root
             covariances.append(root @ root.swapaxes(1, 2))

@@ -29,7 +29,9 @@ def encode(labels: Any, name: str) -> tuple[Array, Array]:
     missing = np.count_nonzero(codes < 0)
     levels = _canonical(distinct)
     if levels.dtype.kind == "f":
-        missing += np.count_nonzero(np.isin(codes, np.flatnonzero(~np.isfinite(levels))))
+        missing += np.count_nonzero(
+            np.isin(codes, np.flatnonzero(~np.isfinite(levels)))
+        )
     if missing:
         raise ValueError(
             f"groups: {name!r} has {counted(missing, 'missing label')} (None, NaN, NA "

@@ -46,7 +46,11 @@ class Table:
             self.data = X if X.format in ("csr", "csc") else X.tocsr()
         else:
             self.data = exact_values(X)
-        if self.data.ndim != 2 or not self.data.shape[0] or not (self.data.shape[1] or may_be_empty):
+        if (
+            self.data.ndim != 2
+            or not self.data.shape[0]
+            or not (self.data.shape[1] or may_be_empty)
+        ):
             # scikit-learn words these errors as its users know them.
             check_array(self.data, dtype=None, accept_sparse=True, input_name="X")
         self.n_rows, self.n_columns = self.data.shape
@@ -58,6 +62,13 @@ class Table:
 
     def is_named(self, position: int) -> bool:
         return self.names is not None and isinstance(self.names[position], str)
+
+    def describe_to(self, estimator: Any) -> None:
+        """Set the attributes by which scikit-learn checks later input."""
+        estimator.n_features_in_ = self.n_columns
+        vars(estimator).pop("feature_names_in_", None)
+        if self.names and all(isinstance(name, str) for name in self.names):
+            estimator.feature_names_in_ = np.array(self.names, dtype=object)
 
     def position(self, column: Any, argument: str) -> int:
         """Find a column that ``argument`` gives by name or by position."""

@@ -108,7 +108,10 @@ class CellSweep:
 
     def __init__(self, cells: Cells, copies: Array, inputs: Array) -> None:
         # Resamples all start from one point, which then needs evaluating only once.
-        if np.array_equal(inputs[0, :, 0], inputs[0, :, -1]) and not np.ptp(inputs, 2).any():
+        if (
+            np.array_equal(inputs[0, :, 0], inputs[0, :, -1])
+            and not np.ptp(inputs, 2).any()
+        ):
             inputs = inputs[:, :, :1]
         self._cells, self._copies, self._inputs = cells, copies, inputs
         n_cells, _, size = inputs.shape
@@ -156,7 +159,9 @@ class CellSweep:
 
     def curvature(self, half_leverage: Array, adjoint: Array) -> Curvature:
         cells, n_terms, size = self._cells, self._cells.n_terms, adjoint.shape[-1]
-        field = np.empty((len(self._copies), cells.nodes_per_cell * (n_terms + 1), size))
+        field = np.empty(
+            (len(self._copies), cells.nodes_per_cell * (n_terms + 1), size)
+        )
         first, second = np.triu_indices(n_terms)
         pair_sums = np.zeros((len(first), size))
         multipliers = np.stack([cells.by_cell(half_leverage), cells.by_cell(adjoint)])

@@ -50,7 +50,9 @@ class Compression:
         cell, _ = combine_codes([grouping.index for grouping in groupings])
         order, counts = np.argsort(cell, kind="stable"), np.bincount(cell)
         rank = np.empty_like(order)
-        rank[order] = np.arange(len(cell)) - np.repeat(np.cumsum(counts) - counts, counts)
+        rank[order] = np.arange(len(cell)) - np.repeat(
+            np.cumsum(counts) - counts, counts
+        )
         cell, _ = combine_codes([cell, rank % -(-counts // _MAX_CELL_ROWS)[cell]])
         sizes = np.bincount(cell)
         found = cls(
@@ -61,8 +63,12 @@ class Compression:
             slopes[0] if slopes else None,
         )
         channels = found.field_size // len(sizes)
-        pays = channels <= _MAX_CHANNELS and found.field_size <= _MAX_SIZE_RATIO * len(cell)
-        fits = _MAX_PADDING * len(cell) * (channels + problem.n_terms + 9) <= max_numbers
+        pays = channels <= _MAX_CHANNELS and found.field_size <= _MAX_SIZE_RATIO * len(
+            cell
+        )
+        fits = (
+            _MAX_PADDING * len(cell) * (channels + problem.n_terms + 9) <= max_numbers
+        )
         return found if pays and fits else None
 
     @property
@@ -79,7 +85,10 @@ class Compression:
 
     def compressed(self, batch_size: int) -> Problem:
         """Return the same problem over nodes, tiled for batches of this size."""
-        structure, n_nodes = self.problem.structure, len(self.sizes) * self._nodes_per_cell
+        structure, n_nodes = (
+            self.problem.structure,
+            len(self.sizes) * self._nodes_per_cell,
+        )
         node_columns, interpolation = self._interpolation()
         factors = [
             Factor(
@@ -103,7 +112,8 @@ class Compression:
             on_nodes = interpolation[index].swapaxes(1, 2) @ scalars
             sums.append((tile.gather @ tile.y, tile.gather @ (1.0 - tile.y), on_nodes))
         successes, failures, scalars = (
-            np.concatenate(pieces).reshape(n_nodes, -1, 1) for pieces in zip(*sums, strict=True)
+            np.concatenate(pieces).reshape(n_nodes, -1, 1)
+            for pieces in zip(*sums, strict=True)
         )
         cells = Cells(
             tiles,
@@ -139,13 +149,21 @@ class Compression:
             borders.append(int(min(similar, cached)))
         return borders
 
-    def _tile(self, cells: slice, index: Array, is_row: Array, interpolation: Array) -> Tile:
+    def _tile(
+        self, cells: slice, index: Array, is_row: Array, interpolation: Array
+    ) -> Tile:
         rows = self.rows
         features, lagrange = rows.features.T[index], interpolation[index]
-        offset = np.zeros((*index.shape, 1)) if rows.offset is None else rows.offset[index, 0]
+        offset = (
+            np.zeros((*index.shape, 1))
+            if rows.offset is None
+            else rows.offset[index, 0]
+        )
         weights = rows.weights[index, 0] * is_row[:, :, None]
         channels = np.concatenate([weights, weights * features], axis=2)
-        gather = (lagrange[:, :, :, None] * channels[:, :, None]).reshape(*index.shape, -1)
+        gather = (lagrange[:, :, :, None] * channels[:, :, None]).reshape(
+            *index.shape, -1
+        )
         return Tile(
             cells,
             np.concatenate([features, offset, lagrange], axis=2),

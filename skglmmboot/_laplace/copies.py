@@ -119,14 +119,19 @@ class Copier:
             RepeatedBlocks(
                 stage,
                 effects,
-                np.prod([counts[i][owner, None] - 1.0 for i, owner in owners.items()], axis=0),
+                np.prod(
+                    [counts[i][owner, None] - 1.0 for i, owner in owners.items()],
+                    axis=0,
+                ),
             )
             for stage, effects, owners in self._blocks
         ]
         return Copies(nodes, levels, np.maximum(prior, 1.0), np.sign(prior), repeated)
 
 
-def _multiplied(parents: dict[int, Grouping], size: int, counts: Sequence[Array]) -> Array:
+def _multiplied(
+    parents: dict[int, Grouping], size: int, counts: Sequence[Array]
+) -> Array:
     spread = [p.spread(counts[i][:, None].astype(float)) for i, p in parents.items()]
     if not spread:
         return np.ones((size, 1, counts[0].shape[1] if counts else 1))

@@ -1,8 +1,11 @@
-"""The sparse block that ties one nested factor's levels to the crossed effects."""
+"""The block that ties one nested factor's levels to the crossed effects."""
+
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 
+from skglmmboot._laplace.blocks import apply
 from skglmmboot._laplace.operators import Grouping, members_first, members_last
 from skglmmboot._typing import Array
 
@@ -10,14 +13,11 @@ from skglmmboot._typing import Array
 _DENSE_ADVANTAGE = 10
 # Below this many multiplications the cost of calling SciPy per member dominates.
 _ALWAYS_DENSE = 2_000_000
-_STRIP_ELEMENTS = 200_000
+_STRIP_ELEMENTS = 100_000
 
 
 class Coupling:
-    """The (level, crossed effect) pairs that share a row, sorted by level.
-
-    Values on the pattern have shape (width, entries, directions, members).
-    """
+    """The (level, crossed effect) pairs that are stored, sorted by level."""
 
     def __init__(self, positions: Array, n_levels: int, n_crossed: int) -> None:
         self.positions = positions
@@ -25,61 +25,110 @@ class Coupling:
         levels, columns = np.divmod(positions, n_crossed)
         self.by_level = Grouping(levels, n_levels)
         self.by_column = Grouping(columns, n_crossed)
-        self._starts = np.searchsorted(levels, np.arange(n_levels + 1))
+        self.starts = np.searchsorted(levels, np.arange(n_levels + 1))
         cells = n_levels * n_crossed
+        self.is_full = len(positions) == cells
         self._is_dense = (
             cells <= _DENSE_ADVANTAGE * len(positions)
             or cells * n_crossed <= _ALWAYS_DENSE
         )
         self.n_stored = cells if self._is_dense else len(positions)
 
-    def gram(self, left: Array, right: Array) -> Array:
-        """Return ``left' right``, of shape (crossed, crossed, directions, members)."""
-        size, tail = self.shape[1], right.shape[-2:]
-        if self._is_dense:
-            grams = self._scatter(left).swapaxes(1, 2) @ self._scatter(right)
-        else:
-            grams = np.zeros((tail[0] * tail[1], size, size))
-            for member, index in enumerate(np.ndindex(tail)):
-                for row in range(len(left)):
-                    first = self._sparse(left[row, :, *index]).T.tocsr()
-                    second = self._sparse(right[row, :, *index])
-                    grams[member] += (first @ second).toarray()
+    def fill(self, values: Array) -> "DenseSide | SparseSide":
+        """Give the pairs values, of shape (width, entries, directions, members)."""
+        return (DenseSide if self._is_dense else SparseSide)(self, values)
+
+
+class SparseSide:
+    """The block C, with a row for each effect of each level."""
+
+    def __init__(self, coupling: Coupling, values: Array) -> None:
+        self._coupling, self.values, self.by_level = coupling, values, coupling.by_level
+
+    def push(self, effects: Array) -> Array:
+        """Return ``C' effects``."""
+        entries = (self.values * self.by_level.spread(effects)).sum(axis=0)
+        return self._coupling.by_column.sum(entries)
+
+    def pull(self, crossed: Array) -> Array:
+        """Return ``C crossed``."""
+        return self.by_level.sum(self.values * self._coupling.by_column.spread(crossed))
+
+    def gram(self, covariance: Array) -> Array:
+        """Return ``C' K C``, given the levels' blocks of K."""
+        weighted = apply(self.by_level.spread(covariance), self.values)
+        size, tail = self._coupling.shape[1], weighted.shape[-2:]
+        grams = np.zeros((tail[0] * tail[1], size, size))
+        for member, index in self._layers():
+            left = self._matrix(self.values[index]).T.tocsr()
+            grams[member] += (left @ self._matrix(weighted[index])).toarray()
         return members_last(grams, tail)
 
-    def project(self, values: Array, matrices: Array) -> Array:
-        """Return ``values @ matrices`` on the pattern alone."""
-        stack = members_first(matrices)
-        if self._is_dense:
-            full = self._scatter(values) @ stack
-            flat = full.reshape(len(stack), len(values), -1)
-            return members_last(flat.take(self.positions, axis=2), values.shape[-2:])
-        result = np.empty_like(values)
-        for member, index in enumerate(np.ndindex(values.shape[-2:])):
-            for row in range(len(values)):
-                result[row, :, *index] = self._project_in_strips(
-                    self._sparse(values[row, :, *index]), stack[member]
+    def project(self, matrices: Array) -> Array:
+        """Return ``C matrices`` at the stored pairs alone."""
+        coupling, stack = self._coupling, members_first(matrices)
+        n_levels, size = coupling.shape
+        height = max(1, _STRIP_ELEMENTS // size)
+        result = np.empty(self.values.shape)
+        for member, index in self._layers():
+            matrix = self._matrix(self.values[index])
+            for first in range(0, n_levels, height):
+                last = min(first + height, n_levels)
+                entries = slice(coupling.starts[first], coupling.starts[last])
+                strip = matrix[first:last] @ stack[member]
+                result[index][entries] = strip.take(
+                    coupling.positions[entries] - first * size
                 )
         return result
 
-    def _project_in_strips(self, values: sparse.csr_array, matrix: Array) -> Array:
-        n_levels, size = self.shape
-        height = max(1, _STRIP_ELEMENTS // size)
-        pieces = []
-        for first in range(0, n_levels, height):
-            last = min(first + height, n_levels)
-            wanted = self.positions[self._starts[first] : self._starts[last]]
-            pieces.append((values[first:last] @ matrix).take(wanted - first * size))
-        return np.concatenate(pieces)
+    def _layers(self) -> Iterator[tuple[int, tuple[int | slice, ...]]]:
+        for member, place in enumerate(np.ndindex(self.values.shape[-2:])):
+            for row in range(len(self.values)):
+                yield member, (row, slice(None), *place)
 
-    def _scatter(self, values: Array) -> Array:
-        n_levels, size = self.shape
-        if len(self.positions) < n_levels * size:
+    def _matrix(self, values: Array) -> sparse.csr_array:
+        coupling = self._coupling
+        entries = (
+            np.ascontiguousarray(values),
+            coupling.by_column.index,
+            coupling.starts,
+        )
+        return sparse.csr_array(entries, shape=coupling.shape)
+
+
+class DenseSide:
+    """The operations of ``SparseSide``, by matrix products on a stack of members."""
+
+    def __init__(self, coupling: Coupling, values: Array) -> None:
+        self._coupling, self.values, self.by_level = coupling, values, coupling.by_level
+        n_levels, size = coupling.shape
+        full = values
+        if not coupling.is_full:
             full = np.zeros((len(values), n_levels * size, *values.shape[-2:]))
-            full[:, self.positions] = values
-            values = full
-        return members_first(values.reshape(-1, size, *values.shape[-2:]))
+            full[:, coupling.positions] = values
+        self._stack = members_first(full.reshape(-1, size, *values.shape[-2:]))
 
-    def _sparse(self, values: Array) -> sparse.csr_array:
-        entries = (np.ascontiguousarray(values), self.by_column.index, self._starts)
-        return sparse.csr_array(entries, shape=self.shape)
+    def push(self, effects: Array) -> Array:
+        flat = members_first(effects.reshape(-1, *effects.shape[-2:]))
+        return (self._stack.swapaxes(1, 2) @ flat).transpose(1, 2, 0)
+
+    def pull(self, crossed: Array) -> Array:
+        result = (self._stack @ members_first(crossed)).transpose(1, 2, 0)
+        return result.reshape(len(self.values), -1, *crossed.shape[-2:])
+
+    def gram(self, covariance: Array) -> Array:
+        width, n_members = len(covariance), len(self._stack)
+        rows = self._stack.reshape(n_members, width, *self._coupling.shape)
+        weights = covariance.reshape(width, width, -1, n_members).transpose(1, 3, 0, 2)
+        weighted = weights[0, ..., None] * rows[:, :1]
+        for inner in range(1, width):
+            weighted += weights[inner, ..., None] * rows[:, inner, None]
+        grams = self._stack.swapaxes(1, 2) @ weighted.reshape(self._stack.shape)
+        return members_last(grams, covariance.shape[-2:])
+
+    def project(self, matrices: Array) -> Array:
+        full = self._stack @ members_first(matrices)
+        flat = full.reshape(len(full), len(self.values), -1)
+        if not self._coupling.is_full:
+            flat = flat.take(self._coupling.positions, axis=2)
+        return members_last(flat, self.values.shape[-2:])

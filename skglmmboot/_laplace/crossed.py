@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from skglmmboot._laplace import blocks
 from skglmmboot._laplace.copies import RepeatedBlocks
-from skglmmboot._laplace.effects import EffectLayout
+from skglmmboot._laplace.effects import Roots
 from skglmmboot._laplace.operators import members_first, members_last
 from skglmmboot._typing import Array
 
@@ -21,13 +21,11 @@ class CrossedBlock:
 
     def __init__(
         self,
-        layout: EffectLayout,
-        roots: Sequence[Array],
+        roots: Roots,
         stages: Sequence[Array],
         prior: Array,
         repeated: Sequence[RepeatedBlocks],
     ) -> None:
-        self.layout = layout
         self.roots = roots
         self._stages = stages
         self._prior = prior
@@ -41,8 +39,8 @@ class CrossedBlock:
                 matrix[:] = np.nan
 
     def _pivot(self, schur: Array) -> Array:
-        half = self.layout.scale_transposed(self.roots, schur)
-        pivot = self.layout.scale_transposed(self.roots, blocks.transpose(half))
+        half = self.roots.scale_transposed(schur)
+        pivot = self.roots.scale_transposed(blocks.transpose(half))
         diagonal = np.arange(len(pivot))
         pivot[diagonal, diagonal] += self._prior
         return pivot
@@ -84,12 +82,14 @@ class CrossedBlock:
         in_stages = {}
         in_roots = [
             np.zeros((segment.width, segment.width, segment.n_levels, *self._tail))
-            for segment in self.layout.segments
+            for segment in self.roots.layout.segments
         ]
         for stage, slope in self.log_determinant_terms[1].items():
-            half = self.layout.scale(self.roots, slope)
-            in_stages[stage] = self.layout.scale(self.roots, blocks.transpose(half))
-            for segment, total in zip(self.layout.segments, in_roots, strict=True):
+            half = self.roots.scale(slope)
+            in_stages[stage] = self.roots.scale(blocks.transpose(half))
+            for segment, total in zip(
+                self.roots.layout.segments, in_roots, strict=True
+            ):
                 shape = (len(half), segment.width, segment.n_levels, *self._tail)
                 total += 2.0 * np.einsum(
                     "mi...,mj...->ij...",

@@ -151,7 +151,9 @@ def descend(
 
         used[search.member] += 1
         # The modes need be no more exact than the parameters are.
-        mode_tolerance = np.minimum(0.5 * np.sqrt(_dot(step, step)) + 1e-10, ROUGH_MODES)
+        mode_tolerance = np.minimum(
+            0.5 * np.sqrt(_dot(step, step)) + 1e-10, ROUGH_MODES
+        )
         seen = Reading.of(trial.evaluate(batch, mode_tolerance))
         trial.u = seen.u
         change = trial.log_dispersion - current.log_dispersion

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skglmmboot._laplace import blocks
+from skglmmboot._laplace.blocks import apply, transpose
 from skglmmboot._laplace.operators import Grouping
 from skglmmboot._typing import Array
 
@@ -50,28 +50,7 @@ class EffectLayout:
                 Segment(width, n_levels, effects, theta, rows, columns)
             )
             self.n_effects, self.n_theta = effects.stop, theta.stop
-
-    def roots(self, theta: Array) -> list[Array]:
-        """Return each factor's root, of shape (width, width, 1, directions, members)."""
-        roots = []
-        for segment in self.segments:
-            root = np.zeros((segment.width, segment.width, 1, *theta.shape[1:]))
-            root[segment.root_rows, segment.root_columns, 0] = theta[segment.theta]
-            roots.append(root)
-        return roots
-
-    def scale(self, roots: Sequence[Array], effects: Array) -> Array:
-        """Multiply by Lambda along the first axis."""
-        return join(
-            [
-                blocks.apply(root, segment.view(effects))
-                for segment, root in zip(self.segments, roots, strict=True)
-            ],
-            effects,
-        )
-
-    def scale_transposed(self, roots: Sequence[Array], effects: Array) -> Array:
-        return self.scale([blocks.transpose(root) for root in roots], effects)
+        self.has_slopes = self.n_theta > len(self.segments)
 
     def outer(self, left: Array, right: Array) -> list[Array]:
         """Return, level by level, the derivative of ``left' Lambda right`` in Lambda."""
@@ -85,8 +64,43 @@ class EffectLayout:
         result = np.empty((self.n_theta, *tail))
         for segment, values in zip(self.segments, by_level, strict=True):
             total = values.sum(axis=2)
-            result[segment.theta] = total[segment.root_rows, segment.root_columns]
+            if segment.width > 1:
+                total = total[segment.root_rows, segment.root_columns]
+            result[segment.theta] = total
         return result
+
+
+class Roots:
+    """Lambda, for theta of shape (entries, directions, members)."""
+
+    def __init__(self, layout: EffectLayout, theta: Array) -> None:
+        self.layout, self.theta = layout, theta
+        # Per factor, of shape (width, width, 1, directions, members).
+        self.blocks: list[Array] = []
+        self._diagonal = None
+        if not layout.has_slopes:
+            self.blocks, self._diagonal = list(theta[:, None, None, None]), theta
+            if len(theta) > 1:
+                sizes = [segment.n_levels for segment in layout.segments]
+                self._diagonal = theta.repeat(sizes, axis=0)
+            return
+        for segment in layout.segments:
+            root = np.zeros((segment.width, segment.width, 1, *theta.shape[1:]))
+            root[segment.root_rows, segment.root_columns, 0] = theta[segment.theta]
+            self.blocks.append(root)
+
+    def scale(self, values: Array, transposed: bool = False) -> Array:
+        """Multiply by Lambda, or by its transpose, along the first axis."""
+        if (diagonal := self._diagonal) is not None:
+            return values * (diagonal if values.ndim == 3 else diagonal[:, None])
+        pieces = [
+            apply(transpose(root) if transposed else root, segment.view(values))
+            for segment, root in zip(self.layout.segments, self.blocks, strict=True)
+        ]
+        return join(pieces, values)
+
+    def scale_transposed(self, values: Array) -> Array:
+        return self.scale(values, transposed=True)
 
 
 def join(pieces: Sequence[Array], like: Array) -> Array:

@@ -4,21 +4,19 @@ Schur complements are kept on the scale of G, so Lambda enters only the pivots a
 is free to be singular.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from skglmmboot._laplace.blocks import apply, invert, product, transpose
 from skglmmboot._laplace.copies import Copies
 from skglmmboot._laplace.crossed import CrossedBlock
-from skglmmboot._laplace.effects import join
+from skglmmboot._laplace.effects import Roots, join
 from skglmmboot._laplace.structure import Structure, Tier
 from skglmmboot._typing import Array
 
 
-@dataclass(frozen=True)
-class LogDeterminant:
+class LogDeterminant(NamedTuple):
     """``log det H`` up to a constant, with its derivatives."""
 
     value: Array
@@ -35,7 +33,9 @@ class _Pivots:
         width = len(root)
         self.tier, self.root = tier, root
         self.own, self.up = front[:width, :width], front[:width, width:]
-        self.side = None if border is None else border[:width]
+        self.side = None
+        if tier.coupling and border is not None:
+            self.side = tier.coupling.fill(border[:width])
         pivot = product(transpose(root), product(self.own, root))
         for index in range(width):
             pivot[index, index] += prior
@@ -48,7 +48,7 @@ class Elimination:
     """H, factorised for every member (and direction) of a batch."""
 
     def __init__(
-        self, structure: Structure, copies: Copies, gram: Array, roots: Sequence[Array]
+        self, structure: Structure, copies: Copies, gram: Array, roots: Roots
     ) -> None:
         self._structure, self._copies, self._gram = structure, copies, gram
         self._pivots: list[_Pivots] = []
@@ -58,25 +58,27 @@ class Elimination:
         front, border, block = structure.unpack(gram)
         stages = [] if block is None else [block]
         segments = structure.layout.segments
-        for tier, segment, root in zip(structure.tiers, segments, roots, strict=False):
+        for tier, segment, root in zip(
+            structure.tiers, segments, roots.blocks, strict=False
+        ):
             prior = segment.view(copies.prior)[0]
             pivots = _Pivots(tier, root, prior, front, border)
             self._pivots.append(pivots)
             width, down = segment.width, transpose(pivots.up)
-            if tier.coupling and pivots.side is not None and border is not None:
-                spread = tier.coupling.by_level.spread
-                weighted = apply(spread(pivots.covariance), pivots.side)
-                stages.append(stages[-1] - tier.coupling.gram(pivots.side, weighted))
+            if pivots.side and border is not None:
+                stages.append(stages[-1] - pivots.side.gram(pivots.covariance))
                 if tier.parent_entry:
-                    rest = border[width:] - apply(spread(down), weighted)
+                    carry = pivots.side.by_level.spread(
+                        product(down, pivots.covariance)
+                    )
+                    rest = border[width:] - apply(carry, pivots.side.values)
                     border = tier.parent_entry.sum(rest)
             if tier.parent:
                 removed = product(down, product(pivots.covariance, pivots.up))
                 front = tier.parent.sum(front[width:, width:] - removed)
         if stages:
             self._crossed = CrossedBlock(
-                structure.crossed,
-                roots[len(structure.tiers) :],
+                Roots(structure.crossed, roots.theta[-structure.crossed.n_theta :]),
                 stages,
                 copies.prior[-structure.crossed.n_effects :],
                 copies.repeated,
@@ -87,20 +89,19 @@ class Elimination:
         solved, carried_across = self._solve_upward(rhs)
         crossed_part, crossed_effects = [], None
         if self._crossed:
-            layout, roots = self._crossed.layout, self._crossed.roots
-            carried = layout.scale_transposed(roots, carried_across)
-            crossed_part = [self._crossed.solve(rhs[-layout.n_effects :] - carried)]
-            crossed_effects = layout.scale(roots, crossed_part[0])
+            roots = self._crossed.roots
+            carried = roots.scale_transposed(carried_across)
+            crossed_part = [self._crossed.solve(rhs[-len(carried) :] - carried)]
+            crossed_effects = roots.scale(crossed_part[0])
         above = None
         for pivots, solution in zip(self._pivots[::-1], solved[::-1], strict=True):
-            parent, coupling = pivots.tier.parent, pivots.tier.coupling
+            parent = pivots.tier.parent
             pulls = []
             if parent and above is not None:
                 above = parent.spread(above)
                 pulls.append(apply(pivots.up, above))
-            if coupling and crossed_effects is not None:
-                entries = pivots.side * coupling.by_column.spread(crossed_effects)
-                pulls.append(coupling.by_level.sum(entries))
+            if pivots.side and crossed_effects is not None:
+                pulls.append(pivots.side.pull(crossed_effects))
             for pull in pulls:
                 solution -= apply(transpose(pivots.gain), pull)
             if pivots is not self._pivots[0]:
@@ -118,12 +119,11 @@ class Elimination:
             if carried_up is not None:
                 own = own - apply(transpose(pivots.root), carried_up[: segment.width])
             solved.append(apply(pivots.inverse, own))
-            parent, coupling = pivots.tier.parent, pivots.tier.coupling
-            if parent or coupling:
+            parent = pivots.tier.parent
+            if parent or pivots.side:
                 effects = apply(pivots.root, solved[-1])
-            if coupling:
-                entries = pivots.side * coupling.by_level.spread(effects)
-                carried_across += coupling.by_column.sum(entries).sum(axis=0)
+            if pivots.side:
+                carried_across += pivots.side.push(effects)
             if parent:
                 pushed = apply(transpose(pivots.up), effects)
                 if carried_up is not None:
@@ -167,7 +167,7 @@ def _step_back(
     block: Array | None,
 ) -> tuple[Array, Array | None, Array]:
     """Carry derivatives in the next tier's front and border down to this tier's."""
-    tier, covariance, up, side = pivots.tier, pivots.covariance, pivots.up, pivots.side
+    tier, covariance, up = pivots.tier, pivots.covariance, pivots.up
     own = copies * covariance
     in_root = copies * pivots.own
     if front is None and block is None:
@@ -178,9 +178,9 @@ def _step_back(
     if tier.parent and front is not None:
         front = tier.parent.spread(front)
         through_up = product(up, front)
-    if tier.coupling and side is not None and block is not None:
-        by_level = tier.coupling.by_level
-        through_side = tier.coupling.project(side, block)
+    if pivots.side and block is not None:
+        by_level, side = pivots.side.by_level, pivots.side.values
+        through_side = pivots.side.project(block)
         if tier.parent_entry and border is not None:
             border = tier.parent_entry.spread(border)
             through_up += by_level.sum(side[:, None] * border)

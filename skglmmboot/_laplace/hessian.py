@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skglmmboot._laplace.effects import Roots
 from skglmmboot._laplace.elimination import Elimination
 from skglmmboot._laplace.objective import Point
 from skglmmboot._laplace.operators import Grouping, cross_products
@@ -49,7 +50,7 @@ def hessian(
         scores = np.empty((clusters.n_groups, n_params, batch.size))
         row_pull = point.half_leverage * fields.skewness + fields.fitted
         row_pull -= rows.constants().successes * batch.copies.nodes
-    adjoint = structure.design.to_rows(structure.layout.scale(point.roots, point.adjoint))
+    adjoint = structure.design.to_rows(point.roots.scale(point.adjoint))
     curvature = fields.curvature(point.half_leverage, adjoint)
     for first, last in pairwise(borders):
         for start in range(first, last, width):
@@ -85,15 +86,15 @@ class _Columns:
         )[:, :, None]
         self._root_slopes = direct = None
         if part.stop > problem.n_terms:
-            self._root_slopes = layout.roots(self._theta_slope)
-            direct = layout.scale(self._root_slopes, modes.u)
+            self._root_slopes = Roots(layout, self._theta_slope)
+            direct = self._root_slopes.scale(modes.u)
         held = rows.direction(part, None if direct is None else design.to_rows(direct))
         pushed = design.from_rows(rows.times(modes.fields.variance, held))
-        rhs = layout.scale_transposed(point.roots, pushed * -point.precision)
+        rhs = point.roots.scale_transposed(pushed * -point.precision)
         if self._root_slopes:
-            rhs += layout.scale_transposed(self._root_slopes, modes.z_residual)
+            rhs += self._root_slopes.scale_transposed(modes.z_residual)
         self.mode_slope = modes.elimination.solve(rhs)
-        effects = layout.scale(point.roots, self.mode_slope)
+        effects = point.roots.scale(self.mode_slope)
         if direct is not None:
             effects += direct
         self.direction = rows.direction(part, design.to_rows(effects))
@@ -114,17 +115,17 @@ class _Columns:
             leverage_slope, in_roots = self._determinant_slopes()
             products.append((modes.fields.skewness, leverage_slope))
         if self._root_slopes:
-            adjoint = layout.scale(self._root_slopes, -2.0 * point.adjoint)
+            adjoint = self._root_slopes.scale(-2.0 * point.adjoint)
             products.append((modes.fields.variance, design.to_rows(adjoint)))
         pull, x_pull = problem.rows.sum_products(curvature, self.direction, products)
         z_pull = design.from_rows(pull) * point.precision
         in_theta = layout.to_theta(layout.outer(z_pull, modes.u), pull.shape[1:])
         if in_roots:
             in_theta += layout.to_theta(in_roots, pull.shape[1:])
-        in_modes = layout.scale_transposed(point.roots, z_pull)
+        in_modes = point.roots.scale_transposed(z_pull)
         in_modes += point.batch.copies.prior * self.mode_slope
         if self._root_slopes:
-            in_modes += layout.scale_transposed(self._root_slopes, 2.0 * point.z_pull)
+            in_modes += self._root_slopes.scale_transposed(2.0 * point.z_pull)
         return np.concatenate([x_pull * point.precision, in_theta]), in_modes
 
     def _determinant_slopes(self) -> tuple[Array, list[Array]]:
@@ -136,11 +137,13 @@ class _Columns:
         gram *= _DIFFERENCE * point.precision
         gram += point.modes.gram
         theta = point.params[problem.n_terms :] + _DIFFERENCE * self._theta_slope
-        roots = structure.layout.roots(theta)
+        roots = Roots(structure.layout, theta)
         moved = Elimination(structure, point.batch.copies, gram, roots)
         after, before = moved.log_determinant(), point.determinant
         scale = 0.5 / _DIFFERENCE
-        leverage_slope = structure.gram.to_rows(scale * (after.in_gram - before.in_gram))
+        leverage_slope = structure.gram.to_rows(
+            scale * (after.in_gram - before.in_gram)
+        )
         return leverage_slope, [
             scale * (new - old)
             for new, old in zip(after.in_roots, before.in_roots, strict=True)

@@ -1,10 +1,10 @@
 """The inner problem: the random effects' conditional modes."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from skglmmboot._laplace.effects import Roots
 from skglmmboot._laplace.elimination import Elimination
 from skglmmboot._laplace.problem import Batch
 from skglmmboot._typing import Array
@@ -32,26 +32,26 @@ class Modes(NamedTuple):
 def find_modes(
     batch: Batch,
     coefficients: Array,
-    roots: Sequence[Array],
+    roots: Roots,
     precision: Array,
     u: Array,
     tolerance: Array,
 ) -> Modes:
     """Take damped Newton steps from ``u`` until each member's is within tolerance."""
     rows, structure = batch.problem.rows, batch.problem.structure
-    layout, design = structure.layout, structure.design
+    design = structure.design
     fixed = rows.fix(batch.copies.nodes, coefficients)
     for remaining in reversed(range(_MAX_STEPS)):
-        effects = layout.scale(roots, u)
+        effects = roots.scale(u)
         fields = rows.sweep(fixed, design.to_rows(-effects))
         z_residual = batch.z_successes - design.from_rows(fields.fitted[:, :1])
         z_residual *= precision
         gram = structure.gram.from_rows(fields.variance[:, :1]) * precision
         elimination = Elimination(structure, batch.copies, gram, roots)
-        score = layout.scale_transposed(roots, z_residual) - batch.copies.prior * u
+        score = roots.scale_transposed(z_residual) - batch.copies.prior * u
         step = elimination.solve(score)
         # An absent level's terms are quadratic, so its step is exact however long.
-        change = layout.scale(roots, step) * batch.copies.present
+        change = roots.scale(step) * batch.copies.present
         size = structure.largest_z * np.abs(change).max(axis=(0, 1), initial=0.0)
         moving = size > tolerance
         if not remaining or not moving.any():
@@ -63,5 +63,4 @@ def find_modes(
             reach = np.abs(design.to_rows(change)).max(axis=(0, 1))
             length *= np.where(reach > 1.0, np.log1p(reach) / reach, 1.0)
         u = u + length * step
-        del fields, elimination
     return Modes(u, effects, fields, z_residual, gram, elimination, score, step, size)

@@ -70,9 +70,12 @@ def solve(
         n_iter[active] += np.maximum(used, 1)
 
     point, reading = _settle(batch, position, ROUGH_MODES)
-    metric = start.metric or Spectrum(
-        point, hessian(point, options.max_elements, None, exact=False)
-    ).metric()
+    metric = (
+        start.metric
+        or Spectrum(
+            point, hessian(point, options.max_elements, None, exact=False)
+        ).metric()
+    )
     results: list[tuple[Array, Solution]] = []
     while True:
         del point  # its working arrays are the largest that there are
@@ -83,7 +86,9 @@ def solve(
         )
         gap = np.abs(reading.dispersion_gap) / dispersion_unit(batch)
         converged = spectrum.is_minimum(tol) & (gap < tol)
-        finished = converged | ~spectrum.is_finite | (n_iter[active] >= options.max_iter)
+        finished = (
+            converged | ~spectrum.is_finite | (n_iter[active] >= options.max_iter)
+        )
         if finished.any():
             result = _conclude(
                 point, reading, spectrum, clusters, converged, n_iter[active], is_cold

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skglmmboot._laplace.effects import Roots
 from skglmmboot._laplace.elimination import LogDeterminant
 from skglmmboot._laplace.modes import Modes, find_modes
 from skglmmboot._laplace.operators import member_dot
@@ -23,7 +24,7 @@ class Point(NamedTuple):
     batch: Batch
     params: Array  # (params, 1, members): coefficients, then theta
     precision: Array
-    roots: list[Array]
+    roots: Roots
     modes: Modes
     determinant: LogDeterminant
     half_leverage: Array  # half the posterior variance of each row's z'b
@@ -48,7 +49,7 @@ def evaluate(
     layout, design = structure.layout, structure.design
     params = np.ascontiguousarray(params.T)[:, None]
     coefficients = params[: problem.n_terms]
-    roots = layout.roots(params[problem.n_terms :])
+    roots = Roots(layout, params[problem.n_terms :])
     modes = find_modes(batch, coefficients, roots, precision, u, tolerance)
     determinant = modes.elimination.log_determinant()
 
@@ -56,9 +57,9 @@ def evaluate(
     half_leverage = structure.gram.to_rows(0.5 * determinant.in_gram)
     pull = half_leverage * fields.skewness
     z_skew = design.from_rows(pull[:, :1]) * precision
-    mode_pull = layout.scale_transposed(roots, z_skew)
+    mode_pull = roots.scale_transposed(z_skew)
     adjoint = modes.elimination.solve(mode_pull)
-    response = design.to_rows(layout.scale(roots, modes.step - adjoint))
+    response = design.to_rows(roots.scale(modes.step - adjoint))
     pull += response * fields.variance
     pull += fields.fitted
     z_pull = (design.from_rows(pull[:, :1]) - batch.z_successes) * precision
@@ -120,7 +121,9 @@ def _loss(batch: Batch, coefficients: Array, modes: Modes) -> tuple[Array, Array
     """Return ``sum w (log(1 / mu) + (1 - y) eta)`` and the scale of its rounding."""
     curved = modes.fields.log_loss()
     if not np.isfinite(curved).all():
-        careful = modes.fields.log_loss(batch.problem.structure.design.to_rows(-modes.effects))
+        careful = modes.fields.log_loss(
+            batch.problem.structure.design.to_rows(-modes.effects)
+        )
         curved = np.where(np.isfinite(curved), curved, careful)
     linear = (
         member_dot(batch.x_failures, coefficients)

@@ -26,7 +26,9 @@ class RowMap:
         index_type = np.int32 if small else np.int64
         matrix = sparse.csr_array(
             (
-                np.ones(n_rows * width) if self._values is None else self._values.ravel(),
+                np.ones(n_rows * width)
+                if self._values is None
+                else self._values.ravel(),
                 self._columns.ravel().astype(index_type),
                 np.arange(n_rows + 1, dtype=index_type) * width,
             ),
@@ -37,16 +39,22 @@ class RowMap:
     def to_rows(self, values: Array) -> Array:
         if not self._picks:
             return _multiply(self._matrices[0], values)
-        result = values.take(self._picks[0], axis=0)
+        # With one member, rows go innermost in memory to keep NumPy's loops long.
+        alone = values.shape[-1] == 1
+        source, axis = (values.T, 2) if alone else (values, 0)
+        result = source.take(self._picks[0], axis=axis)
         for index in self._picks[1:]:
-            result += values.take(index, axis=0)
-        return result
+            result += source.take(index, axis=axis)
+        return result.T if alone else result
 
     def from_rows(self, values: Array) -> Array:
-        if len(self._picks) == 1 and values.size == len(values):
-            sums = np.bincount(self._picks[0], values.ravel(), self._n_columns)
-            return sums[:, None, None]
-        return _multiply(self._matrices[1], values)
+        if len(self._picks) != 1 or values.shape[-1] > 1:
+            return _multiply(self._matrices[1], values)
+        index, size = self._picks[0], self._n_columns
+        if values.shape[1] == 1:
+            return np.bincount(index, values[:, 0, 0], size)[:, None, None]
+        sums = [np.bincount(index, column, size) for column in values[:, :, 0].T]
+        return np.array(sums).T[:, :, None]
 
 
 class Grouping:
@@ -104,12 +112,14 @@ def _multiply(matrix: sparse.sparray, values: Array) -> Array:
 def member_dot(left: Array, right: Array) -> Array:
     """Sum ``left * right`` over all but the members axis."""
     if left.shape[-1] == 1:
-        return np.array([np.vdot(left, right)])
+        return left.reshape(1, -1) @ right.ravel()
     return np.einsum("ikb,ikb->b", left, right)
 
 
 def cross_products(left: Array, right: Array) -> Array:
     """Return ``left' right`` per member, from arrays of (items, columns, members)."""
+    if left.shape[-1] == 1:
+        return left.T @ right.transpose(2, 0, 1)
     return members_first(left).swapaxes(1, 2) @ members_first(right)
 
 

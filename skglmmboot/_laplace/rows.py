@@ -61,7 +61,11 @@ class Rows:
         negative = (self.features.T @ -coefficients[:, 0])[:, None]
         if self.offset is not None:
             negative -= self.offset
-        return copies, copies if self._is_unweighted else copies * self.weights, negative
+        return (
+            copies,
+            copies if self._is_unweighted else copies * self.weights,
+            negative,
+        )
 
     @cached_property
     def _is_unweighted(self) -> bool:
@@ -79,7 +83,7 @@ class Rows:
         """Describe changes in eta: columns of X, then zeros, plus ``effects``."""
         columns = self.features[terms].T[:, :, None]
         if effects is None:
-            return np.ascontiguousarray(columns)
+            return columns
         effects[:, : columns.shape[1]] += columns
         return effects
 

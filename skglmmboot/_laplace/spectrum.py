@@ -28,7 +28,10 @@ class Spectrum:
             self.root = np.linalg.inv(np.linalg.cholesky(matrix)).swapaxes(1, 2)
             doubtful = ~((self.root * self.root).sum(axis=(1, 2)) * least < 1.0)
         except np.linalg.LinAlgError:
-            self.root, doubtful = np.empty_like(matrix), np.ones(len(matrix), dtype=bool)
+            self.root, doubtful = (
+                np.empty_like(matrix),
+                np.ones(len(matrix), dtype=bool),
+            )
         self.root[~self.is_finite] = np.nan
         doubtful &= self.is_finite
         if doubtful.any():

@@ -9,7 +9,6 @@ from skglmmboot._laplace.descent import Metric, Position, Reading
 from skglmmboot._laplace.hessian import hessian
 from skglmmboot._laplace.problem import Batch, Problem
 from skglmmboot._laplace.spectrum import Spectrum
-from skglmmboot._typing import Array
 
 # Zero is a stationary point of every root, so a search that starts there stays.
 # Roots start no nearer to it than this share of a level's sampling error.
@@ -45,7 +44,9 @@ def cold_start(problem: Problem) -> Start:
             segment.root_rows == segment.root_columns
         )
         own_effects = effects[segment.effects].reshape(segment.width, -1)
-        for column, entry, own in zip(factor.columns.T, diagonal, own_effects, strict=True):
+        for column, entry, own in zip(
+            factor.columns.T, diagonal, own_effects, strict=True
+        ):
             sizes = np.bincount(index, weights * column * column) + 1e-300
             sums = np.bincount(index, weights * column * residual)
             noise = problem.mean_weight * unexplained

@@ -56,18 +56,24 @@ class Structure:
             positions.append(factor.grouping.index[:, None] + starts)
         columns = np.hstack(positions)
         values = np.hstack([np.empty((n_rows, 0)), *(f.columns for f in factors)])
-        has_slopes = values.shape[1] > len(factors)
-        self.design = RowMap(columns, values if has_slopes else None, self.layout.n_effects)
-        self.largest_z = sum(float(np.abs(z).max()) for f in factors for z in f.columns.T)
+        self.design = RowMap(
+            columns, values if self.layout.has_slopes else None, self.layout.n_effects
+        )
+        self.largest_z = sum(
+            float(np.abs(z).max()) for f in factors for z in f.columns.T
+        )
         self.tiers: list[Tier] = []
         self.gram, self.n_entries = self.design, 0
-        if factors:
+        if values.shape[1] == 1:
+            # One random intercept: the entries are the levels.
+            self.n_entries, self.tiers = self.layout.n_effects, [Tier(None, None, None)]
+        elif factors:
             self._index_entries(n_chained, columns, values)
 
     def _index_entries(self, n_chained: int, columns: Array, values: Array) -> None:
         finest = self.factors[0].grouping
         width = sum(factor.columns.shape[1] for factor in self.factors[:n_chained])
-        self._upper = np.tri(width).nonzero()
+        self._upper = np.tri(width, dtype=bool).nonzero()
         n_pairs = len(self._upper[0])
         self._symmetric = np.empty((width, width), dtype=np.intp)
         self._symmetric[self._upper] = self._symmetric.T[self._upper] = range(n_pairs)
@@ -79,7 +85,10 @@ class Structure:
         size, cells = self.crossed.n_effects, None
         if size:
             crossed = columns[:, width:] - (self.layout.n_effects - size)
-            cells, cell = _unique(finest.index[:, None] * size + crossed)
+            cells, cell = _unique(keys := finest.index[:, None] * size + crossed)
+            if 2 * len(cells) > finest.n_groups * size:
+                # Storing the few empty pairs as well saves scattering the rest.
+                cells, cell = np.arange(finest.n_groups * size), keys
             for row in range(width):
                 entries.append(self.n_entries + cell)
                 products.append(values[:, row, None] * values[:, width:])
@@ -91,9 +100,11 @@ class Structure:
             entries.append(self.n_entries + pair)
             products.append(values[:, width + first] * values[:, width + second])
             self.n_entries += len(pairs)
-        if values.shape[1] > 1:
-            has_slopes = values.shape[1] > len(self.factors)
-            self.gram = RowMap(np.hstack(entries), np.hstack(products) if has_slopes else None, self.n_entries)
+        self.gram = RowMap(
+            np.hstack(entries),
+            np.hstack(products) if self.layout.has_slopes else None,
+            self.n_entries,
+        )
         self.tiers = _link_tiers(self.factors[:n_chained], cells, size)
 
     def unpack(self, entries: Array) -> tuple[Array, Array | None, Array | None]:

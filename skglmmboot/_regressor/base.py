@@ -11,11 +11,11 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
+from skglmmboot._design.build import ModelSpec, build_design
 from skglmmboot._design.checks import require_fraction
 from skglmmboot._design.dataset import Dataset, read_dataset
-from skglmmboot._design.build import ModelSpec, build_design
 from skglmmboot._design.design import Design
 from skglmmboot._design.limits import max_elements
 from skglmmboot._design.messages import warn
@@ -114,7 +114,9 @@ class RegressorBase(RegressorMixin, BaseEstimator):
         self, X: Any, y: Any, groups: Any, sample_weight: Any, offset: Any
     ) -> FitDetails:
         parameters.check_parameters(self)
-        dataset = read_dataset(Table(X, groups is not None), y, self.groups, groups, sample_weight, offset)
+        dataset = read_dataset(
+            Table(X, groups is not None), y, self.groups, groups, sample_weight, offset
+        )
         bounds, proportions = parameters.resolve_outcome(self.bounds, dataset.y)
         spec = parameters.resolve_spec(self, dataset)
         cluster = parameters.resolve_cluster(self.cluster_by, dataset)
@@ -130,7 +132,9 @@ class RegressorBase(RegressorMixin, BaseEstimator):
         problem, n_rows = design.problem, len(proportions)
         data = Batch.of(problem, Copier(problem.structure, [], n_rows).copies([]))
         rows = cluster.grouping if cluster else Grouping(np.arange(n_rows), n_rows)
-        clusters = Clusters.of(problem, rows, np.ones((rows.n_groups, 1, 1)), not cluster)
+        clusters = Clusters.of(
+            problem, rows, np.ones((rows.n_groups, 1, 1)), not cluster
+        )
         options = Options(self.tol, self.max_iter, max_elements())
         solution = solve(data, cold_start(problem), options, clusters)
         if not np.isfinite(solution.covariance_root).all():
@@ -139,7 +143,7 @@ class RegressorBase(RegressorMixin, BaseEstimator):
                 "extreme values."
             )
 
-        validate_data(self, X, skip_check_array=True)
+        dataset.table.describe_to(self)
         self.bounds_ = bounds
         self.clustered_by_ = cluster.name if cluster else "rows"
         self._store(dataset, spec, design, solution)
@@ -190,7 +194,10 @@ class RegressorBase(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return {
             factor["name"]: pd.DataFrame(
-                factor["effects"], level_index(factor), factor["effect_names"], copy=True
+                factor["effects"],
+                level_index(factor),
+                factor["effect_names"],
+                copy=True,
             )
             for factor in self._factors
         }

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from skglmmboot._design import checks
-from skglmmboot._design.dataset import Dataset
 from skglmmboot._design.build import ModelSpec
+from skglmmboot._design.dataset import Dataset
 from skglmmboot._design.factors import CodedFactor, find_factor, largest_entropy
 from skglmmboot._typing import Array
 
@@ -23,7 +23,8 @@ def check_parameters(model: Any) -> None:
     checks.require(checks.is_number(alpha) and alpha >= 0, "alpha", "at least 0", alpha)
     checks.require(checks.is_number(tol) and tol > 0, "tol", "a positive number", tol)
     checks.require(
-        estimates_dispersion(model) or (checks.is_number(dispersion) and dispersion > 0),
+        estimates_dispersion(model)
+        or (checks.is_number(dispersion) and dispersion > 0),
         "dispersion",
         'a positive number or "estimate"',
         dispersion,

@@ -69,7 +69,9 @@ class Predictor:
             if known.any():
                 distinct, inverse = np.unique(levels[known], return_inverse=True)
                 effects = draws.effects(index, distinct)
-                padded = np.concatenate([effects, np.zeros_like(effects[:, :1])], axis=1)
+                padded = np.concatenate(
+                    [effects, np.zeros_like(effects[:, :1])], axis=1
+                )
                 position = np.full(len(levels), len(distinct))
                 position[known] = inverse
                 self._known.append((slopes, padded.take(position, axis=1)))
@@ -99,7 +101,9 @@ class Predictor:
         """Integrating over a slope makes the variance, too, depend on the features."""
         return 2 if any(slopes for slopes, _, _ in self._integrated) else 1
 
-    def derivative(self, features: Array, tangent: Array, moments: list[Array]) -> Array:
+    def derivative(
+        self, features: Array, tangent: Array, moments: list[Array]
+    ) -> Array:
         """Differentiate the expected proportion as features move along ``tangent``."""
         moving = np.flatnonzero(tangent.any(axis=0))
         result = tangent[:, moving] @ self._draws.coef[moving]
@@ -151,7 +155,9 @@ def read_rows(model: Any, X: Any, groups: Any, offset: Any, kind: str) -> Rows:
         code = AT_ZERO if kind == "fixed" else INTEGRATED
         return Rows(features, [np.full(table.n_rows, code) for _ in factors], offset)
     if in_columns:
-        columns = [[table.column(positions[p]) for p in f["positions"]] for f in factors]
+        columns = [
+            [table.column(positions[p]) for p in f["positions"]] for f in factors
+        ]
     else:
         columns = _order_labels(groups, factors, table.n_rows)
     levels = [
@@ -206,4 +212,6 @@ def _look_up(columns: list[Any], factor: FactorState, handle_unknown: str) -> Ar
             f"unknown levels, not seen in fit: {listed(dict.fromkeys(examples))}. Set "
             'handle_unknown="marginalize" or "zero" to predict for new levels.'
         )
-    return np.where(unknown, AT_ZERO if handle_unknown == "zero" else INTEGRATED, levels)
+    return np.where(
+        unknown, AT_ZERO if handle_unknown == "zero" else INTEGRATED, levels
+    )

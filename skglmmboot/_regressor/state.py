@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from skglmmboot._design.design import Design
 from skglmmboot._design.factors import CodedFactor
+from skglmmboot._laplace.effects import Roots
 from skglmmboot._laplace.newton import Solution
 from skglmmboot._typing import Array
 
@@ -43,15 +44,16 @@ def factor_states(
     problem, structure = design.problem, design.problem.structure
     if not structure.factors:
         return []
-    roots = structure.layout.roots(solution.params[0, problem.n_terms :, None, None])
-    effects = structure.layout.scale(roots, solution.u[0, :, None, None])
-    effect_slopes = structure.layout.scale(
-        roots, solution.mode_slopes[0, :, : problem.n_terms, None]
-    )
+    roots = Roots(structure.layout, solution.params[0, problem.n_terms :, None, None])
+    effects = roots.scale(solution.u[0, :, None, None])
+    effect_slopes = roots.scale(solution.mode_slopes[0, :, : problem.n_terms, None])
     predictor = structure.design.to_rows(effects)
     if problem.rows.offset is not None:
         predictor += problem.rows.offset
-    mean = expit(predictor.ravel() + solution.params[0, : problem.n_terms] @ problem.rows.features)
+    mean = expit(
+        predictor.ravel()
+        + solution.params[0, : problem.n_terms] @ problem.rows.features
+    )
     variance = problem.rows.weights.ravel() * mean * (1.0 - mean)
     residuals = problem.rows.weights * (problem.rows.y - mean[:, None, None])
     z_residual = structure.design.from_rows(residuals)
