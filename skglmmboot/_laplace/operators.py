@@ -125,7 +125,7 @@ def cross_products(left: Array, right: Array) -> Array:
 
 def members_first(matrices: Array) -> Array:
     """Reorder (rows, columns, directions, members) into the stack that BLAS takes."""
-    flat = matrices.reshape(*matrices.shape[:2], -1)
+    flat = matrices.reshape(*matrices.shape[:2], prod(matrices.shape[2:]))
     return np.ascontiguousarray(flat.transpose(2, 0, 1))
 
 

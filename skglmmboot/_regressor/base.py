@@ -147,7 +147,7 @@ class RegressorBase(RegressorMixin, BaseEstimator):
         self.bounds_ = bounds
         self.clustered_by_ = cluster.name if cluster else "rows"
         self._store(dataset, spec, design, solution)
-        found = list(diagnose_fit(self, dataset, problem.is_binary))
+        found = list(diagnose_fit(self, dataset, problem))
         self.diagnostics_ = [(type(w).__name__, str(w)) for w in found]
         for warning in found:
             warn(warning)

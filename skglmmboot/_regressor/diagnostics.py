@@ -8,15 +8,14 @@ import numpy as np
 from skglmmboot import exceptions
 from skglmmboot._design.dataset import Dataset
 from skglmmboot._design.messages import listed
+from skglmmboot._laplace.problem import Problem
 from skglmmboot._regressor.parameters import estimates_dispersion
 
 # A Pearson dispersion under this share of the assumed one is "well below" it.
 _UNDERDISPERSED = 0.75
-# Rows per level below which an estimated dispersion is not to be trusted.
-_ROWS_FOR_DISPERSION = 1.9
 
 
-def diagnose_fit(model: Any, dataset: Dataset, is_binary: bool) -> Iterator[Warning]:
+def diagnose_fit(model: Any, dataset: Dataset, problem: Problem) -> Iterator[Warning]:
     if model.groups is None and not dataset.factors:
         yield exceptions.MissingGroupsWarning(
             "fit received no group labels, so this model has no random effects. Pass "
@@ -48,17 +47,20 @@ def diagnose_fit(model: Any, dataset: Dataset, is_binary: bool) -> Iterator[Warn
             "random effects."
         )
     if model.random_covariance_:
-        yield from _diagnose_small_groups(model, dataset, is_binary)
-        if not is_binary:
+        yield from _diagnose_small_groups(model, dataset, problem)
+        if not problem.is_binary:
             yield from _diagnose_zero_variance(model)
 
 
 def _diagnose_small_groups(
-    model: Any, dataset: Dataset, is_binary: bool
+    model: Any, dataset: Dataset, problem: Problem
 ) -> Iterator[Warning]:
     is_estimated = estimates_dispersion(model)
     for factor, state in zip(dataset.factors, model._factors, strict=True):
         rows_per_level = len(dataset.y) / factor.grouping.n_groups
+        rows_per_effect = rows_per_level / len(state["effect_names"])
+        # The inverse sampling variance of one level's logit.
+        information = problem.pooled_variance / model.dispersion_ / len(state["effects"])
         has_trials = not is_estimated and dataset.weights.mean() >= 2
         if rows_per_level < 1.1 and not has_trials:
             yield exceptions.SmallGroupsWarning(
@@ -67,17 +69,18 @@ def _diagnose_small_groups(
                 "its variance is barely identified. Check that it holds labels and "
                 "not a continuous value or a row id."
             )
-        elif (
-            is_estimated
-            and not is_binary
-            and rows_per_level < _ROWS_FOR_DISPERSION * len(state["effect_names"])
-        ):
+        elif is_estimated and not problem.is_binary and _is_too_thin(rows_per_effect, information):
             yield exceptions.SmallGroupsWarning(
-                f"groups: {factor.name!r} has {rows_per_level:.1f} rows per level, too "
-                'few for dispersion="estimate" to tell the dispersion from the random '
-                "effects; coefficients may be biased. Fix dispersion at a known "
-                "value, or use fewer random effects."
+                f"groups: the levels of {factor.name!r} ({rows_per_level:.1f} rows each) "
+                'say too little for dispersion="estimate" to be trusted: the '
+                "random-effect SD may be off by more than 10%, and the coefficients "
+                "with it. Merge levels, drop random slopes, or collect more rows per level."
             )
+
+
+def _is_too_thin(rows_per_effect: float, information: float) -> bool:
+    """Mark where simulation shows the Laplace approximation to bias the SD."""
+    return rows_per_effect < 1.9 or information < (1.0 if rows_per_effect < 3.5 else 0.3)
 
 
 def _diagnose_zero_variance(model: Any) -> Iterator[Warning]:
