@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skglmmboot._laplace.effects import Roots
 from skglmmboot._laplace.newton import Solution
 from skglmmboot._laplace.problem import Problem
 from skglmmboot._typing import Array
@@ -19,7 +18,6 @@ class Estimates:
     robust_variances: Array
     unidentified: Array  # separated, or without information in this member
     random_covariances: list[Array]
-    singular: Array
 
 
 @dataclass(frozen=True)
@@ -39,12 +37,9 @@ class Design:
         inverse_rows = spread @ solution.covariance_root.swapaxes(1, 2)
         robust = ((inverse_rows @ solution.score_covariance) * inverse_rows).sum(axis=2)
         theta = solution.params[:, n_terms:].T
-        covariances, singular = [], np.zeros(len(spread), dtype=bool)
-        roots = Roots(self.problem.structure.layout, theta)
+        covariances, segments = [], self.problem.structure.layout.segments
         for index, transform in zip(self.solver_order, self.to_effects, strict=True):
-            root = roots.blocks[index][:, :, 0].transpose(2, 0, 1)
-            singular |= (root.diagonal(axis1=1, axis2=2) == 0).any(axis=1)
-            root = transform @ root
+            root = transform @ segments[index].root(theta).T
             covariances.append(root @ root.swapaxes(1, 2))
         return Estimates(
             params=solution.params[:, :n_terms] @ self.to_terms.T,
@@ -52,5 +47,4 @@ class Design:
             robust_variances=np.maximum(robust, 0.0),
             unidentified=on_flat > 0.5 * squares.sum(axis=2),
             random_covariances=covariances,
-            singular=singular,
         )

@@ -9,7 +9,7 @@ channels hold a field's products with the columns of X.
 Rows are visited once per evaluation, a tile at a time in cache, by matrix products.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -107,21 +107,19 @@ class CellSweep:
     """The fields at one linear predictor."""
 
     def __init__(self, cells: Cells, copies: Array, inputs: Array) -> None:
-        # Resamples all start from one point, which then needs evaluating only once.
-        if (
-            np.array_equal(inputs[0, :, 0], inputs[0, :, -1])
-            and not np.ptp(inputs, 2).any()
-        ):
-            inputs = inputs[:, :, :1]
         self._cells, self._copies, self._inputs = cells, copies, inputs
+        # Resamples all start from one point, which then needs evaluating only once.
+        if not np.ptp(inputs[0], axis=1).any() and not np.ptp(inputs, axis=2).any():
+            inputs = inputs[:, :, :1]
         n_cells, _, size = inputs.shape
         width = cells.n_terms + 1
         powers = np.empty((3, n_cells, cells.nodes_per_cell * width, size))
         self._log_loss = np.empty((n_cells, 1, size))
         self._residuals = np.empty((2, n_cells, 2, size))
         self._absorbed = np.empty((n_cells, cells.nodes_per_cell, size))
-        for tile, predictor in self._negative_predictors():
-            where, inverse_mean = tile.cells, logistic.to_inverse_mean(predictor)
+        for tile in cells.tiles:
+            where = tile.cells
+            inverse_mean = logistic.to_inverse_mean(tile.design @ inputs[where])
             mean = 1.0 / inverse_mean
             power = np.log(inverse_mean, out=inverse_mean)
             np.matmul(tile.weights[:, :1], power, out=self._log_loss[where])
@@ -137,10 +135,6 @@ class CellSweep:
             3, cells.n_nodes, width, -1
         )
 
-    def _negative_predictors(self) -> Iterator[tuple[Tile, Array]]:
-        for tile in self._cells.tiles:
-            yield tile, tile.design @ self._inputs[tile.cells]
-
     def _sum_residuals(self, tile: Tile, mean: Array, variance: Array) -> None:
         squares = mean - tile.y
         squares *= squares
@@ -151,11 +145,16 @@ class CellSweep:
         np.matmul(values_only, variance, out=self._absorbed[tile.cells])
 
     def log_loss(self, negative_effects: Array | None = None) -> Array:
+        by_cell = self._log_loss
         if negative_effects is not None:
-            for tile, predictor in self._negative_predictors():
-                terms = np.logaddexp(0.0, predictor)
-                self._log_loss[tile.cells] = tile.weights[:, :1] @ terms
-        return (self._copies * self._log_loss).sum(axis=(0, 1))
+            by_cell = np.concatenate(
+                [
+                    tile.weights[:, :1]
+                    @ np.logaddexp(0.0, tile.design @ self._inputs[tile.cells])
+                    for tile in self._cells.tiles
+                ]
+            )
+        return (self._copies * by_cell).sum(axis=(0, 1))
 
     def curvature(self, half_leverage: Array, adjoint: Array) -> Curvature:
         cells, n_terms, size = self._cells, self._cells.n_terms, adjoint.shape[-1]
@@ -165,10 +164,11 @@ class CellSweep:
         first, second = np.triu_indices(n_terms)
         pair_sums = np.zeros((len(first), size))
         multipliers = np.stack([cells.by_cell(half_leverage), cells.by_cell(adjoint)])
-        for tile, predictor in self._negative_predictors():
+        for tile in cells.tiles:
             at_rows = multipliers[:, tile.cells]
             if cells.nodes_per_cell > 1:
                 at_rows = tile.design[:, :, n_terms + 1 :] @ at_rows
+            predictor = tile.design @ self._inputs[tile.cells]
             inverse_mean = logistic.to_inverse_mean(predictor)
             rows = logistic.curvature(self._copies[tile.cells], inverse_mean, *at_rows)
             np.matmul(tile.gather, rows, out=field[tile.cells])

@@ -39,8 +39,8 @@ class CrossedBlock:
                 matrix[:] = np.nan
 
     def _pivot(self, schur: Array) -> Array:
-        half = self.roots.scale_transposed(schur)
-        pivot = self.roots.scale_transposed(blocks.transpose(half))
+        half = self.roots.scale(schur)
+        pivot = self.roots.scale(blocks.transpose(half))
         diagonal = np.arange(len(pivot))
         pivot[diagonal, diagonal] += self._prior
         return pivot

@@ -15,8 +15,6 @@ from skglmmboot._laplace.objective import Point, evaluate
 from skglmmboot._laplace.problem import Batch
 from skglmmboot._typing import Array
 
-# Error in a linear predictor that is tolerable far from the optimum.
-ROUGH_MODES = 0.3
 _BACKTRACK = 0.3
 _MIN_CURVATURE = 0.2
 # Past this change in log dispersion the Hessian no longer describes the problem.
@@ -65,7 +63,7 @@ class Reading(_PerMember):
         if point.batch.problem.dispersion is None:
             gap = np.log(estimate_dispersion(point) * point.precision)
         return cls(
-            point.value,
+            np.where(point.modes.is_settled, point.value, np.inf),
             point.value_error,
             point.precision_slope,
             point.random_dof,
@@ -123,7 +121,6 @@ def descend(
         unit,
     )
     current = position.take(search.member)
-    current.u = reading.u
     used = np.zeros(size, dtype=int)
     while True:
         step = -_apply(search.inverse_jacobian, search.residual)
@@ -151,9 +148,7 @@ def descend(
 
         used[search.member] += 1
         # The modes need be no more exact than the parameters are.
-        mode_tolerance = np.minimum(
-            0.5 * np.sqrt(_dot(step, step)) + 1e-10, ROUGH_MODES
-        )
+        mode_tolerance = 0.5 * np.sqrt(_dot(step, step)) + 1e-10
         seen = Reading.of(trial.evaluate(batch, mode_tolerance))
         trial.u = seen.u
         change = trial.log_dispersion - current.log_dispersion
@@ -197,8 +192,8 @@ def _improved(before: Reading, after: Reading, dispersion_change: Array) -> Arra
     """Compare objectives at the new dispersion, allowing for their known errors."""
     carried = before.precision_slope * np.expm1(-dispersion_change)
     carried += 0.1 * before.random_dof * dispersion_change**2
-    allowance = before.value_error + np.minimum(after.value_error, 1.0)
-    return after.value <= before.value + carried + allowance
+    allowance = before.value_error + after.value_error
+    return after.value < before.value + carried + allowance
 
 
 def _update_jacobian(search: _Search, step: Array, residual: Array) -> None:

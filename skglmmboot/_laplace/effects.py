@@ -1,11 +1,11 @@
 """Where each factor's effects and covariance parameters live, and Lambda's action."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from skglmmboot._laplace.blocks import apply, transpose
+from skglmmboot._laplace.blocks import apply
 from skglmmboot._laplace.operators import Grouping
 from skglmmboot._typing import Array
 
@@ -32,6 +32,26 @@ class Segment:
 
     def view(self, effects: Array) -> Array:
         return effects[self.effects].reshape(self.width, -1, *effects.shape[-2:])
+
+    @property
+    def is_diagonal(self) -> bool:
+        return len(self.root_rows) == self.width
+
+    def root(self, theta: Array) -> Array:
+        """Build the root from all of theta; the matrix axes come first."""
+        root = np.zeros((self.width, self.width, *theta.shape[1:]))
+        rows, columns = self.root_rows, self.root_columns
+        root[rows, columns] = root[columns, rows] = theta[self.theta]
+        return root
+
+    def collect(self, in_root: Array) -> Array:
+        """Turn derivatives in the root's entries into derivatives in its theta."""
+        if self.width == 1:
+            return in_root[0]
+        rows, columns = self.root_rows, self.root_columns
+        result = in_root[rows, columns] + in_root[columns, rows]
+        result[rows == columns] *= 0.5
+        return result
 
 
 class EffectLayout:
@@ -63,10 +83,24 @@ class EffectLayout:
         """Collect derivatives in each level's root into derivatives in theta."""
         result = np.empty((self.n_theta, *tail))
         for segment, values in zip(self.segments, by_level, strict=True):
-            total = values.sum(axis=2)
-            if segment.width > 1:
-                total = total[segment.root_rows, segment.root_columns]
-            result[segment.theta] = total
+            result[segment.theta] = segment.collect(values.sum(axis=2))
+        return result
+
+    def map_eigenvalues(
+        self, theta: Array, change: Callable[[Array, int], Array]
+    ) -> Array:
+        """Change the roots' eigenvalues; theta is (members, entries).
+
+        ``change`` gets one factor's, as (members, width), and the factor's index.
+        """
+        result = np.empty_like(theta)
+        for index, segment in enumerate(self.segments):
+            if segment.is_diagonal:
+                result[:, segment.theta] = change(theta[:, segment.theta], index)
+                continue
+            values, vectors = np.linalg.eigh(segment.root(np.nan_to_num(theta.T)).T)
+            root = (vectors * change(values, index)[:, None]) @ vectors.swapaxes(1, 2)
+            result[:, segment.theta] = root[:, segment.root_rows, segment.root_columns]
         return result
 
 
@@ -76,31 +110,24 @@ class Roots:
     def __init__(self, layout: EffectLayout, theta: Array) -> None:
         self.layout, self.theta = layout, theta
         # Per factor, of shape (width, width, 1, directions, members).
-        self.blocks: list[Array] = []
         self._diagonal = None
-        if not layout.has_slopes:
+        if layout.has_slopes:
+            self.blocks = [segment.root(theta[:, None]) for segment in layout.segments]
+        else:
             self.blocks, self._diagonal = list(theta[:, None, None, None]), theta
             if len(theta) > 1:
                 sizes = [segment.n_levels for segment in layout.segments]
                 self._diagonal = theta.repeat(sizes, axis=0)
-            return
-        for segment in layout.segments:
-            root = np.zeros((segment.width, segment.width, 1, *theta.shape[1:]))
-            root[segment.root_rows, segment.root_columns, 0] = theta[segment.theta]
-            self.blocks.append(root)
 
-    def scale(self, values: Array, transposed: bool = False) -> Array:
-        """Multiply by Lambda, or by its transpose, along the first axis."""
+    def scale(self, values: Array) -> Array:
+        """Multiply by Lambda, which is symmetric, along the first axis."""
         if (diagonal := self._diagonal) is not None:
             return values * (diagonal if values.ndim == 3 else diagonal[:, None])
         pieces = [
-            apply(transpose(root) if transposed else root, segment.view(values))
+            apply(root, segment.view(values))
             for segment, root in zip(self.layout.segments, self.blocks, strict=True)
         ]
         return join(pieces, values)
-
-    def scale_transposed(self, values: Array) -> Array:
-        return self.scale(values, transposed=True)
 
 
 def join(pieces: Sequence[Array], like: Array) -> Array:

@@ -36,12 +36,12 @@ class _Pivots:
         self.side = None
         if tier.coupling and border is not None:
             self.side = tier.coupling.fill(border[:width])
-        pivot = product(transpose(root), product(self.own, root))
+        pivot = product(root, product(self.own, root))
         for index in range(width):
             pivot[index, index] += prior
         self.inverse, self.log_determinant = invert(pivot)
         self.gain = product(root, self.inverse)
-        self.covariance = product(self.gain, transpose(root))
+        self.covariance = product(self.gain, root)
 
 
 class Elimination:
@@ -90,7 +90,7 @@ class Elimination:
         crossed_part, crossed_effects = [], None
         if self._crossed:
             roots = self._crossed.roots
-            carried = roots.scale_transposed(carried_across)
+            carried = roots.scale(carried_across)
             crossed_part = [self._crossed.solve(rhs[-len(carried) :] - carried)]
             crossed_effects = roots.scale(crossed_part[0])
         above = None
@@ -117,7 +117,7 @@ class Elimination:
         for pivots, segment in zip(self._pivots, segments, strict=False):
             own = segment.view(rhs)
             if carried_up is not None:
-                own = own - apply(transpose(pivots.root), carried_up[: segment.width])
+                own = own - apply(pivots.root, carried_up[: segment.width])
             solved.append(apply(pivots.inverse, own))
             parent = pivots.tier.parent
             if parent or pivots.side:

@@ -17,12 +17,11 @@ from skglmmboot._laplace.objective import Point
 from skglmmboot._laplace.operators import Grouping, cross_products
 from skglmmboot._typing import Array
 
-_DIFFERENCE = 1e-7
-
 
 class Hessian(NamedTuple):
     matrix: Array  # (members, params, params)
     mode_slopes: Array  # (effects, params, members): derivative of u
+    difference: Array  # per member; also the relative error of the differenced part
     row_scores: Array | None  # (clusters, params, members): the rows' part of f'
 
 
@@ -52,10 +51,11 @@ def hessian(
         row_pull -= rows.constants().successes * batch.copies.nodes
     adjoint = structure.design.to_rows(point.roots.scale(point.adjoint))
     curvature = fields.curvature(point.half_leverage, adjoint)
+    difference = _difference(point)
     for first, last in pairwise(borders):
         for start in range(first, last, width):
             part = slice(start, min(start + width, last))
-            columns = _Columns(point, part)
+            columns = _Columns(point, part, difference)
             matrix[:, part], mode_pulls[:, part] = columns.second_derivatives(
                 curvature, with_determinant=exact or part.stop > n_terms
             )
@@ -70,17 +70,24 @@ def hessian(
     if problem.penalty is not None:
         strength = batch.total_weight * point.precision
         stack[:, :n_terms, :n_terms] += strength[:, None, None] * problem.penalty
-    return Hessian(stack, mode_slopes, scores)
+    return Hessian(stack, mode_slopes, difference, scores)
+
+
+def _difference(point: Point) -> Array:
+    """Balance truncation against the digits that Schur complements cancel."""
+    largest_root = np.abs(point.roots.theta).max(axis=(0, 1), initial=0.0)
+    condition = largest_root**2 * point.modes.gram.max(axis=(0, 1), initial=0.0)
+    return np.clip(np.sqrt(1e-16 * condition), 1e-7, 1e-3)
 
 
 class _Columns:
     """How the modes and linear predictors move with a run of the parameters."""
 
-    def __init__(self, point: Point, part: slice) -> None:
+    def __init__(self, point: Point, part: slice, difference: Array) -> None:
         problem, modes = point.batch.problem, point.modes
         rows, layout = problem.rows, problem.structure.layout
         design = problem.structure.design
-        self._point = point
+        self._point, self._difference = point, difference
         self._theta_slope = np.eye(
             layout.n_theta, part.stop - part.start, problem.n_terms - part.start
         )[:, :, None]
@@ -90,9 +97,9 @@ class _Columns:
             direct = self._root_slopes.scale(modes.u)
         held = rows.direction(part, None if direct is None else design.to_rows(direct))
         pushed = design.from_rows(rows.times(modes.fields.variance, held))
-        rhs = point.roots.scale_transposed(pushed * -point.precision)
+        rhs = point.roots.scale(pushed * -point.precision)
         if self._root_slopes:
-            rhs += self._root_slopes.scale_transposed(modes.z_residual)
+            rhs += self._root_slopes.scale(modes.z_residual)
         self.mode_slope = modes.elimination.solve(rhs)
         effects = point.roots.scale(self.mode_slope)
         if direct is not None:
@@ -122,10 +129,10 @@ class _Columns:
         in_theta = layout.to_theta(layout.outer(z_pull, modes.u), pull.shape[1:])
         if in_roots:
             in_theta += layout.to_theta(in_roots, pull.shape[1:])
-        in_modes = point.roots.scale_transposed(z_pull)
+        in_modes = point.roots.scale(z_pull)
         in_modes += point.batch.copies.prior * self.mode_slope
         if self._root_slopes:
-            in_modes += self._root_slopes.scale_transposed(2.0 * point.z_pull)
+            in_modes += self._root_slopes.scale(2.0 * point.z_pull)
         return np.concatenate([x_pull * point.precision, in_theta]), in_modes
 
     def _determinant_slopes(self) -> tuple[Array, list[Array]]:
@@ -134,13 +141,13 @@ class _Columns:
         structure = problem.structure
         moved_rows = problem.rows.times(point.modes.fields.skewness, self.direction)
         gram = structure.gram.from_rows(moved_rows)
-        gram *= _DIFFERENCE * point.precision
+        gram *= self._difference * point.precision
         gram += point.modes.gram
-        theta = point.params[problem.n_terms :] + _DIFFERENCE * self._theta_slope
+        theta = point.params[problem.n_terms :] + self._difference * self._theta_slope
         roots = Roots(structure.layout, theta)
         moved = Elimination(structure, point.batch.copies, gram, roots)
         after, before = moved.log_determinant(), point.determinant
-        scale = 0.5 / _DIFFERENCE
+        scale = 0.5 / self._difference
         leverage_slope = structure.gram.to_rows(
             scale * (after.in_gram - before.in_gram)
         )

@@ -6,10 +6,13 @@ import numpy as np
 
 from skglmmboot._laplace.effects import Roots
 from skglmmboot._laplace.elimination import Elimination
+from skglmmboot._laplace.operators import member_dot
 from skglmmboot._laplace.problem import Batch
 from skglmmboot._typing import Array
 
-_MAX_STEPS = 100
+_MAX_STEPS = 40
+# The longest step that is ever applied to first order only.
+_ROUGHEST = 0.3
 
 
 class Modes(NamedTuple):
@@ -26,7 +29,9 @@ class Modes(NamedTuple):
     elimination: Elimination
     score: Array  # downhill gradient in u
     step: Array
-    step_size: Array  # bound on the step's change to any linear predictor
+    gain: Array  # score' step
+    value_error: Array  # of the objective, when the step is applied to first order
+    is_settled: Array
 
 
 def find_modes(
@@ -41,6 +46,8 @@ def find_modes(
     rows, structure = batch.problem.rows, batch.problem.structure
     design = structure.design
     fixed = rows.fix(batch.copies.nodes, coefficients)
+    longest = np.minimum(tolerance, _ROUGHEST)
+    largest_error = 0.5 * np.minimum(tolerance, 1.0) ** 2
     for remaining in reversed(range(_MAX_STEPS)):
         effects = roots.scale(u)
         fields = rows.sweep(fixed, design.to_rows(-effects))
@@ -48,12 +55,14 @@ def find_modes(
         z_residual *= precision
         gram = structure.gram.from_rows(fields.variance[:, :1]) * precision
         elimination = Elimination(structure, batch.copies, gram, roots)
-        score = roots.scale_transposed(z_residual) - batch.copies.prior * u
+        score = roots.scale(z_residual) - batch.copies.prior * u
         step = elimination.solve(score)
         # An absent level's terms are quadratic, so its step is exact however long.
         change = roots.scale(step) * batch.copies.present
         size = structure.largest_z * np.abs(change).max(axis=(0, 1), initial=0.0)
-        moving = size > tolerance
+        gain = member_dot(score, step)
+        error = 0.3 * gain * size + 0.1 * member_dot(change, change)
+        moving = (size > longest) | (error > largest_error)
         if not remaining or not moving.any():
             break
         # Finished members stand still, so none depends on its batch.
@@ -63,4 +72,16 @@ def find_modes(
             reach = np.abs(design.to_rows(change)).max(axis=(0, 1))
             length *= np.where(reach > 1.0, np.log1p(reach) / reach, 1.0)
         u = u + length * step
-    return Modes(u, effects, fields, z_residual, gram, elimination, score, step, size)
+    return Modes(
+        u,
+        effects,
+        fields,
+        z_residual,
+        gram,
+        elimination,
+        score,
+        step,
+        gain,
+        error,
+        ~moving,
+    )

@@ -6,7 +6,6 @@ import numpy as np
 
 from skglmmboot._laplace.descent import (
     MAX_DISPERSION_DRIFT,
-    ROUGH_MODES,
     Metric,
     Position,
     Reading,
@@ -14,9 +13,10 @@ from skglmmboot._laplace.descent import (
     dispersion_unit,
 )
 from skglmmboot._laplace.dispersion import pearson_dispersion
+from skglmmboot._laplace.effects import Roots
 from skglmmboot._laplace.hessian import hessian
 from skglmmboot._laplace.objective import Point
-from skglmmboot._laplace.problem import Batch
+from skglmmboot._laplace.problem import Batch, Problem
 from skglmmboot._laplace.sandwich import Clusters, score_covariance
 from skglmmboot._laplace.spectrum import Spectrum
 from skglmmboot._laplace.start import Start
@@ -25,6 +25,8 @@ from skglmmboot._typing import Array
 _STEPS_PER_HESSIAN = 14
 # A root below this share of a level's sampling error is zero.
 _ZERO_ROOT = 1e-4
+# An SD beyond this many logits is on its way to infinity.
+_MAX_ROOT = 1e3
 
 
 class Options(NamedTuple):
@@ -45,6 +47,7 @@ class Solution(NamedTuple):
     covariance_root: Array  # root @ root' is the inverse Hessian
     flat: Array  # columns of the root along which the data say nothing
     score_covariance: Array  # NaN without clusters
+    singular: Array
     converged: Array
     n_iter: Array
 
@@ -69,7 +72,7 @@ def solve(
         used = descend(batch, position, reading, metric, budget, 3.0 * tol)
         n_iter[active] += np.maximum(used, 1)
 
-    point, reading = _settle(batch, position, ROUGH_MODES)
+    point, reading = _settle(batch, position, 1.0)
     metric = (
         start.metric
         or Spectrum(
@@ -78,15 +81,19 @@ def solve(
     )
     results: list[tuple[Array, Solution]] = []
     while True:
+        position.u = reading.u
         del point  # its working arrays are the largest that there are
         advance(reading, metric)
+        _reflect(position, batch.problem)
         point, reading = _settle(batch, position, max(0.5 * tol, 1e-11))
         spectrum = Spectrum(
             point, hessian(point, options.max_elements, clusters and clusters.rows)
         )
         gap = np.abs(reading.dispersion_gap) / dispersion_unit(batch)
-        converged = spectrum.is_minimum(tol) & (gap < tol)
-        finished = (
+        converged = spectrum.is_minimum(tol) & (gap < tol) & point.modes.is_settled
+        theta = position.params[:, batch.problem.n_terms :]
+        diverged = (np.abs(theta) > _MAX_ROOT).any(axis=1)
+        finished = diverged | (
             converged | ~spectrum.is_finite | (n_iter[active] >= options.max_iter)
         )
         if finished.any():
@@ -112,6 +119,22 @@ def _keep_freed_memory(max_elements: int) -> None:
     thresholds to the largest block that it has freed, and this one is never touched.
     """
     np.empty(min(16 * max_elements, 4_000_000))
+
+
+def _reflect(position: Position, problem: Problem) -> None:
+    """Make the roots' eigenvalues positive, which changes no covariance or effect.
+
+    A root with opposite eigenvalues could not turn, and the search would stall.
+    """
+    layout, theta = problem.structure.layout, position.params[:, problem.n_terms :]
+    if not all(segment.is_diagonal for segment in layout.segments):
+        signs = layout.map_eigenvalues(
+            theta, lambda values, _: np.copysign(1.0, values)
+        )
+        position.u = (
+            Roots(layout, signs.T[:, None]).scale(position.u.T[:, None])[:, 0].T
+        )
+        theta[:] = layout.map_eigenvalues(theta, lambda values, _: np.abs(values))
 
 
 def _settle(batch: Batch, position: Position, tol: float) -> tuple[Point, Reading]:
@@ -146,7 +169,14 @@ def _conclude(
     dispersion /= point.precision
     theta = params[:, problem.n_terms :]
     noise = np.minimum(problem.level_noise(dispersion), 1.0)
-    theta[np.abs(theta) < _ZERO_ROOT * noise] = 0.0
+    singular = np.zeros(len(params), dtype=bool)
+
+    def snap(values: Array, factor: int) -> Array:
+        is_zero = np.abs(values) < _ZERO_ROOT * noise[:, factor, None]
+        singular[is_zero.any(axis=1)] = True
+        return np.where(is_zero, 0.0, values)
+
+    theta[:] = problem.structure.layout.map_eigenvalues(theta, snap)
     return Solution(
         params=params,
         u=reading.u + np.einsum("qpb,bp->bq", second.mode_slopes, step),
@@ -161,6 +191,7 @@ def _conclude(
         score_covariance=score_covariance(point, second, clusters)
         if clusters
         else np.nan * second.matrix,
+        singular=singular,
         converged=converged,
         n_iter=n_iter,
     )

@@ -57,7 +57,7 @@ def evaluate(
     half_leverage = structure.gram.to_rows(0.5 * determinant.in_gram)
     pull = half_leverage * fields.skewness
     z_skew = design.from_rows(pull[:, :1]) * precision
-    mode_pull = roots.scale_transposed(z_skew)
+    mode_pull = roots.scale(z_skew)
     adjoint = modes.elimination.solve(mode_pull)
     response = design.to_rows(roots.scale(modes.step - adjoint))
     pull += response * fields.variance
@@ -86,15 +86,13 @@ def evaluate(
     loss, loss_magnitude = _loss(batch, coefficients, modes)
     data_term = loss * precision + penalty
     prior_pull = batch.copies.prior * modes.u
-    last_gain = member_dot(modes.score, modes.step)
     value = (
         data_term
-        + 0.5 * (member_dot(prior_pull, modes.u) + determinant.value[0] - last_gain)
+        + 0.5 * (member_dot(prior_pull, modes.u) + determinant.value[0] - modes.gain)
         + member_dot(mode_pull, modes.step)
         + 0.5 * problem.ridge * member_dot(coefficients, coefficients)
     )
     random_dof = member_dot(determinant.in_gram, modes.gram)
-    size = modes.step_size
     return Point(
         batch=batch,
         params=params,
@@ -106,7 +104,7 @@ def evaluate(
         adjoint=adjoint,
         z_pull=z_pull,
         value=value,
-        value_error=(random_dof * size + last_gain) * size
+        value_error=modes.value_error
         + 1e-13 * (loss_magnitude * precision + layout.n_effects),
         penalty=penalty,
         gradient=np.concatenate([in_coefficients, in_theta])[:, 0].T,

@@ -65,10 +65,8 @@ class Problem:
         return max(1e-8 * min(1.0, information), 1e-14 * information)
 
     def level_noise(self, dispersion: Array) -> Array:
-        """Return the sampling error of a typical level's effect, per entry of theta."""
-        n_levels = np.empty(self.structure.layout.n_theta)
-        for segment in self.structure.layout.segments:
-            n_levels[segment.theta] = segment.n_levels
+        """Return the sampling error of a typical level's effect: (members, factors)."""
+        n_levels = [segment.n_levels for segment in self.structure.layout.segments]
         return np.sqrt(dispersion[:, None] * n_levels / self.pooled_variance)
 
 

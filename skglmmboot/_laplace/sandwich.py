@@ -61,7 +61,7 @@ def score_covariance(point: Point, second: Hessian, clusters: Clusters) -> Array
             continue
         weighted *= point.modes.u[segment.effects]
         by_level = weighted.reshape(segment.width, -1, *slopes.shape[1:]).sum(axis=0)
-        direct = in_root[segment.root_rows, segment.root_columns, :, 0]
+        direct = segment.collect(in_root[:, :, :, 0])
         by_level[:, n_terms:][:, segment.theta] += 0.5 * direct.swapaxes(0, 1)
         scores += parent.sum(by_level)
     mean = scores.sum(axis=0) / clusters.copies.sum(axis=0)

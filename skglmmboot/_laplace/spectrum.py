@@ -9,8 +9,6 @@ from skglmmboot._typing import Array
 
 # A direction is flat when its curvature is under this many ridges.
 _FLAT = 1000.0
-# The differenced part of the Hessian carries this much relative error.
-_NOISE = 1e-6
 
 
 class Spectrum:
@@ -46,7 +44,8 @@ class Spectrum:
         self.root[members] = vectors / np.sqrt(magnitudes)[:, None]
         self.flat[members] = magnitudes < least
         in_theta = np.abs(matrix[:, self._n_terms :, self._n_terms :])
-        noise = _NOISE * in_theta.max(axis=(1, 2), initial=0.0)[:, None]
+        error = 10.0 * self.hessian.difference[members]
+        noise = (error * in_theta.max(axis=(1, 2), initial=0.0))[:, None]
         # At a saddle, such as a variance wrongly at zero, no gradient points away.
         push = np.minimum(1.0, 0.3 * np.sqrt(magnitudes))
         self._push[members] = push * (values < -np.maximum(noise, least))
@@ -54,7 +53,8 @@ class Spectrum:
     def is_minimum(self, tol: float) -> Array:
         # A separating term has a small gradient long before it has a small step.
         resting = np.abs(self.step[:, : self._n_terms]).max(axis=1) < 0.01
-        short = (self._pull * self._pull).sum(axis=1) < tol**2
+        attainable = np.maximum(tol, 100.0 * self.hessian.difference**2)
+        short = (self._pull * self._pull).sum(axis=1) < attainable**2
         return short & resting & ~self._push.any(axis=1)
 
     def metric(self) -> Metric:

@@ -80,13 +80,14 @@ def warm_start(data: Batch, optimum: Position, max_elements: int) -> Start:
     """Prepare the start of every resample from the optimum on all the data."""
     problem = data.problem
     position = optimum.take(np.arange(1))
-    theta = position.params[0, problem.n_terms :]
     least = _AWAY_FROM_ZERO * problem.level_noise(np.exp(position.log_dispersion))[0]
-    least = np.minimum(least, 0.5)
-    for segment in problem.structure.layout.segments:
-        root, limit = theta[segment.theta], least[segment.theta]
-        small = (segment.root_rows == segment.root_columns) & (np.abs(root) < limit)
-        root[small] = np.copysign(limit, root)[small]
+    theta = position.params[:, problem.n_terms :]
+    theta[:] = problem.structure.layout.map_eigenvalues(
+        theta,
+        lambda values, factor: np.copysign(
+            np.maximum(np.abs(values), min(least[factor], 0.5)), values
+        ),
+    )
     point = position.evaluate(data, np.array([1e-9]))
     metric = Spectrum(point, hessian(point, max_elements, None)).metric()
     metric.least_pull[:] = 0.0

@@ -178,7 +178,7 @@ class RegressorBase(RegressorMixin, BaseEstimator):
                 factors, estimates.random_covariances, strict=True
             )
         }
-        self.singular_ = bool(estimates.singular[0])
+        self.singular_ = bool(solution.singular[0])
         self.dispersion_ = spec.dispersion or float(solution.dispersion[0])
         self.pearson_dispersion_ = float(solution.pearson_dispersion[0])
         self.log_likelihood_ = float(solution.log_likelihood[0])

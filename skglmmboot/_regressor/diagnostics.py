@@ -60,7 +60,9 @@ def _diagnose_small_groups(
         rows_per_level = len(dataset.y) / factor.grouping.n_groups
         rows_per_effect = rows_per_level / len(state["effect_names"])
         # The inverse sampling variance of one level's logit.
-        information = problem.pooled_variance / model.dispersion_ / len(state["effects"])
+        information = (
+            problem.pooled_variance / model.dispersion_ / len(state["effects"])
+        )
         has_trials = not is_estimated and dataset.weights.mean() >= 2
         if rows_per_level < 1.1 and not has_trials:
             yield exceptions.SmallGroupsWarning(
@@ -69,7 +71,11 @@ def _diagnose_small_groups(
                 "its variance is barely identified. Check that it holds labels and "
                 "not a continuous value or a row id."
             )
-        elif is_estimated and not problem.is_binary and _is_too_thin(rows_per_effect, information):
+        elif (
+            is_estimated
+            and not problem.is_binary
+            and _is_too_thin(rows_per_effect, information)
+        ):
             yield exceptions.SmallGroupsWarning(
                 f"groups: the levels of {factor.name!r} ({rows_per_level:.1f} rows each) "
                 'say too little for dispersion="estimate" to be trusted: the '
@@ -80,7 +86,9 @@ def _diagnose_small_groups(
 
 def _is_too_thin(rows_per_effect: float, information: float) -> bool:
     """Mark where simulation shows the Laplace approximation to bias the SD."""
-    return rows_per_effect < 1.9 or information < (1.0 if rows_per_effect < 3.5 else 0.3)
+    return rows_per_effect < 1.9 or information < (
+        1.0 if rows_per_effect < 3.5 else 0.3
+    )
 
 
 def _diagnose_zero_variance(model: Any) -> Iterator[Warning]:
