@@ -97,19 +97,33 @@ def plot_type_one_error(null: pd.DataFrame, title: str, path: Path) -> None:
     figure, ax = plt.subplots(figsize=(6.4, 3.8), layout="constrained")
     series = [
         ("bootstrap, all", null, "bootstrap", "tab:green"),
-        ("bootstrap, 3 features", null[null["features"] == 3], "bootstrap", "goldenrod"),
-        ("bootstrap, 10 features", null[null["features"] == 10], "bootstrap", "tab:red"),
+        (
+            "bootstrap, 3 features",
+            null[null["features"] == 3],
+            "bootstrap",
+            "goldenrod",
+        ),
+        (
+            "bootstrap, 10 features",
+            null[null["features"] == 10],
+            "bootstrap",
+            "tab:red",
+        ),
         ("base model", null, "base", "black"),
         ("oracle", null, "oracle", "tab:gray"),
     ]
     for shift, (label, runs, method, colour) in enumerate(series, -2):
         rates = 100 * runs.groupby("levels")[method].agg(["mean", "sem"])
         x = np.log2(rates.index) + 0.07 * shift
-        ax.errorbar(x, rates["mean"], 1.96 * rates["sem"], fmt="o", c=colour, label=label)
+        ax.errorbar(
+            x, rates["mean"], 1.96 * rates["sem"], fmt="o", c=colour, label=label
+        )
     ax.axhline(5, color="tab:blue", linewidth=1, zorder=0)
     ax.set_xticks(np.log2(LEVELS), map(str, LEVELS))
     ax.set(title=title, ylabel="Type I error (%), with 95% interval", ylim=(0, None))
-    ax.set_xlabel("Levels" if null["factors"].max() == 1 else "Levels of the smaller factor")
+    ax.set_xlabel(
+        "Levels" if null["factors"].max() == 1 else "Levels of the smaller factor"
+    )
     figure.legend(loc="outside right center", frameon=False, fontsize="small")
     figure.savefig(path, dpi=110)
 

@@ -30,6 +30,7 @@ from skglmmboot._bootstrap.refit import format_labels
 from skglmmboot._bootstrap.replicates import Replicates
 from skglmmboot._bootstrap.runner import run_job
 from skglmmboot._design import checks
+from skglmmboot._design.columns import summarize_columns
 from skglmmboot._design.messages import warn
 from skglmmboot._regressor.base import RegressorBase, decline_groups, wald_table
 from skglmmboot._regressor.parameters import declines_random_effects
@@ -127,6 +128,8 @@ class BootstrapBase(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         validate_data(self, X, skip_check_array=True)
         self._identity, self._seeds, self.method_ = identity, seeds, method
         self._store_base(base, plan, errors)
+        has_raw_columns = base.is_ours and models.has_transformers(template)
+        self._columns = summarize_columns(X) if has_raw_columns else None
         self._design_diagnostics = list(diagnostics.diagnose_design(self, base, plan))
         self._dispersion_shift = diagnostics.dispersion_shift(base)
         _warn_of(self._design_diagnostics)

@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skglmmboot._design.build import ModelSpec, build_design
 from skglmmboot._design.checks import require_fraction
+from skglmmboot._design.columns import binary_columns
 from skglmmboot._design.dataset import Dataset, read_dataset
 from skglmmboot._design.design import Design
 from skglmmboot._design.limits import max_elements
@@ -121,8 +122,9 @@ class RegressorBase(RegressorMixin, BaseEstimator):
         spec = parameters.resolve_spec(self, dataset)
         cluster = parameters.resolve_cluster(self.cluster_by, dataset)
         groupings = [factor.grouping for factor in dataset.factors[: len(spec.slopes)]]
+        features = dataset.features()
         design = build_design(
-            dataset.features(),
+            features,
             proportions,
             dataset.weights,
             dataset.offset,
@@ -144,6 +146,7 @@ class RegressorBase(RegressorMixin, BaseEstimator):
             )
 
         dataset.table.describe_to(self)
+        self._is_binary = binary_columns(features)
         self.bounds_ = bounds
         self.clustered_by_ = cluster.name if cluster else "rows"
         self._store(dataset, spec, design, solution)

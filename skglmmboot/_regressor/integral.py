@@ -10,7 +10,7 @@ _WIDE = 6.0
 
 
 def logistic_normal(
-    mean: Array, variance: Array | None, order: int, error: float = 1e-14
+    mean: Array, variance: Array | None, order: int, error: float
 ) -> list[Array]:
     """Return ``E[expit(eta)]`` and its first ``order`` derivatives in the mean.
 

@@ -60,7 +60,8 @@ def point_draws(model: Any) -> Draws:
 class Predictor:
     """The mean and variance of the linear predictor, for rows of given levels."""
 
-    def __init__(self, rows: Rows, draws: Draws) -> None:
+    def __init__(self, rows: Rows, draws: Draws, error: float = 1e-14) -> None:
+        self._error = error
         self._draws, self._offset = draws, rows.offset[:, None]
         self._known: list[tuple[list[int], Array]] = []
         self._integrated: list[tuple[list[int], Array, Array]] = []
@@ -80,7 +81,7 @@ class Predictor:
                 mask = np.ones((1, 1)) if integrated.all() else integrated[:, None]
                 self._integrated.append((slopes, draws.covariances[index], mask))
 
-    def moments(self, features: Array, order: int, error: float = 1e-14) -> list[Array]:
+    def moments(self, features: Array, order: int) -> list[Array]:
         """Return the expected proportion and its derivatives in the predictor."""
         mean = features @ self._draws.coef
         mean += self._draws.intercept
@@ -94,7 +95,7 @@ class Predictor:
             z = _random_columns(features, slopes, 1.0)
             share = _bilinear(z, covariance, z) * mask
             variance = share if variance is None else variance + share
-        return logistic_normal(mean, variance, order, error)
+        return logistic_normal(mean, variance, order, self._error)
 
     @property
     def derivative_order(self) -> int:
@@ -131,14 +132,26 @@ def _bilinear(left: Array, covariance: Array, right: Array) -> Array:
     return pairs @ covariance.reshape(pairs.shape[1], -1)
 
 
+def read_features(model: Any, X: Any) -> Array:
+    """Check new data against a fitted regressor, and leave out any label columns."""
+    return _read_table(model, X, needs_labels=False)[2]
+
+
+def _read_table(
+    model: Any, X: Any, needs_labels: bool
+) -> tuple[Table, dict[int, int], Array]:
+    table = Table(X, not model._feature_positions)
+    positions = _column_positions(model, X, table, needs_labels)
+    features = table.numbers([positions[p] for p in model._feature_positions])
+    return table, positions, features
+
+
 def read_rows(model: Any, X: Any, groups: Any, offset: Any, kind: str) -> Rows:
     """Check new data against a fitted regressor, and look up its levels."""
     check_is_fitted(model)
     require_choice("kind", kind, KINDS)
     factors: list[FactorState] = model._factors
-    table = Table(X, not model._feature_positions)
-    positions = _column_positions(model, X, table, kind == "conditional")
-    features = table.numbers([positions[p] for p in model._feature_positions])
+    table, positions, features = _read_table(model, X, kind == "conditional")
     if offset is None and model._has_offset:
         warn(
             MissingOffsetWarning(

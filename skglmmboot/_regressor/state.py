@@ -90,6 +90,21 @@ def factor_states(
     return states
 
 
+def conditional_sds(factor: FactorState, covariance: Array, dispersion: float) -> Array:
+    """Return each level's posterior SDs, given the parameters and all other effects."""
+    to_effects = factor["to_effects"]
+    prior = standardized(factor, covariance)
+    pivots = np.eye(len(prior)) + prior @ factor["information"] / dispersion
+    posterior = to_effects @ np.linalg.solve(pivots, prior[None]) @ to_effects.T
+    return np.sqrt(np.maximum(posterior.diagonal(axis1=1, axis2=2), 0.0))
+
+
+def standardized(factor: FactorState, covariance: Array) -> Array:
+    """Put covariance matrices on the scale of the factor's information."""
+    to_standard = np.linalg.pinv(factor["to_effects"], rcond=0.0)
+    return to_standard @ covariance @ to_standard.T
+
+
 def level_index(factor: FactorState) -> pd.Index:
     if len(factor["levels"]) == 1:
         return pd.Index(factor["levels"][0], name=factor["name"], tupleize_cols=False)

@@ -1,0 +1,94 @@
+"""A term's bootstrap distribution of t."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.stats import norm
+
+from skglmmboot._bootstrap.intervals import quantiles
+from skglmmboot._effects.fitted import Fitted
+from skglmmboot._typing import Array
+from skglmmboot.displays._canvas import Display, choose, label
+
+
+class BootstrapDistributionDisplay(Display):
+    """A term's t* over the resamples, against the normal that the model assumes.
+
+    Parameters
+    ----------
+    t_values : ndarray of shape (n_valid,)
+        The resamples' ``(estimate* - estimate) / standard error*``.
+    term : str
+        The term's name.
+    confidence_level : float
+        Level whose quantiles are marked.
+
+    Attributes
+    ----------
+    ax_, figure_ : matplotlib Axes and Figure
+        Where it was drawn.
+    """
+
+    def __init__(self, t_values: Array, term: str, confidence_level: float) -> None:
+        self.t_values = t_values
+        self.term = term
+        self.confidence_level = confidence_level
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, term: int | str | None = None, *, ax: Any = None
+    ) -> Self:
+        """Plot one term of a bootstrap.
+
+        Parameters
+        ----------
+        estimator : BootstrapInference
+            Fitted, around an estimator with standard errors.
+        term : int or str, optional
+            Name, or position in ``term_names_``. By default the first feature.
+        ax : matplotlib Axes, optional
+            By default a new figure.
+
+        Returns
+        -------
+        display : BootstrapDistributionDisplay
+        """
+        fitted = Fitted(estimator)
+        boot = fitted.require_bootstrap(cls.__name__)
+        first = min(fitted.first_feature, len(boot.params_) - 1)
+        index = choose(first if term is None else term, list(boot.term_names_), "term")
+        values, name = boot._pivots()[:, index], boot.term_names_[index]
+        if not np.isfinite(values).any():
+            raise ValueError(
+                f"term {name!r} has no t values: it is not estimable, or the estimator "
+                "has no standard errors."
+            )
+        return cls(values[np.isfinite(values)], name, fitted.level).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on ``ax`` or a new figure, and return this display."""
+        ax, values = self._open(ax), self.t_values
+        # A few wild resamples must not squeeze the rest into one bar.
+        low, high = np.quantile(values, [0.002, 0.998])
+        edges = np.histogram_bin_edges(
+            values, min(60, 2 + int(len(values) ** 0.5)), (low, high)
+        )
+        density = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
+        ax.stairs(density, edges, fill=True, alpha=0.5, label="bootstrap")
+        x = np.linspace(min(low, -3.5), max(high, 3.5), 400)
+        ax.plot(x, norm.pdf(x), c="black", linewidth=1.2, label="standard normal")
+        level, across = self.confidence_level, ax.get_xaxis_transform()
+        for ends, colour, name in (
+            (quantiles(values[:, None], level)[0], "C0", f"bootstrap {100 * level:g}%"),
+            (norm.interval(level), "black", f"normal {100 * level:g}%"),
+        ):
+            ax.vlines(ends, 0, 1, colour, ":", transform=across, label=name)
+        ax.set(xlabel=f"t* of {label(self.term)}", ylabel="Density")
+        ax.legend(
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            ncols=4,
+            frameon=False,
+            fontsize="small",
+        )
+        return self

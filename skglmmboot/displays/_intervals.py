@@ -1,0 +1,76 @@
+"""Bootstrap intervals against the base model's."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skglmmboot._effects.fitted import Fitted
+from skglmmboot.displays._canvas import GUIDE, Display, choose
+
+
+class IntervalDisplay(Display):
+    """Each term's bootstrap interval, beside the model's own.
+
+    Parameters
+    ----------
+    summary : DataFrame
+        Rows of ``BootstrapInference.summary()``.
+    confidence_level : float
+        Level of its intervals.
+
+    Attributes
+    ----------
+    ax_, figure_ : matplotlib Axes and Figure
+        Where it was drawn.
+    """
+
+    def __init__(self, summary: pd.DataFrame, confidence_level: float) -> None:
+        self.summary = summary
+        self.confidence_level = confidence_level
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, *, terms: Sequence[int | str] | None = None, ax: Any = None
+    ) -> Self:
+        """Plot the intervals of a bootstrap.
+
+        Parameters
+        ----------
+        estimator : BootstrapInference
+            Fitted.
+        terms : list of int or str, optional
+            Terms to show. By default all but the intercept, whose scale is its own.
+        ax : matplotlib Axes, optional
+            By default a new figure.
+
+        Returns
+        -------
+        display : IntervalDisplay
+        """
+        fitted = Fitted(estimator)
+        table = fitted.require_bootstrap(cls.__name__).summary()
+        if terms is None:
+            rows = list(range(min(fitted.first_feature, len(table) - 1), len(table)))
+        else:
+            rows = [choose(term, table.index, "terms") for term in terms]
+        return cls(table.iloc[rows], fitted.level).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on ``ax`` or a new figure, and return this display."""
+        table, rows = self.summary, np.arange(len(self.summary))
+        ax = self._open_with_rows(ax, table.index)
+        ax.axvline(0.0, **GUIDE)
+        if table["base_lower"].notna().any():
+            base = table["base_lower"], table["base_upper"]
+            ax.hlines(rows, *base, color="0.8", linewidth=7, label="base model")
+        ax.hlines(rows, table["lower"], table["upper"], linewidth=2, label="bootstrap")
+        missing = table["lower"].isna().to_numpy()
+        ax.plot(table["estimate"][~missing], rows[~missing], "|", c="black", ms=9)
+        for row in rows[missing]:
+            place = {"transform": ax.get_yaxis_transform(), "va": "center"}
+            ax.text(0.01, row, "not estimable", color="0.4", style="italic", **place)
+        ax.set_xlabel(f"Coefficient, with {100 * self.confidence_level:g}% interval")
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
+        return self

@@ -1,0 +1,76 @@
+"""Effects of the raw input columns, for a fitted Pipeline as well as an estimator."""
+
+from typing import Any
+
+import pandas as pd
+
+from skglmmboot._effects import bands
+from skglmmboot._effects.fitted import Fitted
+from skglmmboot._effects.mixin import EffectsMixin
+
+__all__ = ["effect_curve", "marginal_effects"]
+
+
+def marginal_effects(estimator: Any, X: Any, **options: Any) -> pd.DataFrame:
+    """Return the change in the expected outcome per unit of each input column.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A fitted ``FractionalLogitMixedRegressor`` or ``BootstrapInference``, or a
+        Pipeline that ends in one.
+    X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+        The rows at which to take the effects. For a Pipeline outside a bootstrap
+        they also tell which columns are 0/1 and which levels a category has.
+    **options
+        The keywords of the estimators' ``marginal_effects`` method.
+
+    Returns
+    -------
+    table : DataFrame
+        As that method returns it.
+    """
+    return EffectsMixin.marginal_effects(estimator, X, **options)
+
+
+def effect_curve(
+    estimator: Any,
+    X: Any,
+    feature: int | str,
+    *,
+    groups: Any = None,
+    offset: Any = None,
+    kind: str = "conditional",
+    grid: Any = 25,
+    max_rows: int = 500,
+    confidence_level: float | None = None,
+) -> pd.DataFrame:
+    """Return the average prediction as one input column is set to a range of values.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A fitted ``FractionalLogitMixedRegressor`` or ``BootstrapInference``, or a
+        Pipeline that ends in one.
+    X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+        The rows to average over.
+    feature : int or str
+        The column, by position or name.
+    groups, offset, kind
+        As in ``predict``.
+    grid : int or array-like, default=25
+        The values, or how many to space between the 1st and 99th percentile. A 0/1
+        or categorical column takes its levels.
+    max_rows : int, default=500
+        A larger X is subsampled, always in the same way.
+    confidence_level : float, optional
+        For a bootstrap, another level than its own.
+
+    Returns
+    -------
+    curve : DataFrame
+        Indexed by value, with ``estimate`` and, from a bootstrap, the pointwise
+        ``lower`` and ``upper``, in the units of y.
+    """
+    fitted = Fitted(estimator, confidence_level)
+    return bands.effect_curve(fitted, X, feature, groups, offset, kind, grid, max_rows)
