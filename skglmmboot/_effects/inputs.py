@@ -128,9 +128,7 @@ class Inputs:
         if not self._fitted.has_transformers:
             names = model.term_names_[self._fitted.first_feature :]
             return [
-                Variable(
-                    name, j, None, [0.0, 1.0] if is_binary else None, bool(is_binary)
-                )
+                Variable(name, j, None, [0, 1] if is_binary else None, bool(is_binary))
                 for j, (name, is_binary) in enumerate(
                     zip(names, model._is_binary, strict=True)
                 )

@@ -1,0 +1,67 @@
+"""How well ``dispersion="estimate"`` recovers a coefficient and an SD, both 1."""
+
+import warnings
+
+from harness import Record, generator, parse_options, print_table, run
+
+from skglmmboot import FractionalLogitMixedRegressor
+from skglmmboot.datasets import make_fractional_mixed
+from skglmmboot.exceptions import SmallGroupsWarning
+
+N_DATA_SETS = {"smoke": 1, "quick": 20, "full": 200}
+N_GROUPS = 400
+CASES = {
+    str(case): case
+    for case in (
+        (intercept, size, rho)
+        for intercept, sizes in ((0, (2, 3, 5, 25)), (-3, (5,)), (-5, (5, 25)))
+        for size in sizes
+        for rho in (0.2, 0.4, 0.6, 0.8, 0.9)
+    )
+}
+
+
+def simulate(case: str, number: int) -> Record:
+    intercept, size, rho = CASES[case]
+    X, y, groups = make_fractional_mixed(
+        N_GROUPS * size,
+        1,
+        n_levels=N_GROUPS,
+        coef=1.0,
+        intercept=intercept,
+        rho=rho,
+        random_state=generator(case, number),
+        return_X_y_groups=True,
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = FractionalLogitMixedRegressor(dispersion="estimate").fit(X, y, groups)
+    return {
+        "intercept": intercept,
+        "size": size,
+        "rho": rho,
+        "coefficient": model.coef_[0],
+        "sd": model.random_covariance_["group"][0, 0] ** 0.5,
+        "warned": any(warning.category is SmallGroupsWarning for warning in caught),
+    }
+
+
+def main() -> None:
+    options = parse_options(__doc__)
+    tasks = [(case, n) for n in range(N_DATA_SETS[options.size]) for case in CASES]
+    results = run(simulate, tasks, "dispersion_bias", options)
+    means = results.groupby(["intercept", "size", "rho"], sort=False)[
+        ["coefficient", "sd", "warned"]
+    ]
+    rows: dict[tuple[int, int], Record] = {}
+    for (intercept, size, rho), coefficient, sd, warned in means.mean().itertuples():
+        row = rows.setdefault((intercept, size), {"intercept": intercept, "rows": size})
+        row[f"ρ = {rho}"] = f"{coefficient:.2f} / {sd:.2f} / {warned:.0%}"
+    print("Mean coefficient / mean SD / data sets with a SmallGroupsWarning\n")
+    print_table(list(rows.values()))
+    print("Largest Monte Carlo errors by intercept")
+    print(means.sem().groupby("intercept").max().iloc[:, :2].round(3))
+
+
+if __name__ == "__main__":
+    main()

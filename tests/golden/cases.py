@@ -1,0 +1,71 @@
+"""The data behind ``glmmtmb.json``. Run as a script, it writes them out for R."""
+
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skglmmboot.datasets import make_fractional_mixed
+
+
+class Case(NamedTuple):
+    random_terms: str
+    generator: dict
+    params: dict = {}  # noqa: RUF012
+    weighted: bool = False
+
+
+SLOPE = {"random_slopes": {"g1": ["x1"]}}
+CASES = {
+    "plain": Case("", {"random_sd": 0.0}, {"groups": []}),
+    "one": Case("(1|g1)", {"boundary_fraction": 0.2}),
+    "binary": Case("(1|g1)", {"rho": 1.0, "balanced": False, "intercept": -1.0}),
+    "weighted": Case("(1|g1)+offset(o)", {"balanced": False}, weighted=True),
+    "singular": Case("(1|g1)", {"n_levels": 300, "rho": 0.3, "random_sd": 0.6}),
+    "crossed": Case("(1|g1)+(1|g2)", {"n_levels": (40, 12), "balanced": False}),
+    "sparse_crossed": Case(
+        "(1|g1)+(1|g2)", {"n_samples": 3000, "n_levels": (300, 150), "rho": 0.9}
+    ),
+    "three_crossed": Case("(1|g1)+(1|g2)+(1|g3)", {"n_levels": (30, 15, 8)}),
+    "nested": Case(
+        "(1|g1)+(1|g2)+(1|g3)+offset(o)",
+        {"n_levels": (90, 30, 10), "crossed": False, "balanced": False},
+        weighted=True,
+    ),
+    "slope": Case("(1+x1|g1)", {"slope_sd": 0.7}, SLOPE),
+    "diagonal": Case(
+        "diag(1+x1|g1)", {"slope_sd": 0.7}, SLOPE | {"covariance": "diagonal"}
+    ),
+    "crossed_slope": Case(
+        "(1+x1|g1)+(1|g2)", {"n_levels": (15, 50), "slope_sd": 0.7}, SLOPE
+    ),
+    "nested_slope": Case(
+        "(1+x1|g1)+(1|g2)",
+        {"n_levels": (20, 60), "crossed": False, "slope_sd": 0.7, "rho": 0.9},
+        SLOPE,
+    ),
+}
+
+
+def make_table(name):
+    case = CASES[name]
+    rng = np.random.RandomState(list(name.encode()))
+    data = make_fractional_mixed(
+        **{"n_samples": 1200} | case.generator, random_state=rng
+    )
+    table = pd.DataFrame(data.X + 0.5, columns=["x1", "x2", "x3"]).assign(y=data.y)
+    for index, labels in enumerate(data.groups.reshape(len(table), -1).T, 1):
+        table[f"g{index}"] = labels
+    table["w"] = rng.randint(1, 9, len(table)) if case.weighted else 1
+    table["o"] = rng.normal(0, 0.3, len(table)) * case.weighted
+    return table
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    for name, case in CASES.items():
+        make_table(name).to_csv(folder / f"{name}.csv", index=False)
+        formula = "+".join(filter(None, ["y~x1+x2+x3", case.random_terms]))
+        (folder / f"{name}.formula").write_text(f"{formula}\n")

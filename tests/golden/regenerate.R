@@ -1,0 +1,32 @@
+# Rewrites glmmtmb.json. Needs Debian's r-cran-glmmtmb and r-cran-jsonlite, and a
+# python with skglmmboot on the PATH. From the repository's root:
+#
+#     Rscript tests/golden/regenerate.R
+
+folder <- tempfile()
+dir.create(folder)
+stopifnot(system2("python", c("tests/golden/cases.py", folder)) == 0)
+
+answers <- list()
+for (name in sub(".csv", "", list.files(folder, "csv$"), fixed = TRUE)) {
+  table <- read.csv(file.path(folder, paste0(name, ".csv")))
+  formula <- readLines(file.path(folder, paste0(name, ".formula")))
+  # glmmTMB warns of non-integer successes, which are the point here.
+  model <- suppressWarnings(
+    glmmTMB::glmmTMB(as.formula(formula), table, family = binomial, weights = w)
+  )
+  coefficients <- summary(model)$coefficients$cond
+  answers[[name]] <- list(
+    formula = formula,
+    params = coefficients[, "Estimate"],
+    standard_errors = coefficients[, "Std. Error"],
+    log_likelihood = -model$fit$objective,
+    random_covariance = lapply(glmmTMB::VarCorr(model)$cond, function(v) matrix(v, nrow(v))),
+    first_effects = lapply(glmmTMB::ranef(model)$cond, function(b) as.matrix(b)[1:3, , drop = FALSE])
+  )
+}
+answers$glmmTMB_version <- as.character(packageVersion("glmmTMB"))
+jsonlite::write_json(
+  answers, "tests/golden/glmmtmb.json",
+  digits = 8, auto_unbox = TRUE, pretty = TRUE
+)

@@ -1,0 +1,203 @@
+"""A replicate is the estimator, cloned and fitted on ``get_resample(r)``."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
+from sklearn.base import clone
+from sklearn.linear_model import Ridge
+
+from skglmmboot import FractionalLogitMixedRegressor
+from tests.helpers import Refitted, bootstrap, frame, quiet, school_design
+
+pytestmark = quiet
+STRUCTURES = [
+    (["class"], {}),
+    (["class"], {"alpha": 0.05, "dispersion": "estimate"}),
+    (["class"], {"groups": []}),
+    (["school"], {"random_slopes": [0], "dispersion": "estimate"}),
+    (["class"], {"random_slopes": [0, 1], "covariance": "diagonal"}),
+    (["class", "item"], {"dispersion": "estimate"}),
+    (["class", "item"], {"random_slopes": [0]}),
+    (["class", "item", "year"], {}),
+    (["school", "class"], {"random_slopes": [0]}),
+    (["district", "school", "class"], {}),
+    (["school", "class", "item"], {"random_slopes": {"school": [0]}}),
+    (["school", "class", "teacher"], {}),
+    (["school", "item", "cell"], {}),
+]
+PLANS = [
+    pytest.param(names, params, by, id=f"{'+'.join(names)} {list(params)} by {by}")
+    for names, params in STRUCTURES
+    for by in [*names, "rows", *([names[:2]] if len(names) > 1 else [])]
+]
+
+
+@pytest.mark.parametrize(("names", "params", "by"), PLANS)
+def test_batched_replicates_equal_clone_and_refit(names, params, by):
+    X, y, groups, weights, offset = school_design()
+    model = FractionalLogitMixedRegressor(**params)
+    with config_context(working_memory=16):
+        plain, robust = (
+            bootstrap(model, 3, resample_by=by, studentize=kind).fit(
+                X, y, groups[names], weights, offset
+            )
+            for kind in ("model", "robust")
+        )
+    if isinstance(by, list):
+        by = max(by, key=lambda name: groups[name].nunique())
+    for r in range(3):
+        rows, labels = plain.get_resample(r)
+        refit = clone(model).set_params(cluster_by=by)
+        refit.fit(X[rows], y[rows], labels, weights[rows], offset[rows])
+        assert_allclose(plain.bootstrap_params_[r], refit.params_, atol=1e-6)
+        assert_allclose(
+            plain.bootstrap_standard_errors_[r], refit.standard_errors_, rtol=2e-5
+        )
+        assert_allclose(
+            robust.bootstrap_standard_errors_[r],
+            refit.robust_standard_errors_,
+            rtol=2e-5,
+        )
+        assert plain.bootstrap_dispersion_[r] == pytest.approx(
+            refit.dispersion_, rel=1e-5
+        )
+        for name, covariance in refit.random_covariance_.items():
+            assert_allclose(
+                plain.bootstrap_random_covariance_[name][r], covariance, atol=1e-5
+            )
+
+
+@pytest.mark.parametrize("studentize", ["model", "robust"])
+@pytest.mark.parametrize("by", ["school", ("school", "room"), "each"])
+def test_a_subclass_is_refitted_to_the_same_numbers(by, studentize):
+    X, y, groups, weights, _ = school_design()
+    X = pd.DataFrame({"school": groups["school"], "a": X[:, 0], "b": X[:, 1]})
+    X["room"] = groups["class"] % 3
+    params = {"groups": ["school", ("school", "room")], "bounds": "data"}
+    params["random_slopes"] = {("school", "room"): [1]}
+    batched, refitted = (
+        bootstrap(kind(**params), 4, resample_by=by, studentize=studentize).fit(
+            X, 100 * y, sample_weight=weights
+        )
+        for kind in (FractionalLogitMixedRegressor, Refitted)
+    )
+    assert np.isfinite(refitted.bootstrap_params_).all()
+    assert_allclose(batched.bootstrap_params_, refitted.bootstrap_params_, atol=1e-6)
+    assert_allclose(batched.conf_int_, refitted.conf_int_, atol=1e-5)
+
+
+def test_only_a_subclass_has_its_fit_called(data, monkeypatch):
+    calls, original = [], FractionalLogitMixedRegressor.fit
+
+    def fit(self, X, y, groups=None):
+        calls.append(self.dispersion)
+        return original(self, X, y, groups)
+
+    monkeypatch.setattr(FractionalLogitMixedRegressor, "fit", fit)
+    for kind, expected in ((FractionalLogitMixedRegressor, 0), (Refitted, 6)):
+        bootstrap(kind(dispersion="estimate"), 5).fit(data.X, data.y, data.groups)
+        assert len(calls) == expected
+
+
+def test_any_estimator_is_refitted_on_blocks(data):
+    X, weights = frame(data), 1.0 + np.arange(600) % 3
+    boot = bootstrap(Ridge(), 5).fit(X, data.y, data.groups, weights)
+    assert (boot.method_, boot.resampled_by_) == ("percentile", "group")
+    assert list(boot.term_names_) == ["intercept", "x1", "x2", "x3"]
+    rows, _ = boot.get_resample(4)
+    refit = Ridge().fit(X.iloc[rows], data.y[rows], weights[rows])
+    assert_allclose(boot.bootstrap_params_[4], [refit.intercept_, *refit.coef_])
+
+
+@pytest.mark.parametrize("correction", [True, False])
+def test_a_level_drawn_twice_becomes_two_levels(correction):
+    X, y, groups, _, _ = school_design()
+    groups = groups[["district", "school", "class", "item"]]
+    boot = bootstrap(Ridge(), 5, resample_by="school", narrowness_correction=correction)
+    rows, labels = boot.fit(X, y, groups).get_resample(2)
+    original = groups.iloc[rows].reset_index(drop=True)
+    assert labels["school"].nunique() == 12 - correction > original["school"].nunique()
+    for members in labels.groupby("school").indices.values():
+        school = original["school"][members[0]]
+        assert_array_equal(
+            np.sort(rows[members]), np.flatnonzero(groups["school"] == school)
+        )
+    assert labels["class"].nunique() == 3 * (12 - correction)
+    assert_array_equal(labels[["district", "item"]], original[["district", "item"]])
+
+
+def test_the_pigeonhole_takes_each_pair_of_copies_once():
+    groups = pd.DataFrame(
+        np.indices((7, 5)).reshape(2, -1).T, columns=["subject", "item"]
+    )
+    X = np.random.RandomState(0).normal(size=(35, 1))
+    boot = bootstrap(Ridge(), 3, resample_by=["subject", "item"]).fit(
+        X, X[:, 0], groups
+    )
+    assert boot.resampled_by_ == ["subject", "item"]
+    assert_array_equal(
+        pd.crosstab(*boot.get_resample(1)[1].to_numpy().T), np.ones((6, 4))
+    )
+
+
+def test_rows_are_drawn_without_groups(data):
+    boot = bootstrap(FractionalLogitMixedRegressor([]), 3).fit(data.X, data.y)
+    rows, labels = boot.get_resample(0)
+    assert (boot.resampled_by_, len(rows), labels) == ("rows", 599, None)
+
+
+def test_entropy_and_not_the_level_count_picks_the_factor(data):
+    lumpy = np.maximum(np.arange(600) - 560, 0)
+    groups = pd.DataFrame({"lumpy": lumpy, "even": data.groups})
+    assert bootstrap(Ridge(), 3).fit(data.X, data.y, groups).resampled_by_ == "even"
+
+
+def test_levels_are_drawn_uniformly_and_independently(data):
+    X = np.eye(24)[data.groups]
+    boot = bootstrap(FractionalLogitMixedRegressor([], alpha=1), 600).fit(
+        data.X, data.y, data.groups
+    )
+    counts = np.array([X[boot.get_resample(r)[0]].sum(0) / 25 for r in range(600)])
+    expected = 23 * (np.eye(24) / 24 - 1 / 24**2)
+    assert_allclose(counts.mean(axis=0), 23 / 24, atol=0.15)
+    assert_allclose(np.cov(counts.T), expected, atol=0.25)
+    assert abs(np.corrcoef(counts[1:].ravel(), counts[:-1].ravel())[0, 1]) < 0.03
+
+
+def test_min_unique_levels_redraws_only_the_short_resamples(data):
+    free, bound = (
+        bootstrap(Ridge(), 30, min_unique_levels=least).fit(data.X, data.y, data.groups)
+        for least in (None, 16)
+    )
+    before, after = (
+        np.array([len(set(data.groups[boot.get_resample(r)[0]])) for r in range(30)])
+        for boot in (free, bound)
+    )
+    assert before.min() < 16 == after.min()
+    assert_array_equal(after[before >= 16], before[before >= 16])
+    for least in (23, 24):
+        with pytest.raises(ValueError, match="min_unique_levels"):
+            bootstrap(Ridge(), 3, min_unique_levels=least).fit(
+                data.X, data.y, data.groups
+            )
+
+
+def test_a_resample_depends_on_the_seed_and_its_number_alone(data):
+    long = bootstrap(n_resamples=1100).fit(data.X, data.y, data.groups)
+    short = bootstrap(n_resamples=30).fit(data.X, data.y, data.groups)
+    assert_array_equal(short.bootstrap_params_, long.bootstrap_params_[:30])
+    with config_context(working_memory=0.5):
+        chunked = clone(short).fit(data.X, data.y, data.groups)
+    assert_allclose(chunked.bootstrap_params_, short.bootstrap_params_, atol=1e-9)
+    other = bootstrap(n_resamples=30, random_state=1).fit(data.X, data.y, data.groups)
+    assert not np.isin(other.bootstrap_params_, long.bootstrap_params_).any()
+
+
+@pytest.mark.parametrize("kind", [FractionalLogitMixedRegressor, Refitted])
+def test_a_resample_that_does_not_converge_is_nan_throughout(data, kind):
+    boot = bootstrap(kind(max_iter=1), 5).fit(data.X, data.y, data.groups)
+    assert np.isnan(boot.bootstrap_params_).all()
+    assert np.isnan(boot.conf_int_).all()
+    assert "5 because the fit did not converge" in boot.report()
