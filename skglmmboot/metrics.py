@@ -14,6 +14,7 @@ from scipy.special import rel_entr
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skglmmboot._bootstrap import models
+from skglmmboot._bootstrap.base import BootstrapBase
 from skglmmboot._design import checks
 from skglmmboot._typing import Array
 
@@ -131,10 +132,9 @@ class _Scorer:
         offset: Any = None,
     ) -> float:
         estimator = getattr(estimator, "best_estimator_", estimator)
-        last = models.final_step(estimator)
-        model = models.final_step(
-            last if hasattr(last, "bounds_") else getattr(last, "estimator_", last)
-        )
+        model = models.final_step(estimator)
+        if isinstance(model, BootstrapBase):
+            model = models.final_step(model.estimator_)
         if getattr(model, "groups", None) is not None:
             groups = None  # they were routed for the splitter
         bounds = getattr(model, "bounds_", (0.0, 1.0))
@@ -158,7 +158,8 @@ class _Scorer:
         return request
 
     def __repr__(self) -> str:
-        return f"{'neg_' * (self._sign < 0)}{self._metric.__name__.removesuffix('_score')}_scorer"
+        name = self._metric.__name__.removesuffix("_score")
+        return f"{'neg_' * (self._sign < 0)}{name}_scorer"
 
 
 neg_mean_quasi_deviance_scorer = _Scorer(mean_quasi_deviance, -1)

@@ -127,7 +127,7 @@ def test_routed_labels_reach_fit_and_score(wrap, table, cv, in_pipeline):
     model = FractionalLogitMixedRegressor()
     estimator = wrap(make_pipeline(StandardScaler(), model) if in_pipeline else model)
     splits = splitter_arguments(cv, X, True)[1]
-    # A group splitter takes one column of labels, so two factors bring their own splits.
+    # A group splitter takes one column of labels, so two factors bring splits.
     cv, labels = (cv, X["subject"]) if len(names) == 1 else (splits, X[names])
     features, params = X[["x1", "x2"]], {"groups": labels}
     conditional = list(by_hand(X, y, names, splits))

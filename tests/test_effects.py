@@ -297,3 +297,15 @@ def test_bad_requests_are_named(data):
             boot.marginal_effects(data.X, **options)
     with pytest.raises(ValueError, match="needs a FractionalLogitMixedRegressor"):
         bootstrap(Ridge(), 39).fit(data.X, data.y).marginal_effects(data.X)
+
+
+@quiet
+def test_a_lost_term_costs_only_the_effects_that_involve_it(data):
+    rare = (data.groups[:, None] == np.arange(12)) & (np.arange(600)[:, None] % 2 == 0)
+    X = np.c_[data.X, rare]
+    boot = bootstrap().fit(X, data.y, data.groups)
+    assert np.isnan(boot.bootstrap_params_).any(axis=1).all()
+    effects = boot.marginal_effects(X, kind="marginal")
+    assert effects["p_value"].iloc[0] == 2 / 100
+    assert np.isfinite(effects).all(axis=None)
+    assert np.isfinite(boot.predict_interval(X, data.groups)).all()

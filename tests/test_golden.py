@@ -31,7 +31,11 @@ def test_matches_glmmtmb(name):
     )
     errors = np.array(answer["standard_errors"])
     assert model.converged_
-    assert model.singular_ == (name == "singular")
+    eigenvalues = map(
+        np.linalg.eigvalsh,
+        answer["random_covariance"].values() if model.random_covariance_ else [],
+    )
+    assert model.singular_ == any(values[0] < 1e-5 for values in eigenvalues)
     assert_allclose((model.params_ - answer["params"]) / errors, 0, atol=0.002)
     assert_allclose(model.standard_errors_, errors, rtol=0.002)
     assert len(model.random_covariance_) == len(answer["random_covariance"])

@@ -18,6 +18,7 @@ from numpy.testing import assert_array_equal
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.linear_model import Ridge
+from sklearn.model_selection import cross_val_score
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from skglmmboot import BootstrapInference, FractionalLogitMixedRegressor
@@ -111,6 +112,14 @@ def test_dask_gives_the_same_results_and_gets_the_data_once(data, client, tmp_pa
         run(bootstrap(Logged(str(tmp_path), os.getpid()), 600), data)
     receipts = [int(pid) for pid in (tmp_path / "received").read_text().split()]
     assert [receipts.count(pid) for pid in client.run(os.getpid).values()] == [1, 1]
+
+
+@pytest.mark.xdist_group("dask")
+def test_bootstraps_nested_in_dask_tasks_finish(data, client):
+    arguments = (bootstrap(Ridge(), 39), data.X, data.y)
+    with joblib.parallel_config(backend="dask"):
+        scores = cross_val_score(*arguments, cv=4, n_jobs=-1)
+    assert_array_equal(scores, cross_val_score(*arguments, cv=4))
 
 
 @pytest.mark.xdist_group("dask")

@@ -51,7 +51,7 @@ def test_the_report_says_what_was_done(awkward):
         f"Dispersion {boot.estimator_.dispersion_:.3f} (estimated",
         "Lost resamples none",
         "corr(intercept, <b>x</b>)",
-        f"{boot.params_[1]:#.3g} {np.exp(boot.params_[1]):#.3g} {boot.conf_int_[1, 0]:#.3g}",
+        " ".join(f"{value:#.3g}" for value in boot.summary().iloc[1, :4]),
         " <0.01 ",
         "p-values below 0.05 with caution",
         "one-unit increase in <b>x</b> multiplies",

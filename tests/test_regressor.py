@@ -169,6 +169,7 @@ def test_summary_is_wald_inference(data):
         FractionalLogitMixedRegressor().summary()
 
 
+@quiet
 @pytest.mark.parametrize("weight", [1e-6, 1e8])
 def test_extreme_weights_converge(weight):
     X, y, groups, _, _ = school_design()

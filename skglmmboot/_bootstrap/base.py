@@ -43,7 +43,8 @@ class BootstrapBase(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     __metadata_request__predict: ClassVar = {"groups": True, "kind": UNUSED}
     __metadata_request__score: ClassVar = {"groups": True}
     # The default estimator, and the one class that takes the batched path.
-    _regressor_type: ClassVar[type]
+    _regressor_type: ClassVar[type[RegressorBase]]
+    _seeds: list[tuple[int, int]]
 
     def __init__(
         self,
@@ -378,7 +379,7 @@ class BootstrapBase(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         routing : MetadataRequest
             The requests of ``fit``, ``predict`` and ``score``.
         """
-        request = copy.deepcopy(super().get_metadata_routing())
+        request = super().get_metadata_routing()
         model = models.final_step(self._template())
         is_ours = isinstance(model, RegressorBase)
         if is_ours and model.groups is not None and not declines_random_effects(model):

@@ -30,7 +30,7 @@ class BaseFit:
     def __init__(
         self,
         estimator: Any,
-        batched_type: type,
+        batched_type: type[RegressorBase],
         X: Any,
         y: Any,
         groups: Any,

@@ -12,7 +12,7 @@ from skglmmboot._bootstrap.basefit import BaseFit
 from skglmmboot._bootstrap.parameters import factor_name
 from skglmmboot._bootstrap.plan import ROWS, Plan
 from skglmmboot._bootstrap.replicates import CAUSES
-from skglmmboot._design.messages import counted, listed
+from skglmmboot._design.messages import listed
 from skglmmboot._laplace.operators import Grouping
 from skglmmboot._regressor.parameters import estimates_dispersion
 from skglmmboot._typing import Array
@@ -47,8 +47,8 @@ def diagnose_design(boot: Any, base: BaseFit, plan: Plan) -> Iterator[Diagnostic
         )
         if grouping.n_groups < _VERY_FEW_LEVELS:
             remedy = (
-                'With so few levels no bootstrap is reliable, though studentize="robust" '
-                "and min_unique_levels help"
+                "With so few levels no bootstrap is reliable, though "
+                'studentize="robust" and min_unique_levels help'
             )
         elif base.is_ours:
             remedy = 'With so few levels, set studentize="robust"'
@@ -81,9 +81,10 @@ def _diagnose_unresampled(
     if not all(grouping.parent_in(factor.grouping) for grouping in drawn.values()):
         remedy += ' for these terms, or resample_by="each" for all terms at once'
     if concerned.any():
+        terms = listed(names[base.has_intercept :][concerned])
         yield as_diagnostic(
             exceptions.UnresampledFactorWarning(
-                f"The intervals of {listed(names[base.has_intercept :][concerned])} may "
+                f"The intervals of {terms} may "
                 "be far too narrow: each is constant within, or has a random slope on, "
                 f"the factor {factor.name!r}, which was not resampled. {remedy}."
             )
@@ -134,8 +135,9 @@ def diagnose_results(boot: Any) -> Iterator[Diagnostic]:
         yield as_diagnostic(
             exceptions.LostResamplesWarning(
                 f"Of {len(causes):,} resamples, more than 5% were lost for some terms: "
-                f"{listed(losses)}. Their intervals rest on the other resamples and may "
-                "mislead. Merge rare categories, or set alpha > 0 against separation."
+                f"{listed(losses)}. Their intervals rest on the other resamples and "
+                "may mislead. Merge rare categories, or set alpha > 0 against "
+                "separation."
             )
         )
     n_valid = boot.n_valid_[has_estimate]
@@ -150,9 +152,9 @@ def diagnose_results(boot: Any) -> Iterator[Diagnostic]:
             yield as_diagnostic(
                 exceptions.DispersionWarning(
                     f"Estimating the dispersion ({dispersion:.2g}) would move "
-                    f"{listed(names[moved])} by more than one bootstrap standard error, "
-                    "so these intervals are probably centred on biased estimates. Set "
-                    'dispersion="estimate" in the regressor.'
+                    f"{listed(names[moved])} by more than one bootstrap standard "
+                    "error, so these intervals are probably centred on biased "
+                    'estimates. Set dispersion="estimate" in the regressor.'
                 )
             )
 
@@ -173,6 +175,6 @@ def too_few_resamples(n_valid: Array, confidence_level: float) -> Warning | None
         return None
     return exceptions.FewResamplesWarning(
         f"Too few resamples for confidence_level={confidence_level:g}: it takes at "
-        f"least {needed:,}, and a term has {counted(int(n_valid.min()), 'valid resample')}"
-        ". The interval is too narrow. Raise n_resamples."
+        f"least {needed:,}, and a term has {n_valid.min():,} valid ones. "
+        "The interval is too narrow. Raise n_resamples."
     )

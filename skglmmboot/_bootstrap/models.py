@@ -101,7 +101,7 @@ def read_params(model: Any) -> Array:
             f"estimator must have one vector coef_ once fitted, or be a Pipeline that "
             f"ends in such a model; {type(model).__name__} has not."
         )
-    intercept = np.ravel(model.intercept_) if has_intercept(model) else []
+    intercept = np.ravel(model.intercept_ if has_intercept(model) else [])
     return np.concatenate([intercept, np.ravel(coef)]).astype(float)
 
 

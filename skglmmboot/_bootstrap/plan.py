@@ -65,7 +65,7 @@ class Sampler:
         n_levels, size = self.drawn[slot].n_groups, stop - start
         n_draws = n_levels - self.plan.narrowness_correction
         words = -(-n_draws // 4)
-        bits = np.random.Philox(counter=[start * words, 0, slot, attempt], key=key)  # type: ignore[arg-type]
+        bits = np.random.Philox(counter=[start * words, 0, slot, attempt], key=key)
         raw = bits.random_raw((size, 4 * words))[:, :n_draws]
         cells = (raw % np.uint64(n_levels)).astype(np.intp) * size
         cells += np.arange(size)[:, None]

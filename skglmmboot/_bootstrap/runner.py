@@ -12,10 +12,12 @@ from joblib.parallel import get_active_backend
 from tqdm import tqdm
 
 from skglmmboot._bootstrap.replicates import Job, Replicates, blocks
-from skglmmboot._bootstrap.worker import run_task
+from skglmmboot._bootstrap.worker import run_task, single_threaded_blas
 
 _QUIET_SECONDS = 2.0
 _TASKS_PER_WORKER = 4
+# The arguments of ``run_task`` that follow the job.
+Task = tuple[int, int, int, int]
 
 
 def run_job(
@@ -48,7 +50,9 @@ def run_job(
         delay=_QUIET_SECONDS if is_auto else 0.0,
         disable=not (_is_interactive() if is_auto else verbose),
     )
-    with bar, closing(_results(job, tasks, n_jobs, n_workers)) as results:
+    results = _results(job, tasks, n_jobs, n_workers)
+    # Workers that are threads share this process's limit.
+    with bar, single_threaded_blas(), closing(results):
         for result in results:
             finished.append(result)
             bar.update(len(result["params"]))
@@ -60,11 +64,13 @@ def _is_interactive() -> bool:
 
 
 def _results(
-    job: Job, tasks: list[tuple[int, ...]], n_jobs: int | None, n_workers: int
+    job: Job, tasks: list[Task], n_jobs: int | None, n_workers: int
 ) -> Generator[Replicates, None, None]:
     backend, _ = get_active_backend()
     if client := getattr(backend, "client", None):
-        yield from _results_on_dask(client, job, tasks)
+        # Inside a worker, this frees its thread while the tasks run.
+        with backend.retrieval_context():
+            yield from _results_on_dask(client, job, tasks)
     elif n_workers == 1:
         yield from (run_task(job, *task) for task in tasks)
     elif getattr(backend, "supports_return_generator", False):
@@ -83,15 +89,15 @@ def _results(
                 )
 
 
-def _results_on_dask(
-    client: Any, job: Job, tasks: list[tuple[int, ...]]
-) -> Iterator[Replicates]:
+def _results_on_dask(client: Any, job: Job, tasks: list[Task]) -> Iterator[Replicates]:
     """Use the backend's client directly, so that the run outlives any worker.
 
     joblib would scatter the data, and scattered data die with their workers. As a
     task of their own they stay with the scheduler, which can send them again.
     """
-    shared = client.submit(_identity, job, pure=False)
+    with catch_warnings():
+        filterwarnings("ignore", "Sending large graph", UserWarning)
+        shared = client.submit(_identity, job, pure=False)
     futures = client.map(_run_packed, tasks, job=shared, pure=False)
     try:
         for future in futures:
@@ -104,5 +110,5 @@ def _identity(job: Job) -> Job:
     return job
 
 
-def _run_packed(task: tuple[int, ...], job: Job) -> Replicates:
+def _run_packed(task: Task, job: Job) -> Replicates:
     return run_task(job, *task)

@@ -70,8 +70,8 @@ def pooled_seeds(parts: Sequence[Any]) -> list[tuple[int, int]]:
     seeds = [entry for part in parts for entry in part._seeds]
     if len(dict(seeds)) < len(seeds):
         raise ValueError(
-            "combine cannot pool runs with overlapping seeds, since their resamples are "
-            "the same. Give each run its own random_state."
+            "combine cannot pool runs with overlapping seeds, since their resamples "
+            "are the same. Give each run its own random_state."
         )
     return seeds
 

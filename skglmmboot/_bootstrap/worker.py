@@ -1,8 +1,6 @@
 """What runs in a worker. It imports neither scikit-learn nor pandas."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
@@ -17,33 +15,9 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class _SingleThreadedBlas:
-    """Holds BLAS to one thread for as long as any thread of the process is inside.
-
-    The resamples are the parallel axis, and the thread count changes rounding.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limiter: Any = None
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._limiter = _controller().limit(limits=1, user_api="blas")
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limiter.restore_original_limits()
-
-
-single_threaded_blas = _SingleThreadedBlas()
+def single_threaded_blas() -> AbstractContextManager[Any]:
+    """Resamples are the parallel axis, and BLAS's thread count changes rounding."""
+    return _controller().limit(limits=1, user_api="blas")
 
 
 def run_task(job: Job, n_schemes: int, seed: int, start: int, stop: int) -> Replicates:

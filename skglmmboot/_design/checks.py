@@ -1,6 +1,7 @@
 """Checks of scalar parameters and of the per-row vectors."""
 
 from collections.abc import Collection
+from math import isfinite
 from numbers import Integral, Real
 from typing import Any
 
@@ -16,9 +17,7 @@ _ROUNDING = 1e-6
 
 
 def is_number(value: Any) -> bool:
-    return (
-        isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(value)
-    )  # type: ignore[call-overload]
+    return isinstance(value, Real) and not isinstance(value, bool) and isfinite(value)
 
 
 def is_integer(value: Any) -> bool:
@@ -83,7 +82,7 @@ def holds_text(values: Array) -> bool:
 def read_vector(name: str, values: Any, n_rows: int | None) -> Array:
     """Return one finite float per row, read by position."""
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     array = np.asarray(values)
     if array.dtype.kind == "c":
         raise ValueError(f"Complex data not supported in {name}.")
@@ -146,7 +145,7 @@ def to_proportions(y: Array, bounds: tuple[float, float], name: str = "y") -> Ar
         remedy = (
             "For percentages, pass bounds=(0, 100)."
             if in_percent
-            else "Correct those values, or give the true range as bounds=(lower, upper)."
+            else "Correct those values, or give the true range as bounds."
         )
         raise ValueError(
             f"{name} must lie within bounds=({lower:g}, {upper:g}), but it ranges from "

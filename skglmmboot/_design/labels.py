@@ -100,8 +100,8 @@ def warn_of_lookalikes(levels: Array, name: str) -> None:
         warn(
             LabelWarning(
                 f"groups: {name!r} has labels that differ only in case, whitespace, "
-                f"padding or type, and they count as different levels: {listed(pairs)}. "
-                "If they are the same, clean the labels first."
+                f"padding or type, and they count as different levels: "
+                f"{listed(pairs)}. If they are the same, clean the labels first."
             )
         )
 

@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 from types import FrameType
+from typing import SupportsInt
 
 _MOST_NAMED = 12
 
@@ -15,8 +16,8 @@ def listed(items: Iterable[object]) -> str:
     return ", ".join(quoted[:_MOST_NAMED]) + (f" and {hidden} more" * (hidden > 0))
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def counted(count: SupportsInt, noun: str) -> str:
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
 
 
 def warn(warning: Warning) -> None:

@@ -1,6 +1,7 @@
 """Column-by-column access to X, so that labels never pass through floats."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -121,7 +122,7 @@ class Table:
             if sparse.issparse(values):
                 require_memory(
                     3.0 * self.n_rows * len(positions),
-                    f"A dense copy of the sparse {self.n_rows:,} x {len(positions):,} X",
+                    f"A dense copy of sparse X ({self.n_rows:,} x {len(positions):,})",
                     "Pass a many-level category through groups instead of one-hot "
                     "columns",
                 )
@@ -131,7 +132,7 @@ class Table:
             values = as_floats(values)
         finite = np.isfinite(values)
         if not finite.all():
-            names = [self.name(positions[i]) for i in np.flatnonzero(~finite.all(0))]
+            names = map(self.name, compress(positions, map(np.any, ~finite.T)))
             require_finite("X", values, f", in {listed(names)}")
         return values
 
@@ -153,7 +154,7 @@ class Table:
 
     def _refuse_text(self, is_text: Sequence[bool], positions: Sequence[int]) -> None:
         if any(is_text):
-            names = [self.name(positions[i]) for i in np.flatnonzero(is_text)]
+            names = map(self.name, compress(positions, is_text))
             raise ValueError(
                 f"X has text, categories or dates in {listed(names)}; features must be "
                 "numbers. Encode such a column with OneHotEncoder(drop='first') in a "

@@ -15,21 +15,19 @@ from skglmmboot._regressor.prediction import Predictor
 from skglmmboot._typing import Array
 
 
-def _means(*features: Array) -> evaluation.Quantities:
-    def quantities(predictor: Predictor, tile: slice) -> Iterator[Array]:
-        return (predictor.moments(matrix[tile], 0)[0] for matrix in features)
-
-    return quantities
-
-
 def predict_interval(
     fitted: Fitted, X: Any, groups: Any, offset: Any, kind: str
 ) -> Array:
     rows = evaluation.read(fitted, X, groups, offset, kind, "predict_interval")
     order = evaluation.level_order(rows)
     rows = rows.take(order)
+
+    def means(predictor: Predictor, tile: slice) -> Iterator[Array]:
+        features = rows.features[tile]
+        yield predictor.valid(predictor.moments(features, 0)[0], features)
+
     band = np.empty((len(order), 2))
-    band[order] = evaluation.by_row(fitted, rows, _means(rows.features))[:, 0, 1:3]
+    band[order] = evaluation.by_row(fitted, rows, means)[:, 0, 1:3]
     return fitted.lower + fitted.span * np.clip(band, 0.0, 1.0)
 
 
@@ -49,14 +47,24 @@ def effect_curve(
     variable = find_variable(feature, inputs.variables(), X, "feature")
     if checks.is_integer(grid):
         checks.require_count("grid", grid, 2)
-        grid = variable.levels or np.linspace(
-            *np.nanquantile(inputs.numbers(variable.position), [0.01, 0.99]), grid
-        )
+        if variable.levels:
+            grid = variable.levels
+        else:
+            low, high = np.nanquantile(inputs.numbers(variable.position), [0.01, 0.99])
+            grid = np.linspace(low, high, grid)
     order = evaluation.level_order(rows)
     chosen = np.random.default_rng(0).permutation(len(order))[:max_rows]
     order = order[np.sort(chosen)]
     inputs = inputs.take(order)
-    means = _means(*(inputs.setting(variable.position, v).features() for v in grid))
+    settings = np.array([inputs.setting(variable.position, v).features() for v in grid])
+    involved = np.ptp(settings, axis=0).any(axis=0)
+
+    def means(predictor: Predictor, tile: slice) -> Iterator[Array]:
+        for features in settings[:, tile]:
+            yield predictor.valid(
+                predictor.moments(features, 0)[0], involved * features[0]
+            )
+
     shares = np.full(len(order), 1.0 / len(order))
     sums = evaluation.weighted_sums(fitted, rows.take(order), means, shares)
     values = fitted.lower + fitted.span * evaluation.summarize(fitted, sums)[:, :3]

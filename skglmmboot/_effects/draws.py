@@ -13,9 +13,11 @@ _NOISE_TABLE = 2**17
 
 
 def replicate_draws(boot: Any, model: Any) -> Draws:
-    # A term without inference stays at its estimate, which keeps the rest usable.
-    params = np.where(boot._has_estimate, boot.bootstrap_params_, boot.params_).T
     first = int(model.fit_intercept)
+    params = np.where(boot._has_estimate, boot.bootstrap_params_, boot.params_).T
+    # A lost coefficient stays at its estimate, which keeps the others usable.
+    lost = np.isnan(params[first:])
+    params[first:] = np.where(lost, model.coef_[:, None], params[first:])
     deviations = params - boot.params_[:, None]
     dispersion = boot.bootstrap_dispersion_
     # Under a fixed dispersion, the rows' real noise may be far smaller.
@@ -36,6 +38,7 @@ def replicate_draws(boot: Any, model: Any) -> Draws:
         [factor["slopes"] for factor in model._factors],
         covariances,
         lambda index, chosen: levels[index](chosen),
+        lost if lost.any() else None,
     )
 
 

@@ -29,7 +29,9 @@ class Fitted:
         self.has_transformers = any(map(models.has_transformers, self._chain))
         # A bootstrap describes its own input, which an outer Pipeline's is not.
         self.columns = self.boot._columns if self.boot is estimator else None
-        self.lower, self.upper = self.model.bounds_ if self.is_ours else (0.0, 1.0)
+        self.lower, self.upper = 0.0, 1.0
+        if self.is_ours:
+            self.lower, self.upper = self.model.bounds_
         self.span = self.upper - self.lower
 
     def require_ours(self, purpose: str) -> None:

@@ -192,7 +192,7 @@ class Inputs:
         if position in chosen:
             if chosen[position] not in levels:
                 raise ValueError(
-                    f"reference level {chosen[position]!r} is not one of {listed(levels)}."
+                    f"reference {chosen[position]!r} is not one of {listed(levels)}."
                 )
             first = levels.index(chosen[position])
         else:

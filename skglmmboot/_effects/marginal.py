@@ -26,6 +26,11 @@ class _Changes:
 
     def __init__(self, features: Array, moves: list[list[Array]]) -> None:
         self.features, self.moves = features, moves
+        # Per effect, the features that it moves.
+        masks = []
+        for first, *others in moves:
+            masks += [(other != first).any(0) for other in others] or [first.any(0)]
+        self.involved = np.array(masks)
 
     @classmethod
     def of(cls, inputs: Inputs, variables: list[Variable]) -> "_Changes":
@@ -44,6 +49,9 @@ class _Changes:
         )
 
     def __call__(self, predictor: Predictor, tile: slice) -> Iterator[Array]:
+        return map(predictor.valid, self._effects(predictor, tile), self.involved)
+
+    def _effects(self, predictor: Predictor, tile: slice) -> Iterator[Array]:
         features = self.features[tile]
         moments = predictor.moments(features, predictor.derivative_order)
         for moves in self.moves:
@@ -61,15 +69,6 @@ class _Changes:
             reference = predictor.moments(first, 0)[0]
             for other in others:
                 yield predictor.moments(other, 0)[0] - reference
-
-    def involved(self) -> Array:
-        """Tell which features each effect moves."""
-        masks = []
-        for first, *others in self.moves:
-            masks += [(other != first).any(axis=0) for other in others] or [
-                first.any(axis=0)
-            ]
-        return np.array(masks)
 
 
 class _Effects:
@@ -92,7 +91,7 @@ class _Effects:
             for position, value in settings.items():
                 inputs = inputs.setting(position, value)
             changes = _Changes.of(inputs, self._variables)
-            self._involved |= changes.involved()
+            self._involved |= changes.involved
             yield order[start : start + size], changes
 
     def average(self, shares: Array, settings: Mapping[int, Any]) -> Array:

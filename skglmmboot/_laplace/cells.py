@@ -184,4 +184,6 @@ class CellSweep:
         squares, variance = (self._residuals * self._copies).sum(axis=1)
         absorbed = self._absorbed * self._copies
         leverage = self._cells.by_cell(half_leverage)
-        return ResidualSums(*squares, variance[1], member_dot(absorbed, leverage))
+        return ResidualSums(
+            squares[0], squares[1], variance[1], member_dot(absorbed, leverage)
+        )

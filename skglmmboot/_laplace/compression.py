@@ -39,7 +39,7 @@ class Compression:
     def find(
         cls, problem: Problem, others: Sequence[Grouping], max_numbers: int
     ) -> "Compression | None":
-        """Divide the rows by the factors and the ``others``; None if it gains nothing."""
+        """Divide the rows by the factors and ``others``; None if nothing is gained."""
         rows, factors = problem.rows, problem.structure.factors
         slopes = [column for factor in factors for column in factor.columns.T[1:]]
         if not factors or not isinstance(rows, Rows):

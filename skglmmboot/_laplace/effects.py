@@ -73,7 +73,7 @@ class EffectLayout:
         self.has_slopes = self.n_theta > len(self.segments)
 
     def outer(self, left: Array, right: Array) -> list[Array]:
-        """Return, level by level, the derivative of ``left' Lambda right`` in Lambda."""
+        """Differentiate ``left' Lambda right`` in each level's root."""
         return [
             segment.view(left)[:, None] * segment.view(right)
             for segment in self.segments

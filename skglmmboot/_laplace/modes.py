@@ -65,13 +65,13 @@ def find_modes(
         moving = (size > longest) | (error > largest_error)
         if not remaining or not moving.any():
             break
-        # Finished members stand still, so none depends on its batch.
-        length = moving.astype(float)
-        if size.max() > 1.0:
+        length: Array | float = 1.0
+        if (size > 1.0).any():
             # The logistic loss is self-concordant: this length always descends.
             reach = np.abs(design.to_rows(change)).max(axis=(0, 1))
-            length *= np.where(reach > 1.0, np.log1p(reach) / reach, 1.0)
-        u = u + length * step
+            length = np.where(reach > 1.0, np.log1p(reach) / reach, 1.0)
+        # Finished members stand still, so none depends on its batch.
+        u = np.where(moving, u + length * step, u)
     return Modes(
         u,
         effects,

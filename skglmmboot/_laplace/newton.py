@@ -23,6 +23,7 @@ from skglmmboot._laplace.start import Start
 from skglmmboot._typing import Array
 
 _STEPS_PER_HESSIAN = 14
+_IDLE_ROUNDS = 5
 # A root below this share of a level's sampling error is zero.
 _ZERO_ROOT = 1e-4
 # An SD beyond this many logits is on its way to infinity.
@@ -80,21 +81,25 @@ def solve(
         ).metric()
     )
     results: list[tuple[Array, Solution]] = []
+    progress = _Progress(size)
     while True:
-        position.u = reading.u
+        position.u = np.nan_to_num(reading.u)
         del point  # its working arrays are the largest that there are
         advance(reading, metric)
         _reflect(position, batch.problem)
         point, reading = _settle(batch, position, max(0.5 * tol, 1e-11))
         spectrum = Spectrum(
-            point, hessian(point, options.max_elements, clusters and clusters.rows)
+            point,
+            hessian(point, options.max_elements, clusters.rows if clusters else None),
         )
         gap = np.abs(reading.dispersion_gap) / dispersion_unit(batch)
         converged = spectrum.is_minimum(tol) & (gap < tol) & point.modes.is_settled
         theta = position.params[:, batch.problem.n_terms :]
-        diverged = (np.abs(theta) > _MAX_ROOT).any(axis=1)
-        finished = diverged | (
-            converged | ~spectrum.is_finite | (n_iter[active] >= options.max_iter)
+        finished = (
+            converged
+            | progress.has_stalled(active, point.value, spectrum.distance + gap)
+            | (np.abs(theta) > _MAX_ROOT).any(axis=1)
+            | (n_iter[active] >= options.max_iter)
         )
         if finished.any():
             result = _conclude(
@@ -110,6 +115,22 @@ def solve(
         batch, position = batch.take(staying), position.take(staying)
         clusters = clusters and clusters.take(staying)
         active = active[staying]
+
+
+class _Progress:
+    """Spots members that get nowhere, before they hold up their batch."""
+
+    def __init__(self, size: int) -> None:
+        self._value, self._distance = np.full((2, size), np.inf)
+        self._idle_rounds = np.zeros(size, dtype=int)
+
+    def has_stalled(self, members: Array, value: Array, distance: Array) -> Array:
+        is_nearer = distance < 0.5 * self._distance[members]
+        has_moved = is_nearer | (np.abs(value - self._value[members]) > 1e-4)
+        self._value[members] = value
+        self._distance[members[is_nearer]] = distance[is_nearer]
+        self._idle_rounds[members] = (self._idle_rounds[members] + 1) * ~has_moved
+        return (self._idle_rounds[members] >= _IDLE_ROUNDS) | ~np.isfinite(distance)
 
 
 def _keep_freed_memory(max_elements: int) -> None:
@@ -164,7 +185,7 @@ def _conclude(
     problem, second = point.batch.problem, spectrum.hessian
     step = np.where(converged[:, None], spectrum.step, 0.0)
     params = point.params[:, 0].T + step
-    slopes = second.mode_slopes.transpose(2, 0, 1)
+    u = reading.u + np.einsum("qpb,bp->bq", second.mode_slopes, step)
     dispersion = np.exp(np.where(converged, reading.dispersion_gap, 0.0))
     dispersion /= point.precision
     theta = params[:, problem.n_terms :]
@@ -179,8 +200,8 @@ def _conclude(
     theta[:] = problem.structure.layout.map_eigenvalues(theta, snap)
     return Solution(
         params=params,
-        u=reading.u + np.einsum("qpb,bp->bq", second.mode_slopes, step),
-        mode_slopes=slopes,
+        u=np.where(converged[:, None], u, point.modes.u[:, 0].T),
+        mode_slopes=second.mode_slopes.transpose(2, 0, 1),
         dispersion=dispersion,
         pearson_dispersion=pearson_dispersion(point)
         if with_pearson

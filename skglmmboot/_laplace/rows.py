@@ -73,7 +73,7 @@ class Rows:
 
     def sweep(self, fixed: tuple[Array, ...], negative_effects: Array) -> "RowSweep":
         """Evaluate the rows at ``-Z b``, which is consumed."""
-        return RowSweep(self, *fixed, negative_effects)
+        return RowSweep(self, fixed, negative_effects)
 
     def sum_features(self, field: Array) -> Array:
         flat = self.features @ field.reshape(len(field), -1)
@@ -104,14 +104,12 @@ class Rows:
 class RowSweep:
     """The fields at one linear predictor. Those not always needed wait until asked."""
 
-    def __init__(
-        self, rows: Rows, copies: Array, weights: Array, fixed: Array, effects: Array
-    ) -> None:
-        self._rows, self._copies, self._weights = rows, copies, weights
-        self._fixed = fixed
-        effects += fixed
+    def __init__(self, rows: Rows, fixed: tuple[Array, ...], effects: Array) -> None:
+        self._rows = rows
+        self._copies, self._weights, self._fixed = fixed
+        effects += self._fixed
         self._inverse_mean = logistic.to_inverse_mean(effects)
-        self.fitted = weights / self._inverse_mean
+        self.fitted = self._weights / self._inverse_mean
         self.variance = logistic.variance(self.fitted, self._inverse_mean)
 
     @cached_property

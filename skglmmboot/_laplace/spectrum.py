@@ -17,7 +17,7 @@ class Spectrum:
     def __init__(self, point: Point, hessian: Hessian) -> None:
         problem, matrix = point.batch.problem, hessian.matrix
         self.hessian, self._n_terms = hessian, problem.n_terms
-        self.is_finite = np.isfinite(matrix.sum(axis=(1, 2)) + point.value)
+        is_finite = np.isfinite(matrix.sum(axis=(1, 2)) + point.value)
         self.flat = np.zeros(matrix.shape[:2], dtype=bool)
         self._push = np.zeros(matrix.shape[:2])
         floor = np.maximum(problem.ridge, 1e-15 * np.abs(matrix).max(axis=(1, 2)))
@@ -30,12 +30,13 @@ class Spectrum:
                 np.empty_like(matrix),
                 np.ones(len(matrix), dtype=bool),
             )
-        self.root[~self.is_finite] = np.nan
-        doubtful &= self.is_finite
+        self.root[~is_finite] = np.nan
+        doubtful &= is_finite
         if doubtful.any():
             self._decompose(doubtful, floor[doubtful, None], least[doubtful, None])
-        self._pull = (point.gradient[:, None] @ self.root)[:, 0]
-        self.step = -(self.root @ (self._pull * ~self.flat)[:, :, None])[:, :, 0]
+        pull = (point.gradient[:, None] @ self.root)[:, 0]
+        self.distance = np.sqrt((pull * pull).sum(axis=1))  # in standard errors
+        self.step = -(self.root @ (pull * ~self.flat)[:, :, None])[:, :, 0]
 
     def _decompose(self, members: Array, floor: Array, least: Array) -> None:
         matrix = self.hessian.matrix[members]
@@ -54,8 +55,7 @@ class Spectrum:
         # A separating term has a small gradient long before it has a small step.
         resting = np.abs(self.step[:, : self._n_terms]).max(axis=1) < 0.01
         attainable = np.maximum(tol, 100.0 * self.hessian.difference**2)
-        short = (self._pull * self._pull).sum(axis=1) < attainable**2
-        return short & resting & ~self._push.any(axis=1)
+        return (self.distance < attainable) & resting & ~self._push.any(axis=1)
 
     def metric(self) -> Metric:
         slopes = np.ascontiguousarray(self.hessian.mode_slopes.transpose(2, 0, 1))

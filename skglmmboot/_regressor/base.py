@@ -1,6 +1,5 @@
 """Fitting and prediction of ``FractionalLogitMixedRegressor``."""
 
-import copy
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -139,11 +138,6 @@ class RegressorBase(RegressorMixin, BaseEstimator):
         )
         options = Options(self.tol, self.max_iter, max_elements())
         solution = solve(data, cold_start(problem), options, clusters)
-        if not np.isfinite(solution.covariance_root).all():
-            raise ValueError(
-                "The fit overflowed. Check sample_weight, offset and dispersion for "
-                "extreme values."
-            )
 
         dataset.table.describe_to(self)
         self._is_binary = binary_columns(features)
@@ -290,7 +284,7 @@ class RegressorBase(RegressorMixin, BaseEstimator):
         routing : MetadataRequest
             The requests of ``fit``, ``predict`` and ``score``.
         """
-        request = copy.deepcopy(super().get_metadata_routing())
+        request = super().get_metadata_routing()
         if self.groups is not None:
             decline_groups(request)
         return request

@@ -77,10 +77,10 @@ def _diagnose_small_groups(
             and _is_too_thin(rows_per_effect, information)
         ):
             yield exceptions.SmallGroupsWarning(
-                f"groups: the levels of {factor.name!r} ({rows_per_level:.1f} rows each) "
-                'say too little for dispersion="estimate" to be trusted: the '
+                f"groups: the levels of {factor.name!r} ({rows_per_level:.1f} rows "
+                'each) say too little for dispersion="estimate" to be trusted: the '
                 "random-effect SD may be off by more than 10%, and the coefficients "
-                "with it. Merge levels, drop random slopes, or collect more rows per level."
+                "with it. Merge levels, drop random slopes, or collect more rows."
             )
 
 

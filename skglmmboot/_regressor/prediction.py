@@ -43,6 +43,8 @@ class Draws:
     covariances: list[Array]
     # Maps a factor's index and some of its levels to (width, levels, draws).
     effects: Callable[[int, Array], Array]
+    # Coefficients that their draw could not estimate, and that are stand-ins.
+    lost: Array | None = None
 
 
 def point_draws(model: Any) -> Draws:
@@ -96,6 +98,12 @@ class Predictor:
             share = _bilinear(z, covariance, z) * mask
             variance = share if variance is None else variance + share
         return logistic_normal(mean, variance, order, self._error)
+
+    def valid(self, values: Array, involved: Array) -> Array:
+        """Blank the draws that lost a feature which the values depend on directly."""
+        if self._draws.lost is None:
+            return values
+        return np.where((involved != 0) @ self._draws.lost, np.nan, values)
 
     @property
     def derivative_order(self) -> int:

@@ -1,0 +1,121 @@
+"""The benchmarks' data, and the way they are timed and printed."""
+
+import argparse
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skglmmboot import FractionalLogitMixedRegressor
+from skglmmboot.datasets import make_fractional_mixed
+
+
+class Shape(NamedTuple):
+    rows: int
+    features: int
+    levels: tuple[int, ...]
+    slope: bool = False
+    layout: str = "balanced"  # or "unbalanced", "nested", "one giant"
+
+    def scaled(self, factor: float) -> "Shape":
+        levels = tuple(max(10, round(factor * count)) for count in self.levels)
+        return self._replace(rows=max(300, round(factor * self.rows)), levels=levels)
+
+    def __str__(self) -> str:
+        levels = " × ".join(f"{count:,}" for count in self.levels)
+        extras = ", random slope" * self.slope
+        extras += f", {self.layout}" * (self.layout != "balanced")
+        return f"{self.rows:,} rows, {self.features} features, {levels} levels{extras}"
+
+
+SMALL = {
+    "A": Shape(1000, 3, (40,)),
+    "B": Shape(2000, 10, (80,)),
+    "C": Shape(2000, 10, (80, 20)),
+    "D": Shape(2000, 3, (40,), slope=True),
+}
+
+
+class Workload(NamedTuple):
+    X: np.ndarray
+    y: np.ndarray
+    groups: np.ndarray  # a column per factor
+    slope: bool
+
+    @classmethod
+    def of(cls, shape: Shape) -> "Workload":
+        X, y, groups = make_fractional_mixed(
+            shape.rows,
+            shape.features,
+            n_levels=shape.levels,
+            crossed=shape.layout != "nested",
+            balanced=shape.layout != "unbalanced",
+            slope_sd=0.5 * shape.slope,
+            coef=np.linspace(-1, 1, shape.features) / np.sqrt(shape.features),
+            random_state=0,
+            return_X_y_groups=True,
+        )
+        groups = groups.reshape(len(y), -1)
+        if shape.layout == "one giant":
+            # One group holds half the rows, and a tenth of the rows stand alone.
+            groups[::2] = 0
+            groups[1::10, 0] = shape.levels[0] + np.arange(len(y[1::10]))
+        return cls(X, y, groups, shape.slope)
+
+    def model(self, **params: Any) -> FractionalLogitMixedRegressor:
+        return FractionalLogitMixedRegressor(
+            random_slopes=[0] if self.slope else None, **params
+        )
+
+    def fit(self, estimator: Any) -> Any:
+        return estimator.fit(self.X, self.y, groups=self.groups)
+
+    def resampled(self, rows: np.ndarray, labels: np.ndarray) -> "Workload":
+        groups = labels.reshape(len(rows), -1)
+        return Workload(self.X[rows], self.y[rows], groups, self.slope)
+
+    def table(self) -> pd.DataFrame:
+        features = {f"x{j}": column for j, column in enumerate(self.X.T)}
+        labels = {
+            f"g{j}": pd.Categorical(g.astype(str)) for j, g in enumerate(self.groups.T)
+        }
+        return pd.DataFrame({"y": self.y, **features, **labels})
+
+    def formula(self) -> str:
+        fixed = [f"x{j}" for j in range(self.X.shape[1])]
+        random = [
+            f"(1{' + x0' * self.slope} | g{j})" for j in range(self.groups.shape[1])
+        ]
+        return "y ~ " + " + ".join(fixed + random)
+
+
+def is_smoke_run(description: str | None) -> bool:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "--smoke", action="store_true", help="tiny sizes, to check it runs"
+    )
+    return parser.parse_args().smoke
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def race(rounds: int, **contenders: Callable[[], Any]) -> dict[str, tuple[float, Any]]:
+    """Take turns, so that a drifting machine slows all alike; give median times."""
+    runs = [
+        {name: timed(work) for name, work in contenders.items()} for _ in range(rounds)
+    ]
+    return {
+        name: (float(np.median([run[name][0] for run in runs])), runs[0][name][1])
+        for name in contenders
+    }
+
+
+def print_table(title: str, rows: Sequence[dict[str, str]]) -> None:
+    table = pd.DataFrame(rows).fillna("-")
+    print(f"{title}\n\n{table.to_string(index=False)}\n", flush=True)
