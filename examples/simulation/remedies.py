@@ -60,7 +60,9 @@ VARIANTS = {
     "estimate, robust": Variant(ESTIMATE, ROBUST),
     "item": Variant({}, {"resample_by": "item"}),
     "estimate, item": Variant(ESTIMATE, {"resample_by": "item"}),
-    "estimate, item, robust": Variant(ESTIMATE, {"resample_by": "item", **ROBUST}),
+    "item, robust": Variant({}, {"resample_by": "item", **ROBUST}),
+    "each, robust": Variant({}, {"resample_by": "each", **ROBUST}),
+    "estimate, school, robust": Variant(ESTIMATE, {"resample_by": "school", **ROBUST}),
     "each": Variant({}, {"resample_by": "each"}),
     "pigeonhole": Variant({}, {"resample_by": ["subject", "item"]}),
     "school": Variant({}, {"resample_by": "school"}),
@@ -76,7 +78,10 @@ SITUATIONS = {
     ),
     "10 x 50, row-level null": Situation("equal", (10, 50), ["default", "robust"]),
     "24 subjects x 12 items, item-level null": Situation(
-        "crossed", (24, 12), ["default", "item", "each", "pigeonhole"], "item"
+        "crossed",
+        (24, 12),
+        ["default", "item", "item, robust", "each", "each, robust", "pigeonhole"],
+        "item",
     ),
     "30 subjects x 20 items, slope 0.5 varying by item": Situation(
         "crossed",
@@ -88,7 +93,7 @@ SITUATIONS = {
     "20 schools x 4 classes x 8, school-level 0.5": Situation(
         "nested",
         (20, 4, 8),
-        ["default", "school", "estimate, school"],
+        ["default", "school", "estimate, school", "estimate, school, robust"],
         "school",
         coefficient=0.5,
     ),

@@ -1,0 +1,48 @@
+"""Imports point one way."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import skglmmboot
+
+PACKAGE = Path(skglmmboot.__file__).parent
+# From the bottom up; a module imports from its own layer and those before it.
+LAYERS = [
+    ["_typing", "exceptions"],
+    ["_laplace"],
+    ["_design"],
+    ["_regressor", "datasets"],
+    ["_bootstrap"],
+    ["_effects", "effects", "metrics"],
+    ["_report", "displays"],
+    ["_estimators", "__init__"],
+]
+RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
+
+
+def imported_names(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", RANK)
+def test_imports(layer):
+    paths = [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/*.py")]
+    assert paths
+    for library, *parts in (name for path in paths for name in imported_names(path)):
+        if library == "skglmmboot":
+            assert RANK[parts[0]] <= RANK[layer]
+        if library == "sklearn":
+            assert not any(part.startswith("_") for part in parts)
+        if layer == "_laplace":
+            assert library not in ("pandas", "sklearn", "warnings")
+
+
+def test_every_module_has_a_layer():
+    found = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
+    assert {name.removesuffix(".py") for name in found} == set(RANK)

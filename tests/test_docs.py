@@ -1,0 +1,81 @@
+"""The manual's code runs and prints what it shows; the examples run at a small size."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import quiet
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A python block, and the text block that directly follows it with its output.
+BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
+
+
+def assert_same_output(actual, shown):
+    """Allow a number to differ by one in its last digit, which rounding can flip."""
+    assert NUMBER.sub("#", actual).split() == NUMBER.sub("#", shown).split()
+    for got, expected in zip(
+        NUMBER.findall(actual), NUMBER.findall(shown), strict=True
+    ):
+        digits, _, exponent = expected.partition("e")
+        unit = 10.0 ** (int(exponent or 0) - len(digits.partition(".")[2]))
+        assert float(got) == pytest.approx(float(expected), abs=1.01 * unit)
+
+
+@quiet
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
+    ids=lambda page: page.name,
+)
+def test_the_code_of_a_page(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for code, shown in BLOCK.findall(page.read_text("utf-8")):
+        exec(compile(code, str(page), "exec"), namespace)
+        assert_same_output(capsys.readouterr().out, shown)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [
+        ("quickstart.py --n-resamples 99", "(GroupKFold): 0.52"),
+        ("interpretation.py --n-resamples 39", "size: large vs small"),
+        ("simulation/paper_study.py --size smoke", "Bootstrap width over base width"),
+        ("simulation/remedies.py --size smoke --only schools", "each diagnostic fires"),
+        ("simulation/effect_coverage.py --size smoke", "marginal effect"),
+        ("simulation/dispersion_bias.py --size smoke", "SmallGroupsWarning"),
+        ("benchmarks/small_data.py --smoke", "Per resample"),
+        ("benchmarks/large_data.py --smoke", "Growth"),
+        ("benchmarks/two_workers.py --smoke", "Speed-up"),
+    ],
+)
+def test_an_example_runs(command, expected, tmp_path):
+    assert expected in " ".join(run_example(command, tmp_path).split())
+
+
+def run_example(command, folder):
+    script, *options = command.split()
+    arguments = [sys.executable, "-X", "utf8", ROOT / "examples" / script, *options]
+    return subprocess.check_output(arguments, cwd=folder, encoding="utf-8")
+
+
+def test_a_simulation_resumes_after_being_killed(tmp_path):
+    command = "simulation/effect_coverage.py --size smoke"
+    whole = run_example(command, tmp_path)
+    path = tmp_path / "output" / "effect_coverage.jsonl"
+    records = path.read_text()
+    path.write_text(records[: len(records) * 2 // 3])
+    assert run_example(command, tmp_path) == whole
+    assert path.read_text() == records
