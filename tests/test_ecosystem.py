@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn import config_context
@@ -20,7 +21,7 @@ from sklearn.model_selection import (
     cross_validate,
     learning_curve,
 )
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -35,6 +36,8 @@ pytestmark = pytest.mark.filterwarnings(
     "error::skglmmboot.exceptions.MissingGroupsWarning",
 )
 PLAIN = FractionalLogitMixedRegressor(groups=[], bounds="data")
+# Before 1.8 the default scorer misses the requests of an estimator inside another.
+SCORER_LOOKS_INSIDE = tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 8)
 SPLITTERS = [GroupKFold(3), LeaveOneGroupOut(), KFold(3)]
 
 
@@ -73,7 +76,7 @@ def r2(y, folds):
 
 def splitter_arguments(cv, X, routing):
     if isinstance(cv, KFold):
-        return {}, list(cv.split(X))
+        return {"params": {}}, list(cv.split(X))
     groups = {"groups": X["subject"]}
     return {"params": groups} if routing else groups, list(cv.split(X, **groups))
 
@@ -136,7 +139,9 @@ def test_routed_labels_reach_fit_and_score(wrap, table, cv, in_pipeline):
         scores = cross_validate(estimator, features, y, cv=cv, params=params)[
             "test_score"
         ]
-        assert_allclose(scores, r2(y, conditional), atol=1e-6)
+        reaches_score = SCORER_LOOKS_INSIDE or not isinstance(estimator, Pipeline)
+        scored = by_hand(X, y, names, splits, with_labels=reaches_score)
+        assert_allclose(scores, r2(y, scored), atol=1e-6)
         search = GridSearchCV(
             estimator, {}, cv=cv, scoring=metrics.neg_mean_quasi_deviance_scorer
         )
@@ -161,6 +166,15 @@ def test_without_routing_labels_reach_fit_only_through_params(wrap, table):
     assert_allclose(scores["test_score"], r2(y, folds), atol=1e-6)
 
 
+def test_labels_in_a_column_leave_routed_groups_to_the_splitter(wrap, table):
+    X, y, names = table
+    estimator, cv = wrap(FractionalLogitMixedRegressor(names)), GroupKFold(2)
+    with config_context(enable_metadata_routing=True):
+        scores = cross_validate(estimator, X, y, cv=cv, params={"groups": X["subject"]})
+    folds = by_hand(X, y, names, cv.split(X, y, X["subject"]))
+    assert_allclose(scores["test_score"], r2(y, folds), atol=1e-6)
+
+
 def test_routed_weights_and_offsets(wrap, data):
     extras = {"sample_weight": 1.0 + np.arange(600) % 3, "offset": data.X[:, 0] / 5}
     extras["groups"], (train, test) = data.groups, next(KFold(2).split(data.X))
@@ -172,8 +186,11 @@ def test_routed_weights_and_offsets(wrap, data):
     with config_context(enable_metadata_routing=True):
         model.set_fit_request(sample_weight=True, offset=True)
         model.set_score_request(sample_weight=True, offset=True)
+        estimator = wrap(model)
+        if not SCORER_LOOKS_INSIDE:
+            estimator.set_score_request(sample_weight=True, offset=True)
         scores = cross_validate(
-            wrap(model), data.X, data.y, cv=[(train, test)], params=extras
+            estimator, data.X, data.y, cv=[(train, test)], params=extras
         )
     assert scores["test_score"][0] == pytest.approx(expected)
 

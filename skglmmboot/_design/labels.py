@@ -15,13 +15,8 @@ from skglmmboot.exceptions import LabelWarning
 
 def encode(labels: Any, name: str) -> tuple[Array, Array]:
     """Return codes and sorted levels, whatever container the labels came in."""
-    if isinstance(labels, np.ndarray) and labels.dtype.kind == "f":
-        _check_float_digits(labels, name)
-        labels = labels.astype(np.float64)
-    elif isinstance(labels, pd.Series):
-        if labels.dtype.kind == "f":
-            _check_float_digits(labels.dropna().to_numpy(), name)
-        labels = labels.array
+    if labels.dtype.kind == "f":
+        _check_float_digits(pd.Series(labels).dropna().to_numpy(), name)
     try:
         codes, distinct = pd.factorize(labels)
     except TypeError as error:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
+from sklearn import get_config
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
@@ -249,6 +250,9 @@ class RegressorBase(RegressorMixin, BaseEstimator):
         score : float
             The coefficient of determination.
         """
+        if self.groups is not None and get_config()["enable_metadata_routing"]:
+            # Before scikit-learn 1.8 the default scorer routes labels unrequested.
+            groups = None
         predictions = self.predict(X, groups=groups, offset=offset)
         return float(r2_score(y, predictions, sample_weight=sample_weight))
 

@@ -1,0 +1,31 @@
+site_name: skglmmboot
+theme: readthedocs
+nav:
+  - index.md
+  - getting-started.md
+  - groups.md
+  - model.md
+  - bootstrap.md
+  - coverage.md
+  - interpreting.md
+  - performance.md
+  - from-r.md
+  - limitations.md
+  - architecture.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_unknown_params: false, warnings: false}
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+            heading_level: 3
