@@ -1,9 +1,10 @@
 """Run a job's resamples through joblib, in order, with a progress bar."""
 
 import sys
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
-from itertools import pairwise
+from functools import partial
+from itertools import pairwise, starmap
 from typing import Any
 from warnings import catch_warnings, filterwarnings
 
@@ -12,7 +13,12 @@ from joblib.parallel import get_active_backend
 from tqdm import tqdm
 
 from skglmmboot._bootstrap.replicates import Job, Replicates, blocks
-from skglmmboot._bootstrap.worker import run_task, single_threaded_blas
+from skglmmboot._bootstrap.worker import (
+    pack,
+    run_packed_task,
+    run_task,
+    single_threaded_blas,
+)
 
 _QUIET_SECONDS = 2.0
 _TASKS_PER_WORKER = 4
@@ -73,20 +79,27 @@ def _results(
             yield from _results_on_dask(client, job, tasks)
     elif n_workers == 1:
         yield from (run_task(job, *task) for task in tasks)
-    elif getattr(backend, "supports_return_generator", False):
+    elif getattr(backend, "uses_threads", False):
+        yield from _results_on_pool(partial(delayed(run_task), job), tasks, n_jobs)
+    else:
+        call = partial(delayed(run_packed_task), *pack(job))
+        yield from _results_on_pool(call, tasks, n_jobs)
+
+
+def _results_on_pool(
+    call: Callable[..., Any], tasks: list[Task], n_jobs: int | None
+) -> Iterator[Replicates]:
+    if getattr(get_active_backend()[0], "supports_return_generator", False):
         parallel = Parallel(n_jobs, return_as="generator", batch_size=1)
         with catch_warnings():
             # Dropping the remaining tasks is the point of an interruption.
             filterwarnings("ignore", r"\d+ tasks ", UserWarning)
-            yield from parallel(delayed(run_task)(job, *task) for task in tasks)
-    else:
-        step = _TASKS_PER_WORKER * n_workers
-        with Parallel(n_jobs) as parallel:
-            for first in range(0, len(tasks), step):
-                yield from parallel(
-                    delayed(run_task)(job, *task)
-                    for task in tasks[first : first + step]
-                )
+            yield from parallel(starmap(call, tasks))
+        return
+    step = _TASKS_PER_WORKER * effective_n_jobs(n_jobs)
+    with Parallel(n_jobs) as parallel:
+        for first in range(0, len(tasks), step):
+            yield from parallel(starmap(call, tasks[first : first + step]))
 
 
 def _results_on_dask(client: Any, job: Job, tasks: list[Task]) -> Iterator[Replicates]:
@@ -98,7 +111,7 @@ def _results_on_dask(client: Any, job: Job, tasks: list[Task]) -> Iterator[Repli
     with catch_warnings():
         filterwarnings("ignore", "Sending large graph", UserWarning)
         shared = client.submit(_identity, job, pure=False)
-    futures = client.map(_run_packed, tasks, job=shared, pure=False)
+    futures = client.map(_run_on_dask, tasks, job=shared, pure=False)
     try:
         for future in futures:
             yield future.result()
@@ -110,5 +123,5 @@ def _identity(job: Job) -> Job:
     return job
 
 
-def _run_packed(task: Task, job: Job) -> Replicates:
+def _run_on_dask(task: Task, job: Job) -> Replicates:
     return run_task(job, *task)

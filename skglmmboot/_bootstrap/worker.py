@@ -1,13 +1,21 @@
 """What runs in a worker. It imports neither scikit-learn nor pandas."""
 
+import pickle
+import uuid
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
+import numpy as np
+from joblib import wrap_non_picklable_objects
 from threadpoolctl import ThreadpoolController
 
 from skglmmboot._bootstrap import replicates
 from skglmmboot._bootstrap.replicates import Job, Replicates
+from skglmmboot._typing import Array
+
+# The job that this process unpacked last, by its token.
+_unpacked: dict[str, Job] = {}
 
 
 @cache
@@ -30,3 +38,16 @@ def run_task(job: Job, n_schemes: int, seed: int, start: int, stop: int) -> Repl
             parts = [job.run(scheme, seed, block) for block in blocks]
             by_scheme.append(replicates.select(replicates.concatenate(parts), wanted))
     return replicates.interleave(by_scheme)
+
+
+def pack(job: Job) -> tuple[str, Array]:
+    """Serialise a job once, into an array that joblib shares through a memory map."""
+    payload = pickle.dumps(wrap_non_picklable_objects(job, keep_wrapper=False))
+    return uuid.uuid4().hex, np.frombuffer(payload, dtype=np.uint8)
+
+
+def run_packed_task(token: str, payload: Array, *task: int) -> Replicates:
+    job = _unpacked.get(token) or pickle.loads(payload.data)
+    _unpacked.clear()
+    _unpacked[token] = job
+    return run_task(job, *task)

@@ -83,7 +83,7 @@ def read_vector(name: str, values: Any, n_rows: int | None) -> Array:
     """Return one finite float per row, read by position."""
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)
-    array = np.asarray(values)
+    array = values.to_numpy() if isinstance(values, pd.Series) else np.asarray(values)
     if array.dtype.kind == "c":
         raise ValueError(f"Complex data not supported in {name}.")
     if holds_text(array):

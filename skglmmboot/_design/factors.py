@@ -64,7 +64,7 @@ def labels_from_argument(groups: Any, n_rows: int) -> list[Labels]:
     if isinstance(groups, pd.DataFrame):
         named = list(groups.items())
     elif isinstance(groups, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        named = [(getattr(groups, "name", None), pd.Series(groups))]
+        named = [(getattr(groups, "name", None), groups)]
     else:
         values = exact_values(groups)
         if values.ndim not in (1, 2) or values.size == 0:

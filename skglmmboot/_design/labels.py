@@ -15,6 +15,8 @@ from skglmmboot.exceptions import LabelWarning
 
 def encode(labels: Any, name: str) -> tuple[Array, Array]:
     """Return codes and sorted levels, whatever container the labels came in."""
+    if isinstance(labels, pd.Series | pd.Index):
+        labels = labels.values if isinstance(labels.dtype, np.dtype) else labels.array
     if labels.dtype.kind == "f":
         _check_float_digits(pd.Series(labels).dropna().to_numpy(), name)
     try:
@@ -33,12 +35,14 @@ def encode(labels: Any, name: str) -> tuple[Array, Array]:
             "or infinity). Rows are never dropped silently: remove them, or give them "
             "a label."
         )
-    try:
+    if levels.dtype != object:
         levels, rank = np.unique(levels, return_inverse=True)
+        return rank[codes], levels
+    try:
+        order = levels.argsort()
     except TypeError:
         order = np.argsort([f"{type(level).__name__} {level}" for level in levels])
-        levels, rank = levels[order], np.argsort(order)
-    return rank[codes], levels
+    return order.argsort()[codes], levels[order]
 
 
 def _canonical(distinct: Any) -> Array:
@@ -75,11 +79,15 @@ def _spelling(level: Any) -> str:
     """What is left of a label without its type, case and surrounding space."""
     if isinstance(level, bytes):
         level = level.decode(errors="replace")
-    text = unicodedata.normalize("NFKC", str(level)).strip().casefold()
+    text = str(level)
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text)
+    text = text.strip().casefold()
+    if text[:1].isalpha():
+        return text
     whole, _, fraction = text.partition(".")
-    if whole.lstrip("-").isdecimal() and not fraction.strip("0"):
-        return whole.lstrip("0")
-    return text
+    is_whole_number = whole.lstrip("-").isdecimal() and not fraction.strip("0")
+    return whole.lstrip("0") if is_whole_number else text
 
 
 def warn_of_lookalikes(levels: Array, name: str) -> None:

@@ -17,7 +17,7 @@ from skglmmboot._typing import Array
 
 def as_pandas(data: Any) -> Any:
     """Turn a polars or Arrow table into a pandas one; leave anything else alone."""
-    if isinstance(data, pd.DataFrame) or not hasattr(data, "schema"):
+    if not hasattr(type(data), "schema"):
         return data
     names = getattr(data, "column_names", None) or data.columns
     return pd.DataFrame({name: exact_values(data[name]) for name in names})

@@ -30,8 +30,8 @@ def standardize(columns: Array, shares: Array, centre: bool) -> tuple[Array, Arr
     A column without spread becomes zero and gets an infinite scale.
     """
     # Dividing by the magnitude first keeps the squares from overflowing.
-    magnitude = np.maximum(columns.max(axis=1), -columns.min(axis=1))
-    magnitude = np.exp2(np.ceil(np.log2(np.maximum(magnitude, 1e-300))) - 1)
+    largest = np.maximum(columns.max(axis=1), -columns.min(axis=1))
+    magnitude = np.ldexp(0.5, np.frexp(largest)[1])
     columns /= magnitude[:, None]
     shift = np.zeros(len(columns))
     # The second pass removes the rounding error of the first.

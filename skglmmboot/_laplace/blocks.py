@@ -20,7 +20,7 @@ def apply(matrices: Array, vectors: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
-    return apply(left[:, :, None], right)
+    return left * right if len(right) == 1 else apply(left[:, :, None], right)
 
 
 def invert(matrices: Array) -> tuple[Array, Array]:

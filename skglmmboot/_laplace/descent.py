@@ -32,6 +32,11 @@ class _PerMember:
         for name, values in vars(self).items():
             values[members] = getattr(other, name)
 
+    def choose(self, mask: Array, other: Self) -> None:
+        """Take over the other's values for the masked members."""
+        for name, values in vars(self).items():
+            np.copyto(values.T, getattr(other, name).T, where=mask)
+
 
 @dataclass
 class Position(_PerMember):
@@ -59,14 +64,15 @@ class Reading(_PerMember):
 
     @classmethod
     def of(cls, point: Point) -> "Reading":
-        gap = np.zeros(point.batch.size)
+        gap, slope, dof = np.zeros((3, point.batch.size))
         if point.batch.problem.dispersion is None:
             gap = np.log(estimate_dispersion(point) * point.precision)
+            slope, dof = point.precision_slope, point.random_dof
         return cls(
             np.where(point.modes.is_settled, point.value, np.inf),
             point.value_error,
-            point.precision_slope,
-            point.random_dof,
+            slope,
+            dof,
             point.gradient,
             gap,
             (point.modes.u + point.modes.step)[:, 0].T,
@@ -85,6 +91,7 @@ class Metric(_PerMember):
 @dataclass
 class _Search(_PerMember):
     member: Array
+    steps_left: Array
     residual: Array
     inverse_jacobian: Array
     length: Array
@@ -114,6 +121,7 @@ def descend(
     identity = np.eye(residual.shape[1])
     search = _Search(
         np.arange(size),
+        budget.copy(),
         residual,
         np.repeat(identity[None], size, axis=0),
         np.ones(size),
@@ -125,44 +133,43 @@ def descend(
     while True:
         step = -_apply(search.inverse_jacobian, search.residual)
         distance = np.sqrt(_dot(step, step))
-        step, trial = _propose(current, metric, search, step)
-        # A step this short is safe unchecked: the next Hessian evaluates it anyway.
-        arrived = distance < tolerance
-        leaving = (
-            arrived
-            | (used[search.member] >= budget[search.member])
-            | (np.abs(search.drift) > MAX_DISPERSION_DRIFT)
-            | ~np.isfinite(distance)
-        )
-        if leaving.any():
-            current.put(arrived, trial.take(arrived))
-            position.put(search.member[leaving], current.take(leaving))
-            staying = np.flatnonzero(~leaving)
+        length, trial = _propose(current, metric, search, step)
+        is_drifting = np.abs(search.drift) > MAX_DISPERSION_DRIFT
+        going = (distance >= tolerance) & (search.steps_left > 0) & ~is_drifting
+        step *= length[:, None]
+        # The modes need be no more exact than the parameters are.
+        mode_tolerance = 0.5 * length * distance + 1e-10
+        if not going.all():
+            # A step this short is safe unchecked: the next Hessian evaluates it anyway.
+            current.choose(distance < tolerance, trial)
+            position.put(search.member, current)
+            used[search.member] = budget[search.member] - search.steps_left
+            staying = going.nonzero()[0]
             if not len(staying):
                 return used
+            mode_tolerance = mode_tolerance[staying]
             batch, step = batch.take(staying), step[staying]
             search = search.take(staying)
             metric = metric if len(metric.root) == 1 else metric.take(staying)
             current, trial = current.take(staying), trial.take(staying)
             reading = reading.take(staying)
 
-        used[search.member] += 1
-        # The modes need be no more exact than the parameters are.
-        mode_tolerance = 0.5 * np.sqrt(_dot(step, step)) + 1e-10
+        search.steps_left -= 1
         seen = Reading.of(trial.evaluate(batch, mode_tolerance))
         trial.u = seen.u
         change = trial.log_dispersion - current.log_dispersion
         residual = _residual(seen, metric, search.dispersion_unit)
-        accepted = _improved(reading, seen, change) & np.isfinite(residual).all(axis=1)
         _update_jacobian(search, step, residual)
-        search.length = np.where(accepted, 1.0, _BACKTRACK * search.length)
-        search.drift += np.where(accepted, change, 0.0)
-        if not accepted.all():
-            rejected = ~accepted
+        rejected = ~(
+            _improved(reading, seen, change) & np.isfinite(residual).all(axis=1)
+        )
+        search.length = np.where(rejected, _BACKTRACK * search.length, 1.0)
+        if rejected.any():
             search.inverse_jacobian[rejected] = identity
-            residual[rejected] = search.residual[rejected]
-            trial.put(rejected, current.take(rejected))
-            seen.put(rejected, reading.take(rejected))
+            residual[rejected], change[rejected] = search.residual[rejected], 0.0
+            trial.choose(rejected, current)
+            seen.choose(rejected, reading)
+        search.drift += change
         current, reading, search.residual = trial, seen, residual
 
 
@@ -174,14 +181,14 @@ def _residual(reading: Reading, metric: Metric, unit: Array) -> Array:
 def _propose(
     current: Position, metric: Metric, search: _Search, step: Array
 ) -> tuple[Array, Position]:
-    """Shorten the step as needed, and predict the modes at its end."""
+    """Return the share of the step to take, and its end with the modes predicted."""
     move = _apply(metric.root, step[:, :-1])
     change = step[:, -1] * search.dispersion_unit
     reach = np.maximum(2.0, np.abs(current.params).max(axis=1))
     excess = np.maximum(np.abs(move).max(axis=1) / reach, np.abs(change))
     length = search.length / np.maximum(excess, 1.0)
     move *= length[:, None]
-    return step * length[:, None], Position(
+    return length, Position(
         current.params + move,
         current.log_dispersion + change * length,
         current.u + _apply(metric.mode_slopes, move),
@@ -201,9 +208,9 @@ def _update_jacobian(search: _Search, step: Array, residual: Array) -> None:
     image = _apply(search.inverse_jacobian, residual - search.residual)
     squared = _dot(step, step)
     ratio = _dot(step, image) / squared
-    damping = np.where(ratio < _MIN_CURVATURE, (1 - _MIN_CURVATURE) / (1 - ratio), 1.0)
-    weight = damping / (np.maximum(ratio, _MIN_CURVATURE) * squared)
-    correction = weight[:, None] * (step - image)
+    # Powell's damping, which lifts a lower ratio to the minimum.
+    ratio = np.maximum(ratio, _MIN_CURVATURE * (1.0 - ratio) / (1.0 - _MIN_CURVATURE))
+    correction = (step - image) / (ratio * squared)[:, None]
     search.inverse_jacobian += correction[:, :, None] * (
         step[:, None] @ search.inverse_jacobian
     )
@@ -216,4 +223,4 @@ def _apply(matrices: Array, vectors: Array) -> Array:
 
 
 def _dot(left: Array, right: Array) -> Array:
-    return (left * right).sum(axis=1)
+    return np.add.reduce(left * right, axis=1)

@@ -29,7 +29,6 @@ class Modes(NamedTuple):
     elimination: Elimination
     score: Array  # downhill gradient in u
     step: Array
-    gain: Array  # score' step
     value_error: Array  # of the objective, when the step is applied to first order
     is_settled: Array
 
@@ -60,8 +59,7 @@ def find_modes(
         # An absent level's terms are quadratic, so its step is exact however long.
         change = roots.scale(step) * batch.copies.present
         size = structure.largest_z * np.abs(change).max(axis=(0, 1), initial=0.0)
-        gain = member_dot(score, step)
-        error = 0.3 * gain * size + 0.1 * member_dot(change, change)
+        error = 0.3 * member_dot(score, step) * size + 0.1 * member_dot(change, change)
         moving = (size > longest) | (error > largest_error)
         if not remaining or not moving.any():
             break
@@ -81,7 +79,6 @@ def find_modes(
         elimination,
         score,
         step,
-        gain,
         error,
         ~moving,
     )

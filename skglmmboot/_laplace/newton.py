@@ -24,6 +24,8 @@ from skglmmboot._typing import Array
 
 _STEPS_PER_HESSIAN = 14
 _IDLE_ROUNDS = 5
+# A step of this many tolerances nearly always ends within one.
+_LAST_STEP = 5.0
 # A root below this share of a level's sampling error is zero.
 _ZERO_ROOT = 1e-4
 # An SD beyond this many logits is on its way to infinity.
@@ -70,7 +72,7 @@ def solve(
 
     def advance(reading: Reading, metric: Metric) -> None:
         budget = np.minimum(_STEPS_PER_HESSIAN, options.max_iter - n_iter[active])
-        used = descend(batch, position, reading, metric, budget, 3.0 * tol)
+        used = descend(batch, position, reading, metric, budget, _LAST_STEP * tol)
         n_iter[active] += np.maximum(used, 1)
 
     point, reading = _settle(batch, position, 1.0)
@@ -83,7 +85,7 @@ def solve(
     results: list[tuple[Array, Solution]] = []
     progress = _Progress(size)
     while True:
-        position.u = np.nan_to_num(reading.u)
+        position.u = np.where(np.isfinite(reading.u), reading.u, 0.0)
         del point  # its working arrays are the largest that there are
         advance(reading, metric)
         _reflect(position, batch.problem)
@@ -94,13 +96,15 @@ def solve(
         )
         gap = np.abs(reading.dispersion_gap) / dispersion_unit(batch)
         converged = spectrum.is_minimum(tol) & (gap < tol) & point.modes.is_settled
-        theta = position.params[:, batch.problem.n_terms :]
-        finished = (
-            converged
-            | progress.has_stalled(active, point.value, spectrum.distance + gap)
-            | (np.abs(theta) > _MAX_ROOT).any(axis=1)
-            | (n_iter[active] >= options.max_iter)
-        )
+        finished = converged
+        if not converged.all():
+            theta = position.params[:, batch.problem.n_terms :]
+            finished = (
+                converged
+                | progress.has_stalled(active, point.value, spectrum.distance + gap)
+                | (np.abs(theta) > _MAX_ROOT).any(axis=1)
+                | (n_iter[active] >= options.max_iter)
+            )
         if finished.any():
             result = _conclude(
                 point, reading, spectrum, clusters, converged, n_iter[active], is_cold

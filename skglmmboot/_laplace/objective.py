@@ -32,10 +32,22 @@ class Point(NamedTuple):
     z_pull: Array  # Z' (derivative of f in each row's linear predictor)
     value: Array
     value_error: Array
-    penalty: Array
+    penalty: Array | float
     gradient: Array  # (members, params)
-    precision_slope: Array  # derivative of f in log precision
-    random_dof: Array  # degrees of freedom that the random effects use
+    data_term: Array  # (loss + penalty) / dispersion
+
+    @property
+    def random_dof(self) -> Array:
+        """The degrees of freedom that the random effects use."""
+        return member_dot(self.determinant.in_gram, self.modes.gram)
+
+    @property
+    def precision_slope(self) -> Array:
+        """The derivative of f in the log of the precision."""
+        modes = self.modes
+        data_pull = modes.score + self.batch.copies.prior * modes.u
+        through_modes = member_dot(data_pull, self.adjoint - modes.step)
+        return self.data_term + 0.5 * self.random_dof + through_modes
 
 
 def evaluate(
@@ -65,13 +77,14 @@ def evaluate(
     z_pull = (design.from_rows(pull[:, :1]) - batch.z_successes) * precision
 
     in_coefficients = (problem.rows.sum_features(pull) - batch.x_successes) * precision
-    penalty = np.zeros(batch.size)
+    ridge_pull = problem.ridge * coefficients
+    in_coefficients += ridge_pull
+    penalty: Array | float = 0.0
     if problem.penalty is not None:
         strength = batch.total_weight * precision
         shrinkage = (problem.penalty @ coefficients[:, 0] * strength)[:, None]
         penalty = 0.5 * member_dot(shrinkage, coefficients)
         in_coefficients += shrinkage
-    in_coefficients += problem.ridge * coefficients
     in_roots = [
         through_rows + through_modes + 0.5 * direct
         for through_rows, through_modes, direct in zip(
@@ -86,13 +99,12 @@ def evaluate(
     loss, loss_magnitude = _loss(batch, coefficients, modes)
     data_term = loss * precision + penalty
     prior_pull = batch.copies.prior * modes.u
-    value = (
-        data_term
-        + 0.5 * (member_dot(prior_pull, modes.u) + determinant.value[0] - modes.gain)
-        + member_dot(mode_pull, modes.step)
-        + 0.5 * problem.ridge * member_dot(coefficients, coefficients)
+    value = data_term + 0.5 * (
+        member_dot(prior_pull, modes.u)
+        + member_dot(ridge_pull, coefficients)
+        + member_dot(2.0 * mode_pull - modes.score, modes.step)
+        + determinant.value[0]
     )
-    random_dof = member_dot(determinant.in_gram, modes.gram)
     return Point(
         batch=batch,
         params=params,
@@ -107,11 +119,8 @@ def evaluate(
         value_error=modes.value_error
         + 1e-13 * (loss_magnitude * precision + layout.n_effects),
         penalty=penalty,
+        data_term=data_term,
         gradient=np.concatenate([in_coefficients, in_theta])[:, 0].T,
-        precision_slope=data_term
-        + 0.5 * random_dof
-        + member_dot(modes.score + prior_pull, adjoint - modes.step),
-        random_dof=random_dof,
     )
 
 

@@ -112,7 +112,7 @@ def _multiply(matrix: sparse.sparray, values: Array) -> Array:
 def member_dot(left: Array, right: Array) -> Array:
     """Sum ``left * right`` over all but the members axis."""
     if left.shape[-1] == 1:
-        return left.reshape(1, -1) @ right.ravel()
+        return left[:, 0].T.dot(right[:, 0, 0])
     return np.einsum("ikb,ikb->b", left, right)
 
 

@@ -1,6 +1,7 @@
 """What a Hessian says: the Newton step, flat directions, and saddles."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from skglmmboot._laplace.descent import Metric
 from skglmmboot._laplace.hessian import Hessian
@@ -11,28 +12,30 @@ from skglmmboot._typing import Array
 _FLAT = 1000.0
 
 
+def _inverse_cholesky(matrices: Array) -> Array:
+    """Invert each upper Cholesky factor; NaN for a matrix that has none."""
+    roots = np.full(matrices.shape, np.nan)
+    for matrix, root in zip(matrices, roots, strict=True):
+        factor, failed = lapack.dpotrf(matrix)
+        if not failed:
+            root[:] = lapack.dtrtri(factor)[0]
+    return roots
+
+
 class Spectrum:
     """``root @ root'`` is the inverse Hessian, with every curvature made positive."""
 
     def __init__(self, point: Point, hessian: Hessian) -> None:
         problem, matrix = point.batch.problem, hessian.matrix
         self.hessian, self._n_terms = hessian, problem.n_terms
-        is_finite = np.isfinite(matrix.sum(axis=(1, 2)) + point.value)
         self.flat = np.zeros(matrix.shape[:2], dtype=bool)
         self._push = np.zeros(matrix.shape[:2])
         floor = np.maximum(problem.ridge, 1e-15 * np.abs(matrix).max(axis=(1, 2)))
         least = np.maximum(_FLAT * problem.ridge, 10.0 * floor)
-        try:
-            self.root = np.linalg.inv(np.linalg.cholesky(matrix)).swapaxes(1, 2)
-            doubtful = ~((self.root * self.root).sum(axis=(1, 2)) * least < 1.0)
-        except np.linalg.LinAlgError:
-            self.root, doubtful = (
-                np.empty_like(matrix),
-                np.ones(len(matrix), dtype=bool),
-            )
-        self.root[~is_finite] = np.nan
-        doubtful &= is_finite
+        self.root = _inverse_cholesky(matrix)
+        doubtful = ~((self.root * self.root).sum(axis=(1, 2)) * least < 1.0)
         if doubtful.any():
+            doubtful &= np.isfinite(floor)
             self._decompose(doubtful, floor[doubtful, None], least[doubtful, None])
         pull = (point.gradient[:, None] @ self.root)[:, 0]
         self.distance = np.sqrt((pull * pull).sum(axis=1))  # in standard errors
