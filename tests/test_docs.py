@@ -53,7 +53,10 @@ def test_links_lead_somewhere(page):
         ("quickstart.py --n-resamples 99", "(GroupKFold): 0.52"),
         ("interpretation.py --n-resamples 39", "size: large vs small"),
         ("simulation/paper_study.py --size smoke", "Bootstrap width over base width"),
-        ("simulation/remedies.py --size smoke --only schools", "each diagnostic fires"),
+        (
+            "simulation/remedies.py --size smoke --only schools --n-jobs 2",
+            "each diagnostic fires",
+        ),
         ("simulation/effect_coverage.py --size smoke", "marginal effect"),
         ("simulation/dispersion_bias.py --size smoke", "SmallGroupsWarning"),
         ("benchmarks/small_data.py --smoke", "Per resample"),

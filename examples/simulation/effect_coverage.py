@@ -13,7 +13,7 @@ from harness import (
     print_table,
     run,
 )
-from scipy.special import expit
+from scipy import special
 
 from skglmmboot import BootstrapInference, FractionalLogitMixedRegressor
 from skglmmboot.datasets import make_fractional_mixed
@@ -47,7 +47,7 @@ def simulate(case: str, number: int) -> Record:
         boot.fit(data.X, data.y, groups=data.groups)
 
     # The truth is that of these rows: with their own effects, or integrated over all.
-    at_nodes = expit(data.intercept + (data.X @ data.coef)[:, None] + NODES)
+    at_nodes = special.expit(data.intercept + (data.X @ data.coef)[:, None] + NODES)
     means = {"conditional": (data.mean[:, None], np.ones(1))}
     means["marginal"] = (at_nodes, WEIGHTS / WEIGHTS.sum())
     record = {}

@@ -143,7 +143,7 @@ def plot_widths(beta: pd.DataFrame, path: Path) -> None:
 def main() -> None:
     options = parse_options(__doc__)
     # A cell of the design has few level counts with one factor, so it repeats more.
-    repeats = {1: 16, 2: 4} if options.size == "full" else {1: 1, 2: 1}
+    repeats = {1: 48, 2: 4} if options.size == "full" else {1: 1, 2: 1}
     stride = {"smoke": 61, "quick": 3, "full": 1}[options.size]
     tasks = [
         (case, number)

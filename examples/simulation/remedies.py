@@ -19,7 +19,7 @@ from harness import (
     print_table,
     run,
 )
-from scipy.special import expit
+from scipy import special
 
 from skglmmboot import BootstrapInference, FractionalLogitMixedRegressor
 
@@ -63,6 +63,8 @@ VARIANTS = {
     "item, robust": Variant({}, {"resample_by": "item", **ROBUST}),
     "each, robust": Variant({}, {"resample_by": "each", **ROBUST}),
     "estimate, school, robust": Variant(ESTIMATE, {"resample_by": "school", **ROBUST}),
+    "estimate, item, robust": Variant(ESTIMATE, {"resample_by": "item", **ROBUST}),
+    "estimate, each": Variant(ESTIMATE, {"resample_by": "each"}),
     "each": Variant({}, {"resample_by": "each"}),
     "pigeonhole": Variant({}, {"resample_by": ["subject", "item"]}),
     "school": Variant({}, {"resample_by": "school"}),
@@ -80,7 +82,17 @@ SITUATIONS = {
     "24 subjects x 12 items, item-level null": Situation(
         "crossed",
         (24, 12),
-        ["default", "item", "item, robust", "each", "each, robust", "pigeonhole"],
+        [
+            "default",
+            "item",
+            "item, robust",
+            "estimate, item",
+            "estimate, item, robust",
+            "each",
+            "each, robust",
+            "estimate, each",
+            "pigeonhole",
+        ],
         "item",
     ),
     "30 subjects x 20 items, slope 0.5 varying by item": Situation(
@@ -144,7 +156,9 @@ def simulate(case: str, number: int) -> Record:
     if situation.slope_on:
         slope = slope + 0.5 * by_level(situation.slope_on)
         model.set_params(random_slopes={situation.slope_on: ["x"]})
-    mean = expit(INTERCEPT + slope * X["x"].to_numpy() + sum(map(by_level, groups)))
+    mean = special.expit(
+        INTERCEPT + slope * X["x"].to_numpy() + sum(map(by_level, groups))
+    )
     if size := situation.rho**-2 - 1:
         y = rng.beta(mean * size, (1 - mean) * size)
     else:
