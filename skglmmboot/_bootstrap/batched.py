@@ -18,6 +18,9 @@ from skglmmboot._typing import Array
 _BLOCK_SIZES = (1000, 500, 200, 100, 50, 40, 25, 20, 10, 8, 5, 4, 2, 1)
 # The first resamples come in smaller blocks, which keeps short runs short.
 _SHORT_RUN, _SHORT_BLOCK = 1000, 200
+# Shorter loops over the members cost more than leaving the cache does. A large
+# problem gets this many if its arrays, this many at once, fit in memory.
+_LEAST_BLOCK, _LIVE_ARRAYS = 10, 48
 # About a quarter of a second of work.
 _ELEMENTS_PER_TASK = 1_500_000
 
@@ -51,8 +54,10 @@ class BatchedJob:
             problem.structure.n_stored,
             per_param * problem.n_params // 4,
         )
-        fitting = (b for b in _BLOCK_SIZES if b * size <= options.max_elements)
-        self._block_size = next(fitting, 1)
+        most = options.max_elements // size
+        if size > problem.structure.crossed.n_effects**2:
+            most = max(most, min(_LEAST_BLOCK, max_numbers // (_LIVE_ARRAYS * size)))
+        self._block_size = next((b for b in _BLOCK_SIZES if b <= most), 1)
         self.task_size = max(1, _ELEMENTS_PER_TASK // max(size, n_rows // 2))
         if cells:
             problem = cells.compressed(self._block_size)
@@ -129,7 +134,7 @@ class BatchedJob:
 def _can_be_fitted(batch: Batch) -> Array:
     """Tell which members the regressor's own ``fit`` would accept."""
     problem, nodes = batch.problem, batch.copies.nodes
-    constants = problem.rows.constants()
+    constants = problem.rows.constants
     outcomes = np.array([constants.successes[:, 0, 0], constants.failures[:, 0, 0]])
     valid = (batch.n_rows >= 2) & (outcomes @ nodes[:, 0] > 0).all(axis=0)
     for factor, copies in zip(

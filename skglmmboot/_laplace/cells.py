@@ -48,11 +48,8 @@ class Cells:
     n_terms: int
     nodes_per_cell: int
     n_nodes: int
-    fixed_fields: Constants
+    constants: Constants
     with_residuals: bool
-
-    def constants(self) -> Constants:
-        return self.fixed_fields
 
     def fix(self, copies: Array, coefficients: Array) -> tuple[Array, Array]:
         copies = copies[:: self.nodes_per_cell]

@@ -100,7 +100,7 @@ class Compression:
             )
             for factor in structure.factors
         ]
-        starts, plain = np.cumsum(self.sizes) - self.sizes, self.rows.constants()
+        starts, plain = np.cumsum(self.sizes) - self.sizes, self.rows.constants
         tiles, sums = [], []
         for first, last in pairwise(self._tile_borders(batch_size)):
             place = np.arange(self.sizes[last - 1])

@@ -48,7 +48,7 @@ def hessian(
     if clusters:
         scores = np.empty((clusters.n_groups, n_params, batch.size))
         row_pull = point.half_leverage * fields.skewness + fields.fitted
-        row_pull -= rows.constants().successes * batch.copies.nodes
+        row_pull -= rows.constants.successes * batch.copies.nodes
     adjoint = structure.design.to_rows(point.roots.scale(point.adjoint))
     curvature = fields.curvature(point.half_leverage, adjoint)
     difference = _difference(point)

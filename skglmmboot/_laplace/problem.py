@@ -88,7 +88,7 @@ class Batch:
     @classmethod
     def of(cls, problem: Problem, copies: Copies) -> "Batch":
         rows, design = problem.rows, problem.structure.design
-        constants = rows.constants()
+        constants = rows.constants
         n_rows, weight, spread, offset = constants.scalars @ copies.nodes[:, 0]
         successes = constants.successes * copies.nodes
         failures = constants.failures * copies.nodes

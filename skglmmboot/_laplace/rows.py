@@ -47,6 +47,7 @@ class Rows:
     def n_nodes(self) -> int:
         return len(self.y)
 
+    @cached_property
     def constants(self) -> Constants:
         successes = self.weights * self.y
         failures = self.weights - successes
