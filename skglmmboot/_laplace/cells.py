@@ -11,6 +11,7 @@ Rows are visited once per evaluation, a tile at a time in cache, by matrix produ
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,12 @@ class Tile:
 class Direction(NamedTuple):
     terms: slice
     effects: Array | None
+
+
+class Fields(NamedTuple):
+    fitted: Array
+    variance: Array
+    skewness: Array
 
 
 class Curvature(NamedTuple):
@@ -126,11 +133,26 @@ class CellSweep:
                 self._sum_residuals(tile, mean, mean - power)
             power *= mean
             np.matmul(tile.gather, power, out=powers[2, where])
-        fields = logistic.from_powers(powers)
-        fields = np.multiply(fields, copies, out=fields if size > 1 else None)
-        self.fitted, self.variance, self.skewness = fields.reshape(
-            3, cells.n_nodes, width, -1
+        self._powers = powers.reshape(3, cells.n_nodes, width, size)
+        self._node_copies = copies.repeat(cells.nodes_per_cell, axis=0)
+        # Until the Hessian, only the values are needed as fields.
+        self.fitted, self.variance, self.skewness = self._fields(slice(1))
+
+    def _fields(self, channels: slice) -> Array:
+        return logistic.from_powers(self._powers[:, :, channels] * self._node_copies)
+
+    @cached_property
+    def with_features(self) -> Fields:
+        return Fields(*self._fields(slice(None)))
+
+    def sum_pull(self, pull: Array, response: Array, half_leverage: Array) -> Array:
+        # The coefficients of the three powers follow from ``logistic.from_powers``.
+        both = response + half_leverage
+        by_power = np.array(
+            [1.0 + both, -both - 2.0 * half_leverage, 2.0 * half_leverage]
         )
+        by_power *= self._node_copies
+        return np.einsum("pnb,pnkb->kb", by_power[:, :, 0], self._powers)[1:, None]
 
     def _sum_residuals(self, tile: Tile, mean: Array, variance: Array) -> None:
         squares = mean - tile.y

@@ -141,11 +141,13 @@ class Compression:
         return np.column_stack([np.ones_like(nodes), middle + radius * nodes]), weights
 
     def _tile_borders(self, batch_size: int) -> list[int]:
+        # The Hessian holds each row's pairs of features beside the members.
+        per_row = max(batch_size, self.problem.n_terms**2 // 4)
         borders = [0]
         while (first := borders[-1]) < len(self.sizes):
             size = self.sizes[first]
             similar = np.searchsorted(self.sizes, _MAX_PADDING * size, side="right")
-            cached = first + max(1, _TILE_ELEMENTS // (batch_size * size))
+            cached = first + max(1, _TILE_ELEMENTS // (per_row * size))
             borders.append(int(min(similar, cached)))
         return borders
 

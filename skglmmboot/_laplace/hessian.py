@@ -47,7 +47,8 @@ def hessian(
     scores = None
     if clusters:
         scores = np.empty((clusters.n_groups, n_params, batch.size))
-        row_pull = point.half_leverage * fields.skewness + fields.fitted
+        full = fields.with_features
+        row_pull = point.half_leverage * full.skewness + full.fitted
         row_pull -= rows.constants.successes * batch.copies.nodes
     adjoint = structure.design.to_rows(point.roots.scale(point.adjoint))
     curvature = fields.curvature(point.half_leverage, adjoint)
@@ -88,6 +89,7 @@ class _Columns:
         rows, layout = problem.rows, problem.structure.layout
         design = problem.structure.design
         self._point, self._difference = point, difference
+        self._fields = modes.fields.with_features
         self._theta_slope = np.eye(
             layout.n_theta, part.stop - part.start, problem.n_terms - part.start
         )[:, :, None]
@@ -96,7 +98,7 @@ class _Columns:
             self._root_slopes = Roots(layout, self._theta_slope)
             direct = self._root_slopes.scale(modes.u)
         held = rows.direction(part, None if direct is None else design.to_rows(direct))
-        pushed = design.from_rows(rows.times(modes.fields.variance, held))
+        pushed = design.from_rows(rows.times(self._fields.variance, held))
         rhs = point.roots.scale(pushed * -point.precision)
         if self._root_slopes:
             rhs += self._root_slopes.scale(modes.z_residual)
@@ -120,10 +122,10 @@ class _Columns:
         products, in_roots = [], None
         if with_determinant and structure.tiers:
             leverage_slope, in_roots = self._determinant_slopes()
-            products.append((modes.fields.skewness, leverage_slope))
+            products.append((self._fields.skewness, leverage_slope))
         if self._root_slopes:
             adjoint = self._root_slopes.scale(-2.0 * point.adjoint)
-            products.append((modes.fields.variance, design.to_rows(adjoint)))
+            products.append((self._fields.variance, design.to_rows(adjoint)))
         pull, x_pull = problem.rows.sum_products(curvature, self.direction, products)
         z_pull = design.from_rows(pull) * point.precision
         in_theta = layout.to_theta(layout.outer(z_pull, modes.u), pull.shape[1:])
@@ -139,7 +141,7 @@ class _Columns:
         """Differentiate half the leverages, and half the derivative in the roots."""
         point, problem = self._point, self._point.batch.problem
         structure = problem.structure
-        moved_rows = problem.rows.times(point.modes.fields.skewness, self.direction)
+        moved_rows = problem.rows.times(self._fields.skewness, self.direction)
         gram = structure.gram.from_rows(moved_rows)
         gram *= self._difference * point.precision
         gram += point.modes.gram

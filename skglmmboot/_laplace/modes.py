@@ -50,9 +50,9 @@ def find_modes(
     for remaining in reversed(range(_MAX_STEPS)):
         effects = roots.scale(u)
         fields = rows.sweep(fixed, design.to_rows(-effects))
-        z_residual = batch.z_successes - design.from_rows(fields.fitted[:, :1])
+        z_residual = batch.z_successes - design.from_rows(fields.fitted)
         z_residual *= precision
-        gram = structure.gram.from_rows(fields.variance[:, :1]) * precision
+        gram = structure.gram.from_rows(fields.variance) * precision
         elimination = Elimination(structure, batch.copies, gram, roots)
         score = roots.scale(z_residual) - batch.copies.prior * u
         step = elimination.solve(score)

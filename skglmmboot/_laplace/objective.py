@@ -68,15 +68,16 @@ def evaluate(
     fields = modes.fields
     half_leverage = structure.gram.to_rows(0.5 * determinant.in_gram)
     pull = half_leverage * fields.skewness
-    z_skew = design.from_rows(pull[:, :1]) * precision
+    z_skew = design.from_rows(pull) * precision
     mode_pull = roots.scale(z_skew)
     adjoint = modes.elimination.solve(mode_pull)
     response = design.to_rows(roots.scale(modes.step - adjoint))
     pull += response * fields.variance
     pull += fields.fitted
-    z_pull = (design.from_rows(pull[:, :1]) - batch.z_successes) * precision
+    z_pull = (design.from_rows(pull) - batch.z_successes) * precision
 
-    in_coefficients = (problem.rows.sum_features(pull) - batch.x_successes) * precision
+    x_pull = fields.sum_pull(pull, response, half_leverage)
+    in_coefficients = (x_pull - batch.x_successes) * precision
     ridge_pull = problem.ridge * coefficients
     in_coefficients += ridge_pull
     penalty: Array | float = 0.0

@@ -117,6 +117,18 @@ class RowSweep:
     def skewness(self) -> Array:
         return logistic.skewness(self.variance, self._inverse_mean)
 
+    @property
+    def with_features(self) -> "RowSweep":
+        """The fields with all their channels, and not their values alone."""
+        return self
+
+    def sum_pull(self, pull: Array, response: Array, half_leverage: Array) -> Array:
+        """Sum X against ``fitted + response * variance + half_leverage * skewness``.
+
+        ``pull`` is that field's value.
+        """
+        return self._rows.sum_features(pull)
+
     def log_loss(self, negative_effects: Array | None = None) -> Array:
         """Sum ``w log(1 / mu)``; given ``-Z b`` again, without risk of overflow."""
         if negative_effects is None:
