@@ -110,8 +110,8 @@ class FractionalLogitMixedRegressor(EffectsMixin, RegressorBase):
     >>> from skglmmboot.datasets import make_fractional_mixed
     >>> data = make_fractional_mixed(coef=[1.0, 0.0, -0.5], random_state=0)
     >>> model = FractionalLogitMixedRegressor(dispersion="estimate")
-    >>> model.fit(data.X, data.y, groups=data.groups).coef_.round(1) + 0
-    array([ 1. ,  0. , -0.5])
+    >>> model.fit(data.X, data.y, groups=data.groups).coef_.round(2)
+    array([ 1.04, -0.07, -0.53])
     """
 
     # Pickles then name the public path, and outlive any move of this file.

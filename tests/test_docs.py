@@ -1,5 +1,6 @@
 """The manual's code runs and prints what it shows; the examples run at a small size."""
 
+import doctest
 import re
 import subprocess
 import sys
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+import skglmmboot
 from tests.helpers import quiet
 
 ROOT = Path(__file__).parent.parent
@@ -39,6 +41,21 @@ def test_the_code_of_a_page(page, capsys, tmp_path, monkeypatch):
     for code, shown in BLOCK.findall(page.read_text("utf-8")):
         exec(compile(code, str(page), "exec"), namespace)
         assert_same_output(capsys.readouterr().out, shown)
+
+
+@pytest.mark.parametrize(
+    "public",
+    [
+        skglmmboot.FractionalLogitMixedRegressor,
+        skglmmboot.BootstrapInference,
+        skglmmboot.datasets.make_fractional_mixed,
+        skglmmboot.metrics.mean_quasi_deviance,
+    ],
+)
+def test_a_docstrings_example(public):
+    test = doctest.DocTestParser().get_doctest(public.__doc__, {}, "example", None, 0)
+    result = doctest.DocTestRunner().run(test)
+    assert result.attempted > 0 == result.failed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
