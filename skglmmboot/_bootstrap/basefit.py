@@ -13,11 +13,11 @@ from skglmmboot._bootstrap import models
 from skglmmboot._bootstrap.batched import BatchedJob
 from skglmmboot._bootstrap.parameters import cluster_factors, factor_name
 from skglmmboot._bootstrap.plan import Plan
-from skglmmboot._bootstrap.refit import RefitJob, Refitter, take_rows
+from skglmmboot._bootstrap.refit import RefitJob, Refitter
 from skglmmboot._bootstrap.replicates import AliasCheck, ConstantCheck, Job
 from skglmmboot._design.dataset import read_dataset
 from skglmmboot._design.limits import max_numbers
-from skglmmboot._design.table import Table
+from skglmmboot._design.table import Table, take_rows
 from skglmmboot._design.whitening import whiten
 from skglmmboot._laplace.start import warm_start
 from skglmmboot._regressor.base import FitDetails, RegressorBase, term_names

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
@@ -15,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skglmmboot._bootstrap import models, replicates
 from skglmmboot._bootstrap.plan import Plan
 from skglmmboot._bootstrap.replicates import AliasCheck, ConstantCheck, Replicates
+from skglmmboot._design.table import take_rows
 from skglmmboot._typing import Array
 
 # The warning filters belong to the whole process, so threads take turns with them.
@@ -69,12 +69,6 @@ class Refitter:
             model.fit(take_rows(self.X, rows), self.y[rows], **arguments)
         warned = any(issubclass(w.category, ConvergenceWarning) for w in caught)
         return model, bool(getattr(model, "converged_", not warned))
-
-
-def take_rows(X: Any, rows: Array) -> Any:
-    if isinstance(X, pd.DataFrame):
-        return X.iloc[rows].reset_index(drop=True)
-    return X.tocsr()[rows] if sparse.issparse(X) else X[rows]
 
 
 @dataclass(frozen=True)

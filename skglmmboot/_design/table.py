@@ -32,6 +32,12 @@ def exact_values(data: Any) -> Array:
     return np.asarray(data)
 
 
+def take_rows(X: Any, rows: Array | slice) -> Any:
+    if isinstance(X, pd.DataFrame):
+        return X.iloc[rows].reset_index(drop=True)
+    return X.tocsr()[rows] if sparse.issparse(X) else X[rows]
+
+
 class Table:
     """A data frame, an array or a sparse matrix.
 

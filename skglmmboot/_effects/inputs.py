@@ -14,7 +14,7 @@ from scipy import sparse
 
 from skglmmboot._design.columns import ColumnSummary, distinct_values, summarize_column
 from skglmmboot._design.messages import listed
-from skglmmboot._design.table import Table
+from skglmmboot._design.table import Table, take_rows
 from skglmmboot._effects.fitted import Fitted
 from skglmmboot._regressor.prediction import read_features
 from skglmmboot._typing import Array
@@ -55,9 +55,7 @@ class Inputs:
         return cls(fitted, Table(X).data if fitted.has_transformers else features)
 
     def take(self, rows: Array | slice) -> "Inputs":
-        if isinstance(self.data, pd.DataFrame):
-            return Inputs(self._fitted, self.data.iloc[rows].reset_index(drop=True))
-        taken = self.data[rows]
+        taken = take_rows(self.data, rows)
         return Inputs(
             self._fitted, taken.toarray() if sparse.issparse(taken) else taken
         )
