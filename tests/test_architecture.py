@@ -11,7 +11,7 @@ PACKAGE = Path(skglmmboot.__file__).parent
 # From the bottom up; a module imports from its own layer and those before it.
 LAYERS = [
     ["_typing", "exceptions"],
-    ["_laplace"],
+    ["_solver"],
     ["_design"],
     ["_regressor", "datasets"],
     ["_bootstrap"],
@@ -32,14 +32,14 @@ def imported_names(path):
 
 @pytest.mark.parametrize("layer", RANK)
 def test_imports(layer):
-    paths = [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/*.py")]
+    paths = [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]
     assert paths
     for library, *parts in (name for path in paths for name in imported_names(path)):
         if library == "skglmmboot":
             assert RANK[parts[0]] <= RANK[layer]
         if library == "sklearn":
             assert not any(part.startswith("_") for part in parts)
-        if layer == "_laplace":
+        if layer == "_solver":
             assert library not in ("pandas", "sklearn", "warnings")
 
 

@@ -19,8 +19,8 @@ from skglmmboot._design.dataset import read_dataset
 from skglmmboot._design.limits import max_numbers
 from skglmmboot._design.table import Table, take_rows
 from skglmmboot._design.whitening import whiten
-from skglmmboot._laplace.start import warm_start
 from skglmmboot._regressor.base import FitDetails, RegressorBase, term_names
+from skglmmboot._solver.search.start import warm_start
 from skglmmboot._typing import Array
 
 

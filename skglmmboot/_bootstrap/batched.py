@@ -6,12 +6,12 @@ from skglmmboot._bootstrap import replicates
 from skglmmboot._bootstrap.plan import ROWS, Plan
 from skglmmboot._bootstrap.replicates import AliasCheck, ConstantCheck, Replicates
 from skglmmboot._design.design import Design
-from skglmmboot._laplace.compression import Compression
-from skglmmboot._laplace.copies import Copier
-from skglmmboot._laplace.newton import Options, solve
-from skglmmboot._laplace.problem import Batch
-from skglmmboot._laplace.sandwich import Clusters
-from skglmmboot._laplace.start import Start
+from skglmmboot._solver.algebra.copies import Copier
+from skglmmboot._solver.objective.sandwich import Clusters
+from skglmmboot._solver.search.newton import Options, solve
+from skglmmboot._solver.search.start import Start
+from skglmmboot._solver.sums.compression import Compression
+from skglmmboot._solver.sums.problem import Batch
 from skglmmboot._typing import Array
 
 # Each divides the usual numbers of resamples plus one, so little of a block is wasted.

@@ -13,8 +13,8 @@ from skglmmboot._bootstrap.parameters import factor_name
 from skglmmboot._bootstrap.plan import ROWS, Plan
 from skglmmboot._bootstrap.replicates import CAUSES
 from skglmmboot._design.messages import listed
-from skglmmboot._laplace.operators import Grouping
 from skglmmboot._regressor.parameters import estimates_dispersion
+from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 
 # Recorded in place of a warning's class for a remark that only the report shows.

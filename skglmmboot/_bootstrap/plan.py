@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skglmmboot._laplace.operators import Grouping, combine_codes
+from skglmmboot._solver.algebra.operators import Grouping, combine_codes
 from skglmmboot._typing import Array
 
 # In a scheme, this stands where a factor's index would, for single rows.

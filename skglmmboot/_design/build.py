@@ -8,11 +8,11 @@ import numpy as np
 from skglmmboot._design.design import Design
 from skglmmboot._design.limits import require_memory
 from skglmmboot._design.whitening import standardize, whiten
-from skglmmboot._laplace.effects import Factor
-from skglmmboot._laplace.operators import Grouping
-from skglmmboot._laplace.problem import Problem
-from skglmmboot._laplace.rows import Rows
-from skglmmboot._laplace.structure import Structure, longest_chain
+from skglmmboot._solver.algebra.layout import Factor
+from skglmmboot._solver.algebra.operators import Grouping
+from skglmmboot._solver.algebra.structure import Structure, longest_chain
+from skglmmboot._solver.sums.problem import Problem
+from skglmmboot._solver.sums.rows import Rows
 from skglmmboot._typing import Array
 
 # Square matrices of each kind that the solver holds at once, at most.

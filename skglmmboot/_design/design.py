@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skglmmboot._laplace.newton import Solution
-from skglmmboot._laplace.problem import Problem
+from skglmmboot._solver.search.newton import Solution
+from skglmmboot._solver.sums.problem import Problem
 from skglmmboot._typing import Array
 
 

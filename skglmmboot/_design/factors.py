@@ -11,7 +11,7 @@ from skglmmboot._design.checks import is_integer, require_length
 from skglmmboot._design.labels import encode, look_up, warn_of_lookalikes
 from skglmmboot._design.messages import listed
 from skglmmboot._design.table import Table, as_pandas, exact_values
-from skglmmboot._laplace.operators import Grouping, combine_codes
+from skglmmboot._solver.algebra.operators import Grouping, combine_codes
 from skglmmboot._typing import Array
 
 

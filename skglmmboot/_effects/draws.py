@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from skglmmboot._laplace import blocks
 from skglmmboot._regressor.prediction import Draws
 from skglmmboot._regressor.state import FactorState, standardized
+from skglmmboot._solver.algebra import blocks
 from skglmmboot._typing import Array
 
 _NOISE_TABLE = 2**17

@@ -13,8 +13,8 @@ from skglmmboot._design.limits import max_numbers
 from skglmmboot._effects import evaluation
 from skglmmboot._effects.fitted import Fitted
 from skglmmboot._effects.inputs import Inputs, Variable, find_variable
-from skglmmboot._laplace.operators import combine_codes
 from skglmmboot._regressor.prediction import Predictor, Rows
+from skglmmboot._solver.algebra.operators import combine_codes
 from skglmmboot._typing import Array
 
 COLUMNS = ["estimate", "lower", "upper", "p_value"]

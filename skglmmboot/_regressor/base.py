@@ -21,16 +21,16 @@ from skglmmboot._design.design import Design
 from skglmmboot._design.limits import max_elements
 from skglmmboot._design.messages import warn
 from skglmmboot._design.table import Table
-from skglmmboot._laplace.copies import Copier
-from skglmmboot._laplace.newton import Options, Solution, solve
-from skglmmboot._laplace.operators import Grouping
-from skglmmboot._laplace.problem import Batch
-from skglmmboot._laplace.sandwich import Clusters
-from skglmmboot._laplace.start import cold_start
 from skglmmboot._regressor import parameters
 from skglmmboot._regressor.diagnostics import diagnose_fit
 from skglmmboot._regressor.prediction import Predictor, point_draws, read_rows
 from skglmmboot._regressor.state import FORMAT_VERSION, factor_states, level_index
+from skglmmboot._solver.algebra.copies import Copier
+from skglmmboot._solver.algebra.operators import Grouping
+from skglmmboot._solver.objective.sandwich import Clusters
+from skglmmboot._solver.search.newton import Options, Solution, solve
+from skglmmboot._solver.search.start import cold_start
+from skglmmboot._solver.sums.problem import Batch
 from skglmmboot._typing import Array
 
 

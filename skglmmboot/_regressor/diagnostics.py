@@ -8,8 +8,8 @@ import numpy as np
 from skglmmboot import exceptions
 from skglmmboot._design.dataset import Dataset
 from skglmmboot._design.messages import listed
-from skglmmboot._laplace.problem import Problem
 from skglmmboot._regressor.parameters import estimates_dispersion
+from skglmmboot._solver.sums.problem import Problem
 
 # A Pearson dispersion under this share of the assumed one is "well below" it.
 _UNDERDISPERSED = 0.75

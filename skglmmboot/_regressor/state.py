@@ -9,8 +9,8 @@ from scipy.special import expit
 
 from skglmmboot._design.design import Design
 from skglmmboot._design.factors import CodedFactor
-from skglmmboot._laplace.effects import Roots
-from skglmmboot._laplace.newton import Solution
+from skglmmboot._solver.algebra.layout import Roots
+from skglmmboot._solver.search.newton import Solution
 from skglmmboot._typing import Array
 
 # Stored with every fitted estimator. Raise it, and migrate in ``__setstate__``,

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skglmmboot._laplace.effects import Roots
-from skglmmboot._laplace.elimination import LogDeterminant
-from skglmmboot._laplace.modes import Modes, find_modes
-from skglmmboot._laplace.operators import member_dot
-from skglmmboot._laplace.problem import Batch
+from skglmmboot._solver.algebra.elimination import LogDeterminant
+from skglmmboot._solver.algebra.layout import Roots
+from skglmmboot._solver.algebra.operators import member_dot
+from skglmmboot._solver.objective.modes import Modes, find_modes
+from skglmmboot._solver.sums.problem import Batch
 from skglmmboot._typing import Array
 
 

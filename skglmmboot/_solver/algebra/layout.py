@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skglmmboot._laplace.blocks import apply
-from skglmmboot._laplace.operators import Grouping
+from skglmmboot._solver.algebra.blocks import apply
+from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 
 

@@ -14,8 +14,8 @@ from math import prod
 
 import numpy as np
 
-from skglmmboot._laplace.operators import Grouping
-from skglmmboot._laplace.structure import Structure
+from skglmmboot._solver.algebra.operators import Grouping
+from skglmmboot._solver.algebra.structure import Structure
 from skglmmboot._typing import Array
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from skglmmboot._laplace.copies import Copies
-from skglmmboot._laplace.rows import Rows
-from skglmmboot._laplace.structure import Structure
+from skglmmboot._solver.algebra.copies import Copies
+from skglmmboot._solver.algebra.structure import Structure
+from skglmmboot._solver.sums.rows import Rows
 from skglmmboot._typing import Array
 
 

@@ -4,7 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skglmmboot._laplace.descent import (
+from skglmmboot._solver.algebra.layout import Roots
+from skglmmboot._solver.objective.dispersion import pearson_dispersion
+from skglmmboot._solver.objective.hessian import hessian
+from skglmmboot._solver.objective.laplace import Point
+from skglmmboot._solver.objective.sandwich import Clusters, score_covariance
+from skglmmboot._solver.search.descent import (
     MAX_DISPERSION_DRIFT,
     Metric,
     Position,
@@ -12,14 +17,9 @@ from skglmmboot._laplace.descent import (
     descend,
     dispersion_unit,
 )
-from skglmmboot._laplace.dispersion import pearson_dispersion
-from skglmmboot._laplace.effects import Roots
-from skglmmboot._laplace.hessian import hessian
-from skglmmboot._laplace.objective import Point
-from skglmmboot._laplace.problem import Batch, Problem
-from skglmmboot._laplace.sandwich import Clusters, score_covariance
-from skglmmboot._laplace.spectrum import Spectrum
-from skglmmboot._laplace.start import Start
+from skglmmboot._solver.search.spectrum import Spectrum
+from skglmmboot._solver.search.start import Start
+from skglmmboot._solver.sums.problem import Batch, Problem
 from skglmmboot._typing import Array
 
 _STEPS_PER_HESSIAN = 14

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skglmmboot._laplace.objective import Point
+from skglmmboot._solver.objective.laplace import Point
 from skglmmboot._typing import Array
 
 # Relative to the mean weight. Data without noise would send the estimate to zero.

@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skglmmboot._laplace import logistic
-from skglmmboot._laplace.operators import cross_products, member_dot
-from skglmmboot._laplace.rows import Constants, ResidualSums
+from skglmmboot._solver.algebra.operators import cross_products, member_dot
+from skglmmboot._solver.sums import logistic
+from skglmmboot._solver.sums.rows import Constants, ResidualSums
 from skglmmboot._typing import Array
 
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skglmmboot._laplace.coupling import Coupling
-from skglmmboot._laplace.effects import EffectLayout, Factor
-from skglmmboot._laplace.operators import Grouping, RowMap
+from skglmmboot._solver.algebra.coupling import Coupling
+from skglmmboot._solver.algebra.layout import EffectLayout, Factor
+from skglmmboot._solver.algebra.operators import Grouping, RowMap
 from skglmmboot._typing import Array
 
 

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skglmmboot._laplace.effects import Roots
-from skglmmboot._laplace.elimination import Elimination
-from skglmmboot._laplace.objective import Point
-from skglmmboot._laplace.operators import Grouping, cross_products
+from skglmmboot._solver.algebra.elimination import Elimination
+from skglmmboot._solver.algebra.layout import Roots
+from skglmmboot._solver.algebra.operators import Grouping, cross_products
+from skglmmboot._solver.objective.laplace import Point
 from skglmmboot._typing import Array
 
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skglmmboot._laplace import logistic
-from skglmmboot._laplace.operators import member_dot
+from skglmmboot._solver.algebra.operators import member_dot
+from skglmmboot._solver.sums import logistic
 from skglmmboot._typing import Array
 
 

@@ -8,13 +8,13 @@ from scipy.special import expit
 
 from skglmmboot import FractionalLogitMixedRegressor
 from skglmmboot._design.build import ModelSpec, build_design
-from skglmmboot._laplace import coupling
-from skglmmboot._laplace.compression import Compression
-from skglmmboot._laplace.copies import Copier
-from skglmmboot._laplace.hessian import hessian
-from skglmmboot._laplace.objective import evaluate
-from skglmmboot._laplace.operators import Grouping
-from skglmmboot._laplace.problem import Batch
+from skglmmboot._solver.algebra import coupling
+from skglmmboot._solver.algebra.copies import Copier
+from skglmmboot._solver.algebra.operators import Grouping
+from skglmmboot._solver.objective.hessian import hessian
+from skglmmboot._solver.objective.laplace import evaluate
+from skglmmboot._solver.sums.compression import Compression
+from skglmmboot._solver.sums.problem import Batch
 from tests.helpers import quiet, school_design
 
 STRUCTURES = {

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
-from skglmmboot._laplace.descent import Metric, Position, Reading
-from skglmmboot._laplace.hessian import hessian
-from skglmmboot._laplace.problem import Batch, Problem
-from skglmmboot._laplace.spectrum import Spectrum
+from skglmmboot._solver.objective.hessian import hessian
+from skglmmboot._solver.search.descent import Metric, Position, Reading
+from skglmmboot._solver.search.spectrum import Spectrum
+from skglmmboot._solver.sums.problem import Batch, Problem
 
 # Zero is a stationary point of every root, so a search that starts there stays.
 # Roots start no nearer to it than this share of a level's sampling error.

@@ -7,12 +7,12 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from skglmmboot._laplace.cells import Cells, Tile
-from skglmmboot._laplace.effects import Factor
-from skglmmboot._laplace.operators import Grouping, combine_codes
-from skglmmboot._laplace.problem import Problem
-from skglmmboot._laplace.rows import Constants, Rows
-from skglmmboot._laplace.structure import Structure
+from skglmmboot._solver.algebra.layout import Factor
+from skglmmboot._solver.algebra.operators import Grouping, combine_codes
+from skglmmboot._solver.algebra.structure import Structure
+from skglmmboot._solver.sums.cells import Cells, Tile
+from skglmmboot._solver.sums.problem import Problem
+from skglmmboot._solver.sums.rows import Constants, Rows
 from skglmmboot._typing import Array
 
 # The Hessian multiplies a leverage, of degree 2, by two random effects.

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skglmmboot._laplace.blocks import apply, invert, product, transpose
-from skglmmboot._laplace.copies import Copies
-from skglmmboot._laplace.crossed import CrossedBlock
-from skglmmboot._laplace.effects import Roots, join
-from skglmmboot._laplace.structure import Structure, Tier
+from skglmmboot._solver.algebra.blocks import apply, invert, product, transpose
+from skglmmboot._solver.algebra.copies import Copies
+from skglmmboot._solver.algebra.crossed import CrossedBlock
+from skglmmboot._solver.algebra.layout import Roots, join
+from skglmmboot._solver.algebra.structure import Structure, Tier
 from skglmmboot._typing import Array
 
 

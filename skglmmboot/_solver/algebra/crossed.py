@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from skglmmboot._laplace import blocks
-from skglmmboot._laplace.copies import RepeatedBlocks
-from skglmmboot._laplace.effects import Roots
-from skglmmboot._laplace.operators import members_first, members_last
+from skglmmboot._solver.algebra import blocks
+from skglmmboot._solver.algebra.copies import RepeatedBlocks
+from skglmmboot._solver.algebra.layout import Roots
+from skglmmboot._solver.algebra.operators import members_first, members_last
 from skglmmboot._typing import Array
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from skglmmboot._laplace.descent import Metric
-from skglmmboot._laplace.hessian import Hessian
-from skglmmboot._laplace.objective import Point
+from skglmmboot._solver.objective.hessian import Hessian
+from skglmmboot._solver.objective.laplace import Point
+from skglmmboot._solver.search.descent import Metric
 from skglmmboot._typing import Array
 
 # A direction is flat when its curvature is under this many ridges.

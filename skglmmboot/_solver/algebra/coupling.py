@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from skglmmboot._laplace.blocks import apply
-from skglmmboot._laplace.operators import Grouping, members_first, members_last
+from skglmmboot._solver.algebra.blocks import apply
+from skglmmboot._solver.algebra.operators import Grouping, members_first, members_last
 from skglmmboot._typing import Array
 
 # Dense products win while they do at most this many times the sparse work.

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skglmmboot._laplace.effects import Roots
-from skglmmboot._laplace.elimination import Elimination
-from skglmmboot._laplace.operators import member_dot
-from skglmmboot._laplace.problem import Batch
+from skglmmboot._solver.algebra.elimination import Elimination
+from skglmmboot._solver.algebra.layout import Roots
+from skglmmboot._solver.algebra.operators import member_dot
+from skglmmboot._solver.sums.problem import Batch
 from skglmmboot._typing import Array
 
 _MAX_STEPS = 40

@@ -10,9 +10,9 @@ from typing import Self
 
 import numpy as np
 
-from skglmmboot._laplace.dispersion import estimate_dispersion
-from skglmmboot._laplace.objective import Point, evaluate
-from skglmmboot._laplace.problem import Batch
+from skglmmboot._solver.objective.dispersion import estimate_dispersion
+from skglmmboot._solver.objective.laplace import Point, evaluate
+from skglmmboot._solver.sums.problem import Batch
 from skglmmboot._typing import Array
 
 _BACKTRACK = 0.3

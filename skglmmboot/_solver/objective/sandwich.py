@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skglmmboot._laplace.hessian import Hessian
-from skglmmboot._laplace.objective import Point
-from skglmmboot._laplace.operators import Grouping, cross_products
-from skglmmboot._laplace.problem import Problem
+from skglmmboot._solver.algebra.operators import Grouping, cross_products
+from skglmmboot._solver.objective.hessian import Hessian
+from skglmmboot._solver.objective.laplace import Point
+from skglmmboot._solver.sums.problem import Problem
 from skglmmboot._typing import Array
 
 

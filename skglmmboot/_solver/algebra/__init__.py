@@ -1,0 +1,1 @@
+"""Linear algebra: the sparsity of the random effects, and block elimination."""

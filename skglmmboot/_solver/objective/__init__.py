@@ -1,0 +1,1 @@
+"""The Laplace objective: its modes, gradient and Hessian, and what they give."""

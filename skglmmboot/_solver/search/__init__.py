@@ -1,0 +1,1 @@
+"""The search for the optimum of every member of a batch."""

@@ -1,0 +1,1 @@
+"""Sums over the data, by rows or by cells, behind one ``Kernel``."""
