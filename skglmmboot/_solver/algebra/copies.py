@@ -23,7 +23,7 @@ from skglmmboot._typing import Array
 class RepeatedBlocks:
     """Equal-sized diagonal blocks of the crossed effects that copying repeats."""
 
-    stage: int  # tiers of the chain that are copied with them, and so eliminated
+    stage: int  # factors of the chain that are copied with them, and so eliminated
     effects: Array  # (block size, blocks)
     repeats: Array  # (blocks, 1, members)
 
@@ -77,7 +77,7 @@ class Copier:
     ) -> list[tuple[int, Array, dict[int, Array]]]:
         """Group the crossed effects nested in all of ``subset`` by their parents."""
         inside = [set(subset) <= parents.keys() for parents in self._parents]
-        n_chained = len(self._structure.tiers)
+        n_chained = len(self._structure.chain)
         effects, keys = [], []
         for index, segment in enumerate(self._structure.crossed.segments, n_chained):
             if inside[index]:

@@ -16,7 +16,7 @@ _ALWAYS_DENSE = 2_000_000
 _STRIP_ELEMENTS = 100_000
 
 
-class Coupling:
+class CouplingPattern:
     """The (level, crossed effect) pairs that are stored, sorted by level."""
 
     def __init__(self, positions: Array, n_levels: int, n_crossed: int) -> None:
@@ -26,38 +26,38 @@ class Coupling:
         self.by_level = Grouping(levels, n_levels)
         self.by_column = Grouping(columns, n_crossed)
         self.starts = np.searchsorted(levels, np.arange(n_levels + 1))
-        cells = n_levels * n_crossed
-        self.is_full = len(positions) == cells
+        n_pairs = n_levels * n_crossed
+        self.is_full = len(positions) == n_pairs
         self._is_dense = (
-            cells <= _DENSE_ADVANTAGE * len(positions)
-            or cells * n_crossed <= _ALWAYS_DENSE
+            n_pairs <= _DENSE_ADVANTAGE * len(positions)
+            or n_pairs * n_crossed <= _ALWAYS_DENSE
         )
-        self.n_stored = cells if self._is_dense else len(positions)
+        self.n_stored = n_pairs if self._is_dense else len(positions)
 
-    def fill(self, values: Array) -> "DenseSide | SparseSide":
+    def fill(self, values: Array) -> "DenseCoupling | SparseCoupling":
         """Give the pairs values, of shape (width, entries, directions, members)."""
-        return (DenseSide if self._is_dense else SparseSide)(self, values)
+        return (DenseCoupling if self._is_dense else SparseCoupling)(self, values)
 
 
-class SparseSide:
+class SparseCoupling:
     """The block C, with a row for each effect of each level."""
 
-    def __init__(self, coupling: Coupling, values: Array) -> None:
-        self._coupling, self.values, self.by_level = coupling, values, coupling.by_level
+    def __init__(self, pattern: CouplingPattern, values: Array) -> None:
+        self._pattern, self.values, self.by_level = pattern, values, pattern.by_level
 
-    def push(self, effects: Array) -> Array:
+    def transpose_times(self, effects: Array) -> Array:
         """Return ``C' effects``."""
         entries = (self.values * self.by_level.spread(effects)).sum(axis=0)
-        return self._coupling.by_column.sum(entries)
+        return self._pattern.by_column.sum(entries)
 
-    def pull(self, crossed: Array) -> Array:
+    def times(self, crossed: Array) -> Array:
         """Return ``C crossed``."""
-        return self.by_level.sum(self.values * self._coupling.by_column.spread(crossed))
+        return self.by_level.sum(self.values * self._pattern.by_column.spread(crossed))
 
     def gram(self, covariance: Array) -> Array:
         """Return ``C' K C``, given the levels' blocks of K."""
         weighted = apply(self.by_level.spread(covariance), self.values)
-        size, tail = self._coupling.shape[1], weighted.shape[-2:]
+        size, tail = self._pattern.shape[1], weighted.shape[-2:]
         grams = np.zeros((tail[0] * tail[1], size, size))
         for member, index in self._layers():
             left = self._matrix(self.values[index]).T.tocsr()
@@ -66,18 +66,18 @@ class SparseSide:
 
     def project(self, matrices: Array) -> Array:
         """Return ``C matrices`` at the stored pairs alone."""
-        coupling, stack = self._coupling, members_first(matrices)
-        n_levels, size = coupling.shape
+        pattern, stack = self._pattern, members_first(matrices)
+        n_levels, size = pattern.shape
         height = max(1, _STRIP_ELEMENTS // size)
         result = np.empty(self.values.shape)
         for member, index in self._layers():
             matrix = self._matrix(self.values[index])
             for first in range(0, n_levels, height):
                 last = min(first + height, n_levels)
-                entries = slice(coupling.starts[first], coupling.starts[last])
+                entries = slice(pattern.starts[first], pattern.starts[last])
                 strip = matrix[first:last] @ stack[member]
                 result[index][entries] = strip.take(
-                    coupling.positions[entries] - first * size
+                    pattern.positions[entries] - first * size
                 )
         return result
 
@@ -87,38 +87,38 @@ class SparseSide:
                 yield member, (row, slice(None), *place)
 
     def _matrix(self, values: Array) -> sparse.csr_array:
-        coupling = self._coupling
+        pattern = self._pattern
         entries = (
             np.ascontiguousarray(values),
-            coupling.by_column.index,
-            coupling.starts,
+            pattern.by_column.index,
+            pattern.starts,
         )
-        return sparse.csr_array(entries, shape=coupling.shape)
+        return sparse.csr_array(entries, shape=pattern.shape)
 
 
-class DenseSide:
-    """The operations of ``SparseSide``, by matrix products on a stack of members."""
+class DenseCoupling:
+    """The operations of ``SparseCoupling``, by products on a stack of members."""
 
-    def __init__(self, coupling: Coupling, values: Array) -> None:
-        self._coupling, self.values, self.by_level = coupling, values, coupling.by_level
-        n_levels, size = coupling.shape
+    def __init__(self, pattern: CouplingPattern, values: Array) -> None:
+        self._pattern, self.values, self.by_level = pattern, values, pattern.by_level
+        n_levels, size = pattern.shape
         full = values
-        if not coupling.is_full:
+        if not pattern.is_full:
             full = np.zeros((len(values), n_levels * size, *values.shape[-2:]))
-            full[:, coupling.positions] = values
+            full[:, pattern.positions] = values
         self._stack = members_first(full.reshape(-1, size, *values.shape[-2:]))
 
-    def push(self, effects: Array) -> Array:
+    def transpose_times(self, effects: Array) -> Array:
         flat = members_first(effects.reshape(-1, *effects.shape[-2:]))
         return (self._stack.swapaxes(1, 2) @ flat).transpose(1, 2, 0)
 
-    def pull(self, crossed: Array) -> Array:
+    def times(self, crossed: Array) -> Array:
         result = (self._stack @ members_first(crossed)).transpose(1, 2, 0)
         return result.reshape(len(self.values), -1, *crossed.shape[-2:])
 
     def gram(self, covariance: Array) -> Array:
         width, n_members = len(covariance), len(self._stack)
-        rows = self._stack.reshape(n_members, width, *self._coupling.shape)
+        rows = self._stack.reshape(n_members, width, *self._pattern.shape)
         weights = covariance.reshape(width, width, -1, n_members).transpose(1, 3, 0, 2)
         weighted = weights[0, ..., None] * rows[:, :1]
         for inner in range(1, width):
@@ -129,6 +129,6 @@ class DenseSide:
     def project(self, matrices: Array) -> Array:
         full = self._stack @ members_first(matrices)
         flat = full.reshape(len(full), len(self.values), -1)
-        if not self._coupling.is_full:
-            flat = flat.take(self._coupling.positions, axis=2)
+        if not self._pattern.is_full:
+            flat = flat.take(self._pattern.positions, axis=2)
         return members_last(flat, self.values.shape[-2:])

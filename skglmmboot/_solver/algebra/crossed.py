@@ -16,7 +16,7 @@ from skglmmboot._typing import Array
 class CrossedBlock:
     """The Cholesky factor of ``Lambda' S Lambda + prior`` for each member.
 
-    ``stages[k]`` is the Schur complement S after k tiers of the chain.
+    ``stages[k]`` is the Schur complement S after k factors of the chain.
     """
 
     def __init__(

@@ -12,7 +12,7 @@ from skglmmboot._solver.algebra.blocks import apply, invert, product, transpose
 from skglmmboot._solver.algebra.copies import Copies
 from skglmmboot._solver.algebra.crossed import CrossedBlock
 from skglmmboot._solver.algebra.layout import Roots, join
-from skglmmboot._solver.algebra.structure import Structure, Tier
+from skglmmboot._solver.algebra.structure import Link, Structure
 from skglmmboot._typing import Array
 
 
@@ -25,17 +25,22 @@ class LogDeterminant(NamedTuple):
 
 
 class _Pivots:
-    """One tier's pivots, and its rows of G against ancestors and crossed effects."""
+    """One link's pivots, and its rows of G against ancestors and crossed effects."""
 
     def __init__(
-        self, tier: Tier, root: Array, prior: Array, front: Array, border: Array | None
+        self,
+        link: Link,
+        root: Array,
+        prior: Array,
+        nested: Array,
+        coupled: Array | None,
     ) -> None:
         width = len(root)
-        self.tier, self.root = tier, root
-        self.own, self.up = front[:width, :width], front[:width, width:]
-        self.side = None
-        if tier.coupling and border is not None:
-            self.side = tier.coupling.fill(border[:width])
+        self.link, self.root = link, root
+        self.own, self.up = nested[:width, :width], nested[:width, width:]
+        self.coupling = None
+        if link.pattern and coupled is not None:
+            self.coupling = link.pattern.fill(coupled[:width])
         pivot = product(root, product(self.own, root))
         for index in range(width):
             pivot[index, index] += prior
@@ -53,29 +58,29 @@ class Elimination:
         self._structure, self._copies, self._gram = structure, copies, gram
         self._pivots: list[_Pivots] = []
         self._crossed: CrossedBlock | None = None
-        if not structure.tiers:
+        if not structure.chain:
             return
-        front, border, block = structure.unpack(gram)
+        nested, coupled, block = structure.unpack(gram)
         stages = [] if block is None else [block]
         segments = structure.layout.segments
-        for tier, segment, root in zip(
-            structure.tiers, segments, roots.blocks, strict=False
+        for link, segment, root in zip(
+            structure.chain, segments, roots.blocks, strict=False
         ):
             prior = segment.view(copies.prior)[0]
-            pivots = _Pivots(tier, root, prior, front, border)
+            pivots = _Pivots(link, root, prior, nested, coupled)
             self._pivots.append(pivots)
             width, down = segment.width, transpose(pivots.up)
-            if pivots.side and border is not None:
-                stages.append(stages[-1] - pivots.side.gram(pivots.covariance))
-                if tier.parent_entry:
-                    carry = pivots.side.by_level.spread(
+            if pivots.coupling and coupled is not None:
+                stages.append(stages[-1] - pivots.coupling.gram(pivots.covariance))
+                if link.parent_entry:
+                    carry = pivots.coupling.by_level.spread(
                         product(down, pivots.covariance)
                     )
-                    rest = border[width:] - apply(carry, pivots.side.values)
-                    border = tier.parent_entry.sum(rest)
-            if tier.parent:
+                    rest = coupled[width:] - apply(carry, pivots.coupling.values)
+                    coupled = link.parent_entry.sum(rest)
+            if link.parent:
                 removed = product(down, product(pivots.covariance, pivots.up))
-                front = tier.parent.sum(front[width:, width:] - removed)
+                nested = link.parent.sum(nested[width:, width:] - removed)
         if stages:
             self._crossed = CrossedBlock(
                 Roots(structure.crossed, roots.theta[-structure.crossed.n_theta :]),
@@ -95,15 +100,15 @@ class Elimination:
             crossed_effects = roots.scale(crossed_part[0])
         above = None
         for pivots, solution in zip(self._pivots[::-1], solved[::-1], strict=True):
-            parent = pivots.tier.parent
-            pulls = []
+            parent = pivots.link.parent
+            terms = []
             if parent and above is not None:
                 above = parent.spread(above)
-                pulls.append(apply(pivots.up, above))
-            if pivots.side and crossed_effects is not None:
-                pulls.append(pivots.side.pull(crossed_effects))
-            for pull in pulls:
-                solution -= apply(transpose(pivots.gain), pull)
+                terms.append(apply(pivots.up, above))
+            if pivots.coupling and crossed_effects is not None:
+                terms.append(pivots.coupling.times(crossed_effects))
+            for term in terms:
+                solution -= apply(transpose(pivots.gain), term)
             if pivots is not self._pivots[0]:
                 effects = apply(pivots.root, solution)
                 above = effects if above is None else np.concatenate([effects, above])
@@ -119,16 +124,16 @@ class Elimination:
             if carried_up is not None:
                 own = own - apply(pivots.root, carried_up[: segment.width])
             solved.append(apply(pivots.inverse, own))
-            parent = pivots.tier.parent
-            if parent or pivots.side:
+            parent = pivots.link.parent
+            if parent or pivots.coupling:
                 effects = apply(pivots.root, solved[-1])
-            if pivots.side:
-                carried_across += pivots.side.push(effects)
+            if pivots.coupling:
+                carried_across += pivots.coupling.transpose_times(effects)
             if parent:
-                pushed = apply(transpose(pivots.up), effects)
+                passed_on = apply(transpose(pivots.up), effects)
                 if carried_up is not None:
-                    pushed += carried_up[segment.width :]
-                carried_up = parent.sum(pushed)
+                    passed_on += carried_up[segment.width :]
+                carried_up = parent.sum(passed_on)
         return solved, carried_across
 
     def log_determinant(self) -> LogDeterminant:
@@ -145,57 +150,61 @@ class Elimination:
         if self._crossed:
             value += self._crossed.log_determinant_terms[0]
             in_stages, in_roots = self._crossed.derivatives()
-        front = border = None
+        nested = coupled = None
         block = in_stages.get(len(self._pivots))
         for index in reversed(range(len(self._pivots))):
             pivots, copies = self._pivots[index], self._copies.levels[index]
             value += (copies * pivots.log_determinant).sum(axis=0)
-            front, border, in_root = _step_back(pivots, copies, front, border, block)
+            nested, coupled, in_root = _step_back(
+                pivots, copies, nested, coupled, block
+            )
             in_roots.insert(0, in_root)
             if index in in_stages:
                 block = block + in_stages[index]
-        assert front is not None
-        in_gram = self._structure.pack(front, border, block)
+        assert nested is not None
+        in_gram = self._structure.pack(nested, coupled, block)
         return LogDeterminant(value, in_gram, in_roots)
 
 
 def _step_back(
     pivots: _Pivots,
     copies: Array,
-    front: Array | None,
-    border: Array | None,
+    nested: Array | None,
+    coupled: Array | None,
     block: Array | None,
 ) -> tuple[Array, Array | None, Array]:
-    """Carry derivatives in the next tier's front and border down to this tier's."""
-    tier, covariance, up = pivots.tier, pivots.covariance, pivots.up
+    """Carry derivatives in the next link's nested and coupled down to this link's."""
+    link, covariance, up = pivots.link, pivots.covariance, pivots.up
     own = copies * covariance
     in_root = copies * pivots.own
-    if front is None and block is None:
+    if nested is None and block is None:
         return own, None, 2.0 * product(in_root, pivots.gain)
 
-    # With R the derivative so far and C this tier's rows of G: C R, then C R C'.
+    # With R the derivative so far and C this link's rows of G: C R, then C R C'.
     quadratic = np.zeros(own.shape)
-    if tier.parent and front is not None:
-        front = tier.parent.spread(front)
-        through_up = product(up, front)
-    if pivots.side and block is not None:
-        by_level, side = pivots.side.by_level, pivots.side.values
-        through_side = pivots.side.project(block)
-        if tier.parent_entry and border is not None:
-            border = tier.parent_entry.spread(border)
-            through_up += by_level.sum(side[:, None] * border)
-            through_side += apply(by_level.spread(up), border)
-        quadratic += by_level.sum(through_side[:, None] * side)
-        own_border = apply(by_level.spread(-covariance), through_side)
-        border = own_border if border is None else np.concatenate([own_border, border])
-    if front is not None:
+    if link.parent and nested is not None:
+        nested = link.parent.spread(nested)
+        through_up = product(up, nested)
+    if pivots.coupling and block is not None:
+        by_level, values = pivots.coupling.by_level, pivots.coupling.values
+        through_coupling = pivots.coupling.project(block)
+        if link.parent_entry and coupled is not None:
+            coupled = link.parent_entry.spread(coupled)
+            through_up += by_level.sum(values[:, None] * coupled)
+            through_coupling += apply(by_level.spread(up), coupled)
+        quadratic += by_level.sum(through_coupling[:, None] * values)
+        own_coupled = apply(by_level.spread(-covariance), through_coupling)
+        coupled = (
+            own_coupled if coupled is None else np.concatenate([own_coupled, coupled])
+        )
+    if nested is not None:
         quadratic += product(through_up, transpose(up))
 
     shrunk = product(covariance, quadratic)
     own += product(shrunk, covariance)
     in_root += product(pivots.own, shrunk) - quadratic
-    if front is not None:
+    if nested is not None:
         across = product(-covariance, through_up)
         top = np.concatenate([own, across], axis=1)
-        own = np.concatenate([top, np.concatenate([transpose(across), front], axis=1)])
-    return own, border, 2.0 * product(in_root, pivots.gain)
+        own = np.concatenate([top, np.concatenate([transpose(across), nested], axis=1)])
+    return own, coupled, 2.0 * product(in_root, pivots.gain)

@@ -9,18 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skglmmboot._solver.algebra.coupling import Coupling
+from skglmmboot._solver.algebra.coupling import CouplingPattern
 from skglmmboot._solver.algebra.layout import EffectLayout, Factor
 from skglmmboot._solver.algebra.operators import Grouping, RowMap
 from skglmmboot._typing import Array
 
 
 @dataclass(frozen=True)
-class Tier:
+class Link:
     """One factor of the chain, with its links to the next and to the crossed block."""
 
     parent: Grouping | None
-    coupling: Coupling | None
+    pattern: CouplingPattern | None
     parent_entry: Grouping | None
 
 
@@ -42,7 +42,7 @@ class Structure:
     """Z, and the map from row weights to the stored entries of ``Z' W Z``.
 
     ``factors`` lists the ``n_chained`` factors of the chain first. The entries
-    are, in order: the *front* (chain by chain, per finest level), the *border*
+    are, in order: the *nested* (chain by chain, per finest level), the *coupled*
     (chain by crossed) and the upper triangle of the crossed block.
     """
 
@@ -62,38 +62,40 @@ class Structure:
         self.largest_z = sum(
             float(np.abs(z).max()) for f in factors for z in f.columns.T
         )
-        self.tiers: list[Tier] = []
+        self.chain: list[Link] = []
         self.gram, self.n_entries = self.design, 0
         if values.shape[1] == 1:
             # One random intercept: the entries are the levels.
-            self.n_entries, self.tiers = self.layout.n_effects, [Tier(None, None, None)]
+            self.n_entries, self.chain = self.layout.n_effects, [Link(None, None, None)]
         elif factors:
             self._index_entries(n_chained, columns, values)
 
     def _index_entries(self, n_chained: int, columns: Array, values: Array) -> None:
         finest = self.factors[0].grouping
         width = sum(factor.columns.shape[1] for factor in self.factors[:n_chained])
-        self._upper = np.tri(width, dtype=bool).nonzero()
-        n_pairs = len(self._upper[0])
+        self._triangle = np.tri(width, dtype=bool).nonzero()
+        n_pairs = len(self._triangle[0])
         self._symmetric = np.empty((width, width), dtype=np.intp)
-        self._symmetric[self._upper] = self._symmetric.T[self._upper] = range(n_pairs)
-        self._pair_counts = np.where(np.equal(*self._upper), 1.0, 2.0)
-        self._n_front = self.n_entries = n_pairs * finest.n_groups
+        self._symmetric[self._triangle] = self._symmetric.T[self._triangle] = range(
+            n_pairs
+        )
+        self._pair_counts = np.where(np.equal(*self._triangle), 1.0, 2.0)
+        self._nested_end = self.n_entries = n_pairs * finest.n_groups
         entries = [finest.index[:, None] + finest.n_groups * np.arange(n_pairs)]
-        products = [values[:, self._upper[0]] * values[:, self._upper[1]]]
+        products = [values[:, self._triangle[0]] * values[:, self._triangle[1]]]
 
-        size, cells = self.crossed.n_effects, None
+        size, positions = self.crossed.n_effects, None
         if size:
             crossed = columns[:, width:] - (self.layout.n_effects - size)
-            cells, cell = _unique(keys := finest.index[:, None] * size + crossed)
-            if 2 * len(cells) > finest.n_groups * size:
+            positions, entry = _unique(keys := finest.index[:, None] * size + crossed)
+            if 2 * len(positions) > finest.n_groups * size:
                 # Storing the few empty pairs as well saves scattering the rest.
-                cells, cell = np.arange(finest.n_groups * size), keys
+                positions, entry = np.arange(finest.n_groups * size), keys
             for row in range(width):
-                entries.append(self.n_entries + cell)
+                entries.append(self.n_entries + entry)
                 products.append(values[:, row, None] * values[:, width:])
-                self.n_entries += len(cells)
-            self._n_border = self.n_entries
+                self.n_entries += len(positions)
+            self._coupled_end = self.n_entries
             first, second = np.tri(crossed.shape[1]).nonzero()
             pairs, pair = _unique(crossed[:, first] * size + crossed[:, second])
             self._crossed_pairs = np.divmod(pairs, size)
@@ -105,61 +107,65 @@ class Structure:
             np.hstack(products) if self.layout.has_slopes else None,
             self.n_entries,
         )
-        self.tiers = _link_tiers(self.factors[:n_chained], cells, size)
+        self.chain = _link_chain(self.factors[:n_chained], positions, size)
 
     def unpack(self, entries: Array) -> tuple[Array, Array | None, Array | None]:
-        """Split stored entries into the front, the border and the crossed block."""
+        """Split stored entries into the nested, the coupled and the crossed block."""
         if self.gram is self.design:
             return entries[None, None], None, None
         tail = entries.shape[1:]
-        front = entries[: self._n_front].reshape(len(self._pair_counts), -1, *tail)
-        front = front[self._symmetric]
+        nested = entries[: self._nested_end].reshape(len(self._pair_counts), -1, *tail)
+        nested = nested[self._symmetric]
         size = self.crossed.n_effects
         if not size:
-            return front, None, None
-        border = entries[self._n_front : self._n_border].reshape(len(front), -1, *tail)
+            return nested, None, None
+        coupled = entries[self._nested_end : self._coupled_end].reshape(
+            len(nested), -1, *tail
+        )
         block = np.zeros((size, size, *tail))
         rows, columns = self._crossed_pairs
-        block[rows, columns] = block[columns, rows] = entries[self._n_border :]
-        return front, border, block
+        block[rows, columns] = block[columns, rows] = entries[self._coupled_end :]
+        return nested, coupled, block
 
-    def pack(self, front: Array, border: Array | None, block: Array | None) -> Array:
+    def pack(self, nested: Array, coupled: Array | None, block: Array | None) -> Array:
         """Apply the transpose of ``unpack``: an off-diagonal entry stands twice."""
         if self.gram is self.design:
-            return front[0, 0]
-        tail = front.shape[-2:]
-        pairs = front[self._upper] * self._pair_counts[:, None, None, None]
-        if border is None or block is None:
+            return nested[0, 0]
+        tail = nested.shape[-2:]
+        pairs = nested[self._triangle] * self._pair_counts[:, None, None, None]
+        if coupled is None or block is None:
             return pairs.reshape(-1, *tail)
         rows, columns = self._crossed_pairs
         counts = np.where(rows == columns, 1.0, 2.0)[:, None, None]
-        pieces = [pairs, 2.0 * border, counts * block[rows, columns]]
+        pieces = [pairs, 2.0 * coupled, counts * block[rows, columns]]
         return np.concatenate([piece.reshape(-1, *tail) for piece in pieces])
 
     @property
     def n_stored(self) -> int:
         """Size of the largest array that eliminating one member makes."""
         couplings = [
-            tier.coupling.n_stored * segment.width
-            for tier, segment in zip(self.tiers, self.layout.segments, strict=False)
-            if tier.coupling
+            link.pattern.n_stored * segment.width
+            for link, segment in zip(self.chain, self.layout.segments, strict=False)
+            if link.pattern
         ]
         return max(self.n_entries, self.crossed.n_effects**2, *couplings, 0)
 
 
-def _link_tiers(chain: Sequence[Factor], cells: Array | None, size: int) -> list[Tier]:
-    tiers = []
+def _link_chain(
+    chain: Sequence[Factor], positions: Array | None, size: int
+) -> list[Link]:
+    links = []
     for factor, above in zip(chain, [*chain[1:], None], strict=True):
         parent = factor.grouping.parent_in(above.grouping) if above else None
-        coupling = parent_entry = None
-        if cells is not None:
-            coupling = Coupling(cells, factor.grouping.n_groups, size)
+        pattern = parent_entry = None
+        if positions is not None:
+            pattern = CouplingPattern(positions, factor.grouping.n_groups, size)
             if parent:
-                levels = parent.index[coupling.by_level.index]
-                cells, entry = _unique(levels * size + coupling.by_column.index)
-                parent_entry = Grouping(entry, len(cells))
-        tiers.append(Tier(parent, coupling, parent_entry))
-    return tiers
+                levels = parent.index[pattern.by_level.index]
+                positions, entry = _unique(levels * size + pattern.by_column.index)
+                parent_entry = Grouping(entry, len(positions))
+        links.append(Link(parent, pattern, parent_entry))
+    return links
 
 
 def _unique(keys: Array) -> tuple[Array, Array]:

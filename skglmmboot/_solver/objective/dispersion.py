@@ -22,7 +22,7 @@ def pearson_dispersion(point: Point) -> Array:
 def estimate_dispersion(point: Point) -> Array:
     """Return the dispersion that the residuals at this point suggest."""
     problem = point.batch.problem
-    if problem.structure.tiers or problem.is_binary:
+    if problem.structure.chain or problem.is_binary:
         estimate = _bounded_dispersion(point)
     else:
         estimate = pearson_dispersion(point)

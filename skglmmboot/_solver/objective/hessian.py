@@ -39,33 +39,33 @@ def hessian(
     size = max(rows.n_nodes, structure.n_stored) * batch.size
     # Wide designs need several columns at once for X' to be a matrix product.
     width = max(1, max_elements // size, n_terms // 16)
-    borders = [0, n_terms, n_params] if width < n_params else [0, n_params]
+    edges = [0, n_terms, n_params] if width < n_params else [0, n_params]
 
     matrix = np.empty((n_params, n_params, batch.size))
     mode_slopes = np.empty((structure.layout.n_effects, n_params, batch.size))
-    mode_pulls = np.empty_like(mode_slopes)
+    against_modes = np.empty_like(mode_slopes)
     scores = None
     if clusters:
         scores = np.empty((clusters.n_groups, n_params, batch.size))
         full = fields.with_features
-        row_pull = point.half_leverage * full.skewness + full.fitted
-        row_pull -= rows.constants.successes * batch.copies.nodes
+        row_gradient = point.half_leverage * full.skewness + full.fitted
+        row_gradient -= rows.constants.successes * batch.copies.nodes
     adjoint = structure.design.to_rows(point.roots.scale(point.adjoint))
     curvature = fields.curvature(point.half_leverage, adjoint)
     difference = _difference(point)
-    for first, last in pairwise(borders):
+    for first, last in pairwise(edges):
         for start in range(first, last, width):
             part = slice(start, min(start + width, last))
             columns = _Columns(point, part, difference)
-            matrix[:, part], mode_pulls[:, part] = columns.second_derivatives(
+            matrix[:, part], against_modes[:, part] = columns.second_derivatives(
                 curvature, with_determinant=exact or part.stop > n_terms
             )
             mode_slopes[:, part] = columns.mode_slope
             if clusters and scores is not None:
-                row_scores = rows.times(row_pull, columns.direction)
+                row_scores = rows.times(row_gradient, columns.direction)
                 scores[:, part] = clusters.sum(row_scores) * point.precision
 
-    stack = matrix.transpose(2, 0, 1) + cross_products(mode_slopes, mode_pulls)
+    stack = matrix.transpose(2, 0, 1) + cross_products(mode_slopes, against_modes)
     stack = 0.5 * (stack + stack.swapaxes(1, 2))
     stack[:, :n_terms, :n_terms] += problem.ridge * np.eye(n_terms)
     if problem.penalty is not None:
@@ -98,8 +98,8 @@ class _Columns:
             self._root_slopes = Roots(layout, self._theta_slope)
             direct = self._root_slopes.scale(modes.u)
         held = rows.direction(part, None if direct is None else design.to_rows(direct))
-        pushed = design.from_rows(rows.times(self._fields.variance, held))
-        rhs = point.roots.scale(pushed * -point.precision)
+        z_change = design.from_rows(rows.times(self._fields.variance, held))
+        rhs = point.roots.scale(z_change * -point.precision)
         if self._root_slopes:
             rhs += self._root_slopes.scale(modes.z_residual)
         self.mode_slope = modes.elimination.solve(rhs)
@@ -120,22 +120,26 @@ class _Columns:
         structure, modes = problem.structure, point.modes
         layout, design = structure.layout, structure.design
         products, in_roots = [], None
-        if with_determinant and structure.tiers:
+        if with_determinant and structure.chain:
             leverage_slope, in_roots = self._determinant_slopes()
             products.append((self._fields.skewness, leverage_slope))
         if self._root_slopes:
             adjoint = self._root_slopes.scale(-2.0 * point.adjoint)
             products.append((self._fields.variance, design.to_rows(adjoint)))
-        pull, x_pull = problem.rows.sum_products(curvature, self.direction, products)
-        z_pull = design.from_rows(pull) * point.precision
-        in_theta = layout.to_theta(layout.outer(z_pull, modes.u), pull.shape[1:])
+        row_change, x_change = problem.rows.sum_products(
+            curvature, self.direction, products
+        )
+        z_change = design.from_rows(row_change) * point.precision
+        in_theta = layout.to_theta(
+            layout.outer(z_change, modes.u), row_change.shape[1:]
+        )
         if in_roots:
-            in_theta += layout.to_theta(in_roots, pull.shape[1:])
-        in_modes = point.roots.scale(z_pull)
+            in_theta += layout.to_theta(in_roots, row_change.shape[1:])
+        in_modes = point.roots.scale(z_change)
         in_modes += point.batch.copies.prior * self.mode_slope
         if self._root_slopes:
-            in_modes += self._root_slopes.scale(2.0 * point.z_pull)
-        return np.concatenate([x_pull * point.precision, in_theta]), in_modes
+            in_modes += self._root_slopes.scale(2.0 * point.z_gradient)
+        return np.concatenate([x_change * point.precision, in_theta]), in_modes
 
     def _determinant_slopes(self) -> tuple[Array, list[Array]]:
         """Differentiate half the leverages, and half the derivative in the roots."""

@@ -29,7 +29,7 @@ class Point(NamedTuple):
     determinant: LogDeterminant
     half_leverage: Array  # half the posterior variance of each row's z'b
     adjoint: Array
-    z_pull: Array  # Z' (derivative of f in each row's linear predictor)
+    z_gradient: Array  # Z' (derivative of f in each row's linear predictor)
     value: Array
     value_error: Array
     penalty: Array | float
@@ -45,8 +45,8 @@ class Point(NamedTuple):
     def precision_slope(self) -> Array:
         """The derivative of f in the log of the precision."""
         modes = self.modes
-        data_pull = modes.score + self.batch.copies.prior * modes.u
-        through_modes = member_dot(data_pull, self.adjoint - modes.step)
+        data_score = modes.score + self.batch.copies.prior * modes.u
+        through_modes = member_dot(data_score, self.adjoint - modes.step)
         return self.data_term + 0.5 * self.random_dof + through_modes
 
 
@@ -67,19 +67,19 @@ def evaluate(
 
     fields = modes.fields
     half_leverage = structure.gram.to_rows(0.5 * determinant.in_gram)
-    pull = half_leverage * fields.skewness
-    z_skew = design.from_rows(pull) * precision
-    mode_pull = roots.scale(z_skew)
-    adjoint = modes.elimination.solve(mode_pull)
+    row_gradient = half_leverage * fields.skewness
+    z_skew = design.from_rows(row_gradient) * precision
+    skew_gradient = roots.scale(z_skew)
+    adjoint = modes.elimination.solve(skew_gradient)
     response = design.to_rows(roots.scale(modes.step - adjoint))
-    pull += response * fields.variance
-    pull += fields.fitted
-    z_pull = (design.from_rows(pull) - batch.z_successes) * precision
+    row_gradient += response * fields.variance
+    row_gradient += fields.fitted
+    z_gradient = (design.from_rows(row_gradient) - batch.z_successes) * precision
 
-    x_pull = fields.sum_pull(pull, response, half_leverage)
-    in_coefficients = (x_pull - batch.x_successes) * precision
-    ridge_pull = problem.ridge * coefficients
-    in_coefficients += ridge_pull
+    x_gradient = fields.sum_gradient(row_gradient, response, half_leverage)
+    in_coefficients = (x_gradient - batch.x_successes) * precision
+    ridge_gradient = problem.ridge * coefficients
+    in_coefficients += ridge_gradient
     penalty: Array | float = 0.0
     if problem.penalty is not None:
         strength = batch.total_weight * precision
@@ -89,7 +89,7 @@ def evaluate(
     in_roots = [
         through_rows + through_modes + 0.5 * direct
         for through_rows, through_modes, direct in zip(
-            layout.outer(z_pull, modes.u + modes.step),
+            layout.outer(z_gradient, modes.u + modes.step),
             layout.outer(modes.z_residual, adjoint),
             determinant.in_roots,
             strict=True,
@@ -99,11 +99,11 @@ def evaluate(
 
     loss, loss_magnitude = _loss(batch, coefficients, modes)
     data_term = loss * precision + penalty
-    prior_pull = batch.copies.prior * modes.u
+    prior_gradient = batch.copies.prior * modes.u
     value = data_term + 0.5 * (
-        member_dot(prior_pull, modes.u)
-        + member_dot(ridge_pull, coefficients)
-        + member_dot(2.0 * mode_pull - modes.score, modes.step)
+        member_dot(prior_gradient, modes.u)
+        + member_dot(ridge_gradient, coefficients)
+        + member_dot(2.0 * skew_gradient - modes.score, modes.step)
         + determinant.value[0]
     )
     return Point(
@@ -115,7 +115,7 @@ def evaluate(
         determinant=determinant,
         half_leverage=half_leverage,
         adjoint=adjoint,
-        z_pull=z_pull,
+        z_gradient=z_gradient,
         value=value,
         value_error=modes.value_error
         + 1e-13 * (loss_magnitude * precision + layout.n_effects),

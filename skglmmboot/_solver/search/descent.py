@@ -51,7 +51,7 @@ class Position(_PerMember):
 
 
 @dataclass
-class Reading(_PerMember):
+class Evaluation(_PerMember):
     """The few numbers of a ``Point`` that steer the search."""
 
     value: Array
@@ -63,7 +63,7 @@ class Reading(_PerMember):
     u: Array
 
     @classmethod
-    def of(cls, point: Point) -> "Reading":
+    def of(cls, point: Point) -> "Evaluation":
         gap, slope, dof = np.zeros((3, point.batch.size))
         if point.batch.problem.dispersion is None:
             gap = np.log(estimate_dispersion(point) * point.precision)
@@ -80,12 +80,12 @@ class Reading(_PerMember):
 
 
 @dataclass
-class Metric(_PerMember):
+class Preconditioner(_PerMember):
     """What a Hessian contributes to later steps; one may serve all the members."""
 
     root: Array  # root @ root' is the inverse Hessian, made positive definite
     mode_slopes: Array  # (members, effects, params)
-    least_pull: Array  # the gradient to assume, at least, along each column of root
+    least_gradient: Array  # the gradient to assume, at least, along each column of root
 
 
 @dataclass
@@ -107,17 +107,19 @@ def dispersion_unit(batch: Batch) -> Array:
 def descend(
     batch: Batch,
     position: Position,
-    reading: Reading,
-    metric: Metric,
+    evaluation: Evaluation,
+    preconditioner: Preconditioner,
     budget: Array,
     tolerance: float,
 ) -> Array:
     """Move ``position`` in place, and return the evaluations that each member used."""
     size = batch.size
     unit = dispersion_unit(batch)
-    residual = _residual(reading, metric, unit)
-    pull = residual[:, :-1]
-    pull[:] = np.copysign(np.maximum(np.abs(pull), metric.least_pull), pull)
+    residual = _residual(evaluation, preconditioner, unit)
+    gradient = residual[:, :-1]
+    gradient[:] = np.copysign(
+        np.maximum(np.abs(gradient), preconditioner.least_gradient), gradient
+    )
     identity = np.eye(residual.shape[1])
     search = _Search(
         np.arange(size),
@@ -133,7 +135,7 @@ def descend(
     while True:
         step = -_apply(search.inverse_jacobian, search.residual)
         distance = np.sqrt(_dot(step, step))
-        length, trial = _propose(current, metric, search, step)
+        length, trial = _propose(current, preconditioner, search, step)
         is_drifting = np.abs(search.drift) > MAX_DISPERSION_DRIFT
         going = (distance >= tolerance) & (search.steps_left > 0) & ~is_drifting
         step *= length[:, None]
@@ -150,39 +152,47 @@ def descend(
             mode_tolerance = mode_tolerance[staying]
             batch, step = batch.take(staying), step[staying]
             search = search.take(staying)
-            metric = metric if len(metric.root) == 1 else metric.take(staying)
+            preconditioner = (
+                preconditioner
+                if len(preconditioner.root) == 1
+                else preconditioner.take(staying)
+            )
             current, trial = current.take(staying), trial.take(staying)
-            reading = reading.take(staying)
+            evaluation = evaluation.take(staying)
 
         search.steps_left -= 1
-        seen = Reading.of(trial.evaluate(batch, mode_tolerance))
+        seen = Evaluation.of(trial.evaluate(batch, mode_tolerance))
         trial.u = seen.u
         change = trial.log_dispersion - current.log_dispersion
-        residual = _residual(seen, metric, search.dispersion_unit)
+        residual = _residual(seen, preconditioner, search.dispersion_unit)
         _update_jacobian(search, step, residual)
         rejected = ~(
-            _improved(reading, seen, change) & np.isfinite(residual).all(axis=1)
+            _improved(evaluation, seen, change) & np.isfinite(residual).all(axis=1)
         )
         search.length = np.where(rejected, _BACKTRACK * search.length, 1.0)
         if rejected.any():
             search.inverse_jacobian[rejected] = identity
             residual[rejected], change[rejected] = search.residual[rejected], 0.0
             trial.choose(rejected, current)
-            seen.choose(rejected, reading)
+            seen.choose(rejected, evaluation)
         search.drift += change
-        current, reading, search.residual = trial, seen, residual
+        current, evaluation, search.residual = trial, seen, residual
 
 
-def _residual(reading: Reading, metric: Metric, unit: Array) -> Array:
-    whitened = _apply(metric.root.swapaxes(1, 2), reading.gradient)
-    return np.concatenate([whitened, (-reading.dispersion_gap / unit)[:, None]], axis=1)
+def _residual(
+    evaluation: Evaluation, preconditioner: Preconditioner, unit: Array
+) -> Array:
+    whitened = _apply(preconditioner.root.swapaxes(1, 2), evaluation.gradient)
+    return np.concatenate(
+        [whitened, (-evaluation.dispersion_gap / unit)[:, None]], axis=1
+    )
 
 
 def _propose(
-    current: Position, metric: Metric, search: _Search, step: Array
+    current: Position, preconditioner: Preconditioner, search: _Search, step: Array
 ) -> tuple[Array, Position]:
     """Return the share of the step to take, and its end with the modes predicted."""
-    move = _apply(metric.root, step[:, :-1])
+    move = _apply(preconditioner.root, step[:, :-1])
     change = step[:, -1] * search.dispersion_unit
     reach = np.maximum(2.0, np.abs(current.params).max(axis=1))
     excess = np.maximum(np.abs(move).max(axis=1) / reach, np.abs(change))
@@ -191,11 +201,11 @@ def _propose(
     return length, Position(
         current.params + move,
         current.log_dispersion + change * length,
-        current.u + _apply(metric.mode_slopes, move),
+        current.u + _apply(preconditioner.mode_slopes, move),
     )
 
 
-def _improved(before: Reading, after: Reading, dispersion_change: Array) -> Array:
+def _improved(before: Evaluation, after: Evaluation, dispersion_change: Array) -> Array:
     """Compare objectives at the new dispersion, allowing for their known errors."""
     carried = before.precision_slope * np.expm1(-dispersion_change)
     carried += 0.1 * before.random_dof * dispersion_change**2

@@ -11,9 +11,9 @@ from skglmmboot._solver.objective.laplace import Point
 from skglmmboot._solver.objective.sandwich import Clusters, score_covariance
 from skglmmboot._solver.search.descent import (
     MAX_DISPERSION_DRIFT,
-    Metric,
+    Evaluation,
     Position,
-    Reading,
+    Preconditioner,
     descend,
     dispersion_unit,
 )
@@ -65,36 +65,38 @@ def solve(
 ) -> Solution:
     """Minimise the Laplace objective of every member of the batch."""
     _keep_freed_memory(options.max_elements)
-    size, is_cold = batch.size, start.metric is None
+    size, is_cold = batch.size, start.preconditioner is None
     tol = options.tol * np.sqrt(min(1.0, batch.problem.information))
     position = start.position.take(np.zeros(size, dtype=int))
     active, n_iter = np.arange(size), np.zeros(size, dtype=int)
 
-    def advance(reading: Reading, metric: Metric) -> None:
+    def advance(evaluation: Evaluation, preconditioner: Preconditioner) -> None:
         budget = np.minimum(_STEPS_PER_HESSIAN, options.max_iter - n_iter[active])
-        used = descend(batch, position, reading, metric, budget, _LAST_STEP * tol)
+        used = descend(
+            batch, position, evaluation, preconditioner, budget, _LAST_STEP * tol
+        )
         n_iter[active] += np.maximum(used, 1)
 
-    point, reading = _settle(batch, position, 1.0)
-    metric = (
-        start.metric
+    point, evaluation = _settle(batch, position, 1.0)
+    preconditioner = (
+        start.preconditioner
         or Spectrum(
             point, hessian(point, options.max_elements, None, exact=False)
-        ).metric()
+        ).preconditioner()
     )
     results: list[tuple[Array, Solution]] = []
     progress = _Progress(size)
     while True:
-        position.u = np.where(np.isfinite(reading.u), reading.u, 0.0)
+        position.u = np.where(np.isfinite(evaluation.u), evaluation.u, 0.0)
         del point  # its working arrays are the largest that there are
-        advance(reading, metric)
+        advance(evaluation, preconditioner)
         _reflect(position, batch.problem)
-        point, reading = _settle(batch, position, max(0.5 * tol, 1e-11))
+        point, evaluation = _settle(batch, position, max(0.5 * tol, 1e-11))
         spectrum = Spectrum(
             point,
             hessian(point, options.max_elements, clusters.rows if clusters else None),
         )
-        gap = np.abs(reading.dispersion_gap) / dispersion_unit(batch)
+        gap = np.abs(evaluation.dispersion_gap) / dispersion_unit(batch)
         converged = spectrum.is_minimum(tol) & (gap < tol) & point.modes.is_settled
         finished = converged
         if not converged.all():
@@ -107,7 +109,13 @@ def solve(
             )
         if finished.any():
             result = _conclude(
-                point, reading, spectrum, clusters, converged, n_iter[active], is_cold
+                point,
+                evaluation,
+                spectrum,
+                clusters,
+                converged,
+                n_iter[active],
+                is_cold,
             )
             if len(active) == size and finished.all():
                 return result
@@ -115,7 +123,10 @@ def solve(
         staying = np.flatnonzero(~finished)
         if not len(staying):
             return _assemble(results)
-        metric, reading = spectrum.metric().take(staying), reading.take(staying)
+        preconditioner, evaluation = (
+            spectrum.preconditioner().take(staying),
+            evaluation.take(staying),
+        )
         batch, position = batch.take(staying), position.take(staying)
         clusters = clusters and clusters.take(staying)
         active = active[staying]
@@ -162,23 +173,23 @@ def _reflect(position: Position, problem: Problem) -> None:
         theta[:] = layout.map_eigenvalues(theta, lambda values, _: np.abs(values))
 
 
-def _settle(batch: Batch, position: Position, tol: float) -> tuple[Point, Reading]:
+def _settle(batch: Batch, position: Position, tol: float) -> tuple[Point, Evaluation]:
     """Evaluate, first jumping to the estimated dispersion where that is far away."""
     tolerance = np.full(batch.size, tol)
     point = position.evaluate(batch, tolerance)
-    reading = Reading.of(point)
-    far = np.abs(reading.dispersion_gap) > MAX_DISPERSION_DRIFT
+    evaluation = Evaluation.of(point)
+    far = np.abs(evaluation.dispersion_gap) > MAX_DISPERSION_DRIFT
     if far.any():
-        position.log_dispersion[far] += reading.dispersion_gap[far]
-        position.u[far] = reading.u[far]
+        position.log_dispersion[far] += evaluation.dispersion_gap[far]
+        position.u[far] = evaluation.u[far]
         point = position.evaluate(batch, tolerance)
-        reading = Reading.of(point)
-    return point, reading
+        evaluation = Evaluation.of(point)
+    return point, evaluation
 
 
 def _conclude(
     point: Point,
-    reading: Reading,
+    evaluation: Evaluation,
     spectrum: Spectrum,
     clusters: Clusters | None,
     converged: Array,
@@ -189,8 +200,8 @@ def _conclude(
     problem, second = point.batch.problem, spectrum.hessian
     step = np.where(converged[:, None], spectrum.step, 0.0)
     params = point.params[:, 0].T + step
-    u = reading.u + np.einsum("qpb,bp->bq", second.mode_slopes, step)
-    dispersion = np.exp(np.where(converged, reading.dispersion_gap, 0.0))
+    u = evaluation.u + np.einsum("qpb,bp->bq", second.mode_slopes, step)
+    dispersion = np.exp(np.where(converged, evaluation.dispersion_gap, 0.0))
     dispersion /= point.precision
     theta = params[:, problem.n_terms :]
     noise = np.minimum(problem.level_noise(dispersion), 1.0)

@@ -5,7 +5,7 @@ from scipy.linalg import lapack
 
 from skglmmboot._solver.objective.hessian import Hessian
 from skglmmboot._solver.objective.laplace import Point
-from skglmmboot._solver.search.descent import Metric
+from skglmmboot._solver.search.descent import Preconditioner
 from skglmmboot._typing import Array
 
 # A direction is flat when its curvature is under this many ridges.
@@ -29,7 +29,7 @@ class Spectrum:
         problem, matrix = point.batch.problem, hessian.matrix
         self.hessian, self._n_terms = hessian, problem.n_terms
         self.flat = np.zeros(matrix.shape[:2], dtype=bool)
-        self._push = np.zeros(matrix.shape[:2])
+        self._escape = np.zeros(matrix.shape[:2])
         floor = np.maximum(problem.ridge, 1e-15 * np.abs(matrix).max(axis=(1, 2)))
         least = np.maximum(_FLAT * problem.ridge, 10.0 * floor)
         self.root = _inverse_cholesky(matrix)
@@ -37,9 +37,9 @@ class Spectrum:
         if doubtful.any():
             doubtful &= np.isfinite(floor)
             self._decompose(doubtful, floor[doubtful, None], least[doubtful, None])
-        pull = (point.gradient[:, None] @ self.root)[:, 0]
-        self.distance = np.sqrt((pull * pull).sum(axis=1))  # in standard errors
-        self.step = -(self.root @ (pull * ~self.flat)[:, :, None])[:, :, 0]
+        gradient = (point.gradient[:, None] @ self.root)[:, 0]
+        self.distance = np.sqrt((gradient * gradient).sum(axis=1))  # in standard errors
+        self.step = -(self.root @ (gradient * ~self.flat)[:, :, None])[:, :, 0]
 
     def _decompose(self, members: Array, floor: Array, least: Array) -> None:
         matrix = self.hessian.matrix[members]
@@ -51,15 +51,15 @@ class Spectrum:
         error = 10.0 * self.hessian.difference[members]
         noise = (error * in_theta.max(axis=(1, 2), initial=0.0))[:, None]
         # At a saddle, such as a variance wrongly at zero, no gradient points away.
-        push = np.minimum(1.0, 0.3 * np.sqrt(magnitudes))
-        self._push[members] = push * (values < -np.maximum(noise, least))
+        escape = np.minimum(1.0, 0.3 * np.sqrt(magnitudes))
+        self._escape[members] = escape * (values < -np.maximum(noise, least))
 
     def is_minimum(self, tol: float) -> Array:
         # A separating term has a small gradient long before it has a small step.
         resting = np.abs(self.step[:, : self._n_terms]).max(axis=1) < 0.01
         attainable = np.maximum(tol, 100.0 * self.hessian.difference**2)
-        return (self.distance < attainable) & resting & ~self._push.any(axis=1)
+        return (self.distance < attainable) & resting & ~self._escape.any(axis=1)
 
-    def metric(self) -> Metric:
+    def preconditioner(self) -> Preconditioner:
         slopes = np.ascontiguousarray(self.hessian.mode_slopes.transpose(2, 0, 1))
-        return Metric(self.root, slopes, self._push)
+        return Preconditioner(self.root, slopes, self._escape)

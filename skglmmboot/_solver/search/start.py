@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logit
 
 from skglmmboot._solver.objective.hessian import hessian
-from skglmmboot._solver.search.descent import Metric, Position, Reading
+from skglmmboot._solver.search.descent import Evaluation, Position, Preconditioner
 from skglmmboot._solver.search.spectrum import Spectrum
 from skglmmboot._solver.sums.problem import Batch, Problem
 
@@ -20,7 +20,7 @@ class Start(NamedTuple):
     """One position, shared by the members, and possibly the curvature there."""
 
     position: Position
-    metric: Metric | None
+    preconditioner: Preconditioner | None
 
 
 def cold_start(problem: Problem) -> Start:
@@ -89,7 +89,9 @@ def warm_start(data: Batch, optimum: Position, max_elements: int) -> Start:
         ),
     )
     point = position.evaluate(data, np.array([1e-9]))
-    metric = Spectrum(point, hessian(point, max_elements, None)).metric()
-    metric.least_pull[:] = 0.0
-    position.u = Reading.of(point).u
-    return Start(position, metric)
+    preconditioner = Spectrum(
+        point, hessian(point, max_elements, None)
+    ).preconditioner()
+    preconditioner.least_gradient[:] = 0.0
+    position.u = Evaluation.of(point).u
+    return Start(position, preconditioner)

@@ -145,7 +145,9 @@ class CellSweep:
     def with_features(self) -> Fields:
         return Fields(*self._fields(slice(None)))
 
-    def sum_pull(self, pull: Array, response: Array, half_leverage: Array) -> Array:
+    def sum_gradient(
+        self, row_gradient: Array, response: Array, half_leverage: Array
+    ) -> Array:
         # The coefficients of the three powers follow from ``logistic.from_powers``.
         both = response + half_leverage
         by_power = np.array(

@@ -102,7 +102,7 @@ class Compression:
         ]
         starts, plain = np.cumsum(self.sizes) - self.sizes, self.rows.constants
         tiles, sums = [], []
-        for first, last in pairwise(self._tile_borders(batch_size)):
+        for first, last in pairwise(self._tile_edges(batch_size)):
             place = np.arange(self.sizes[last - 1])
             is_row = place < self.sizes[first:last, None]
             index = self.order[starts[first:last, None] + place * is_row]
@@ -126,7 +126,7 @@ class Compression:
         return replace(
             self.problem,
             rows=cells,
-            structure=Structure(factors, len(structure.tiers), n_nodes),
+            structure=Structure(factors, len(structure.chain), n_nodes),
         )
 
     def _interpolation(self) -> tuple[Array, Array]:
@@ -140,16 +140,16 @@ class Compression:
         weights = at_rows @ np.linalg.inv(chebyshev.chebvander(nodes, _DEGREE))
         return np.column_stack([np.ones_like(nodes), middle + radius * nodes]), weights
 
-    def _tile_borders(self, batch_size: int) -> list[int]:
+    def _tile_edges(self, batch_size: int) -> list[int]:
         # The Hessian holds each row's pairs of features beside the members.
         per_row = max(batch_size, self.problem.n_terms**2 // 4)
-        borders = [0]
-        while (first := borders[-1]) < len(self.sizes):
+        edges = [0]
+        while (first := edges[-1]) < len(self.sizes):
             size = self.sizes[first]
             similar = np.searchsorted(self.sizes, _MAX_PADDING * size, side="right")
             cached = first + max(1, _TILE_ELEMENTS // (per_row * size))
-            borders.append(int(min(similar, cached)))
-        return borders
+            edges.append(int(min(similar, cached)))
+        return edges
 
     def _tile(
         self, cells: slice, index: Array, is_row: Array, interpolation: Array

@@ -122,12 +122,14 @@ class RowSweep:
         """The fields with all their channels, and not their values alone."""
         return self
 
-    def sum_pull(self, pull: Array, response: Array, half_leverage: Array) -> Array:
+    def sum_gradient(
+        self, row_gradient: Array, response: Array, half_leverage: Array
+    ) -> Array:
         """Sum X against ``fitted + response * variance + half_leverage * skewness``.
 
-        ``pull`` is that field's value.
+        ``row_gradient`` is that field's value.
         """
-        return self._rows.sum_features(pull)
+        return self._rows.sum_features(row_gradient)
 
     def log_loss(self, negative_effects: Array | None = None) -> Array:
         """Sum ``w log(1 / mu)``; given ``-Z b`` again, without risk of overflow."""
