@@ -1,6 +1,7 @@
 """The block that ties one nested factor's levels to the crossed effects."""
 
 from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,28 @@ _DENSE_ADVANTAGE = 10
 # Below this many multiplications the cost of calling SciPy per member dominates.
 _ALWAYS_DENSE = 2_000_000
 _STRIP_ELEMENTS = 100_000
+
+
+class Coupling(Protocol):
+    """The block C: a row for each effect of each level, a column per crossed effect.
+
+    The shapes below leave out the last two axes, (directions, members).
+    """
+
+    values: Array  # (width, stored pairs)
+    by_level: Grouping  # of the stored pairs
+
+    def times(self, crossed: Array) -> Array:
+        """Return ``C crossed``: (width, levels)."""
+
+    def transpose_times(self, effects: Array) -> Array:
+        """Return ``C' effects``: (crossed,)."""
+
+    def gram(self, covariance: Array) -> Array:
+        """Return ``C' K C``, given K's diagonal blocks as (width, width, levels)."""
+
+    def project(self, matrices: Array) -> Array:
+        """Return ``C matrices`` at the stored pairs alone, shaped like ``values``."""
 
 
 class CouplingPattern:
@@ -34,28 +57,25 @@ class CouplingPattern:
         )
         self.n_stored = n_pairs if self._is_dense else len(positions)
 
-    def fill(self, values: Array) -> "DenseCoupling | SparseCoupling":
+    def fill(self, values: Array) -> Coupling:
         """Give the pairs values, of shape (width, entries, directions, members)."""
         return (DenseCoupling if self._is_dense else SparseCoupling)(self, values)
 
 
 class SparseCoupling:
-    """The block C, with a row for each effect of each level."""
+    """A ``Coupling`` that touches only the stored pairs."""
 
     def __init__(self, pattern: CouplingPattern, values: Array) -> None:
         self._pattern, self.values, self.by_level = pattern, values, pattern.by_level
 
     def transpose_times(self, effects: Array) -> Array:
-        """Return ``C' effects``."""
         entries = (self.values * self.by_level.spread(effects)).sum(axis=0)
         return self._pattern.by_column.sum(entries)
 
     def times(self, crossed: Array) -> Array:
-        """Return ``C crossed``."""
         return self.by_level.sum(self.values * self._pattern.by_column.spread(crossed))
 
     def gram(self, covariance: Array) -> Array:
-        """Return ``C' K C``, given the levels' blocks of K."""
         weighted = apply(self.by_level.spread(covariance), self.values)
         size, tail = self._pattern.shape[1], weighted.shape[-2:]
         grams = np.zeros((tail[0] * tail[1], size, size))
@@ -65,7 +85,6 @@ class SparseCoupling:
         return members_last(grams, tail)
 
     def project(self, matrices: Array) -> Array:
-        """Return ``C matrices`` at the stored pairs alone."""
         pattern, stack = self._pattern, members_first(matrices)
         n_levels, size = pattern.shape
         height = max(1, _STRIP_ELEMENTS // size)
@@ -97,7 +116,7 @@ class SparseCoupling:
 
 
 class DenseCoupling:
-    """The operations of ``SparseCoupling``, by products on a stack of members."""
+    """A ``Coupling`` by products on a stack of members."""
 
     def __init__(self, pattern: CouplingPattern, values: Array) -> None:
         self._pattern, self.values, self.by_level = pattern, values, pattern.by_level

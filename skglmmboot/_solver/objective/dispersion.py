@@ -3,6 +3,7 @@
 import numpy as np
 
 from skglmmboot._solver.objective.laplace import Point
+from skglmmboot._solver.sums.rows import RowSweep
 from skglmmboot._typing import Array
 
 # Relative to the mean weight. Data without noise would send the estimate to zero.
@@ -16,6 +17,8 @@ def _residual_dof(point: Point) -> Array:
 
 def pearson_dispersion(point: Point) -> Array:
     """Return the Pearson statistic over the residual degrees of freedom."""
+    # Cells serve only resamples with random effects, which never ask for this.
+    assert isinstance(point.modes.fields, RowSweep)
     return point.modes.fields.pearson() / _residual_dof(point)
 
 

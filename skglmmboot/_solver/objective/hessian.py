@@ -7,7 +7,7 @@ which is a forward difference of two exact derivatives.
 """
 
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from skglmmboot._solver.algebra.elimination import Elimination
 from skglmmboot._solver.algebra.layout import Roots
 from skglmmboot._solver.algebra.operators import Grouping, cross_products
 from skglmmboot._solver.objective.laplace import Point
+from skglmmboot._solver.sums.kernel import Curvature
 from skglmmboot._typing import Array
 
 
@@ -62,7 +63,7 @@ def hessian(
             )
             mode_slopes[:, part] = columns.mode_slope
             if clusters and scores is not None:
-                row_scores = rows.times(row_gradient, columns.direction)
+                row_scores = columns.direction.times(row_gradient)
                 scores[:, part] = clusters.sum(row_scores) * point.precision
 
     stack = matrix.transpose(2, 0, 1) + cross_products(mode_slopes, against_modes)
@@ -98,7 +99,7 @@ class _Columns:
             self._root_slopes = Roots(layout, self._theta_slope)
             direct = self._root_slopes.scale(modes.u)
         held = rows.direction(part, None if direct is None else design.to_rows(direct))
-        z_change = design.from_rows(rows.times(self._fields.variance, held))
+        z_change = design.from_rows(held.times(self._fields.variance))
         rhs = point.roots.scale(z_change * -point.precision)
         if self._root_slopes:
             rhs += self._root_slopes.scale(modes.z_residual)
@@ -109,7 +110,7 @@ class _Columns:
         self.direction = rows.direction(part, design.to_rows(effects))
 
     def second_derivatives(
-        self, curvature: Any, with_determinant: bool
+        self, curvature: Curvature, with_determinant: bool
     ) -> tuple[Array, Array]:
         """Return the columns' entries against the parameters and against u.
 
@@ -126,9 +127,7 @@ class _Columns:
         if self._root_slopes:
             adjoint = self._root_slopes.scale(-2.0 * point.adjoint)
             products.append((self._fields.variance, design.to_rows(adjoint)))
-        row_change, x_change = problem.rows.sum_products(
-            curvature, self.direction, products
-        )
+        row_change, x_change = self.direction.sum_products(curvature, products)
         z_change = design.from_rows(row_change) * point.precision
         in_theta = layout.to_theta(
             layout.outer(z_change, modes.u), row_change.shape[1:]
@@ -145,7 +144,7 @@ class _Columns:
         """Differentiate half the leverages, and half the derivative in the roots."""
         point, problem = self._point, self._point.batch.problem
         structure = problem.structure
-        moved_rows = problem.rows.times(self._fields.skewness, self.direction)
+        moved_rows = self.direction.times(self._fields.skewness)
         gram = structure.gram.from_rows(moved_rows)
         gram *= self._difference * point.precision
         gram += point.modes.gram

@@ -71,12 +71,12 @@ def evaluate(
     z_skew = design.from_rows(row_gradient) * precision
     skew_gradient = roots.scale(z_skew)
     adjoint = modes.elimination.solve(skew_gradient)
-    response = design.to_rows(roots.scale(modes.step - adjoint))
-    row_gradient += response * fields.variance
+    shift = design.to_rows(roots.scale(modes.step - adjoint))
+    row_gradient += shift * fields.variance
     row_gradient += fields.fitted
     z_gradient = (design.from_rows(row_gradient) - batch.z_successes) * precision
 
-    x_gradient = fields.sum_gradient(row_gradient, response, half_leverage)
+    x_gradient = fields.sum_gradient(row_gradient, shift, half_leverage)
     in_coefficients = (x_gradient - batch.x_successes) * precision
     ridge_gradient = problem.ridge * coefficients
     in_coefficients += ridge_gradient

@@ -1,12 +1,13 @@
 """The inner problem: the random effects' conditional modes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from skglmmboot._solver.algebra.elimination import Elimination
 from skglmmboot._solver.algebra.layout import Roots
 from skglmmboot._solver.algebra.operators import member_dot
+from skglmmboot._solver.sums.kernel import Sweep
 from skglmmboot._solver.sums.problem import Batch
 from skglmmboot._typing import Array
 
@@ -23,7 +24,7 @@ class Modes(NamedTuple):
 
     u: Array
     effects: Array  # Lambda u
-    fields: Any  # a RowSweep or a CellSweep
+    fields: Sweep
     z_residual: Array  # Z' w (y - mu)
     gram: Array
     elimination: Elimination
@@ -44,12 +45,12 @@ def find_modes(
     """Take damped Newton steps from ``u`` until each member's is within tolerance."""
     rows, structure = batch.problem.rows, batch.problem.structure
     design = structure.design
-    fixed = rows.fix(batch.copies.nodes, coefficients)
+    sweep = rows.sweeper(batch.copies.nodes, coefficients)
     longest = np.minimum(tolerance, _ROUGHEST)
     largest_error = 0.5 * np.minimum(tolerance, 1.0) ** 2
     for remaining in reversed(range(_MAX_STEPS)):
         effects = roots.scale(u)
-        fields = rows.sweep(fixed, design.to_rows(-effects))
+        fields = sweep(design.to_rows(-effects))
         z_residual = batch.z_successes - design.from_rows(fields.fitted)
         z_residual *= precision
         gram = structure.gram.from_rows(fields.variance) * precision

@@ -7,7 +7,9 @@ import numpy as np
 from skglmmboot._solver.algebra.operators import Grouping, cross_products
 from skglmmboot._solver.objective.hessian import Hessian
 from skglmmboot._solver.objective.laplace import Point
+from skglmmboot._solver.sums.kernel import Kernel
 from skglmmboot._solver.sums.problem import Problem
+from skglmmboot._solver.sums.rows import Rows
 from skglmmboot._typing import Array
 
 
@@ -21,10 +23,11 @@ class Clusters:
 
     @classmethod
     def of(
-        cls, problem: Problem, rows: Grouping, copies: Array, single_rows: bool
+        cls, problem: Problem[Kernel], rows: Grouping, copies: Array, single_rows: bool
     ) -> "Clusters":
         factors = problem.structure.factors
         if single_rows and not factors and problem.dispersion is not None:
+            assert isinstance(problem.rows, Rows)  # cells need a factor
             # Under a fixed dispersion a weight counts independent rows.
             copies = copies * problem.rows.weights
         parents = [factor.grouping.parent_in(rows) for factor in factors]

@@ -19,6 +19,7 @@ from skglmmboot._solver.search.descent import (
 )
 from skglmmboot._solver.search.spectrum import Spectrum
 from skglmmboot._solver.search.start import Start
+from skglmmboot._solver.sums.kernel import Kernel
 from skglmmboot._solver.sums.problem import Batch, Problem
 from skglmmboot._typing import Array
 
@@ -157,7 +158,7 @@ def _keep_freed_memory(max_elements: int) -> None:
     np.empty(min(16 * max_elements, 4_000_000))
 
 
-def _reflect(position: Position, problem: Problem) -> None:
+def _reflect(position: Position, problem: Problem[Kernel]) -> None:
     """Make the roots' eigenvalues positive, which changes no covariance or effect.
 
     A root with opposite eigenvalues could not turn, and the search would stall.

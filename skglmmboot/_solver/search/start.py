@@ -9,6 +9,7 @@ from skglmmboot._solver.objective.hessian import hessian
 from skglmmboot._solver.search.descent import Evaluation, Position, Preconditioner
 from skglmmboot._solver.search.spectrum import Spectrum
 from skglmmboot._solver.sums.problem import Batch, Problem
+from skglmmboot._solver.sums.rows import Rows
 
 # Zero is a stationary point of every root, so a search that starts there stays.
 # Roots start no nearer to it than this share of a level's sampling error.
@@ -23,7 +24,7 @@ class Start(NamedTuple):
     preconditioner: Preconditioner | None
 
 
-def cold_start(problem: Problem) -> Start:
+def cold_start(problem: Problem[Rows]) -> Start:
     """Fit y linearly, and rescale that fit by the mean slope of the logistic curve."""
     rows, structure = problem.rows, problem.structure
     y, weights = rows.y.ravel(), rows.weights.ravel()

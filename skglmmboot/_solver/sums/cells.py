@@ -1,4 +1,4 @@
-"""Sums over the data, taken cell by cell: the operations of ``rows``, compressed.
+"""The ``Kernel`` that sums cell by cell, which is faster for many resamples.
 
 A *cell* is a set of rows that share all their levels, and so their copies. Whatever
 the solver multiplies a field by is, within a cell, a polynomial of degree at most 4
@@ -11,14 +11,14 @@ Rows are visited once per evaluation, a tile at a time in cache, by matrix produ
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from skglmmboot._solver.algebra.operators import cross_products, member_dot
 from skglmmboot._solver.sums import logistic
-from skglmmboot._solver.sums.rows import Constants, ResidualSums
+from skglmmboot._solver.sums.kernel import Constants, Curvature, Fields, ResidualSums
 from skglmmboot._typing import Array
 
 
@@ -33,24 +33,10 @@ class Tile:
     y: Array  # (cells, rows, 1)
 
 
-class Direction(NamedTuple):
-    terms: slice
-    effects: Array | None
-
-
-class Fields(NamedTuple):
-    fitted: Array
-    variance: Array
-    skewness: Array
-
-
-class Curvature(NamedTuple):
-    field: Array
-    feature_gram: Array  # (terms, terms, members)
-
-
 @dataclass(frozen=True)
 class Cells:
+    """The data in tiles; channel ``1 + j`` of a field is its product with term j."""
+
     tiles: list[Tile]
     n_terms: int
     nodes_per_cell: int
@@ -58,19 +44,13 @@ class Cells:
     constants: Constants
     with_residuals: bool
 
-    def fix(self, copies: Array, coefficients: Array) -> tuple[Array, Array]:
+    def sweeper(self, copies: Array, coefficients: Array) -> "partial[CellSweep]":
         copies = copies[:: self.nodes_per_cell]
-        inputs = np.empty(
-            (len(copies), self.n_terms + 1 + self.nodes_per_cell, copies.shape[-1])
-        )
+        n_inputs = self.n_terms + 1 + self.nodes_per_cell
+        inputs = np.empty((len(copies), n_inputs, copies.shape[-1]))
         inputs[:, : self.n_terms] = -coefficients[:, 0]
         inputs[:, self.n_terms] = -1.0
-        return copies, inputs
-
-    def sweep(self, fixed: tuple[Array, ...], negative_effects: Array) -> "CellSweep":
-        copies, inputs = fixed
-        inputs[:, self.n_terms + 1 :] = self.by_cell(negative_effects)
-        return CellSweep(self, copies, inputs)
+        return partial(CellSweep, self, copies, inputs)
 
     def by_cell(self, values: Array) -> Array:
         return values.reshape(-1, self.nodes_per_cell, values.shape[-1])
@@ -78,39 +58,50 @@ class Cells:
     def sum_features(self, field: Array) -> Array:
         return field.sum(axis=0)[1:, None]
 
-    def direction(self, terms: slice, effects: Array | None) -> Direction:
-        return Direction(slice(*terms.indices(self.n_terms)), effects)
+    def direction(self, terms: slice, effects: Array | None) -> "CellDirection":
+        return CellDirection(slice(*terms.indices(self.n_terms)), effects)
 
-    def times(self, field: Array, direction: Direction) -> Array:
-        columns = field[:, 1:][:, direction.terms]
-        if direction.effects is None:
+
+class CellDirection(NamedTuple):
+    """A ``Direction`` in two parts, since X is known only through the channels."""
+
+    terms: slice
+    effects: Array | None  # (nodes, directions, members)
+
+    def times(self, field: Array) -> Array:
+        columns = field[:, 1:][:, self.terms]
+        if self.effects is None:
             return columns
-        result = field[:, :1] * direction.effects
+        result = field[:, :1] * self.effects
         result[:, : columns.shape[1]] += columns
         return result
 
     def sum_products(
-        self,
-        curvature: Curvature,
-        direction: Direction,
-        others: Sequence[tuple[Array, Array]],
+        self, curvature: Curvature, others: Sequence[tuple[Array, Array]]
     ) -> tuple[Array, Array]:
-        assert direction.effects is not None
-        total = self.times(curvature.field, direction)
-        stack = cross_products(curvature.field[:, 1:], direction.effects)
+        assert self.effects is not None and curvature.feature_gram is not None
+        total = self.times(curvature.field)
+        stack = cross_products(curvature.field[:, 1:], self.effects)
         for field, values in others:
             total += field[:, :1] * values
             stack += cross_products(field[:, 1:], values)
         sums = stack.transpose(1, 2, 0)
-        columns = curvature.feature_gram[:, direction.terms]
+        columns = curvature.feature_gram[:, self.terms]
         sums[:, : columns.shape[1]] += columns
         return total, sums
 
 
 class CellSweep:
-    """The fields at one linear predictor."""
+    """A ``Sweep`` that sums mu, mu^2 and mu^3 onto the nodes, tile by tile."""
 
-    def __init__(self, cells: Cells, copies: Array, inputs: Array) -> None:
+    def __init__(
+        self, cells: Cells, copies: Array, inputs: Array, effects: Array
+    ) -> None:
+        """``tile.design @ inputs`` is ``-eta``, once ``effects``, -Z b, fill its end.
+
+        ``inputs`` is (cells, inputs, members) and ``copies`` (cells, 1, members).
+        """
+        inputs[:, cells.n_terms + 1 :] = cells.by_cell(effects)
         self._cells, self._copies, self._inputs = cells, copies, inputs
         # Resamples all start from one point, which then needs evaluating only once.
         if not np.ptp(inputs[0], axis=1).any() and not np.ptp(inputs, axis=2).any():
@@ -145,14 +136,10 @@ class CellSweep:
     def with_features(self) -> Fields:
         return Fields(*self._fields(slice(None)))
 
-    def sum_gradient(
-        self, row_gradient: Array, response: Array, half_leverage: Array
-    ) -> Array:
+    def sum_gradient(self, value: Array, shift: Array, half_leverage: Array) -> Array:
         # The coefficients of the three powers follow from ``logistic.from_powers``.
-        both = response + half_leverage
-        by_power = np.array(
-            [1.0 + both, -both - 2.0 * half_leverage, 2.0 * half_leverage]
-        )
+        both, leverage = shift + half_leverage, 2.0 * half_leverage
+        by_power = np.array([1.0 + both, -both - leverage, leverage])
         by_power *= self._node_copies
         return np.einsum("pnb,pnkb->kb", by_power[:, :, 0], self._powers)[1:, None]
 

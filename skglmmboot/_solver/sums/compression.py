@@ -11,8 +11,9 @@ from skglmmboot._solver.algebra.layout import Factor
 from skglmmboot._solver.algebra.operators import Grouping, combine_codes
 from skglmmboot._solver.algebra.structure import Structure
 from skglmmboot._solver.sums.cells import Cells, Tile
+from skglmmboot._solver.sums.kernel import Constants, Kernel
 from skglmmboot._solver.sums.problem import Problem
-from skglmmboot._solver.sums.rows import Constants, Rows
+from skglmmboot._solver.sums.rows import Rows
 from skglmmboot._typing import Array
 
 # The Hessian multiplies a leverage, of degree 2, by two random effects.
@@ -29,20 +30,19 @@ _MAX_PADDING = 1.25
 class Compression:
     """A division of a problem's rows into cells, numbered by size."""
 
-    problem: Problem
-    rows: Rows
+    problem: Problem[Rows]
     order: Array  # the rows, cell after cell
     sizes: Array
     slope: Array | None  # the one feature with random slopes
 
     @classmethod
     def find(
-        cls, problem: Problem, others: Sequence[Grouping], max_numbers: int
+        cls, problem: Problem[Rows], others: Sequence[Grouping], max_numbers: int
     ) -> "Compression | None":
         """Divide the rows by the factors and ``others``; None if nothing is gained."""
-        rows, factors = problem.rows, problem.structure.factors
+        factors = problem.structure.factors
         slopes = [column for factor in factors for column in factor.columns.T[1:]]
-        if not factors or not isinstance(rows, Rows):
+        if not factors:
             return None
         if not all(s.any() and np.array_equal(s, slopes[0]) for s in slopes):
             return None
@@ -57,7 +57,6 @@ class Compression:
         sizes = np.bincount(cell)
         found = cls(
             problem,
-            rows,
             np.lexsort([cell, sizes[cell]]),
             np.sort(sizes),
             slopes[0] if slopes else None,
@@ -83,7 +82,7 @@ class Compression:
         by_cell = grouping.index[self.order[np.cumsum(self.sizes) - 1]]
         return Grouping(np.repeat(by_cell, self._nodes_per_cell), grouping.n_groups)
 
-    def compressed(self, batch_size: int) -> Problem:
+    def compressed(self, batch_size: int) -> Problem[Kernel]:
         """Return the same problem over nodes, tiled for batches of this size."""
         structure, n_nodes = (
             self.problem.structure,
@@ -100,7 +99,7 @@ class Compression:
             )
             for factor in structure.factors
         ]
-        starts, plain = np.cumsum(self.sizes) - self.sizes, self.rows.constants
+        starts, plain = np.cumsum(self.sizes) - self.sizes, self.problem.rows.constants
         tiles, sums = [], []
         for first, last in pairwise(self._tile_edges(batch_size)):
             place = np.arange(self.sizes[last - 1])
@@ -123,11 +122,9 @@ class Compression:
             Constants(successes, failures, scalars[:, :, 0].T),
             with_residuals=self.problem.dispersion is None,
         )
-        return replace(
-            self.problem,
-            rows=cells,
-            structure=Structure(factors, len(structure.chain), n_nodes),
-        )
+        problem: Problem[Kernel] = self.problem
+        structure = Structure(factors, len(structure.chain), n_nodes)
+        return replace(problem, rows=cells, structure=structure)
 
     def _interpolation(self) -> tuple[Array, Array]:
         """Return Z's columns at the nodes, and each row's Lagrange weights."""
@@ -154,7 +151,7 @@ class Compression:
     def _tile(
         self, cells: slice, index: Array, is_row: Array, interpolation: Array
     ) -> Tile:
-        rows = self.rows
+        rows = self.problem.rows
         features, lagrange = rows.features.T[index], interpolation[index]
         offset = (
             np.zeros((*index.shape, 1))

@@ -1,21 +1,24 @@
 """One problem, and a batch of its resamples."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from skglmmboot._solver.algebra.copies import Copies
 from skglmmboot._solver.algebra.structure import Structure
+from skglmmboot._solver.sums.kernel import Kernel
 from skglmmboot._solver.sums.rows import Rows
 from skglmmboot._typing import Array
 
+KernelT = TypeVar("KernelT", bound=Kernel, covariant=True)
+
 
 @dataclass(frozen=True)
-class Problem:
+class Problem(Generic[KernelT]):
     """Everything that the resamples share."""
 
-    rows: Any  # Rows, or the Cells that stand for them
+    rows: KernelT  # Rows, or the Cells that stand for them
     structure: Structure
     penalty: Array | None  # quadratic form in the coefficients, per unit of weight
     dispersion: float | None  # None: estimate it
@@ -24,17 +27,16 @@ class Problem:
     is_binary: bool
     pooled_variance: float  # total weight times mu (1 - mu) at the pooled mean
 
-    @classmethod
+    @staticmethod
     def of(
-        cls,
         rows: Rows,
         structure: Structure,
         penalty: Array | None,
         dispersion: float | None,
-    ) -> "Problem":
+    ) -> "Problem[Rows]":
         y, weights = rows.y.ravel(), rows.weights.ravel()
         rest, total = 1.0 - y, float(weights.sum())
-        return cls(
+        return Problem(
             rows,
             structure,
             penalty,
@@ -74,7 +76,7 @@ class Problem:
 class Batch:
     """Resamples of a problem, with the sums that stay fixed while they are solved."""
 
-    problem: Problem
+    problem: Problem[Kernel]
     copies: Copies
     n_rows: Array
     total_weight: Array
@@ -86,7 +88,7 @@ class Batch:
     z_failures: Array
 
     @classmethod
-    def of(cls, problem: Problem, copies: Copies) -> "Batch":
+    def of(cls, problem: Problem[Kernel], copies: Copies) -> "Batch":
         rows, design = problem.rows, problem.structure.design
         constants = rows.constants
         n_rows, weight, spread, offset = constants.scalars @ copies.nodes[:, 0]

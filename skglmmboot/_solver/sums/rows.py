@@ -1,43 +1,22 @@
-"""Sums over the data, taken row by row.
-
-The solver asks the data only for *fields*, such as each row's variance, and for
-their sums against X. A field has shape (nodes, channels, members), and its first
-channel is its value. Here a node is a row and there is one channel; ``cells``
-offers the same operations on far fewer nodes.
-"""
+"""The ``Kernel`` that sums row by row: a node is a row, and a field has one channel."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from skglmmboot._solver.algebra.operators import member_dot
 from skglmmboot._solver.sums import logistic
+from skglmmboot._solver.sums.kernel import Constants, Curvature, Fields, ResidualSums
 from skglmmboot._typing import Array
-
-
-class Constants(NamedTuple):
-    """Fields that do not depend on the parameters."""
-
-    successes: Array  # w y
-    failures: Array  # w (1 - y)
-    # Values alone, as (4, nodes): 1, w, y (1 - y), and w (1 - y) times the offset.
-    scalars: Array
-
-
-class ResidualSums(NamedTuple):
-    """Sums over the rows, with their copies, that estimate the dispersion."""
-
-    weighted_squares: Array  # w (y - mu)^2
-    squares: Array
-    variance: Array  # mu (1 - mu)
-    absorbed: Array  # w (mu (1 - mu))^2 times half the leverage
 
 
 @dataclass(frozen=True)
 class Rows:
+    """The data as given."""
+
     features: Array  # (terms, rows), whitened
     y: Array  # (rows, 1, 1), like the offset and the weights, which are positive
     weights: Array
@@ -57,58 +36,58 @@ class Rows:
             scalars[3] = failures * self.offset
         return Constants(successes, failures, scalars.reshape(4, -1))
 
-    def fix(self, copies: Array, coefficients: Array) -> tuple[Array, Array, Array]:
-        """Prepare what stays the same while only the random effects move."""
+    def sweeper(self, copies: Array, coefficients: Array) -> "partial[RowSweep]":
         negative = (self.features.T @ -coefficients[:, 0])[:, None]
         if self.offset is not None:
             negative -= self.offset
-        return (
-            copies,
-            copies if self._is_unweighted else copies * self.weights,
-            negative,
-        )
+        weights = copies if self._is_unweighted else copies * self.weights
+        return partial(RowSweep, self, copies, weights, negative)
 
     @cached_property
     def _is_unweighted(self) -> bool:
         return bool((self.weights == 1).all())
 
-    def sweep(self, fixed: tuple[Array, ...], negative_effects: Array) -> "RowSweep":
-        """Evaluate the rows at ``-Z b``, which is consumed."""
-        return RowSweep(self, fixed, negative_effects)
-
     def sum_features(self, field: Array) -> Array:
         flat = self.features @ field.reshape(len(field), -1)
         return flat.reshape(-1, *field.shape[1:])
 
-    def direction(self, terms: slice, effects: Array | None) -> Array:
-        """Describe changes in eta: columns of X, then zeros, plus ``effects``."""
+    def direction(self, terms: slice, effects: Array | None) -> "RowDirection":
         columns = self.features[terms].T[:, :, None]
         if effects is None:
-            return columns
+            return RowDirection(self, columns)
         effects[:, : columns.shape[1]] += columns
-        return effects
+        return RowDirection(self, effects)
 
-    def times(self, field: Array, direction: Array) -> Array:
-        return field * direction
+
+class RowDirection(NamedTuple):
+    """A ``Direction``, written out for every row."""
+
+    rows: Rows
+    change: Array  # (rows, directions, members)
+
+    def times(self, field: Array) -> Array:
+        return field * self.change
 
     def sum_products(
-        self, curvature: Array, direction: Array, others: Sequence[tuple[Array, Array]]
+        self, curvature: Curvature, others: Sequence[tuple[Array, Array]]
     ) -> tuple[Array, Array]:
-        """Add fields times values at the nodes; return the total and its sum with X."""
-        total = curvature * direction
+        total = self.times(curvature.field)
         for field, values in others:
             values *= field
             total += values
-        return total, self.sum_features(total)
+        return total, self.rows.sum_features(total)
 
 
 class RowSweep:
-    """The fields at one linear predictor. Those not always needed wait until asked."""
+    """A ``Sweep`` over rows. Fields that are not always needed wait until asked."""
 
-    def __init__(self, rows: Rows, fixed: tuple[Array, ...], effects: Array) -> None:
-        self._rows = rows
-        self._copies, self._weights, self._fixed = fixed
-        effects += self._fixed
+    def __init__(
+        self, rows: Rows, copies: Array, weights: Array, fixed: Array, effects: Array
+    ) -> None:
+        """``fixed`` and ``effects`` add up to ``-eta``; ``weights`` include copies."""
+        self._rows, self._copies = rows, copies
+        self._weights, self._fixed = weights, fixed
+        effects += fixed
         self._inverse_mean = logistic.to_inverse_mean(effects)
         self.fitted = self._weights / self._inverse_mean
         self.variance = logistic.variance(self.fitted, self._inverse_mean)
@@ -118,30 +97,22 @@ class RowSweep:
         return logistic.skewness(self.variance, self._inverse_mean)
 
     @property
-    def with_features(self) -> "RowSweep":
-        """The fields with all their channels, and not their values alone."""
-        return self
+    def with_features(self) -> Fields:
+        return Fields(self.fitted, self.variance, self.skewness)
 
-    def sum_gradient(
-        self, row_gradient: Array, response: Array, half_leverage: Array
-    ) -> Array:
-        """Sum X against ``fitted + response * variance + half_leverage * skewness``.
-
-        ``row_gradient`` is that field's value.
-        """
-        return self._rows.sum_features(row_gradient)
+    def sum_gradient(self, value: Array, shift: Array, half_leverage: Array) -> Array:
+        return self._rows.sum_features(value)
 
     def log_loss(self, negative_effects: Array | None = None) -> Array:
-        """Sum ``w log(1 / mu)``; given ``-Z b`` again, without risk of overflow."""
         if negative_effects is None:
             return member_dot(self._weights, np.log(self._inverse_mean))
         terms = np.logaddexp(0.0, self._fixed + negative_effects)
         return member_dot(self._weights, terms)
 
-    def curvature(self, half_leverage: Array, adjoint: Array) -> Array:
-        return logistic.curvature(
-            self._weights, self._inverse_mean, half_leverage, adjoint
-        )
+    def curvature(self, half_leverage: Array, adjoint: Array) -> Curvature:
+        weights, inverse_mean = self._weights, self._inverse_mean
+        field = logistic.curvature(weights, inverse_mean, half_leverage, adjoint)
+        return Curvature(field, None)
 
     def residual_sums(self, half_leverage: Array) -> ResidualSums:
         mean = 1.0 / self._inverse_mean
@@ -158,6 +129,7 @@ class RowSweep:
         )
 
     def pearson(self) -> Array:
+        """Sum ``w (y - mu)^2 / (mu (1 - mu))``, which cells do not offer."""
         mean = 1.0 / self._inverse_mean
         variance = np.maximum(mean * (1.0 - mean), np.finfo(float).eps)
         return member_dot(self._weights, (self._rows.y - mean) ** 2 / variance)
