@@ -9,4 +9,7 @@ objective when the first variance is near zero.
 Arrays over rows or effects end in two axes, ``(directions, members)``. A member
 is one resample of a batch; a single fit is a batch of one. The directions axis
 has length 1 except while the Hessian is formed.
+
+A name such as ``in_gram`` is a derivative *in* that quantity. ``docs/solver.md``
+derives the formulas and defines the other words.
 """

@@ -7,7 +7,7 @@ determinant of the effects nested in that level. In the chain this multiplies ea
 pivot's logarithm by its copies. In the crossed block it adds ``RepeatedBlocks``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from math import prod
@@ -25,7 +25,12 @@ class RepeatedBlocks:
 
     stage: int  # factors of the chain that are copied with them, and so eliminated
     effects: Array  # (block size, blocks)
-    repeats: Array  # (blocks, 1, members)
+    owners: dict[int, Array]  # per drawn grouping that holds them: each block's level
+
+    def repeats(self, counts: Sequence[Array]) -> Array:
+        """Return the contrasts between each block's copies: (blocks, 1, members)."""
+        contrasts = [counts[i][level, None] - 1.0 for i, level in self.owners.items()]
+        return np.prod(contrasts, axis=0)
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class Copies:
     levels: list[Array]
     prior: Array  # per effect; an absent level keeps 1, so its pivot is the identity
     present: Array  # per effect, 1 or 0
-    repeated: list[RepeatedBlocks]
+    repeated: list[tuple[RepeatedBlocks, Array]]  # each with its repeats
 
     def take(self, members: Array) -> "Copies":
         return Copies(
@@ -44,10 +49,7 @@ class Copies:
             [counts.take(members, axis=-1) for counts in self.levels],
             self.prior.take(members, axis=-1),
             self.present.take(members, axis=-1),
-            [
-                RepeatedBlocks(r.stage, r.effects, r.repeats.take(members, axis=-1))
-                for r in self.repeated
-            ],
+            [(blocks, n.take(members, axis=-1)) for blocks, n in self.repeated],
         )
 
 
@@ -72,10 +74,13 @@ class Copier:
         parents = enumerate(grouping.parent_in(drawn) for drawn in self._drawn)
         return {index: parent for index, parent in parents if parent}
 
-    def _find_blocks(
-        self, subset: tuple[int, ...]
-    ) -> list[tuple[int, Array, dict[int, Array]]]:
-        """Group the crossed effects nested in all of ``subset`` by their parents."""
+    def _find_blocks(self, subset: tuple[int, ...]) -> Iterator[RepeatedBlocks]:
+        """Group the crossed effects that are nested in every grouping of ``subset``.
+
+        ``subset`` indexes the drawn groupings. Effects form a block if they share
+        their level in each of these. Blocks of one size come together, so that they
+        can be inverted as one stack.
+        """
         inside = [set(subset) <= parents.keys() for parents in self._parents]
         n_chained = len(self._structure.chain)
         effects, keys = [], []
@@ -85,20 +90,16 @@ class Copier:
                 effects.append(np.arange(segment.effects.start, segment.effects.stop))
                 keys.append(np.tile(np.column_stack(parents), (segment.width, 1)))
         if not effects:
-            return []
+            return
         owners, block, sizes = np.unique(
             np.vstack(keys), axis=0, return_inverse=True, return_counts=True
         )
         ordered = np.concatenate(effects)[np.argsort(block.ravel(), kind="stable")]
         starts = np.cumsum(sizes) - sizes
-        return [
-            (
-                sum(inside[:n_chained]),
-                ordered[starts[sizes == size] + np.arange(size)[:, None]],
-                dict(zip(subset, owners[sizes == size].T, strict=True)),
-            )
-            for size in np.unique(sizes)
-        ]
+        for size in np.unique(sizes):
+            stack = ordered[starts[sizes == size] + np.arange(size)[:, None]]
+            levels = dict(zip(subset, owners[sizes == size].T, strict=True))
+            yield RepeatedBlocks(sum(inside[:n_chained]), stack, levels)
 
     def copies_of(self, grouping: Grouping, counts: Sequence[Array]) -> Array:
         """Return the copies of each group of a grouping that is drawn, or nested."""
@@ -115,23 +116,14 @@ class Copier:
         prior = np.empty((self._structure.layout.n_effects, *nodes.shape[1:]))
         for segment, level_copies in zip(segments, levels, strict=True):
             segment.view(prior)[:] = level_copies
-        repeated = [
-            RepeatedBlocks(
-                stage,
-                effects,
-                np.prod(
-                    [counts[i][owner, None] - 1.0 for i, owner in owners.items()],
-                    axis=0,
-                ),
-            )
-            for stage, effects, owners in self._blocks
-        ]
+        repeated = [(blocks, blocks.repeats(counts)) for blocks in self._blocks]
         return Copies(nodes, levels, np.maximum(prior, 1.0), np.sign(prior), repeated)
 
 
 def _multiplied(
     parents: dict[int, Grouping], size: int, counts: Sequence[Array]
 ) -> Array:
+    """Multiply the parents' counts for each item: (size, 1, members)."""
     spread = [p.spread(counts[i][:, None].astype(float)) for i, p in parents.items()]
     if not spread:
         return np.ones((size, 1, counts[0].shape[1] if counts else 1))

@@ -95,9 +95,8 @@ class SparseCoupling:
                 last = min(first + height, n_levels)
                 entries = slice(pattern.starts[first], pattern.starts[last])
                 strip = matrix[first:last] @ stack[member]
-                result[index][entries] = strip.take(
-                    pattern.positions[entries] - first * size
-                )
+                within = pattern.positions[entries] - first * size
+                result[index][entries] = strip.take(within)
         return result
 
     def _layers(self) -> Iterator[tuple[int, tuple[int | slice, ...]]]:
@@ -106,12 +105,8 @@ class SparseCoupling:
                 yield member, (row, slice(None), *place)
 
     def _matrix(self, values: Array) -> sparse.csr_array:
-        pattern = self._pattern
-        entries = (
-            np.ascontiguousarray(values),
-            pattern.by_column.index,
-            pattern.starts,
-        )
+        pattern, data = self._pattern, np.ascontiguousarray(values)
+        entries = (data, pattern.by_column.index, pattern.starts)
         return sparse.csr_array(entries, shape=pattern.shape)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from skglmmboot._solver.algebra import blocks
-from skglmmboot._solver.algebra.copies import RepeatedBlocks
+from skglmmboot._solver.algebra.copies import Copies
 from skglmmboot._solver.algebra.layout import Roots
 from skglmmboot._solver.algebra.operators import members_first, members_last
 from skglmmboot._typing import Array
@@ -19,17 +19,10 @@ class CrossedBlock:
     ``stages[k]`` is the Schur complement S after k factors of the chain.
     """
 
-    def __init__(
-        self,
-        roots: Roots,
-        stages: Sequence[Array],
-        prior: Array,
-        repeated: Sequence[RepeatedBlocks],
-    ) -> None:
-        self.roots = roots
-        self._stages = stages
-        self._prior = prior
-        self._repeated = repeated
+    def __init__(self, roots: Roots, stages: Sequence[Array], copies: Copies) -> None:
+        self.roots, self._stages = roots, stages
+        self._prior = copies.prior[-roots.layout.n_effects :]
+        self._repeated = copies.repeated
         self._tail = stages[-1].shape[-2:]
         self._cholesky = members_first(self._pivot(stages[-1]))
         for matrix in self._cholesky:
@@ -66,30 +59,26 @@ class CrossedBlock:
         diagonals = np.diagonal(self._cholesky, axis1=1, axis2=2)
         total = 2.0 * np.log(diagonals).sum(axis=1).reshape(self._tail)
         slopes = {len(self._stages) - 1: self._inverse()}
-        for stage in {repeated.stage for repeated in self._repeated}:
+        for stage in {repeated.stage for repeated, _ in self._repeated}:
             pivot = self._pivot(self._stages[stage])
             slope = slopes.setdefault(stage, np.zeros(pivot.shape))
-            for repeated in self._repeated:
+            for repeated, repeats in self._repeated:
                 if repeated.stage == stage:
                     where = (repeated.effects[:, None], repeated.effects[None])
                     inverse, log_determinant = blocks.invert(pivot[where])
-                    total += (repeated.repeats * log_determinant).sum(axis=0)
-                    slope[where] += repeated.repeats * inverse
+                    total += (repeats * log_determinant).sum(axis=0)
+                    slope[where] += repeats * inverse
         return total, slopes
 
     def derivatives(self) -> tuple[dict[int, Array], list[Array]]:
         """Differentiate the log-determinant in each stage's S and each level's root."""
-        in_stages = {}
-        in_roots = [
-            np.zeros((segment.width, segment.width, segment.n_levels, *self._tail))
-            for segment in self.roots.layout.segments
-        ]
+        in_stages, segments = {}, self.roots.layout.segments
+        shapes = [(s.width, s.width, s.n_levels, *self._tail) for s in segments]
+        in_roots = [np.zeros(shape) for shape in shapes]
         for stage, slope in self.log_determinant_terms[1].items():
             half = self.roots.scale(slope)
             in_stages[stage] = self.roots.scale(blocks.transpose(half))
-            for segment, total in zip(
-                self.roots.layout.segments, in_roots, strict=True
-            ):
+            for segment, total in zip(segments, in_roots, strict=True):
                 shape = (len(half), segment.width, segment.n_levels, *self._tail)
                 total += 2.0 * np.einsum(
                     "mi...,mj...->ij...",

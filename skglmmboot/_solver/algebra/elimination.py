@@ -25,7 +25,12 @@ class LogDeterminant(NamedTuple):
 
 
 class _Pivots:
-    """One link's pivots, and its rows of G against ancestors and crossed effects."""
+    """The pivots ``P = root own root + prior`` of all the levels of one link.
+
+    The link's rows of G are ``own`` (against itself), ``up`` (against the rest of the
+    chain) and ``coupling``. ``gain`` is ``root P^-1``, and ``covariance`` is ``gain
+    root``. Matrices are (width, columns, levels, directions, members).
+    """
 
     def __init__(
         self,
@@ -62,35 +67,28 @@ class Elimination:
             return
         nested, coupled, block = structure.unpack(gram)
         stages = [] if block is None else [block]
-        segments = structure.layout.segments
-        for link, segment, root in zip(
-            structure.chain, segments, roots.blocks, strict=False
-        ):
+        factors = zip(structure.layout.segments, roots.blocks, strict=True)
+        for link, (segment, root) in zip(structure.chain, factors, strict=False):
             prior = segment.view(copies.prior)[0]
             pivots = _Pivots(link, root, prior, nested, coupled)
             self._pivots.append(pivots)
             width, down = segment.width, transpose(pivots.up)
-            if pivots.coupling and coupled is not None:
-                stages.append(stages[-1] - pivots.coupling.gram(pivots.covariance))
+            if (coupling := pivots.coupling) and coupled is not None:
+                stages.append(stages[-1] - coupling.gram(pivots.covariance))
                 if link.parent_entry:
-                    carry = pivots.coupling.by_level.spread(
-                        product(down, pivots.covariance)
-                    )
-                    rest = coupled[width:] - apply(carry, pivots.coupling.values)
+                    carry = coupling.by_level.spread(product(down, pivots.covariance))
+                    rest = coupled[width:] - apply(carry, coupling.values)
                     coupled = link.parent_entry.sum(rest)
             if link.parent:
                 removed = product(down, product(pivots.covariance, pivots.up))
                 nested = link.parent.sum(nested[width:, width:] - removed)
         if stages:
-            self._crossed = CrossedBlock(
-                Roots(structure.crossed, roots.theta[-structure.crossed.n_theta :]),
-                stages,
-                copies.prior[-structure.crossed.n_effects :],
-                copies.repeated,
-            )
+            layout = structure.crossed
+            crossed_roots = Roots(layout, roots.theta[-layout.n_theta :])
+            self._crossed = CrossedBlock(crossed_roots, stages, copies)
 
     def solve(self, rhs: Array) -> Array:
-        """Return ``H^-1 rhs``."""
+        """Return ``H^-1 rhs``; both are (effects, directions, members)."""
         solved, carried_across = self._solve_upward(rhs)
         crossed_part, crossed_effects = [], None
         if self._crossed:
@@ -115,6 +113,11 @@ class Elimination:
         return join(solved + crossed_part, rhs)
 
     def _solve_upward(self, rhs: Array) -> tuple[list[Array], Array]:
+        """Substitute forwards, from the finest factor up.
+
+        Return each link's solution with all later effects held at zero, and G times
+        those solutions' effects in the crossed rows.
+        """
         solved = []
         carried_up = None
         carried_across = np.zeros((self._structure.crossed.n_effects, *rhs.shape[1:]))
@@ -153,11 +156,9 @@ class Elimination:
         nested = coupled = None
         block = in_stages.get(len(self._pivots))
         for index in reversed(range(len(self._pivots))):
-            pivots, copies = self._pivots[index], self._copies.levels[index]
-            value += (copies * pivots.log_determinant).sum(axis=0)
-            nested, coupled, in_root = _step_back(
-                pivots, copies, nested, coupled, block
-            )
+            pivots, count = self._pivots[index], self._copies.levels[index]
+            value += (count * pivots.log_determinant).sum(axis=0)
+            nested, coupled, in_root = _step_back(pivots, count, nested, coupled, block)
             in_roots.insert(0, in_root)
             if index in in_stages:
                 block = block + in_stages[index]
@@ -173,14 +174,24 @@ def _step_back(
     coupled: Array | None,
     block: Array | None,
 ) -> tuple[Array, Array | None, Array]:
-    """Carry derivatives in the next link's nested and coupled down to this link's."""
+    """Undo the elimination of one link, for the derivatives of ``log det H``.
+
+    ``nested``, ``coupled`` and ``block`` make up R, the derivative in the Schur
+    complement that the link left; each is None if there is no such part. With B the
+    link's rows of G against all that follows, K its covariance and c its ``copies``,
+    the derivative is ``c K + K B R B' K`` in its own block and ``-K B R`` in B.
+
+    Return the nested and coupled derivatives with this link's rows put first, shaped
+    as by ``Structure.unpack`` but over this link's levels and pairs, and the
+    derivative in each level's root: (width, width, levels, directions, members).
+    """
     link, covariance, up = pivots.link, pivots.covariance, pivots.up
     own = copies * covariance
     in_root = copies * pivots.own
     if nested is None and block is None:
         return own, None, 2.0 * product(in_root, pivots.gain)
 
-    # With R the derivative so far and C this link's rows of G: C R, then C R C'.
+    # The two ``through`` arrays are the parts of B R, and ``quadratic`` is B R B'.
     quadratic = np.zeros(own.shape)
     if link.parent and nested is not None:
         nested = link.parent.spread(nested)
@@ -193,10 +204,8 @@ def _step_back(
             through_up += by_level.sum(values[:, None] * coupled)
             through_coupling += apply(by_level.spread(up), coupled)
         quadratic += by_level.sum(through_coupling[:, None] * values)
-        own_coupled = apply(by_level.spread(-covariance), through_coupling)
-        coupled = (
-            own_coupled if coupled is None else np.concatenate([own_coupled, coupled])
-        )
+        rows = apply(by_level.spread(-covariance), through_coupling)
+        coupled = rows if coupled is None else np.concatenate([rows, coupled])
     if nested is not None:
         quadratic += product(through_up, transpose(up))
 

@@ -66,9 +66,8 @@ class EffectLayout:
             rows, columns = free.nonzero()
             effects = slice(self.n_effects, self.n_effects + width * n_levels)
             theta = slice(self.n_theta, self.n_theta + len(rows))
-            self.segments.append(
-                Segment(width, n_levels, effects, theta, rows, columns)
-            )
+            segment = Segment(width, n_levels, effects, theta, rows, columns)
+            self.segments.append(segment)
             self.n_effects, self.n_theta = effects.stop, theta.stop
         self.has_slopes = self.n_theta > len(self.segments)
 
@@ -109,8 +108,8 @@ class Roots:
 
     def __init__(self, layout: EffectLayout, theta: Array) -> None:
         self.layout, self.theta = layout, theta
-        # Per factor, of shape (width, width, 1, directions, members).
         self._diagonal = None
+        # The blocks are per factor, of shape (width, width, 1, directions, members).
         if layout.has_slopes:
             self.blocks = [segment.root(theta[:, None]) for segment in layout.segments]
         else:

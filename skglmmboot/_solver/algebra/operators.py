@@ -24,19 +24,14 @@ class RowMap:
         n_rows, width = self._columns.shape
         small = max(self._columns.size, self._n_columns) < np.iinfo(np.int32).max
         index_type = np.int32 if small else np.int64
-        matrix = sparse.csr_array(
-            (
-                np.ones(n_rows * width)
-                if self._values is None
-                else self._values.ravel(),
-                self._columns.ravel().astype(index_type),
-                np.arange(n_rows + 1, dtype=index_type) * width,
-            ),
-            shape=(n_rows, self._n_columns),
-        )
+        data = np.ones(n_rows * width) if self._values is None else self._values.ravel()
+        columns = self._columns.ravel().astype(index_type)
+        starts = np.arange(n_rows + 1, dtype=index_type) * width
+        matrix = sparse.csr_array((data, columns, starts), (n_rows, self._n_columns))
         return matrix, matrix.T
 
     def to_rows(self, values: Array) -> Array:
+        """Multiply ``values``, (columns, directions, members), by the matrix."""
         if not self._picks:
             return _multiply(self._matrices[0], values)
         # With one member, rows go innermost in memory to keep NumPy's loops long.
@@ -48,6 +43,7 @@ class RowMap:
         return result.T if alone else result
 
     def from_rows(self, values: Array) -> Array:
+        """Multiply ``values``, (rows, directions, members), by the transpose."""
         if len(self._picks) != 1 or values.shape[-1] > 1:
             return _multiply(self._matrices[1], values)
         index, size = self._picks[0], self._n_columns
@@ -130,6 +126,6 @@ def members_first(matrices: Array) -> Array:
 
 
 def members_last(stack: Array, tail: tuple[int, ...]) -> Array:
-    return np.ascontiguousarray(stack.transpose(1, 2, 0)).reshape(
-        *stack.shape[1:], *tail
-    )
+    """Undo ``members_first``; ``tail`` is (directions, members)."""
+    matrices = np.ascontiguousarray(stack.transpose(1, 2, 0))
+    return matrices.reshape(*stack.shape[1:], *tail)

@@ -17,11 +17,11 @@ from skglmmboot._typing import Array
 
 @dataclass(frozen=True)
 class Link:
-    """One factor of the chain, with its links to the next and to the crossed block."""
+    """One factor of the chain, tied to the next and to the crossed effects."""
 
-    parent: Grouping | None
+    parent: Grouping | None  # each level's level in the next factor
     pattern: CouplingPattern | None
-    parent_entry: Grouping | None
+    parent_entry: Grouping | None  # each stored pair's pair in the next pattern
 
 
 def longest_chain(groupings: Sequence[Grouping], widths: Sequence[int]) -> list[int]:
@@ -42,8 +42,8 @@ class Structure:
     """Z, and the map from row weights to the stored entries of ``Z' W Z``.
 
     ``factors`` lists the ``n_chained`` factors of the chain first. The entries
-    are, in order: the *nested* (chain by chain, per finest level), the *coupled*
-    (chain by crossed) and the upper triangle of the crossed block.
+    are, in order: the *nested* ones (chain by chain, per finest level), the
+    *coupled* ones (chain by crossed) and one triangle of the crossed block.
     """
 
     def __init__(self, factors: Sequence[Factor], n_chained: int, n_rows: int) -> None:
@@ -56,12 +56,10 @@ class Structure:
             positions.append(factor.grouping.index[:, None] + starts)
         columns = np.hstack(positions)
         values = np.hstack([np.empty((n_rows, 0)), *(f.columns for f in factors)])
-        self.design = RowMap(
-            columns, values if self.layout.has_slopes else None, self.layout.n_effects
-        )
-        self.largest_z = sum(
-            float(np.abs(z).max()) for f in factors for z in f.columns.T
-        )
+        stored = values if self.layout.has_slopes else None
+        self.design = RowMap(columns, stored, self.layout.n_effects)
+        largest = [float(np.abs(z).max()) for f in factors for z in f.columns.T]
+        self.largest_z = sum(largest)  # bounds |Z b| by this times the largest |b|
         self.chain: list[Link] = []
         self.gram, self.n_entries = self.design, 0
         if values.shape[1] == 1:
@@ -71,18 +69,23 @@ class Structure:
             self._index_entries(n_chained, columns, values)
 
     def _index_entries(self, n_chained: int, columns: Array, values: Array) -> None:
+        """Number the entries of G that can be nonzero; build ``gram`` and ``chain``.
+
+        ``columns`` and ``values`` are each row's nonzeros of Z, as (rows, total
+        width). A row adds its weight times ``z_i z_j`` to one entry for each pair of
+        them, so ``gram`` is a map of shape (rows, entries). The finest level fixes
+        the whole chain, so nested and coupled entries are kept per finest level.
+        """
         finest = self.factors[0].grouping
         width = sum(factor.columns.shape[1] for factor in self.factors[:n_chained])
-        self._triangle = np.tri(width, dtype=bool).nonzero()
-        n_pairs = len(self._triangle[0])
+        first, second = self._triangle = np.tri(width, dtype=bool).nonzero()
+        n_pairs = len(first)
         self._symmetric = np.empty((width, width), dtype=np.intp)
-        self._symmetric[self._triangle] = self._symmetric.T[self._triangle] = range(
-            n_pairs
-        )
-        self._pair_counts = np.where(np.equal(*self._triangle), 1.0, 2.0)
+        self._symmetric[first, second] = self._symmetric[second, first] = range(n_pairs)
+        self._pair_counts = np.where(first == second, 1.0, 2.0)
         self._nested_end = self.n_entries = n_pairs * finest.n_groups
         entries = [finest.index[:, None] + finest.n_groups * np.arange(n_pairs)]
-        products = [values[:, self._triangle[0]] * values[:, self._triangle[1]]]
+        products = [values[:, first] * values[:, second]]
 
         size, positions = self.crossed.n_effects, None
         if size:
@@ -102,15 +105,16 @@ class Structure:
             entries.append(self.n_entries + pair)
             products.append(values[:, width + first] * values[:, width + second])
             self.n_entries += len(pairs)
-        self.gram = RowMap(
-            np.hstack(entries),
-            np.hstack(products) if self.layout.has_slopes else None,
-            self.n_entries,
-        )
+        stored = np.hstack(products) if self.layout.has_slopes else None
+        self.gram = RowMap(np.hstack(entries), stored, self.n_entries)
         self.chain = _link_chain(self.factors[:n_chained], positions, size)
 
     def unpack(self, entries: Array) -> tuple[Array, Array | None, Array | None]:
-        """Split stored entries into the nested, the coupled and the crossed block."""
+        """Split stored entries into the nested, the coupled and the crossed block.
+
+        Before (directions, members), their shapes are (chain width, chain width,
+        finest levels), (chain width, stored pairs) and (crossed, crossed).
+        """
         if self.gram is self.design:
             return entries[None, None], None, None
         tail = entries.shape[1:]
@@ -119,13 +123,11 @@ class Structure:
         size = self.crossed.n_effects
         if not size:
             return nested, None, None
-        coupled = entries[self._nested_end : self._coupled_end].reshape(
-            len(nested), -1, *tail
-        )
+        coupled = entries[self._nested_end : self._coupled_end]
         block = np.zeros((size, size, *tail))
         rows, columns = self._crossed_pairs
         block[rows, columns] = block[columns, rows] = entries[self._coupled_end :]
-        return nested, coupled, block
+        return nested, coupled.reshape(len(nested), -1, *tail), block
 
     def pack(self, nested: Array, coupled: Array | None, block: Array | None) -> Array:
         """Apply the transpose of ``unpack``: an off-diagonal entry stands twice."""
@@ -151,9 +153,8 @@ class Structure:
         return max(self.n_entries, self.crossed.n_effects**2, *couplings, 0)
 
 
-def _link_chain(
-    chain: Sequence[Factor], positions: Array | None, size: int
-) -> list[Link]:
+def _link_chain(chain: list[Factor], positions: Array | None, size: int) -> list[Link]:
+    """``positions`` are the finest factor's pairs, as level * size + crossed effect."""
     links = []
     for factor, above in zip(chain, [*chain[1:], None], strict=True):
         parent = factor.grouping.parent_in(above.grouping) if above else None

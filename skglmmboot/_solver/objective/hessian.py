@@ -83,7 +83,12 @@ def _difference(point: Point) -> Array:
 
 
 class _Columns:
-    """How the modes and linear predictors move with a run of the parameters."""
+    """The Hessian's columns for a run of the parameters, one *direction* each.
+
+    ``mode_slope``, of shape (effects, directions, members), is the derivative of the
+    modes, found by differentiating their equations. ``direction`` is the change in
+    eta, the modes' movement included.
+    """
 
     def __init__(self, point: Point, part: slice, difference: Array) -> None:
         problem, modes = point.batch.problem, point.modes
@@ -91,9 +96,9 @@ class _Columns:
         design = problem.structure.design
         self._point, self._difference = point, difference
         self._fields = modes.fields.with_features
-        self._theta_slope = np.eye(
-            layout.n_theta, part.stop - part.start, problem.n_terms - part.start
-        )[:, :, None]
+        # Which entry of theta each direction moves; a coefficient's moves none.
+        width, first_theta = part.stop - part.start, problem.n_terms - part.start
+        self._theta_slope = np.eye(layout.n_theta, width, first_theta)[:, :, None]
         self._root_slopes = direct = None
         if part.stop > problem.n_terms:
             self._root_slopes = Roots(layout, self._theta_slope)
@@ -114,6 +119,9 @@ class _Columns:
     ) -> tuple[Array, Array]:
         """Return the columns' entries against the parameters and against u.
 
+        Their shapes are (params, directions, members) and (effects, directions,
+        members). The caller adds the second, times the modes' slopes, to the first.
+
         Terms that pair theta with another parameter are put in theta's column
         twice, and reach its row when the Hessian is made symmetric.
         """
@@ -129,11 +137,10 @@ class _Columns:
             products.append((self._fields.variance, design.to_rows(adjoint)))
         row_change, x_change = self.direction.sum_products(curvature, products)
         z_change = design.from_rows(row_change) * point.precision
-        in_theta = layout.to_theta(
-            layout.outer(z_change, modes.u), row_change.shape[1:]
-        )
+        tail = row_change.shape[1:]
+        in_theta = layout.to_theta(layout.outer(z_change, modes.u), tail)
         if in_roots:
-            in_theta += layout.to_theta(in_roots, row_change.shape[1:])
+            in_theta += layout.to_theta(in_roots, tail)
         in_modes = point.roots.scale(z_change)
         in_modes += point.batch.copies.prior * self.mode_slope
         if self._root_slopes:
@@ -153,10 +160,7 @@ class _Columns:
         moved = Elimination(structure, point.batch.copies, gram, roots)
         after, before = moved.log_determinant(), point.determinant
         scale = 0.5 / self._difference
-        leverage_slope = structure.gram.to_rows(
-            scale * (after.in_gram - before.in_gram)
-        )
-        return leverage_slope, [
-            scale * (new - old)
-            for new, old in zip(after.in_roots, before.in_roots, strict=True)
-        ]
+        in_gram = scale * (after.in_gram - before.in_gram)
+        pairs = zip(after.in_roots, before.in_roots, strict=True)
+        in_roots = [scale * (new - old) for new, old in pairs]
+        return structure.gram.to_rows(in_gram), in_roots

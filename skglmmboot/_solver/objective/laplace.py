@@ -28,7 +28,7 @@ class Point(NamedTuple):
     modes: Modes
     determinant: LogDeterminant
     half_leverage: Array  # half the posterior variance of each row's z'b
-    adjoint: Array
+    adjoint: Array  # H^-1 times the derivative of log det H / 2 in u
     z_gradient: Array  # Z' (derivative of f in each row's linear predictor)
     value: Array
     value_error: Array
@@ -55,7 +55,12 @@ def evaluate(
 ) -> Point:
     """Evaluate at ``params`` (members, params), searching for the modes from ``u``.
 
-    The last step to the modes is applied to first order instead of being taken.
+    ``u`` is (effects, 1, members); ``precision``, which is 1 / dispersion, and the
+    modes' ``tolerance`` are per member. The result holds the value, the gradient and
+    all that the Hessian needs.
+
+    The last step to the modes is applied to first order instead of being taken, so
+    eta shifts by ``Z Lambda (step - adjoint)`` in the gradient.
     """
     problem, structure = batch.problem, batch.problem.structure
     layout, design = structure.layout, structure.design
@@ -86,15 +91,10 @@ def evaluate(
         shrinkage = (problem.penalty @ coefficients[:, 0] * strength)[:, None]
         penalty = 0.5 * member_dot(shrinkage, coefficients)
         in_coefficients += shrinkage
-    in_roots = [
-        through_rows + through_modes + 0.5 * direct
-        for through_rows, through_modes, direct in zip(
-            layout.outer(z_gradient, modes.u + modes.step),
-            layout.outer(modes.z_residual, adjoint),
-            determinant.in_roots,
-            strict=True,
-        )
-    ]
+    through_rows = layout.outer(z_gradient, modes.u + modes.step)
+    through_modes = layout.outer(modes.z_residual, adjoint)
+    parts = zip(through_rows, through_modes, determinant.in_roots, strict=True)
+    in_roots = [rows + moved + 0.5 * direct for rows, moved, direct in parts]
     in_theta = layout.to_theta(in_roots, params.shape[1:])
 
     loss, loss_magnitude = _loss(batch, coefficients, modes)
@@ -106,6 +106,7 @@ def evaluate(
         + member_dot(2.0 * skew_gradient - modes.score, modes.step)
         + determinant.value[0]
     )
+    rounding = 1e-13 * (loss_magnitude * precision + layout.n_effects)
     return Point(
         batch=batch,
         params=params,
@@ -117,8 +118,7 @@ def evaluate(
         adjoint=adjoint,
         z_gradient=z_gradient,
         value=value,
-        value_error=modes.value_error
-        + 1e-13 * (loss_magnitude * precision + layout.n_effects),
+        value_error=modes.value_error + rounding,
         penalty=penalty,
         data_term=data_term,
         gradient=np.concatenate([in_coefficients, in_theta])[:, 0].T,
@@ -129,13 +129,9 @@ def _loss(batch: Batch, coefficients: Array, modes: Modes) -> tuple[Array, Array
     """Return ``sum w (log(1 / mu) + (1 - y) eta)`` and the scale of its rounding."""
     curved = modes.fields.log_loss()
     if not np.isfinite(curved).all():
-        careful = modes.fields.log_loss(
-            batch.problem.structure.design.to_rows(-modes.effects)
-        )
+        negative_effects = batch.problem.structure.design.to_rows(-modes.effects)
+        careful = modes.fields.log_loss(negative_effects)
         curved = np.where(np.isfinite(curved), curved, careful)
-    linear = (
-        member_dot(batch.x_failures, coefficients)
-        + member_dot(batch.z_failures, modes.effects)
-        + batch.offset_failures
-    )
+    fixed = member_dot(batch.x_failures, coefficients)
+    linear = fixed + member_dot(batch.z_failures, modes.effects) + batch.offset_failures
     return curved + linear, curved + batch.total_weight

@@ -42,7 +42,10 @@ def find_modes(
     u: Array,
     tolerance: Array,
 ) -> Modes:
-    """Take damped Newton steps from ``u`` until each member's is within tolerance."""
+    """Take damped Newton steps from ``u`` until each member's is within tolerance.
+
+    ``u`` is (effects, 1, members), and ``tolerance`` bounds the step's change in eta.
+    """
     rows, structure = batch.problem.rows, batch.problem.structure
     design = structure.design
     sweep = rows.sweeper(batch.copies.nodes, coefficients)
@@ -72,14 +75,5 @@ def find_modes(
         # Finished members stand still, so none depends on its batch.
         u = np.where(moving, u + length * step, u)
     return Modes(
-        u,
-        effects,
-        fields,
-        z_residual,
-        gram,
-        elimination,
-        score,
-        step,
-        error,
-        ~moving,
+        u, effects, fields, z_residual, gram, elimination, score, step, error, ~moving
     )

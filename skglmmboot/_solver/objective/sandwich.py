@@ -49,18 +49,14 @@ def score_covariance(point: Point, second: Hessian, clusters: Clusters) -> Array
     scores = second.row_scores
     assert scores is not None
     meat = np.zeros(second.matrix.shape)
-    for segment, parent, in_root in zip(
-        problem.structure.layout.segments,
-        clusters.parents,
-        point.determinant.in_roots,
-        strict=True,
-    ):
+    segments, parents = problem.structure.layout.segments, clusters.parents
+    in_roots = point.determinant.in_roots
+    for segment, parent, in_root in zip(segments, parents, in_roots, strict=True):
         slopes = second.mode_slopes[segment.effects]
         weighted = prior[segment.effects] * slopes
         if parent is None:
-            meat[:, :n_terms, :n_terms] += cross_products(
-                weighted[:, :n_terms], slopes[:, :n_terms]
-            )
+            share = cross_products(weighted[:, :n_terms], slopes[:, :n_terms])
+            meat[:, :n_terms, :n_terms] += share
             continue
         weighted *= point.modes.u[segment.effects]
         by_level = weighted.reshape(segment.width, -1, *slopes.shape[1:]).sum(axis=0)

@@ -40,6 +40,8 @@ class _PerMember:
 
 @dataclass
 class Position(_PerMember):
+    """Where each member stands, with a guess at its modes."""
+
     params: Array
     log_dispersion: Array
     u: Array
@@ -68,15 +70,9 @@ class Evaluation(_PerMember):
         if point.batch.problem.dispersion is None:
             gap = np.log(estimate_dispersion(point) * point.precision)
             slope, dof = point.precision_slope, point.random_dof
-        return cls(
-            np.where(point.modes.is_settled, point.value, np.inf),
-            point.value_error,
-            slope,
-            dof,
-            point.gradient,
-            gap,
-            (point.modes.u + point.modes.step)[:, 0].T,
-        )
+        value = np.where(point.modes.is_settled, point.value, np.inf)
+        u = (point.modes.u + point.modes.step)[:, 0].T
+        return cls(value, point.value_error, slope, dof, point.gradient, gap, u)
 
 
 @dataclass
@@ -90,12 +86,14 @@ class Preconditioner(_PerMember):
 
 @dataclass
 class _Search(_PerMember):
-    member: Array
+    """The state of the members that are still moving."""
+
+    member: Array  # place in the batch that ``descend`` was given
     steps_left: Array
-    residual: Array
+    residual: Array  # the whitened gradient, then the dispersion's equation
     inverse_jacobian: Array
-    length: Array
-    drift: Array
+    length: Array  # share of the next step to take; cut by each rejection
+    drift: Array  # change in log dispersion since the Hessian
     dispersion_unit: Array
 
 
@@ -112,14 +110,19 @@ def descend(
     budget: Array,
     tolerance: float,
 ) -> Array:
-    """Move ``position`` in place, and return the evaluations that each member used."""
+    """Move ``position`` in place, and return the evaluations that each member used.
+
+    Each step is Broyden's for the equations ``residual = 0``, of shape (members,
+    params + 1), and is kept only if the objective falls. ``evaluation`` belongs to
+    ``position``. A member stops when its step is under ``tolerance`` standard errors,
+    its ``budget`` of evaluations is spent or its dispersion has drifted too far.
+    """
     size = batch.size
     unit = dispersion_unit(batch)
-    residual = _residual(evaluation, preconditioner, unit)
+    residual = _residual(evaluation, preconditioner.root, unit)
     gradient = residual[:, :-1]
-    gradient[:] = np.copysign(
-        np.maximum(np.abs(gradient), preconditioner.least_gradient), gradient
-    )
+    magnitude = np.maximum(np.abs(gradient), preconditioner.least_gradient)
+    gradient[:] = np.copysign(magnitude, gradient)
     identity = np.eye(residual.shape[1])
     search = _Search(
         np.arange(size),
@@ -152,11 +155,8 @@ def descend(
             mode_tolerance = mode_tolerance[staying]
             batch, step = batch.take(staying), step[staying]
             search = search.take(staying)
-            preconditioner = (
-                preconditioner
-                if len(preconditioner.root) == 1
-                else preconditioner.take(staying)
-            )
+            if len(preconditioner.root) > 1:
+                preconditioner = preconditioner.take(staying)
             current, trial = current.take(staying), trial.take(staying)
             evaluation = evaluation.take(staying)
 
@@ -164,11 +164,10 @@ def descend(
         seen = Evaluation.of(trial.evaluate(batch, mode_tolerance))
         trial.u = seen.u
         change = trial.log_dispersion - current.log_dispersion
-        residual = _residual(seen, preconditioner, search.dispersion_unit)
+        residual = _residual(seen, preconditioner.root, search.dispersion_unit)
         _update_jacobian(search, step, residual)
-        rejected = ~(
-            _improved(evaluation, seen, change) & np.isfinite(residual).all(axis=1)
-        )
+        is_finite = np.isfinite(residual).all(axis=1)
+        rejected = ~(_improved(evaluation, seen, change) & is_finite)
         search.length = np.where(rejected, _BACKTRACK * search.length, 1.0)
         if rejected.any():
             search.inverse_jacobian[rejected] = identity
@@ -179,13 +178,11 @@ def descend(
         current, evaluation, search.residual = trial, seen, residual
 
 
-def _residual(
-    evaluation: Evaluation, preconditioner: Preconditioner, unit: Array
-) -> Array:
-    whitened = _apply(preconditioner.root.swapaxes(1, 2), evaluation.gradient)
-    return np.concatenate(
-        [whitened, (-evaluation.dispersion_gap / unit)[:, None]], axis=1
-    )
+def _residual(evaluation: Evaluation, root: Array, unit: Array) -> Array:
+    """Return the gradient and the dispersion's gap, both in standard errors."""
+    whitened = _apply(root.swapaxes(1, 2), evaluation.gradient)
+    gap = -evaluation.dispersion_gap / unit
+    return np.concatenate([whitened, gap[:, None]], axis=1)
 
 
 def _propose(
@@ -221,9 +218,8 @@ def _update_jacobian(search: _Search, step: Array, residual: Array) -> None:
     # Powell's damping, which lifts a lower ratio to the minimum.
     ratio = np.maximum(ratio, _MIN_CURVATURE * (1.0 - ratio) / (1.0 - _MIN_CURVATURE))
     correction = (step - image) / (ratio * squared)[:, None]
-    search.inverse_jacobian += correction[:, :, None] * (
-        step[:, None] @ search.inverse_jacobian
-    )
+    row = step[:, None] @ search.inverse_jacobian
+    search.inverse_jacobian += correction[:, :, None] * row
 
 
 def _apply(matrices: Array, vectors: Array) -> Array:

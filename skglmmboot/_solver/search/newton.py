@@ -13,7 +13,6 @@ from skglmmboot._solver.search.descent import (
     MAX_DISPERSION_DRIFT,
     Evaluation,
     Position,
-    Preconditioner,
     descend,
     dispersion_unit,
 )
@@ -64,59 +63,51 @@ class Solution(NamedTuple):
 def solve(
     batch: Batch, start: Start, options: Options, clusters: Clusters | None = None
 ) -> Solution:
-    """Minimise the Laplace objective of every member of the batch."""
-    _keep_freed_memory(options.max_elements)
+    """Minimise the Laplace objective of every member of the batch.
+
+    Each round takes cheap steps with ``descend``, then forms an exact Hessian. That
+    either confirms a member's minimum and gives its covariance, or preconditions its
+    next round. Members that converge, stall or run out of steps leave the batch; the
+    solution has them all, in the batch's order. ``clusters`` asks for the covariance
+    of the scores as well.
+    """
+    max_elements = options.max_elements
+    _keep_freed_memory(max_elements)
     size, is_cold = batch.size, start.preconditioner is None
     tol = options.tol * np.sqrt(min(1.0, batch.problem.information))
+    near = _LAST_STEP * tol
     position = start.position.take(np.zeros(size, dtype=int))
     active, n_iter = np.arange(size), np.zeros(size, dtype=int)
 
-    def advance(evaluation: Evaluation, preconditioner: Preconditioner) -> None:
-        budget = np.minimum(_STEPS_PER_HESSIAN, options.max_iter - n_iter[active])
-        used = descend(
-            batch, position, evaluation, preconditioner, budget, _LAST_STEP * tol
-        )
-        n_iter[active] += np.maximum(used, 1)
-
     point, evaluation = _settle(batch, position, 1.0)
-    preconditioner = (
-        start.preconditioner
-        or Spectrum(
-            point, hessian(point, options.max_elements, None, exact=False)
-        ).preconditioner()
-    )
+    preconditioner = start.preconditioner
+    if preconditioner is None:
+        spectrum = Spectrum(point, hessian(point, max_elements, None, exact=False))
+        preconditioner = spectrum.preconditioner()
+        del spectrum  # its modes' slopes need not stay in memory twice
+    cluster_rows = clusters.rows if clusters else None
     results: list[tuple[Array, Solution]] = []
     progress = _Progress(size)
     while True:
         position.u = np.where(np.isfinite(evaluation.u), evaluation.u, 0.0)
         del point  # its working arrays are the largest that there are
-        advance(evaluation, preconditioner)
+        budget = np.minimum(_STEPS_PER_HESSIAN, options.max_iter - n_iter[active])
+        used = descend(batch, position, evaluation, preconditioner, budget, near)
+        n_iter[active] += np.maximum(used, 1)
         _reflect(position, batch.problem)
         point, evaluation = _settle(batch, position, max(0.5 * tol, 1e-11))
-        spectrum = Spectrum(
-            point,
-            hessian(point, options.max_elements, clusters.rows if clusters else None),
-        )
+        spectrum = Spectrum(point, hessian(point, max_elements, cluster_rows))
         gap = np.abs(evaluation.dispersion_gap) / dispersion_unit(batch)
         converged = spectrum.is_minimum(tol) & (gap < tol) & point.modes.is_settled
-        finished = converged
+        finished, spent = converged, n_iter[active]
         if not converged.all():
             theta = position.params[:, batch.problem.n_terms :]
-            finished = (
-                converged
-                | progress.has_stalled(active, point.value, spectrum.distance + gap)
-                | (np.abs(theta) > _MAX_ROOT).any(axis=1)
-                | (n_iter[active] >= options.max_iter)
-            )
+            stalled = progress.has_stalled(active, point.value, spectrum.distance + gap)
+            diverged = (np.abs(theta) > _MAX_ROOT).any(axis=1)
+            finished = converged | stalled | diverged | (spent >= options.max_iter)
         if finished.any():
             result = _conclude(
-                point,
-                evaluation,
-                spectrum,
-                clusters,
-                converged,
-                n_iter[active],
-                is_cold,
+                point, evaluation, spectrum, clusters, converged, spent, is_cold
             )
             if len(active) == size and finished.all():
                 return result
@@ -124,10 +115,8 @@ def solve(
         staying = np.flatnonzero(~finished)
         if not len(staying):
             return _assemble(results)
-        preconditioner, evaluation = (
-            spectrum.preconditioner().take(staying),
-            evaluation.take(staying),
-        )
+        preconditioner = spectrum.preconditioner().take(staying)
+        evaluation = evaluation.take(staying)
         batch, position = batch.take(staying), position.take(staying)
         clusters = clusters and clusters.take(staying)
         active = active[staying]
@@ -165,13 +154,10 @@ def _reflect(position: Position, problem: Problem[Kernel]) -> None:
     """
     layout, theta = problem.structure.layout, position.params[:, problem.n_terms :]
     if not all(segment.is_diagonal for segment in layout.segments):
-        signs = layout.map_eigenvalues(
-            theta, lambda values, _: np.copysign(1.0, values)
-        )
-        position.u = (
-            Roots(layout, signs.T[:, None]).scale(position.u.T[:, None])[:, 0].T
-        )
-        theta[:] = layout.map_eigenvalues(theta, lambda values, _: np.abs(values))
+        signs = layout.map_eigenvalues(theta, lambda sds, _: np.copysign(1.0, sds))
+        reflection = Roots(layout, signs.T[:, None])
+        position.u = reflection.scale(position.u.T[:, None])[:, 0].T
+        theta[:] = layout.map_eigenvalues(theta, lambda sds, _: np.abs(sds))
 
 
 def _settle(batch: Batch, position: Position, tol: float) -> tuple[Point, Evaluation]:
@@ -214,20 +200,20 @@ def _conclude(
         return np.where(is_zero, 0.0, values)
 
     theta[:] = problem.structure.layout.map_eigenvalues(theta, snap)
+    pearson = pearson_dispersion(point) if with_pearson else np.nan * dispersion
+    meat = np.nan * second.matrix
+    if clusters:
+        meat = score_covariance(point, second, clusters)
     return Solution(
         params=params,
         u=np.where(converged[:, None], u, point.modes.u[:, 0].T),
         mode_slopes=second.mode_slopes.transpose(2, 0, 1),
         dispersion=dispersion,
-        pearson_dispersion=pearson_dispersion(point)
-        if with_pearson
-        else np.nan * dispersion,
+        pearson_dispersion=pearson,
         log_likelihood=point.penalty - point.value,
         covariance_root=spectrum.root,
         flat=spectrum.flat,
-        score_covariance=score_covariance(point, second, clusters)
-        if clusters
-        else np.nan * second.matrix,
+        score_covariance=meat,
         singular=singular,
         converged=converged,
         n_iter=n_iter,

@@ -10,6 +10,7 @@ from skglmmboot._solver.search.descent import Evaluation, Position, Precondition
 from skglmmboot._solver.search.spectrum import Spectrum
 from skglmmboot._solver.sums.problem import Batch, Problem
 from skglmmboot._solver.sums.rows import Rows
+from skglmmboot._typing import Array
 
 # Zero is a stationary point of every root, so a search that starts there stays.
 # Roots start no nearer to it than this share of a level's sampling error.
@@ -25,7 +26,13 @@ class Start(NamedTuple):
 
 
 def cold_start(problem: Problem[Rows]) -> Start:
-    """Fit y linearly, and rescale that fit by the mean slope of the logistic curve."""
+    """Fit y linearly, and rescale that fit by the mean slope of the logistic curve.
+
+    The features are whitened, so least squares is one product. Each column of each
+    factor, coarsest first, then gets a moment estimate of its variance from the
+    residuals' level means, and its shrunken effects are taken out of the residuals.
+    Roots start diagonal. The position is that of one member.
+    """
     rows, structure = problem.rows, problem.structure
     y, weights = rows.y.ravel(), rows.weights.ravel()
     shares = weights / weights.sum()
@@ -37,17 +44,14 @@ def cold_start(problem: Problem[Rows]) -> Start:
     explained, unexplained = linear @ linear, shares @ residual**2
 
     theta = np.zeros(structure.layout.n_theta)
-    effects = np.zeros(structure.layout.n_effects)
+    u = np.zeros(structure.layout.n_effects)
     placed = list(zip(structure.factors, structure.layout.segments, strict=True))
     for factor, segment in sorted(placed, key=lambda pair: pair[1].n_levels):
         index = factor.grouping.index
-        diagonal = segment.theta.start + np.flatnonzero(
-            segment.root_rows == segment.root_columns
-        )
-        own_effects = effects[segment.effects].reshape(segment.width, -1)
-        for column, entry, own in zip(
-            factor.columns.T, diagonal, own_effects, strict=True
-        ):
+        on_diagonal = np.flatnonzero(segment.root_rows == segment.root_columns)
+        entries = segment.theta.start + on_diagonal
+        own_u = u[segment.effects].reshape(segment.width, -1)
+        for column, entry, own in zip(factor.columns.T, entries, own_u, strict=True):
             sizes = np.bincount(index, weights * column * column) + 1e-300
             sums = np.bincount(index, weights * column * residual)
             noise = problem.mean_weight * unexplained
@@ -73,7 +77,7 @@ def cold_start(problem: Problem[Rows]) -> Start:
     if problem.dispersion is None and not problem.is_binary:
         dispersion *= np.clip(unexplained / slope, 1e-3, 1.0)
     params = np.concatenate([coefficients, np.maximum(theta / slope, 1e-6)])
-    return Start(Position(params[None], np.log([dispersion]), effects[None]), None)
+    return Start(Position(params[None], np.log([dispersion]), u[None]), None)
 
 
 @np.errstate(all="ignore")
@@ -83,12 +87,11 @@ def warm_start(data: Batch, optimum: Position, max_elements: int) -> Start:
     position = optimum.take(np.arange(1))
     least = _AWAY_FROM_ZERO * problem.level_noise(np.exp(position.log_dispersion))[0]
     theta = position.params[:, problem.n_terms :]
-    theta[:] = problem.structure.layout.map_eigenvalues(
-        theta,
-        lambda values, factor: np.copysign(
-            np.maximum(np.abs(values), min(least[factor], 0.5)), values
-        ),
-    )
+
+    def lift(sds: Array, factor: int) -> Array:
+        return np.copysign(np.maximum(np.abs(sds), min(least[factor], 0.5)), sds)
+
+    theta[:] = problem.structure.layout.map_eigenvalues(theta, lift)
     point = position.evaluate(data, np.array([1e-9]))
     preconditioner = Spectrum(
         point, hessian(point, max_elements, None)

@@ -155,20 +155,17 @@ class CellSweep:
     def log_loss(self, negative_effects: Array | None = None) -> Array:
         by_cell = self._log_loss
         if negative_effects is not None:
-            by_cell = np.concatenate(
-                [
-                    tile.weights[:, :1]
-                    @ np.logaddexp(0.0, tile.design @ self._inputs[tile.cells])
-                    for tile in self._cells.tiles
-                ]
-            )
+            pieces = []
+            for tile in self._cells.tiles:
+                losses = np.logaddexp(0.0, tile.design @ self._inputs[tile.cells])
+                pieces.append(tile.weights[:, :1] @ losses)
+            by_cell = np.concatenate(pieces)
         return (self._copies * by_cell).sum(axis=(0, 1))
 
     def curvature(self, half_leverage: Array, adjoint: Array) -> Curvature:
         cells, n_terms, size = self._cells, self._cells.n_terms, adjoint.shape[-1]
-        field = np.empty(
-            (len(self._copies), cells.nodes_per_cell * (n_terms + 1), size)
-        )
+        n_sums = cells.nodes_per_cell * (n_terms + 1)
+        field = np.empty((len(self._copies), n_sums, size))
         first, second = np.triu_indices(n_terms)
         pair_sums = np.zeros((len(first), size))
         multipliers = np.stack([cells.by_cell(half_leverage), cells.by_cell(adjoint)])
@@ -190,8 +187,6 @@ class CellSweep:
 
     def residual_sums(self, half_leverage: Array) -> ResidualSums:
         squares, variance = (self._residuals * self._copies).sum(axis=1)
-        absorbed = self._absorbed * self._copies
         leverage = self._cells.by_cell(half_leverage)
-        return ResidualSums(
-            squares[0], squares[1], variance[1], member_dot(absorbed, leverage)
-        )
+        absorbed = member_dot(self._absorbed * self._copies, leverage)
+        return ResidualSums(squares[0], squares[1], variance[1], absorbed)

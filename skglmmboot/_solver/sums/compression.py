@@ -50,25 +50,18 @@ class Compression:
         cell, _ = combine_codes([grouping.index for grouping in groupings])
         order, counts = np.argsort(cell, kind="stable"), np.bincount(cell)
         rank = np.empty_like(order)
-        rank[order] = np.arange(len(cell)) - np.repeat(
-            np.cumsum(counts) - counts, counts
-        )
-        cell, _ = combine_codes([cell, rank % -(-counts // _MAX_CELL_ROWS)[cell]])
-        sizes = np.bincount(cell)
-        found = cls(
-            problem,
-            np.lexsort([cell, sizes[cell]]),
-            np.sort(sizes),
-            slopes[0] if slopes else None,
-        )
+        starts = np.cumsum(counts) - counts
+        rank[order] = np.arange(len(cell)) - np.repeat(starts, counts)
+        # A large cell is dealt into even parts, each of which fits in cache.
+        n_parts = -(-counts // _MAX_CELL_ROWS)
+        cell, _ = combine_codes([cell, rank % n_parts[cell]])
+        sizes, n_rows = np.bincount(cell), len(cell)
+        order = np.lexsort([cell, sizes[cell]])
+        found = cls(problem, order, np.sort(sizes), slopes[0] if slopes else None)
         channels = found.field_size // len(sizes)
-        pays = channels <= _MAX_CHANNELS and found.field_size <= _MAX_SIZE_RATIO * len(
-            cell
-        )
-        fits = (
-            _MAX_PADDING * len(cell) * (channels + problem.n_terms + 9) <= max_numbers
-        )
-        return found if pays and fits else None
+        is_small = found.field_size <= _MAX_SIZE_RATIO * n_rows
+        fits = _MAX_PADDING * n_rows * (channels + problem.n_terms + 9) <= max_numbers
+        return found if channels <= _MAX_CHANNELS and is_small and fits else None
 
     @property
     def _nodes_per_cell(self) -> int:
@@ -84,21 +77,17 @@ class Compression:
 
     def compressed(self, batch_size: int) -> Problem[Kernel]:
         """Return the same problem over nodes, tiled for batches of this size."""
-        structure, n_nodes = (
-            self.problem.structure,
-            len(self.sizes) * self._nodes_per_cell,
-        )
+        structure, n_cells = self.problem.structure, len(self.sizes)
+        n_terms, per_cell = self.problem.n_terms, self._nodes_per_cell
+        n_nodes = n_cells * per_cell
         node_columns, interpolation = self._interpolation()
-        factors = [
-            Factor(
-                self.on_nodes(factor.grouping),
-                np.tile(node_columns, (len(self.sizes), 1))[
-                    :, np.minimum(np.arange(factor.columns.shape[1]), 1)
-                ],
-                factor.correlated,
-            )
-            for factor in structure.factors
-        ]
+        at_nodes = np.tile(node_columns, (n_cells, 1))
+        factors = []
+        for factor in structure.factors:
+            # Every column after the intercept is the one slope.
+            columns = at_nodes[:, np.minimum(np.arange(factor.columns.shape[1]), 1)]
+            grouping = self.on_nodes(factor.grouping)
+            factors.append(Factor(grouping, columns, factor.correlated))
         starts, plain = np.cumsum(self.sizes) - self.sizes, self.problem.rows.constants
         tiles, sums = [], []
         for first, last in pairwise(self._tile_edges(batch_size)):
@@ -114,14 +103,9 @@ class Compression:
             np.concatenate(pieces).reshape(n_nodes, -1, 1)
             for pieces in zip(*sums, strict=True)
         )
-        cells = Cells(
-            tiles,
-            self.problem.n_terms,
-            self._nodes_per_cell,
-            n_nodes,
-            Constants(successes, failures, scalars[:, :, 0].T),
-            with_residuals=self.problem.dispersion is None,
-        )
+        constants = Constants(successes, failures, scalars[:, :, 0].T)
+        with_residuals = self.problem.dispersion is None
+        cells = Cells(tiles, n_terms, per_cell, n_nodes, constants, with_residuals)
         problem: Problem[Kernel] = self.problem
         structure = Structure(factors, len(structure.chain), n_nodes)
         return replace(problem, rows=cells, structure=structure)
@@ -151,18 +135,14 @@ class Compression:
     def _tile(
         self, cells: slice, index: Array, is_row: Array, interpolation: Array
     ) -> Tile:
-        rows = self.problem.rows
+        """Lay out the rows ``index``; it and ``is_row`` are (cells, padded size)."""
+        rows, zeros = self.problem.rows, np.zeros((*index.shape, 1))
         features, lagrange = rows.features.T[index], interpolation[index]
-        offset = (
-            np.zeros((*index.shape, 1))
-            if rows.offset is None
-            else rows.offset[index, 0]
-        )
+        offset = zeros if rows.offset is None else rows.offset[index, 0]
         weights = rows.weights[index, 0] * is_row[:, :, None]
         channels = np.concatenate([weights, weights * features], axis=2)
-        gather = (lagrange[:, :, :, None] * channels[:, :, None]).reshape(
-            *index.shape, -1
-        )
+        products = lagrange[:, :, :, None] * channels[:, :, None]
+        gather = products.reshape(*index.shape, -1)
         return Tile(
             cells,
             np.concatenate([features, offset, lagrange], axis=2),

@@ -81,7 +81,7 @@ class Batch:
     n_rows: Array
     total_weight: Array
     spread: Array  # sum of y (1 - y)
-    offset_failures: Array
+    offset_failures: Array  # offset' w (1 - y)
     x_successes: Array  # X' w y
     x_failures: Array  # X' w (1 - y)
     z_successes: Array
@@ -94,18 +94,10 @@ class Batch:
         n_rows, weight, spread, offset = constants.scalars @ copies.nodes[:, 0]
         successes = constants.successes * copies.nodes
         failures = constants.failures * copies.nodes
-        return cls(
-            problem,
-            copies,
-            np.rint(n_rows),
-            weight,
-            spread,
-            offset,
-            rows.sum_features(successes),
-            rows.sum_features(failures),
-            design.from_rows(successes[:, :1]),
-            design.from_rows(failures[:, :1]),
-        )
+        totals = np.rint(n_rows), weight, spread, offset
+        with_x = rows.sum_features(successes), rows.sum_features(failures)
+        with_z = design.from_rows(successes[:, :1]), design.from_rows(failures[:, :1])
+        return cls(problem, copies, *totals, *with_x, *with_z)
 
     @property
     def size(self) -> int:
