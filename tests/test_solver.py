@@ -1,12 +1,16 @@
 """The core against a dense, brute-force Laplace approximation and its differences."""
 
+import ast
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 from scipy.special import expit
 
-from skglmmboot import FractionalLogitMixedRegressor
+from skglmmboot import FractionalLogitMixedRegressor, _solver
 from skglmmboot._design.build import ModelSpec, build_design
 from skglmmboot._solver.algebra import coupling
 from skglmmboot._solver.algebra.copies import Copier
@@ -169,3 +173,28 @@ def test_robust_errors_are_the_sandwich_of_numerical_cluster_scores(names):
     assert_allclose(model.standard_errors_, np.diag(bread)[:3] ** 0.5, rtol=1e-4)
     sandwich = np.diag(bread @ scores @ scores.T @ bread)[:3]
     assert_allclose(model.robust_standard_errors_, sandwich**0.5, rtol=1e-4)
+
+
+def defined_names(module):
+    """Yield the functions and classes, and each class's members as Class.member."""
+    for top in module.body:
+        if isinstance(top, ast.FunctionDef | ast.ClassDef):
+            yield top.name
+        if isinstance(top, ast.ClassDef):
+            for node in ast.walk(top):
+                match node:
+                    case (
+                        ast.FunctionDef(name=name)
+                        | ast.AnnAssign(target=ast.Name(id=name))
+                        | ast.Attribute(value=ast.Name(id="self"), attr=name)
+                    ):
+                        yield f"{top.name}.{name}"
+
+
+def test_the_manual_names_only_what_the_solver_defines():
+    page = (Path(__file__).parents[1] / "docs" / "solver.md").read_text("utf-8")
+    listed = set(re.findall(r"`(.+?)`", page.partition("\n## Names\n")[2]))
+    assert listed
+    for path in Path(_solver.__file__).parent.rglob("*.py"):
+        listed -= set(defined_names(ast.parse(path.read_text("utf-8"))))
+    assert listed == set()
