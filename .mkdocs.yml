@@ -12,6 +12,7 @@ nav:
   - from-r.md
   - limitations.md
   - architecture.md
+  - solver.md
   - api.md
 plugins:
   - search

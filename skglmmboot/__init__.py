@@ -1,11 +1,12 @@
 """Fractional-logit mixed models with a fast block bootstrap, for scikit-learn."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from skglmmboot import datasets, displays, effects, exceptions, metrics
-    from skglmmboot._estimators import BootstrapInference, FractionalLogitMixedRegressor
+    from skglmmboot._estimators.bootstrap import BootstrapInference
+    from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
     from skglmmboot.displays import (
         BootstrapDistributionDisplay,
         CalibrationDisplay,
@@ -30,16 +31,20 @@ __all__ = [
     "exceptions",
     "metrics",
 ]
+_ESTIMATORS = {
+    "BootstrapInference": "_estimators.bootstrap",
+    "FractionalLogitMixedRegressor": "_estimators.regressor",
+}
 
 
 # Names load on first use, so that a bootstrap worker can import the solver without
 # waiting for scikit-learn and pandas.
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if name.islower():
         return import_module(f"{__name__}.{name}")
-    module = "displays" if name.endswith("Display") else "_estimators"
+    module = _ESTIMATORS.get(name, "displays")
     return getattr(import_module(f"{__name__}.{module}"), name)
 
 

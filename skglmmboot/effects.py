@@ -1,12 +1,14 @@
 """Effects of the raw input columns, for a fitted Pipeline as well as an estimator."""
 
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import pandas as pd
 
-from skglmmboot._effects import bands
-from skglmmboot._effects.fitted import Fitted
-from skglmmboot._effects.mixin import EffectsMixin
+from skglmmboot._estimators import shared
+from skglmmboot._estimators.wrapped import analysis_of
+from skglmmboot._readings import bands
 
 __all__ = ["effect_curve", "marginal_effects"]
 
@@ -30,7 +32,8 @@ def marginal_effects(estimator: Any, X: Any, **options: Any) -> pd.DataFrame:
     table : DataFrame
         As that method returns it.
     """
-    return EffectsMixin.marginal_effects(estimator, X, **options)
+    readable = SimpleNamespace(_analysis=partial(analysis_of, estimator))
+    return shared.marginal_effects(readable, X, **options)
 
 
 def effect_curve(
@@ -72,5 +75,6 @@ def effect_curve(
         Indexed by value, with ``estimate`` and, from a bootstrap, the pointwise
         ``lower`` and ``upper``, in the units of y.
     """
-    fitted = Fitted(estimator, confidence_level)
-    return bands.effect_curve(fitted, X, feature, groups, offset, kind, grid, max_rows)
+    analysis = analysis_of(estimator, confidence_level)
+    given = {"groups": groups, "offset": offset}
+    return bands.effect_curve(analysis, X, feature, given, kind, grid, max_rows)

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import rel_entr
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skglmmboot._bootstrap import models
-from skglmmboot._bootstrap.base import BootstrapBase
 from skglmmboot._design import checks
+from skglmmboot._estimators import routing
+from skglmmboot._estimators.bootstrap import BootstrapInference
 from skglmmboot._typing import Array
 
 __all__ = [
@@ -90,7 +90,7 @@ def d2_quasi_deviance_score(
 
 
 def _read(
-    y_true: Any, y_pred: Any, sample_weight: Any, bounds: Any
+    y_true: object, y_pred: object, sample_weight: object, bounds: object
 ) -> tuple[Array, ...]:
     bounds = checks.read_bounds(bounds)
     y = checks.read_vector("y_true", y_true, None)
@@ -100,14 +100,12 @@ def _read(
             "y_true and y_pred must have the same, positive length; got "
             f"{len(y)} and {len(mean)}."
         )
-    return (
-        checks.to_proportions(y, bounds, "y_true"),
-        checks.to_proportions(mean, bounds, "y_pred"),
-        checks.read_weights(sample_weight, len(y)),
-    )
+    y = checks.to_proportions(y, bounds, "y_true")
+    mean = checks.to_proportions(mean, bounds, "y_pred")
+    return y, mean, checks.read_weights(sample_weight, len(y))
 
 
-def _deviance(y: Array, mean: Any, weights: Array) -> float:
+def _deviance(y: Array, mean: Array, weights: Array) -> float:
     mean = np.clip(mean, np.finfo(float).eps, 1.0 - np.finfo(float).eps)
     terms = rel_entr(y, mean) + rel_entr(1.0 - y, 1.0 - mean)
     return max(0.0, 2.0 * float(np.average(terms, weights=weights)))
@@ -116,11 +114,12 @@ def _deviance(y: Array, mean: Any, weights: Array) -> float:
 class _Scorer:
     """Unlike ``make_scorer``, hands routed labels on to ``predict``."""
 
-    def __init__(self, metric: Callable[..., float], sign: int) -> None:
+    def __init__(
+        self, metric: Callable[..., float], sign: int, **requests: object
+    ) -> None:
         self._metric, self._sign = metric, sign
-        self._requests: dict[str, Any] = dict.fromkeys(
-            ("groups", "sample_weight", "offset"), True
-        )
+        wanted = dict.fromkeys(("groups", "sample_weight", "offset"), True)
+        self._requests = {**wanted, **requests}
 
     def __call__(
         self,
@@ -132,24 +131,22 @@ class _Scorer:
         offset: Any = None,
     ) -> float:
         estimator = getattr(estimator, "best_estimator_", estimator)
-        model = models.final_step(estimator)
-        if isinstance(model, BootstrapBase):
-            model = models.final_step(model.estimator_)
+        model = routing.last_step(estimator)
+        if isinstance(model, BootstrapInference):
+            model = routing.last_step(model.estimator_)
         if getattr(model, "groups", None) is not None:
             groups = None  # they were routed for the splitter
         bounds = getattr(model, "bounds_", (0.0, 1.0))
         if isinstance(getattr(model, "bounds", None), str):
             y_true = np.clip(y_true, *bounds)  # test rows may leave the training range
-        y_pred = models.call(estimator, "predict", X, groups=groups, offset=offset)
+        y_pred = routing.call(estimator, "predict", X, groups=groups, offset=offset)
         return self._sign * self._metric(
             y_true, np.clip(y_pred, *bounds), sample_weight=sample_weight, bounds=bounds
         )
 
     def set_score_request(self, **requests: Any) -> Self:
         """Return a copy that requests other metadata."""
-        scorer = type(self)(self._metric, self._sign)
-        scorer._requests = self._requests | requests
-        return scorer
+        return type(self)(self._metric, self._sign, **self._requests | requests)
 
     def get_metadata_routing(self) -> MetadataRequest:
         request = MetadataRequest(owner=repr(self))

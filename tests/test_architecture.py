@@ -13,11 +13,13 @@ LAYERS = [
     ["_typing", "exceptions"],
     ["_solver"],
     ["_design"],
-    ["_regressor", "datasets"],
-    ["_bootstrap"],
-    ["_effects", "effects", "metrics"],
-    ["_report", "displays"],
-    ["_estimators", "__init__"],
+    ["_model", "datasets"],
+    ["_inference"],
+    ["_readings"],
+    ["_estimators"],
+    ["effects", "metrics"],
+    ["displays"],
+    ["__init__"],
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 
@@ -46,3 +48,8 @@ def test_imports(layer):
 def test_every_module_has_a_layer():
     found = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
     assert {name.removesuffix(".py") for name in found} == set(RANK)
+
+
+def test_private_attributes_are_reached_in_few_places():
+    source = "".join(path.read_text("utf-8") for path in PACKAGE.rglob("*.py"))
+    assert source.count("SLF001") <= 5

@@ -13,7 +13,7 @@ from sklearn.linear_model import Ridge
 from sklearn.tree import DecisionTreeRegressor
 
 from skglmmboot import FractionalLogitMixedRegressor, exceptions
-from skglmmboot._bootstrap.intervals import quantiles
+from skglmmboot._inference.bootstrap.intervals import quantiles
 from skglmmboot.datasets import make_fractional_mixed
 from tests.helpers import bootstrap, fit, quiet, school_design
 

@@ -22,8 +22,8 @@ from sklearn.model_selection import cross_val_score
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from skglmmboot import BootstrapInference, FractionalLogitMixedRegressor
-from skglmmboot._bootstrap import runner
-from skglmmboot._bootstrap.batched import BatchedJob
+from skglmmboot._inference.refits import parallel
+from skglmmboot._inference.refits.batched import BatchedJob
 from skglmmboot.datasets import make_fractional_mixed
 from tests.helpers import bootstrap, quiet
 
@@ -273,7 +273,7 @@ class Terminal(io.StringIO):
     ],
 )
 def test_progress_bar(data, monkeypatch, stream, verbose, quiet_seconds, shown):
-    monkeypatch.setattr(runner, "_QUIET_SECONDS", quiet_seconds)
+    monkeypatch.setattr(parallel, "_QUIET_SECONDS", quiet_seconds)
     monkeypatch.setattr(sys, "stderr", stream())
     run(bootstrap(verbose=verbose), data)
     assert ("99/99" in sys.stderr.getvalue()) == shown
@@ -302,7 +302,7 @@ def test_working_memory_is_respected(n_levels, params):
 
 def test_workers_need_neither_scikit_learn_nor_pandas():
     code = (
-        "import sys, skglmmboot._bootstrap.batched, skglmmboot._bootstrap.worker;"
+        "import sys; from skglmmboot._inference.refits import batched, worker;"
         "print(sorted({'sklearn', 'pandas'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"

@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skglmmboot import FractionalLogitMixedRegressor
-from skglmmboot._regressor.state import FORMAT_VERSION
+from skglmmboot._estimators.shared import FORMAT_VERSION
 from skglmmboot.datasets import make_fractional_mixed
 from tests.helpers import bootstrap, quiet
 from tests.pickles.make import make_data, outputs

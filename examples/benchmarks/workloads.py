@@ -1,8 +1,10 @@
 """The benchmarks' data, and the way they are timed and printed."""
 
 import argparse
+import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,9 @@ import pandas as pd
 
 from skglmmboot import FractionalLogitMixedRegressor
 from skglmmboot.datasets import make_fractional_mixed
+
+sys.path.append(str(Path(__file__).parent.parent))
+from tables import print_table as print_table
 
 
 class Shape(NamedTuple):
@@ -114,8 +119,3 @@ def race(rounds: int, **contenders: Callable[[], Any]) -> dict[str, tuple[float,
         name: (float(np.median([run[name][0] for run in runs])), runs[0][name][1])
         for name in contenders
     }
-
-
-def print_table(title: str, rows: Sequence[dict[str, str]]) -> None:
-    table = pd.DataFrame(rows).fillna("-")
-    print(f"{title}\n\n{table.to_string(index=False)}\n", flush=True)

@@ -57,8 +57,10 @@ def main() -> None:
     for (intercept, size, rho), coefficient, sd, warned in means.mean().itertuples():
         row = rows.setdefault((intercept, size), {"intercept": intercept, "rows": size})
         row[f"ρ = {rho}"] = f"{coefficient:.2f} / {sd:.2f} / {warned:.0%}"
-    print("Mean coefficient / mean SD / data sets with a SmallGroupsWarning\n")
-    print_table(list(rows.values()))
+    print_table(
+        "Mean coefficient / mean SD / data sets with a SmallGroupsWarning",
+        list(rows.values()),
+    )
     print("Largest Monte Carlo errors by intercept")
     print(means.sem().groupby("intercept").max().iloc[:, :2].round(3))
 

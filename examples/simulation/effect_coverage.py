@@ -67,12 +67,12 @@ def main() -> None:
     tasks = [(case, n) for n in range(N_DATA_SETS[options.size]) for case in CASES]
     results = run(simulate, tasks, "effect_coverage", options)
     by_case = results.groupby("case", sort=False)
-    print("Coverage of 95% intervals, in percent\n")
     print_table(
+        "Coverage of 95% intervals, in percent",
         [
             {"quantity": name, **{str(case): percent(r[name]) for case, r in by_case}}
             for name in results.columns[2:]
-        ]
+        ],
     )
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,6 +13,9 @@ import pandas as pd
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
+
+sys.path.append(str(Path(__file__).parent.parent))
+from tables import print_table as print_table
 
 N_RESAMPLES = 199
 Record = dict[str, Any]
@@ -76,12 +80,3 @@ def percent(values: Any) -> str:
     """Format a rate, from one value per data set, with its Monte Carlo error."""
     values = np.asarray(list(values), dtype=float)
     return f"{100 * values.mean():.1f} ± {100 * values.std() / len(values) ** 0.5:.1f}"
-
-
-def print_table(rows: Sequence[Record]) -> None:
-    """Print rows as a Markdown table."""
-    columns = list(rows[0])
-    print("| " + " | ".join(columns) + " |\n|" + "---|" * len(columns))
-    for row in rows:
-        print("| " + " | ".join(str(row[column]) for column in columns) + " |")
-    print()

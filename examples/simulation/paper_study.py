@@ -154,15 +154,19 @@ def main() -> None:
     results = run(simulate, tasks, "paper_study", options)
     null, beta = results[results["null"]], results[results["noise"] == "beta"]
 
-    print("Type I error, in percent\n")
-    print_table(error_rows(null, ["factors", "levels"]))
-    print_table(error_rows(null, ["noise"]))
-    print_table(error_rows(null[null["levels"] == 10], ["factors", "features"]))
-    print("Intervals that miss a non-null coefficient, in percent\n")
-    print_table(error_rows(results[~results["null"]], ["factors", "noise"]))
-    print("Bootstrap width over base width, beta noise\n")
+    print_table("Type I error, in percent", error_rows(null, ["factors", "levels"]))
+    print_table("The same, by noise", error_rows(null, ["noise"]))
+    few = null[null["levels"] == 10]
+    print_table("The same, at 10 levels", error_rows(few, ["factors", "features"]))
+    print_table(
+        "Intervals that miss a non-null coefficient, in percent",
+        error_rows(results[~results["null"]], ["factors", "noise"]),
+    )
     ratios = beta.groupby("rho")["width_ratio"].mean()
-    print_table([{"ρ": "ratio", **{str(k): f"{v:.3f}" for k, v in ratios.items()}}])
+    print_table(
+        "Bootstrap width over base width, beta noise",
+        [{"ρ": "ratio", **{str(k): f"{v:.3f}" for k, v in ratios.items()}}],
+    )
 
     for count, word in ((1, "one"), (2, "two")):
         title = f"{word.capitalize()} random factor{'s' * (count - 1)}"

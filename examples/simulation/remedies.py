@@ -206,10 +206,8 @@ def main() -> None:
         )
         rates = runs[[*DIAGNOSTICS, "any warning"]].mean()
         firing.append(label | {name: f"{100 * r:.1f}" for name, r in rates.items()})
-    print("Coverage of 95% intervals, in percent\n")
-    print_table(coverage)
-    print("Data sets on which each diagnostic fires, in percent\n")
-    print_table(firing)
+    print_table("Coverage of 95% intervals, in percent", coverage)
+    print_table("Data sets on which each diagnostic fires, in percent", firing)
 
 
 if __name__ == "__main__":

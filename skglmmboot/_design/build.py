@@ -57,21 +57,10 @@ def build_design(
         factors.append(Factor(grouping, columns, spec.correlated))
         to_effects.append(transform)
     structure = Structure([factors[index] for index in order], len(chain), len(X))
-    rows = Rows(
-        whitened.features,
-        y[:, None, None],
-        weights[:, None, None],
-        None if offset is None else offset[:, None, None],
-    )
+    offset = None if offset is None else offset[:, None, None]
+    rows = Rows(whitened.features, y[:, None, None], weights[:, None, None], offset)
     problem = Problem.of(rows, structure, whitened.penalty, spec.dispersion)
-    return Design(
-        problem,
-        whitened.to_terms,
-        whitened.from_terms,
-        whitened.aliased,
-        [order.index(index) for index in range(len(order))],
-        to_effects,
-    )
+    return Design(problem, whitened, np.argsort(order).tolist(), to_effects)
 
 
 def _random_columns(
@@ -94,10 +83,9 @@ def _check_size(
     crossed: Sequence[int],
 ) -> None:
     n_rows, n_features = shape
+    subject = f"The Hessian of {n_features:,} features"
     require_memory(
-        _LIVE_PARAMETER_MATRICES * n_features**2,
-        f"The Hessian of {n_features:,} features",
-        "Use fewer features",
+        _LIVE_PARAMETER_MATRICES * n_features**2, subject, "Use fewer features"
     )
     n_crossed = sum(groupings[index].n_groups * widths[index] for index in crossed)
     require_memory(
@@ -106,8 +94,5 @@ def _check_size(
         "Merge rare levels, drop a crossed factor or its slopes",
     )
     if (width := sum(widths)) > 3:
-        require_memory(
-            2.0 * n_rows * width**2,
-            f"random_slopes: {width} random effects in each of {n_rows:,} rows",
-            "Use fewer random slopes",
-        )
+        subject = f"random_slopes: {width} random effects in each of {n_rows:,} rows"
+        require_memory(2.0 * n_rows * width**2, subject, "Use fewer random slopes")

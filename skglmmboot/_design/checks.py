@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from math import isfinite
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -16,34 +16,34 @@ from skglmmboot._typing import Array
 _ROUNDING = 1e-6
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, Real) and not isinstance(value, bool) and isfinite(value)
 
 
-def is_integer(value: Any) -> bool:
+def is_integer(value: object) -> TypeGuard[int]:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def require(condition: Any, name: str, expected: str, value: Any) -> None:
+def require(condition: object, name: str, expected: str, value: object) -> None:
     if not condition:
         raise ValueError(f"{name} must be {expected}; got {value!r}.")
 
 
-def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     valid = isinstance(value, str) and value in choices
     require(valid, name, f"one of {listed(choices)}", value)
 
 
-def require_flag(name: str, value: Any) -> None:
+def require_flag(name: str, value: object) -> None:
     require(isinstance(value, bool | np.bool_), name, "True or False", value)
 
 
-def require_count(name: str, value: Any, least: int = 1) -> None:
+def require_count(name: str, value: object, least: int = 1) -> None:
     valid = is_integer(value) and value >= least
     require(valid, name, f"an integer of at least {least}", value)
 
 
-def require_fraction(name: str, value: Any) -> None:
+def require_fraction(name: str, value: object) -> None:
     valid = is_number(value) and 0 < value < 1
     require(valid, name, "a number strictly between 0 and 1", value)
 
@@ -92,10 +92,8 @@ def read_vector(name: str, values: Any, n_rows: int | None) -> Array:
     if array.ndim == 2 and array.shape[1] == 1:
         array = column_or_1d(array, warn=name == "y")
     if array.ndim != 1:
-        raise ValueError(
-            f"{name} should be a 1d array with one value per row; got shape "
-            f"{array.shape}."
-        )
+        expected = "a 1d array with one value per row"
+        raise ValueError(f"{name} should be {expected}; got shape {array.shape}.")
     if n_rows is not None:
         require_length(name, len(array), n_rows)
     require_finite(name, array)
@@ -125,12 +123,8 @@ def read_offset(offset: Any, n_rows: int) -> Array | None:
 
 
 def read_bounds(bounds: Any) -> tuple[float, float]:
-    valid = (
-        isinstance(bounds, tuple | list | np.ndarray)
-        and len(bounds) == 2
-        and all(map(is_number, bounds))
-        and bounds[0] < bounds[1]
-    )
+    is_pair = isinstance(bounds, tuple | list | np.ndarray) and len(bounds) == 2
+    valid = is_pair and all(map(is_number, bounds)) and bounds[0] < bounds[1]
     require(valid, "bounds", "a pair (lower, upper) with lower < upper", bounds)
     return float(bounds[0]), float(bounds[1])
 
@@ -141,12 +135,9 @@ def to_proportions(y: Array, bounds: tuple[float, float], name: str = "y") -> Ar
     least, most = y.min(), y.max()
     slack = _ROUNDING * (upper - lower)
     if least < lower - slack or most > upper + slack:
-        in_percent = least >= 0 and 2 < most <= 100 + 100 * _ROUNDING and upper != 100
-        remedy = (
-            "For percentages, pass bounds=(0, 100)."
-            if in_percent
-            else "Correct those values, or give the true range as bounds."
-        )
+        remedy = "Correct those values, or give the true range as bounds."
+        if least >= 0 and 2 < most <= 100 + 100 * _ROUNDING and upper != 100:
+            remedy = "For percentages, pass bounds=(0, 100)."
         raise ValueError(
             f"{name} must lie within bounds=({lower:g}, {upper:g}), but it ranges from "
             f"{least:.8g} to {most:.8g}. {remedy}"

@@ -40,9 +40,8 @@ def distinct_values(column: Any) -> list[Any]:
 
 def summarize_column(column: Any) -> ColumnSummary:
     series = pd.Series(column).infer_objects().dropna()
-    is_few = (
-        pd.api.types.infer_dtype(series) != "mixed" and series.nunique() <= _MAX_LISTED
-    )
+    is_mixed = pd.api.types.infer_dtype(series) == "mixed"
+    is_few = not is_mixed and series.nunique() <= _MAX_LISTED
     values = distinct_values(series) if is_few else None
     if series.dtype.kind not in "fiub" or series.empty:
         return ColumnSummary(is_numeric=False, low=0, high=0, scale=0, values=values)

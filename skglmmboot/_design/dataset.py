@@ -1,17 +1,11 @@
 """The arguments of ``fit``, checked, with the rows of zero weight removed."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from skglmmboot._design.checks import read_offset, read_vector, read_weights
-from skglmmboot._design.factors import (
-    CodedFactor,
-    code_factor,
-    labels_from_argument,
-    labels_from_columns,
-)
+from skglmmboot._design.factors import CodedFactor, code_factor, read_labels
 from skglmmboot._design.table import Table
 from skglmmboot._typing import Array
 
@@ -33,11 +27,11 @@ class Dataset:
 
 def read_dataset(
     table: Table,
-    y: Any,
-    label_columns: Any,
-    groups: Any,
-    sample_weight: Any,
-    offset: Any,
+    y: object,
+    label_columns: object,
+    groups: object,
+    sample_weight: object,
+    offset: object,
 ) -> Dataset:
     """Take the labels from ``label_columns`` of X or else from ``groups``."""
     if y is None:
@@ -45,11 +39,7 @@ def read_dataset(
     y = read_vector("y", y, table.n_rows)
     weights = read_weights(sample_weight, table.n_rows)
     offset = read_offset(offset, table.n_rows)
-    labels = [] if label_columns is None else labels_from_columns(label_columns, table)
-    if labels:
-        refuse_second_labels(groups, label_columns)
-    else:
-        labels = labels_from_argument(groups, table.n_rows)
+    labels = read_labels(label_columns, groups, table)
 
     rows = np.flatnonzero(weights)
     if len(rows) < 2:
@@ -59,20 +49,6 @@ def read_dataset(
         y, weights = y[kept], weights[kept]
         offset = None if offset is None else offset[kept]
     taken = {position for factor in labels for position in factor.positions}
-    return Dataset(
-        table,
-        rows,
-        [position for position in range(table.n_columns) if position not in taken],
-        y,
-        weights,
-        offset,
-        [code_factor(factor, kept) for factor in labels],
-    )
-
-
-def refuse_second_labels(groups: Any, label_columns: Any) -> None:
-    if groups is not None:
-        raise ValueError(
-            f"Labels were given twice: in columns of X (groups={label_columns!r}) and "
-            "as the groups argument. Use one or the other."
-        )
+    features = [j for j in range(table.n_columns) if j not in taken]
+    factors = [code_factor(factor, kept) for factor in labels]
+    return Dataset(table, rows, features, y, weights, offset, factors)

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skglmmboot._design.whitening import Whitened
 from skglmmboot._solver.search.newton import Solution
 from skglmmboot._solver.sums.problem import Problem
+from skglmmboot._solver.sums.rows import Rows
 from skglmmboot._typing import Array
 
 
@@ -22,16 +24,14 @@ class Estimates:
 
 @dataclass(frozen=True)
 class Design:
-    problem: Problem
-    to_terms: Array
-    from_terms: Array
-    aliased: Array
+    problem: Problem[Rows]
+    terms: Whitened
     solver_order: list[int]  # each factor's position in the problem's structure
     to_effects: list[Array]  # per factor, from standardized slopes to the user's
 
     def estimates(self, solution: Solution) -> Estimates:
         n_terms = self.problem.n_terms
-        spread = self.to_terms @ solution.covariance_root[:, :n_terms]
+        spread = self.terms.to_terms @ solution.covariance_root[:, :n_terms]
         squares = spread * spread
         on_flat = (squares @ solution.flat[:, :, None])[:, :, 0]
         inverse_rows = spread @ solution.covariance_root.swapaxes(1, 2)
@@ -42,7 +42,7 @@ class Design:
             root = transform @ segments[index].root(theta).T
             covariances.append(root @ root.swapaxes(1, 2))
         return Estimates(
-            params=solution.params[:, :n_terms] @ self.to_terms.T,
+            params=solution.params[:, :n_terms] @ self.terms.to_terms.T,
             covariance=spread @ spread.swapaxes(1, 2),
             robust_variances=np.maximum(robust, 0.0),
             unidentified=on_flat > 0.5 * squares.sum(axis=2),

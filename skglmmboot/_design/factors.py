@@ -110,6 +110,23 @@ def labels_from_columns(groups: Any, table: Table) -> list[Labels]:
     return _require_distinct(labels)
 
 
+def read_labels(label_columns: object, groups: object, table: Table) -> list[Labels]:
+    if label_columns is not None and (
+        found := labels_from_columns(label_columns, table)
+    ):
+        refuse_second_labels(groups, label_columns)
+        return found
+    return labels_from_argument(groups, table.n_rows)
+
+
+def refuse_second_labels(groups: object, label_columns: object) -> None:
+    if groups is not None:
+        raise ValueError(
+            f"Labels were given twice: in columns of X (groups={label_columns!r}) and "
+            "as the groups argument. Use one or the other."
+        )
+
+
 def code_factor(labels: Labels, kept: Array | None) -> CodedFactor:
     """Number the levels that the ``kept`` rows hold, in sorted order."""
     encoded = [encode(column, labels.name) for column in labels.columns]

@@ -26,9 +26,7 @@ def encode(labels: Any, name: str) -> tuple[Array, Array]:
     missing = np.count_nonzero(codes < 0)
     levels = _canonical(distinct)
     if levels.dtype.kind == "f":
-        missing += np.count_nonzero(
-            np.isin(codes, np.flatnonzero(~np.isfinite(levels)))
-        )
+        missing += np.count_nonzero(~np.isfinite(levels)[codes[codes >= 0]])
     if missing:
         raise ValueError(
             f"groups: {name!r} has {counted(missing, 'missing label')} (None, NaN, NA "
@@ -67,11 +65,10 @@ def _check_float_digits(labels: Array, name: str) -> None:
     exact_up_to = 2.0 ** (np.finfo(labels.dtype).nmant + 1)
     if (np.abs(labels[np.isfinite(labels)]) >= exact_up_to).any():
         warn(
-            LabelWarning(
-                f"groups: labels of {name!r} are {labels.dtype} numbers too large to "
-                "keep their last digits, so distinct ids may have merged. Keep them as "
-                "integers or text, in a data frame or in fit(groups=...)."
-            )
+            LabelWarning,
+            f"groups: labels of {name!r} are {labels.dtype} numbers too large to "
+            "keep their last digits, so distinct ids may have merged. Keep them as "
+            "integers or text, in a data frame or in fit(groups=...).",
         )
 
 
@@ -101,11 +98,10 @@ def warn_of_lookalikes(levels: Array, name: str) -> None:
     ]
     if pairs:
         warn(
-            LabelWarning(
-                f"groups: {name!r} has labels that differ only in case, whitespace, "
-                f"padding or type, and they count as different levels: "
-                f"{listed(pairs)}. If they are the same, clean the labels first."
-            )
+            LabelWarning,
+            f"groups: {name!r} has labels that differ only in case, whitespace, "
+            f"padding or type, and they count as different levels: "
+            f"{listed(pairs)}. If they are the same, clean the labels first.",
         )
 
 
@@ -135,11 +131,10 @@ def look_up(new: Array, known: Array, name: str) -> Array:
         )
     if pairs := _near_misses(unknown, known):
         warn(
-            LabelWarning(
-                f"groups: labels of {name!r} count as new levels, though they differ "
-                "from levels seen in fit only in case, whitespace, type or rounding: "
-                f"{listed(pairs)}. If they are the same, write them alike."
-            )
+            LabelWarning,
+            f"groups: labels of {name!r} count as new levels, though they differ "
+            "from levels seen in fit only in case, whitespace, type or rounding: "
+            f"{listed(pairs)}. If they are the same, write them alike.",
         )
     return positions
 

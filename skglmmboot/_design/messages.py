@@ -1,12 +1,17 @@
 """Helpers for the text of warnings and errors."""
 
-import sys
+import inspect
 import warnings
 from collections.abc import Iterable
-from types import FrameType
 from typing import SupportsInt
 
+from skglmmboot import exceptions
+
 _MOST_NAMED = 12
+# The name of a warning's class, and its message: what ``diagnostics_`` holds.
+Diagnostic = tuple[str, str]
+# Stands in place of the class for a remark that only the report shows.
+NOTE = "Note"
 
 
 def listed(items: Iterable[object]) -> str:
@@ -20,10 +25,19 @@ def counted(count: SupportsInt, noun: str) -> str:
     return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
 
 
-def warn(warning: Warning) -> None:
+def warn(category: type[Warning], message: str) -> None:
     """Issue a warning at the first line outside this package."""
-    level = 1
-    frame: FrameType | None = sys._getframe()
+    level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("skglmmboot."):
         level, frame = level + 1, frame.f_back
-    warnings.warn(warning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
+
+
+def as_diagnostics(found: Iterable[Warning | str]) -> list[Diagnostic]:
+    return [(NOTE if isinstance(w, str) else type(w).__name__, str(w)) for w in found]
+
+
+def warn_of(diagnostics: Iterable[Diagnostic]) -> None:
+    for category, message in diagnostics:
+        if category != NOTE:
+            warn(getattr(exceptions, category), message)

@@ -12,7 +12,7 @@ from sklearn.utils import check_array
 from skglmmboot._design.checks import as_floats, holds_text, is_integer, require_finite
 from skglmmboot._design.limits import require_memory
 from skglmmboot._design.messages import listed
-from skglmmboot._typing import Array
+from skglmmboot._typing import Array, Metadata
 
 
 def as_pandas(data: Any) -> Any:
@@ -33,9 +33,19 @@ def exact_values(data: Any) -> Array:
 
 
 def take_rows(X: Any, rows: Array | slice) -> Any:
-    if isinstance(X, pd.DataFrame):
+    if isinstance(X, pd.DataFrame | pd.Series):
         return X.iloc[rows].reset_index(drop=True)
     return X.tocsr()[rows] if sparse.issparse(X) else X[rows]
+
+
+def take_metadata(metadata: Metadata, n_rows: int, rows: Array | slice) -> Metadata:
+    """Take rows of the entries that have a value per row; keep the others whole."""
+    return {
+        name: take_rows(np.array(value) if isinstance(value, list) else value, rows)
+        if np.shape(value)[:1] == (n_rows,)  # type: ignore[call-overload]
+        else value
+        for name, value in metadata.items()
+    }
 
 
 class Table:
@@ -46,35 +56,30 @@ class Table:
 
     def __init__(self, X: Any, may_be_empty: bool = False) -> None:
         self.data = as_pandas(X)
-        self.names: list[Any] | None = None
+        self.names: list[object] = []
         if isinstance(self.data, pd.DataFrame):
             self.names = self.data.columns.tolist()
         elif sparse.issparse(X):
             self.data = X if X.format in ("csr", "csc") else X.tocsr()
         else:
             self.data = exact_values(X)
-        if (
-            self.data.ndim != 2
-            or not self.data.shape[0]
-            or not (self.data.shape[1] or may_be_empty)
-        ):
+        shape = self.data.shape
+        if len(shape) != 2 or not shape[0] or not (shape[1] or may_be_empty):
             # scikit-learn words these errors as its users know them.
             check_array(self.data, dtype=None, accept_sparse=True, input_name="X")
         self.n_rows, self.n_columns = self.data.shape
 
     def name(self, position: int) -> str:
-        if self.names is not None and isinstance(self.names[position], str):
-            return str(self.names[position])
-        return f"x{position}"
+        return str(self.names[position]) if self.is_named(position) else f"x{position}"
 
     def is_named(self, position: int) -> bool:
-        return self.names is not None and isinstance(self.names[position], str)
+        return bool(self.names) and isinstance(self.names[position], str)
 
     def describe_to(self, estimator: Any) -> None:
         """Set the attributes by which scikit-learn checks later input."""
         estimator.n_features_in_ = self.n_columns
         vars(estimator).pop("feature_names_in_", None)
-        if self.names and all(isinstance(name, str) for name in self.names):
+        if self.names and all(map(self.is_named, range(self.n_columns))):
             estimator.feature_names_in_ = np.array(self.names, dtype=object)
 
     def position(self, column: Any, argument: str) -> int:
@@ -94,7 +99,7 @@ class Table:
         names = [self.name(position) for position in range(self.n_columns)]
         if names.count(column) == 1:
             return names.index(column)
-        if self.names is None:
+        if not self.names:
             raise ValueError(
                 f"{argument} names the column {column!r}, but X has no column names. "
                 "Pass a data frame (in a Pipeline, call "

@@ -4,8 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from skglmmboot._bootstrap import models
 from skglmmboot._design import checks
+from skglmmboot._estimators import routing
 from skglmmboot._typing import Array
 from skglmmboot.displays._canvas import GUIDE, Display
 
@@ -60,9 +60,8 @@ class CalibrationDisplay(Display):
         -------
         display : CalibrationDisplay
         """
-        y_pred = models.call(
-            estimator, "predict", X, groups=groups, offset=offset, kind=kind
-        )
+        given = {"groups": groups, "offset": offset, "kind": kind}
+        y_pred = routing.call(estimator, "predict", X, **given)
         return cls.from_predictions(y, y_pred, **options)
 
     @classmethod
@@ -113,14 +112,8 @@ class CalibrationDisplay(Display):
         both = np.concatenate([self.predicted, self.observed])
         ends = [both.min(), both.max()]
         ax.plot(ends, ends, label="perfect calibration", **GUIDE)
-        ax.errorbar(
-            self.predicted,
-            self.observed,
-            2.0 * self.errors,
-            fmt="o",
-            markersize=4,
-            label="bin mean ± 2 SE",
-        )
+        style = {"fmt": "o", "markersize": 4, "label": "bin mean ± 2 SE"}
+        ax.errorbar(self.predicted, self.observed, 2.0 * self.errors, **style)
         ax.set(xlabel="Predicted outcome", ylabel="Observed outcome")
         ax.legend(loc="upper left", frameon=False)
         return self

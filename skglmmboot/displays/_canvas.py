@@ -29,7 +29,7 @@ class Display:
         self.ax_, self.figure_ = ax, ax.figure
         return ax
 
-    def _open_with_rows(self, ax: Any, names: Iterable[Any]) -> Any:
+    def _open_with_rows(self, ax: Any, names: Iterable[object]) -> Any:
         """Open axes that are tall enough to list these names, the first on top."""
         labels = list(map(label, names))
         width = 5.5 + 0.07 * max(map(len, labels), default=0)
@@ -39,7 +39,7 @@ class Display:
         return ax
 
 
-def label(name: Any) -> str:
+def label(name: object) -> str:
     """Shorten a name in its middle, and keep dollar signs from becoming mathematics."""
     text = " / ".join(map(str, name)) if isinstance(name, tuple) else str(name)
     text = " ".join(text.split())
@@ -48,7 +48,7 @@ def label(name: Any) -> str:
     return text.replace("$", r"\$")
 
 
-def choose(key: Any, names: Sequence[Any], argument: str) -> int:
+def choose(key: object, names: Sequence[object], argument: str) -> int:
     """Find one of the names, given as itself or by its position."""
     key = ":".join(key) if isinstance(key, tuple) else key
     if is_integer(key) and -len(names) <= key < len(names):

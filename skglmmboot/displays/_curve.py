@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skglmmboot._effects.fitted import Fitted
+from skglmmboot._estimators.wrapped import analysis_of
 from skglmmboot.displays._canvas import Display, label
 from skglmmboot.effects import effect_curve
 
@@ -62,7 +62,7 @@ class EffectCurveDisplay(Display):
         display : EffectCurveDisplay
         """
         curve = effect_curve(estimator, X, feature, **options)
-        level = options.get("confidence_level") or Fitted(estimator).level
+        level = options.get("confidence_level") or analysis_of(estimator).level
         return cls(curve, level or None).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:

@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.stats import norm
 
-from skglmmboot._bootstrap.intervals import quantiles
-from skglmmboot._effects.fitted import Fitted
+from skglmmboot._estimators.wrapped import analysis_of
+from skglmmboot._inference.bootstrap.intervals import quantiles
 from skglmmboot._typing import Array
 from skglmmboot.displays._canvas import Display, choose, label
 
@@ -53,26 +53,26 @@ class BootstrapDistributionDisplay(Display):
         -------
         display : BootstrapDistributionDisplay
         """
-        fitted = Fitted(estimator)
-        boot = fitted.require_bootstrap(cls.__name__)
-        first = min(fitted.first_feature, len(boot.params_) - 1)
-        index = choose(first if term is None else term, list(boot.term_names_), "term")
-        values, name = boot._pivots()[:, index], boot.term_names_[index]
+        analysis = analysis_of(estimator)
+        boot = analysis.require_inference(cls.__name__)
+        names = list(boot.terms.names)
+        first = min(boot.terms.features.start, len(names) - 1)
+        index = choose(first if term is None else term, names, "term")
+        values, name = boot.pivots()[:, index], names[index]
         if not np.isfinite(values).any():
             raise ValueError(
                 f"term {name!r} has no t values: it is not estimable, or the estimator "
                 "has no standard errors."
             )
-        return cls(values[np.isfinite(values)], name, fitted.level).plot(ax)
+        return cls(values[np.isfinite(values)], name, analysis.level).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax`` or a new figure, and return this display."""
         ax, values = self._open(ax), self.t_values
         # A few wild resamples must not squeeze the rest into one bar.
         low, high = np.quantile(values, [0.002, 0.998])
-        edges = np.histogram_bin_edges(
-            values, min(60, 2 + int(len(values) ** 0.5)), (low, high)
-        )
+        n_bins = min(60, 2 + int(len(values) ** 0.5))
+        edges = np.histogram_bin_edges(values, n_bins, (low, high))
         density = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
         ax.stairs(density, edges, fill=True, alpha=0.5, label="bootstrap")
         x = np.linspace(min(low, -3.5), max(high, 3.5), 400)
@@ -84,11 +84,6 @@ class BootstrapDistributionDisplay(Display):
         ):
             ax.vlines(ends, 0, 1, colour, ":", transform=across, label=name)
         ax.set(xlabel=f"t* of {label(self.term)}", ylabel="Density")
-        ax.legend(
-            loc="lower center",
-            bbox_to_anchor=(0.5, 1),
-            ncols=4,
-            frameon=False,
-            fontsize="small",
-        )
+        above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+        ax.legend(**above, ncols=4, frameon=False, fontsize="small")
         return self

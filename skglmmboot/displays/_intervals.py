@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skglmmboot._effects.fitted import Fitted
+from skglmmboot._estimators.wrapped import analysis_of
+from skglmmboot._readings.coefficients import summary
 from skglmmboot.displays._canvas import GUIDE, Display, choose
 
 
@@ -49,13 +50,14 @@ class IntervalDisplay(Display):
         -------
         display : IntervalDisplay
         """
-        fitted = Fitted(estimator)
-        table = fitted.require_bootstrap(cls.__name__).summary()
+        analysis = analysis_of(estimator)
+        first = analysis.require_inference(cls.__name__).terms.features.start
+        table = summary(analysis)
         if terms is None:
-            rows = list(range(min(fitted.first_feature, len(table) - 1), len(table)))
+            rows = list(range(min(first, len(table) - 1), len(table)))
         else:
             rows = [choose(term, table.index, "terms") for term in terms]
-        return cls(table.iloc[rows], fitted.level).plot(ax)
+        return cls(table.iloc[rows], analysis.level).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax`` or a new figure, and return this display."""

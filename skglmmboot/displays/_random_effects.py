@@ -5,8 +5,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skglmmboot._effects.fitted import Fitted
-from skglmmboot._regressor.state import conditional_sds
+from skglmmboot._estimators.wrapped import analysis_of
 from skglmmboot.displays._canvas import GUIDE, Display, choose, label
 
 _MOST_NAMED_LEVELS = 40
@@ -58,48 +57,38 @@ class RandomEffectsDisplay(Display):
         -------
         display : RandomEffectsDisplay
         """
-        fitted = Fitted(estimator)
-        fitted.require_ours(cls.__name__)
-        model = fitted.model
-        if not model.random_covariance_:
+        model = analysis_of(estimator).model
+        if not model.factors:
             raise ValueError(
                 "estimator has no random effects: it was fitted without groups."
             )
-        state = model._factors[choose(factor, list(model.random_covariance_), "factor")]
-        name, column = state["name"], choose(effect, state["effect_names"], "effect")
-        effects = model.random_effects_[name].iloc[:, column]
-        sds = conditional_sds(state, model.random_covariance_[name], model.dispersion_)
-        return cls(effects, pd.Series(sds[:, column], effects.index), name).plot(ax)
+        index = choose(factor, [fitted.name for fitted in model.factors], "factor")
+        chosen = model.factors[index]
+        column = choose(effect, chosen.effect_names, "effect")
+        effects = chosen.table().iloc[:, column]
+        sds = chosen.conditional_sds(model.covariances[index], model.dispersion)
+        errors = pd.Series(sds[:, column], effects.index)
+        return cls(effects, errors, chosen.name).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax`` or a new figure, and return this display."""
         order = np.argsort(-self.effects.to_numpy(), kind="stable")
         effects, margin = self.effects.iloc[order], 2.0 * self.sds.iloc[order]
-        rows = np.arange(len(order))
+        rows, ends = np.arange(len(order)), (effects - margin, effects + margin)
         if len(order) <= _MOST_NAMED_LEVELS:
             ax = self._open_with_rows(ax, effects.index)
-            ax.hlines(rows, effects - margin, effects + margin)
+            ax.hlines(rows, *ends)
             ax.plot(effects, rows, "o", markersize=4)
             ax.set_ylabel(label(self.factor))
         else:
             ax = self._open(ax)
-            ax.hlines(
-                rows + 1,
-                effects - margin,
-                effects + margin,
-                "#b5d0e8",
-                linewidth=0.8,
-                rasterized=True,
-            )
+            ax.hlines(rows + 1, *ends, "#b5d0e8", linewidth=0.8, rasterized=True)
             ax.plot(effects, rows + 1)
             ax.set_ylim(1.02 * len(order), -0.02 * len(order))
             ax.set_ylabel(f"Rank among {len(order):,} levels of\n{label(self.factor)}")
         ax.axvline(0.0, **GUIDE | {"zorder": 2})
-        name = (
-            "intercept"
-            if effects.name == "intercept"
-            else f"slope of {label(effects.name)}"
-        )
+        is_intercept = effects.name == "intercept"
+        name = "intercept" if is_intercept else f"slope of {label(effects.name)}"
         ax.set_xlabel(f"Random {name} (logit scale), ± 2 SD")
         if not effects.any():
             ax.set_title("The variance is estimated at zero", fontsize="medium")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from skglmmboot import BootstrapInference, FractionalLogitMixedRegressor
-from skglmmboot._regressor.state import FORMAT_VERSION
+from skglmmboot._estimators.shared import FORMAT_VERSION
 from skglmmboot.datasets import make_fractional_mixed
 
 

@@ -1,1 +1,0 @@
-"""The meta-estimator: resampling plans, running them, and inference from the draws."""

@@ -1,0 +1,474 @@
+"""The bootstrap."""
+
+import copy
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skglmmboot._design import checks
+from skglmmboot._design.columns import summarize_columns
+from skglmmboot._design.messages import Diagnostic, as_diagnostics, warn_of
+from skglmmboot._estimators import routing, shared, wrapped
+from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
+from skglmmboot._inference.bootstrap import diagnostics, identity
+from skglmmboot._inference.bootstrap.record import Bootstrap, Seeds
+from skglmmboot._inference.bootstrap.settings import BootstrapSettings
+from skglmmboot._inference.full_fit import FullFit
+from skglmmboot._inference.refits.cloned import format_labels
+from skglmmboot._inference.refits.parallel import run_job
+from skglmmboot._inference.refits.plan import Plan
+from skglmmboot._inference.refits.replicates import Replicates, merge
+from skglmmboot._readings import coefficients
+from skglmmboot._readings.analysis import Analysis
+from skglmmboot._typing import Array
+
+
+class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
+    """Intervals and p-values from refitting an estimator on resampled groups.
+
+    Whole levels of a grouping factor are drawn with replacement. A level drawn twice
+    becomes two levels, as do the levels nested in it. The defaults are the method of
+    Humphrey and Swingley (2018); a warning names the keyword to change where it
+    would mislead. Estimates are never adjusted.
+
+    Parameters
+    ----------
+    estimator : estimator, default=None
+        A ``FractionalLogitMixedRegressor`` (the default), any estimator with
+        ``coef_``, or a Pipeline ending in either. Transformers are fitted once, on
+        all the data; the last step is refitted.
+    n_resamples : int, default=15_999
+        Number of resamples; with ``resample_by="each"``, for each factor.
+    confidence_level : float, default=0.95
+        Level of ``conf_int_``.
+    method : {"auto", "studentized", "percentile", "basic"}, default="auto"
+        ``"auto"`` is studentized (the bootstrap-t) if the estimator has
+        ``standard_errors_``, and percentile otherwise.
+    studentize : {"model", "robust"}, default="model"
+        The standard errors in t. Robust ones cluster on the resampled factor.
+    resample_by : str, tuple or list, default="entropy"
+        ``"entropy"`` for the factor of largest entropy; a factor's name; a list of
+        factors to draw together (Owen's pigeonhole bootstrap); ``"each"`` for one
+        bootstrap per factor, giving each term the envelope of the intervals and the
+        largest p-value; or ``"rows"``. Without groups, rows are drawn.
+    narrowness_correction : bool, default=True
+        Draw K - 1 of the K levels.
+    min_unique_levels : int, optional
+        Redraw a resample that has fewer distinct levels.
+    warm_start : bool, default=False
+        Keep the resamples of an earlier or interrupted ``fit`` on the same data, and
+        compute only those still missing.
+    n_jobs : int, optional
+        Number of joblib workers. Results do not depend on it, or on the backend.
+    random_state : int, RandomState or Generator, optional
+        Resample r depends on this seed and on r alone.
+    verbose : bool or "auto", default="auto"
+        Whether to show a progress bar. ``"auto"`` shows one in a terminal or
+        notebook once a run passes two seconds.
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The clone fitted on all the data.
+    term_names_, params_ : ndarray of shape (n_terms,)
+        Its terms and estimates, intercept first.
+    standard_errors_ : ndarray of shape (n_terms,)
+        Its standard errors of the kind that ``studentize`` names; NaN if it has none.
+    conf_int_ : ndarray of shape (n_terms, 2)
+        The intervals.
+    pvalues_ : ndarray of shape (n_terms,)
+        Two-sided p-values against zero.
+    bootstrap_params_, bootstrap_standard_errors_ : ndarray of shape (n, n_terms)
+        Each resample's estimates and standard errors; NaN where it lost a term. With
+        ``resample_by="each"`` the factors' resamples alternate.
+    bootstrap_random_covariance_ : dict of ndarray of shape (n, width, width)
+        Each resample's covariance of each factor's random effects.
+    bootstrap_dispersion_ : ndarray of shape (n,)
+        Each resample's dispersion.
+    n_resamples_ : int
+        Resamples finished: fewer than ``n_resamples`` after an interruption.
+    n_valid_ : ndarray of shape (n_terms,)
+        Resamples that each term's interval rests on.
+    resampled_by_ : str or list of str
+        The factor or factors drawn, or ``"rows"``.
+    method_ : str
+        The method used.
+    n_levels_ : dict of int
+        Each factor's number of levels.
+    diagnostics_ : list of (str, str)
+        The class name and message of each warning, and of each ``"Note"``.
+    n_features_in_ : int
+        Number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if all are strings.
+
+    References
+    ----------
+    C. Humphrey and D. Swingley (2018), "Regression Analysis of Proportion Outcomes
+    with Random Effects", arXiv:1805.08670.
+
+    Examples
+    --------
+    >>> from skglmmboot import BootstrapInference
+    >>> from skglmmboot.datasets import make_fractional_mixed
+    >>> data = make_fractional_mixed(coef=[0.5, 0.0, -0.5], random_state=0)
+    >>> boot = BootstrapInference(n_resamples=999, random_state=0)
+    >>> boot.fit(data.X, data.y, groups=data.groups).pvalues_[1:] < 0.05
+    array([ True, False,  True])
+    """
+
+    __module__ = "skglmmboot"
+    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__predict: ClassVar = {"groups": True, "kind": UNUSED}
+    __metadata_request__score: ClassVar = {"groups": True}
+    _identity: dict[str, str]
+    _seeds: Seeds
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        n_resamples: int = 15_999,
+        confidence_level: float = 0.95,
+        method: str = "auto",
+        studentize: str = "model",
+        resample_by: Any = "entropy",
+        narrowness_correction: bool = True,
+        min_unique_levels: int | None = None,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self.estimator = estimator
+        self.n_resamples = n_resamples
+        self.confidence_level = confidence_level
+        self.method = method
+        self.studentize = studentize
+        self.resample_by = resample_by
+        self.narrowness_correction = narrowness_correction
+        self.min_unique_levels = min_unique_levels
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _template(self) -> object:
+        default = FractionalLogitMixedRegressor()
+        return default if self.estimator is None else self.estimator
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        groups: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+        **params: Any,
+    ) -> Self:
+        """Fit the estimator on all the data, and again on every resample.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+            What the estimator takes.
+        y : array-like of shape (n_samples,)
+            Outcomes.
+        groups : array-like of shape (n_samples,) or (n_samples, n_factors), optional
+            Group labels. They define the blocks, and go to the estimator too if
+            its ``fit`` takes them.
+        sample_weight : array-like of shape (n_samples,), optional
+            Resampled with their rows. Rows of weight 0 are left out.
+        offset : array-like of shape (n_samples,) or float, optional
+            Resampled with its rows.
+        **params
+            With metadata routing on, whatever else the estimator requests.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        settings = shared.read_settings(self, BootstrapSettings)
+        settings.check()
+        params.update(groups=groups, sample_weight=sample_weight, offset=offset)
+        estimator = clone(self._template())
+        full = wrapped.fit_fully(estimator, X, y, params)
+        method = settings.resolve_method(full.last_step)
+        plan = settings.plan(full.dataset)
+        described = identity.identify(self._template(), X, full, plan, self.studentize)
+        seeds = [(settings.seed(), 0)]
+        finished: list[Replicates] = []
+        if self.warm_start and hasattr(self, "_seeds"):
+            run = identity.Run(described, full.terms.params, seeds)
+            identity.check_extension(self._run(), run, settings)
+            seeds = self._seeds
+            if self.__sklearn_is_fitted__():
+                finished.append(self._record().replicates)
+        clusters = settings.clusters(plan, full.dataset)
+        job = full.job(plan, clusters)
+
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        validate_data(self, X, skip_check_array=True)
+        self.estimator_, self.method_ = estimator, method
+        self._identity, self._seeds = described, seeds
+        has_raw_columns = full.model and routing.transformers(estimator)
+        self._columns = summarize_columns(X) if has_raw_columns else None
+        self._store_full_fit(full, plan, clusters)
+        warn_of(self._design_diagnostics)
+
+        *earlier, (seed, start) = seeds
+        n_earlier, n_schemes = sum(count for _, count in earlier), len(plan.schemes)
+        wanted = range(start, self.n_resamples - n_earlier)
+        try:
+            run_job(job, n_schemes, seed, wanted, self.n_jobs, self.verbose, finished)
+        finally:
+            # After Ctrl-C or a lost worker, this is what warm_start resumes from.
+            if finished:
+                results = merge(finished)
+                n_done = len(results.params) // n_schemes - n_earlier
+                found = self._store_results(results, [*earlier, (seed, n_done)])
+        warn_of(found)
+        return self
+
+    def _store_full_fit(
+        self, full: FullFit, plan: Plan, clusters: list[int] | None
+    ) -> None:
+        terms, dataset = full.terms, full.dataset
+        self.term_names_, self.params_ = terms.names, terms.params
+        errors = list(map(full.robust_errors, clusters or []))
+        self._scheme_errors = np.array(errors or [terms.errors] * len(plan.schemes))
+        self.standard_errors_ = self._scheme_errors.max(axis=0)
+        has_errors = hasattr(full.last_step, "standard_errors_")
+        known = self._scheme_errors[0] if has_errors else terms.params
+        self._has_estimate = np.isfinite(known)
+        names = [full.factor_name(f) for scheme in plan.schemes for f in scheme]
+        is_list = len(names) > 1 or isinstance(self.resample_by, list)
+        self.resampled_by_ = names if is_list else names[0]
+        self.n_levels_ = {f.name: f.grouping.n_groups for f in dataset.factors}
+        self._plan, self._label_names = vars(plan).copy(), full.label_names
+        self._mean_y = float(np.average(dataset.y, weights=dataset.weights))
+        found = diagnostics.diagnose_design(full, plan, self.method_, self.studentize)
+        self._design_diagnostics = as_diagnostics(found)
+        self._dispersion_shift = diagnostics.dispersion_shift(full)
+        self._format_version = shared.FORMAT_VERSION
+
+    def _store_results(self, results: Replicates, seeds: Seeds) -> list[Diagnostic]:
+        """Return the diagnostics that the results add."""
+        model = wrapped.model_of(routing.last_step(self.estimator_))
+        self._seeds, self._causes = seeds, results.causes
+        self.n_resamples_ = sum(count for _, count in seeds)
+        self.bootstrap_params_ = results.params
+        self.bootstrap_standard_errors_ = results.errors
+        self.bootstrap_dispersion_ = results.dispersion
+        by_factor = zip(self.n_levels_, results.covariances, strict=False)
+        self.bootstrap_random_covariance_ = dict(by_factor)
+        inherited = model.diagnostics if model else []
+        self.diagnostics_ = inherited + self._design_diagnostics
+        record, level = self._record(), self.confidence_level
+        self._confidence_level = level
+        self.conf_int_, self.pvalues_, self.n_valid_ = record.of_terms(level)
+        found = as_diagnostics(diagnostics.diagnose_results(record, level))
+        self.diagnostics_ += found
+        return found
+
+    def _run(self) -> identity.Run:
+        return identity.Run(self._identity, self.params_, self._seeds)
+
+    def _record(self) -> Bootstrap:
+        step = routing.last_step(self.estimator_)
+        return Bootstrap(
+            terms=wrapped.terms_of(step, self.term_names_),
+            has_estimate=self._has_estimate,
+            replicates=Replicates(
+                self.bootstrap_params_,
+                self.bootstrap_standard_errors_,
+                self._causes,
+                self.bootstrap_dispersion_,
+                list(self.bootstrap_random_covariance_.values()),
+            ),
+            plan=Plan(**self._plan),
+            seeds=self._seeds,
+            method=self.method_,
+            studentize=self._identity["studentize"],
+            scheme_errors=self._scheme_errors,
+            dispersion_shift=self._dispersion_shift,
+            n_levels=self.n_levels_,
+            mean_y=self._mean_y,
+            diagnostics=self.diagnostics_,
+        )
+
+    def _analysis(self, confidence_level: float | None = None) -> Analysis:
+        check_is_fitted(self)
+        record, step = self._record(), routing.last_step(self.estimator_)
+        if confidence_level is not None:
+            checks.require_fraction("confidence_level", confidence_level)
+            found = diagnostics.diagnose_level(record, confidence_level)
+            warn_of(as_diagnostics(found))
+        return Analysis(
+            type(step).__name__,
+            record.terms,
+            wrapped.model_of(step),
+            record,
+            confidence_level or self._confidence_level,
+            wrapped.transform_of(self.estimator_),
+            self._columns,
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """Tabulate the bootstrap's inference beside the base model's.
+
+        Returns
+        -------
+        table : DataFrame
+            A row per term. ``estimate`` and ``exp_estimate``; the bootstrap's
+            ``lower``, ``upper`` and ``p_value``; the model's own ``base_std_error``,
+            ``base_lower``, ``base_upper`` and ``base_p_value``; and ``width_ratio``,
+            the bootstrap interval's width over the base interval's.
+        """
+        return coefficients.summary(self._analysis())
+
+    conf_int = shared.conf_int
+    proportion_ratios = shared.proportion_ratios
+    midpoint_effects = shared.midpoint_effects
+    endpoint_effects = shared.endpoint_effects
+    proportion_change = shared.proportion_change
+    marginal_effects = shared.marginal_effects
+    random_effects_summary = shared.random_effects_summary
+    predict_interval = shared.predict_interval
+    report = shared.report
+
+    def get_resample(self, r: int) -> tuple[Array, Any]:
+        """Return the data set behind one row of ``bootstrap_params_``.
+
+        Parameters
+        ----------
+        r : int
+            The resample's number.
+
+        Returns
+        -------
+        row_indices : ndarray of int
+            Positions in the X and y that ``fit`` received.
+        group_labels : ndarray, Series, DataFrame or None
+            Integer labels for ``fit(groups=...)``, a column per factor, in which a
+            level drawn twice is two levels, as are the levels nested in it.
+        """
+        check_is_fitted(self)
+        total = len(self.bootstrap_params_)
+        if not (checks.is_integer(r) and -total <= r < total):
+            raise IndexError(f"r must be an integer from 0 to {total - 1}; got {r!r}.")
+        rows, labels = self._record().resample(int(r) % total)
+        return rows, format_labels(labels, self._label_names)
+
+    @classmethod
+    def combine(cls, bootstraps: Iterable[Self]) -> Self:
+        """Pool runs made on the same data and settings with different seeds.
+
+        Parameters
+        ----------
+        bootstraps : iterable of BootstrapInference
+            Fitted runs. They are left unchanged.
+
+        Returns
+        -------
+        pooled : BootstrapInference
+            A copy of the first run that holds all the resamples, in order.
+        """
+        parts = list(bootstraps)
+        if not parts or not all(isinstance(p, BootstrapInference) for p in parts):
+            raise ValueError("combine takes a list of fitted BootstrapInference runs.")
+        for part in parts:
+            check_is_fitted(part)
+        seeds = identity.pooled_seeds(list(map(cls._run, parts)))
+        pooled = copy.deepcopy(parts[0])
+        results = merge([cls._record(part).replicates for part in parts])
+        warn_of(cls._store_results(pooled, results, seeds))
+        pooled.n_resamples = pooled.n_resamples_
+        return pooled
+
+    def predict(
+        self,
+        X: Any,
+        groups: Any = None,
+        offset: Any = None,
+        kind: str | None = None,
+        **params: Any,
+    ) -> Array:
+        """Predict with ``estimator_``, the fit on all the data.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+            As in ``fit``.
+        groups : array-like of shape (n_samples,) or (n_samples, n_factors), optional
+            Passed on if the estimator's ``predict`` takes labels.
+        offset : array-like of shape (n_samples,) or float, optional
+            Passed on if given.
+        kind : {"conditional", "marginal", "fixed"}, optional
+            Passed on if given.
+        **params
+            As in ``fit``.
+
+        Returns
+        -------
+        y_pred : ndarray of shape (n_samples,)
+            The estimator's predictions.
+        """
+        check_is_fitted(self)
+        params.update(groups=groups, offset=offset, kind=kind)
+        return routing.call(self.estimator_, "predict", X, **params)
+
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        groups: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+        **params: Any,
+    ) -> float:
+        """Score with ``estimator_``, the fit on all the data.
+
+        Parameters
+        ----------
+        X, y, groups, sample_weight, offset, **params
+            As in ``fit``.
+
+        Returns
+        -------
+        score : float
+            The estimator's own score: R² for regressors.
+        """
+        check_is_fitted(self)
+        params.update(groups=groups, sample_weight=sample_weight, offset=offset)
+        return routing.call(self.estimator_, "score", X, y, **params)
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Get the metadata that this estimator requests.
+
+        It requests what its estimator does, under the same aliases, and ``groups``
+        also for an estimator that takes no labels.
+
+        Returns
+        -------
+        routing : MetadataRequest
+            The requests of ``fit``, ``predict`` and ``score``.
+        """
+        return routing.mirror_requests(super().get_metadata_routing(), self._template())
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "conf_int_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        if isinstance(template := self._template(), BaseEstimator):
+            tags.input_tags.sparse = get_tags(template).input_tags.sparse
+        return tags

@@ -1,0 +1,395 @@
+"""The regressor."""
+
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn import get_config
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags
+from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skglmmboot._design.columns import binary_columns
+from skglmmboot._design.dataset import read_dataset
+from skglmmboot._design.messages import as_diagnostics, warn_of
+from skglmmboot._design.table import Table
+from skglmmboot._estimators import shared
+from skglmmboot._model.diagnostics import diagnose_fit
+from skglmmboot._model.factors import FittedFactor, fitted_factors
+from skglmmboot._model.fit import Fit, fit_model
+from skglmmboot._model.new_rows import read_rows
+from skglmmboot._model.prediction import Predictor, point_draws
+from skglmmboot._model.record import FittedModel
+from skglmmboot._model.settings import Settings
+from skglmmboot._model.terms import Terms, term_names
+from skglmmboot._readings.analysis import Analysis
+from skglmmboot._typing import Array
+
+
+class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
+    """Logit regression of proportions, exact 0 and 1 included, with random effects.
+
+    The model is ``E[y | x, b] = expit(x'β + z'b + offset)`` with ``b ~ N(0, Σ)``. It
+    maximises the Laplace approximation to the Bernoulli quasi-likelihood over β and
+    Σ together, as ``glmmTMB(family = binomial)`` does.
+
+    Parameters
+    ----------
+    groups : str, int, list or None, default=None
+        Columns of X, by name or position, that hold group labels and so are not
+        features. A tuple inside the list is their combination, for nesting:
+        ``["school", ("school", "class")]`` makes the factors ``"school"`` and
+        ``"school:class"``. With ``None`` labels come through ``fit(groups=...)``.
+        ``[]`` fits no random effects.
+    random_slopes : list, dict or None, default=None
+        Features, by name or by position in X, that get a random slope: a list for
+        every factor, or ``{factor: list}``. Each factor has a random intercept.
+    covariance : {"full", "diagonal"}, default="full"
+        Whether a factor's intercept and slopes may be correlated.
+    dispersion : float or "estimate", default=1.0
+        φ in the working variance ``φ μ (1 - μ) / w``. Proportions usually vary less
+        than the default assumes, which shrinks variances and coefficients when
+        groups are small; ``"estimate"`` mends that.
+    alpha : float, default=0.0
+        L2 penalty on ``coef_``, scaled as in scikit-learn's GLMs. With a penalty,
+        collinear columns share their coefficient and are not aliased.
+    fit_intercept : bool, default=True
+        Whether to fit a fixed intercept.
+    bounds : (float, float) or "data", default=(0.0, 1.0)
+        Range of y: ``(0, 100)`` for percentages, ``"data"`` for the training range.
+        Predictions and effects are in the units of y.
+    handle_unknown : {"marginalize", "zero", "error"}, default="marginalize"
+        For a level not seen in ``fit``: integrate its effect out, set it to zero, or
+        raise.
+    cluster_by : str or tuple, default="entropy"
+        What ``robust_standard_errors_`` cluster on: the factor of largest entropy, a
+        factor's name, or ``"rows"``. Without labels it is the rows (HC0).
+    tol : float, default=1e-5
+        The fit has converged when a Newton step is shorter than this many standard
+        errors. That step is still taken.
+    max_iter : int, default=300
+        Most steps of the search.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        Coefficients of the features; label columns have none.
+    intercept_ : float
+        The intercept, 0.0 if none is fitted.
+    term_names_ : ndarray of shape (n_terms,)
+        The intercept, if fitted, and then the features: the order of all term arrays.
+    params_ : ndarray of shape (n_terms,)
+        The estimates.
+    standard_errors_ : ndarray of shape (n_terms,)
+        From the Hessian over β and Σ. NaN for aliased and separated terms.
+    cov_params_ : ndarray of shape (n_terms, n_terms)
+        The covariance behind ``standard_errors_``.
+    robust_standard_errors_ : ndarray of shape (n_terms,)
+        Sandwich standard errors, without a small-sample correction.
+    clustered_by_ : str
+        The factor that they cluster on, or ``"rows"``.
+    aliased_, separated_ : ndarray of bool of shape (n_terms,)
+        Terms that are redundant, and terms that have no finite estimate.
+    random_effects_ : dict of DataFrame
+        Each factor's conditional modes, a row per level.
+    random_covariance_ : dict of ndarray
+        Each factor's covariance matrix: the intercept, then the slopes.
+    dispersion_ : float
+        The dispersion used, given or estimated.
+    pearson_dispersion_ : float
+        The Pearson statistic over the effective residual degrees of freedom.
+    log_likelihood_ : float
+        The maximised quasi-log-likelihood, without penalty or constant terms.
+    bounds_ : (float, float)
+        The range of y.
+    n_iter_ : int
+        Steps taken.
+    converged_ : bool
+        Whether the search reached an optimum.
+    singular_ : bool
+        Whether a variance is zero or a covariance matrix is otherwise singular.
+    diagnostics_ : list of (str, str)
+        The class name and message of each warning about the fit.
+    n_features_in_ : int
+        Number of columns of X, label columns included.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if all are strings.
+
+    See Also
+    --------
+    BootstrapInference : Intervals and p-values for this model.
+
+    Examples
+    --------
+    >>> from skglmmboot import FractionalLogitMixedRegressor
+    >>> from skglmmboot.datasets import make_fractional_mixed
+    >>> data = make_fractional_mixed(coef=[1.0, 0.0, -0.5], random_state=0)
+    >>> model = FractionalLogitMixedRegressor(dispersion="estimate")
+    >>> model.fit(data.X, data.y, groups=data.groups).coef_.round(2)
+    array([ 1.04, -0.07, -0.53])
+    """
+
+    # Pickles then name the public path, and outlive any move of this file.
+    __module__ = "skglmmboot"
+    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__predict: ClassVar = {"groups": True, "kind": UNUSED}
+    __metadata_request__score: ClassVar = {"groups": True}
+
+    def __init__(
+        self,
+        groups: Any = None,
+        *,
+        random_slopes: Any = None,
+        covariance: str = "full",
+        dispersion: float | str = 1.0,
+        alpha: float = 0.0,
+        fit_intercept: bool = True,
+        bounds: tuple[float, float] | str = (0.0, 1.0),
+        handle_unknown: str = "marginalize",
+        cluster_by: Any = "entropy",
+        tol: float = 1e-5,
+        max_iter: int = 300,
+    ) -> None:
+        self.groups = groups
+        self.random_slopes = random_slopes
+        self.covariance = covariance
+        self.dispersion = dispersion
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.bounds = bounds
+        self.handle_unknown = handle_unknown
+        self.cluster_by = cluster_by
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        groups: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+    ) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+            Numeric features, and any label columns that ``groups`` names.
+        y : array-like of shape (n_samples,)
+            Outcomes within ``bounds``, the bounds included.
+        groups : array-like of shape (n_samples,) or (n_samples, n_factors), optional
+            Group labels, one column per factor. With the parameter ``groups=[]``
+            they only cluster the robust standard errors.
+        sample_weight : array-like of shape (n_samples,), optional
+            Weight 2 is the row twice in its group, which is also how to give the
+            trial count of a binomial proportion. With ``dispersion="estimate"``,
+            weights are relative precisions.
+        offset : array-like of shape (n_samples,) or float, optional
+            Added to the linear predictor.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        self._fit(X, y, groups, sample_weight, offset)
+        return self
+
+    def _fit(
+        self,
+        X: object,
+        y: object,
+        groups: object = None,
+        sample_weight: object = None,
+        offset: object = None,
+    ) -> Fit:
+        settings = shared.read_settings(self, Settings)
+        settings.check()
+        table = Table(X, groups is not None)
+        dataset = read_dataset(table, y, self.groups, groups, sample_weight, offset)
+        fit = fit_model(settings, dataset)
+        table.describe_to(self)
+        self._store(fit)
+        self.diagnostics_ = as_diagnostics(diagnose_fit(self._model(), fit))
+        warn_of(self.diagnostics_)
+        return fit
+
+    def _store(self, fit: Fit) -> None:
+        dataset, design, solution = fit.dataset, fit.design, fit.solution
+        spec = fit.spec
+        estimates = design.estimates(solution)
+        names = [dataset.table.name(position) for position in dataset.feature_positions]
+        first = int(spec.fit_intercept)
+        self.term_names_ = term_names(names, spec.fit_intercept)
+        self.params_ = estimates.params[0]
+        self.coef_ = self.params_[first:].copy()
+        self.intercept_ = float(self.params_[0]) if first else 0.0
+        self.aliased_ = design.terms.aliased
+        self.separated_ = estimates.unidentified[0]
+        mask = np.where(self.aliased_ | self.separated_, np.nan, 1.0)
+        self.cov_params_ = estimates.covariance[0] * mask * mask[:, None]
+        self.standard_errors_ = np.sqrt(np.diag(self.cov_params_))
+        self.robust_standard_errors_ = np.sqrt(estimates.robust_variances[0]) * mask
+        self.clustered_by_ = fit.cluster.name if fit.cluster else "rows"
+
+        coded = dataset.factors[: len(spec.slopes)]
+        factors = fitted_factors(coded, spec.slopes, names, design, solution)
+        self._factors = [vars(factor) for factor in factors]
+        self.random_covariance_ = {
+            f.name: estimates.random_covariances[i][0] for i, f in enumerate(factors)
+        }
+        self.singular_ = bool(solution.singular[0])
+        self.dispersion_ = spec.dispersion or float(solution.dispersion[0])
+        self.pearson_dispersion_ = float(solution.pearson_dispersion[0])
+        self.log_likelihood_ = float(solution.log_likelihood[0])
+        self.n_iter_ = int(solution.n_iter[0])
+        self.converged_ = bool(solution.converged[0])
+        self._feature_positions = dataset.feature_positions
+        self._has_offset = dataset.offset is not None and bool(dataset.offset.any())
+        self._is_binary = binary_columns(fit.features)
+        self.bounds_ = fit.bounds
+        self.diagnostics_ = []
+        self._format_version = shared.FORMAT_VERSION
+
+    def _model(self) -> FittedModel:
+        check_is_fitted(self)
+        check = partial(validate_data, self, reset=False, skip_check_array=True)
+        first = len(self.params_) > len(self.coef_)
+        return FittedModel(
+            settings=shared.read_settings(self, Settings),
+            terms=Terms(self.term_names_, self.params_, self.standard_errors_, first),
+            intercept=self.intercept_,
+            coef=self.coef_,
+            aliased=self.aliased_,
+            separated=self.separated_,
+            factors=[FittedFactor(**state) for state in self._factors],
+            covariances=list(self.random_covariance_.values()),
+            singular=self.singular_,
+            dispersion=self.dispersion_,
+            pearson_dispersion=self.pearson_dispersion_,
+            diagnostics=self.diagnostics_,
+            bounds=self.bounds_,
+            has_offset=self._has_offset,
+            n_columns=self.n_features_in_,
+            column_names=list(getattr(self, "feature_names_in_", [])),
+            feature_positions=self._feature_positions,
+            is_binary=self._is_binary,
+            check_columns=check,
+        )
+
+    def _analysis(self, confidence_level: float | None = None) -> Analysis:
+        model = self._model()
+        return Analysis(type(self).__name__, model.terms, model)
+
+    @property
+    def random_effects_(self) -> dict[str, pd.DataFrame]:
+        """Each factor's conditional modes: a row per level, a column per effect."""
+        return {factor.name: factor.table() for factor in self._model().factors}
+
+    def predict(
+        self, X: Any, groups: Any = None, offset: Any = None, kind: str = "conditional"
+    ) -> Array:
+        """Predict the expected outcome, in the units of y.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+            As in ``fit``. Label columns may be left out unless ``kind`` is
+            ``"conditional"``.
+        groups : array-like of shape (n_samples,) or (n_samples, n_factors), optional
+            Group labels. Named columns are matched by name.
+        offset : array-like of shape (n_samples,) or float, optional
+            Added to the linear predictor.
+        kind : {"conditional", "marginal", "fixed"}, default="conditional"
+            ``"conditional"`` uses each known level's effect and follows
+            ``handle_unknown`` for the others; without labels it is marginal.
+            ``"marginal"`` integrates over the random effects. ``"fixed"`` sets them
+            to zero.
+
+        Returns
+        -------
+        y_pred : ndarray of shape (n_samples,)
+            Expected outcomes.
+        """
+        model = self._model()
+        rows = read_rows(model, X, groups, offset, kind)
+        mean = Predictor(rows, point_draws(model)).moments(rows.features, 0)[0][:, 0]
+        lower, upper = self.bounds_
+        return np.clip(lower + (upper - lower) * mean, lower, upper)
+
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        groups: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+    ) -> float:
+        """Return the R² of the conditional predictions.
+
+        Parameters
+        ----------
+        X, y, groups, sample_weight, offset
+            As in ``fit``.
+
+        Returns
+        -------
+        score : float
+            The coefficient of determination.
+        """
+        if self.groups is not None and get_config()["enable_metadata_routing"]:
+            # Before scikit-learn 1.8 the default scorer routes labels unrequested.
+            groups = None
+        predictions = self.predict(X, groups=groups, offset=offset)
+        return float(r2_score(y, predictions, sample_weight=sample_weight))
+
+    def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the estimates with Wald inference from the model's own errors.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            Level of the intervals.
+
+        Returns
+        -------
+        table : DataFrame
+            A row per term, with columns ``estimate``, ``exp_estimate``,
+            ``std_error``, ``lower``, ``upper``, ``p_value`` and
+            ``robust_std_error``.
+        """
+        table = self._model().terms.wald_table(confidence_level)
+        return table.assign(robust_std_error=self.robust_standard_errors_)
+
+    proportion_ratios = shared.proportion_ratios
+    midpoint_effects = shared.midpoint_effects
+    endpoint_effects = shared.endpoint_effects
+    proportion_change = shared.proportion_change
+    marginal_effects = shared.marginal_effects
+    random_effects_summary = shared.random_effects_summary
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Get the metadata that this estimator requests.
+
+        ``groups`` is requested unless the ``groups`` parameter is set; routed
+        labels are then meant for the splitter alone.
+
+        Returns
+        -------
+        routing : MetadataRequest
+            The requests of ``fit``, ``predict`` and ``score``.
+        """
+        request = super().get_metadata_routing()
+        if self.groups is not None:
+            for method in (request.fit, request.predict, request.score):
+                method.add_request(param="groups", alias=False)
+        return request
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags

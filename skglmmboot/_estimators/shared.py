@@ -1,0 +1,246 @@
+"""Methods that several estimators offer. Each class lists the ones it takes.
+
+On a regressor a table has estimates alone; an inference adds intervals and p-values.
+"""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any, Protocol, TypeVar
+
+import pandas as pd
+
+from skglmmboot._readings import bands, coefficients, marginal, rendering, variances
+from skglmmboot._readings.analysis import Analysis
+from skglmmboot._readings.report import describe
+from skglmmboot._typing import Array
+
+# Stored with every fitted estimator. Raise it, and migrate in ``__setstate__``,
+# when the meaning or layout of fitted state changes.
+FORMAT_VERSION = 1
+Record = TypeVar("Record")
+
+
+class Readable(Protocol):
+    def _analysis(self, confidence_level: float | None = None) -> Analysis: ...
+
+
+def read_settings(estimator: object, record: type[Record]) -> Record:
+    """Read attributes and not ``get_params``, from which a subclass may omit some."""
+    return record(*(getattr(estimator, f.name) for f in fields(record)))  # type: ignore[arg-type]
+
+
+def proportion_ratios(
+    self: Readable, confidence_level: float | None = None
+) -> pd.DataFrame:
+    """Return exp(β): the factor by which one unit multiplies ``mu / (1 - mu)``.
+
+    Parameters
+    ----------
+    confidence_level : float, optional
+        For a bootstrap, another level than its own.
+
+    Returns
+    -------
+    table : DataFrame
+        A row per feature, with ``estimate`` and, from a bootstrap, ``lower``,
+        ``upper`` and ``p_value``.
+    """
+    return coefficients.proportion_ratios(self._analysis(confidence_level))
+
+
+def midpoint_effects(
+    self: Readable, confidence_level: float | None = None
+) -> pd.DataFrame:
+    """Return β / 4, in the units of y: the change per unit at mid-range.
+
+    It is the largest slope that a feature has anywhere.
+
+    Parameters
+    ----------
+    confidence_level : float, optional
+        For a bootstrap, another level than its own.
+
+    Returns
+    -------
+    table : DataFrame
+        Laid out as that of ``proportion_ratios``.
+    """
+    return coefficients.midpoint_effects(self._analysis(confidence_level))
+
+
+def endpoint_effects(
+    self: Readable, confidence_level: float | None = None
+) -> pd.DataFrame:
+    """Return the approximate factors by which one unit acts near the bounds.
+
+    Parameters
+    ----------
+    confidence_level : float, optional
+        For a bootstrap, another level than its own.
+
+    Returns
+    -------
+    table : DataFrame
+        ``estimate`` is exp(β), which multiplies a proportion near 0.
+        ``shortfall`` is exp(-β), which multiplies ``1 - proportion`` near 1. A
+        bootstrap adds ``lower``, ``upper``, ``p_value``, ``shortfall_lower`` and
+        ``shortfall_upper``.
+    """
+    return coefficients.endpoint_effects(self._analysis(confidence_level))
+
+
+def proportion_change(
+    self: Readable,
+    baseline: float,
+    delta: float = 1.0,
+    confidence_level: float | None = None,
+) -> pd.DataFrame:
+    """Return the exact change from a baseline when a feature rises by ``delta``.
+
+    Parameters
+    ----------
+    baseline : float
+        The expected outcome before the change, in the units of y.
+    delta : float, default=1.0
+        The change in the feature.
+    confidence_level : float, optional
+        For a bootstrap, another level than its own.
+
+    Returns
+    -------
+    table : DataFrame
+        ``estimate`` is the change and ``new`` the outcome after it. A bootstrap
+        adds ``lower``, ``upper``, ``p_value``, ``new_lower`` and ``new_upper``.
+    """
+    analysis = self._analysis(confidence_level)
+    return coefficients.proportion_change(analysis, baseline, delta)
+
+
+def marginal_effects(
+    self: Readable,
+    X: Any,
+    groups: Any = None,
+    offset: Any = None,
+    at: str | Mapping[Any, Any] = "average",
+    kind: str = "conditional",
+    sample_weight: Any = None,
+    reference: Mapping[Any, Any] | None = None,
+    confidence_level: float | None = None,
+) -> pd.DataFrame:
+    """Return the change in the expected outcome per unit of each input column.
+
+    A continuous column gets the derivative of ``predict``, a 0/1 column the
+    change from 0 to 1, and a categorical one the change from its reference to
+    each other level. Through a Pipeline these are the raw columns.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+        The rows at which to take the effects.
+    groups, offset, kind
+        As in ``predict``.
+    at : {"average", "mean", "rows"} or dict, default="average"
+        ``"average"`` averages the rows' effects. ``"mean"`` first moves every
+        row to the mean of the features. ``"rows"`` gives each row's own. A dict
+        ``{column: value}`` sets those columns and averages over the others; a
+        list of values gives a result for each.
+    sample_weight : array-like of shape (n_samples,), optional
+        Weights of the average or mean.
+    reference : dict, optional
+        ``{column: level}``. By default the reference is the level that the
+        encoder drops, or else the first in sorted order.
+    confidence_level : float, optional
+        For a bootstrap, another level than its own.
+
+    Returns
+    -------
+    table : DataFrame
+        A row per effect, in the units of y, with ``estimate`` and, from a
+        bootstrap, the percentile ``lower``, ``upper`` and ``p_value``. The index
+        has outer levels for ``at="rows"`` and for lists of values.
+    """
+    analysis = self._analysis(confidence_level)
+    metadata = {"groups": groups, "offset": offset}
+    return marginal.marginal_effects(
+        analysis, X, metadata, at, kind, sample_weight, reference or {}
+    )
+
+
+def random_effects_summary(
+    self: Readable, confidence_level: float | None = None
+) -> pd.DataFrame:
+    """Return the random effects' standard deviations and correlations.
+
+    Parameters
+    ----------
+    confidence_level : float, optional
+        For a bootstrap, another level than its own.
+
+    Returns
+    -------
+    table : DataFrame
+        Indexed by factor and parameter, with ``estimate`` and, from a bootstrap,
+        the percentile ``lower`` and ``upper``. These leave out the sampling of a
+        factor that was not resampled.
+    """
+    return variances.random_effects_summary(self._analysis(confidence_level))
+
+
+def conf_int(self: Readable, confidence_level: float | None = None) -> Array:
+    """Return the intervals at another level, without refitting.
+
+    Parameters
+    ----------
+    confidence_level : float, optional
+        Defaults to the level of ``conf_int_``.
+
+    Returns
+    -------
+    intervals : ndarray of shape (n_terms, 2)
+        Lower and upper ends, intercept first.
+    """
+    analysis = self._analysis(confidence_level)
+    return analysis.require_inference("conf_int").of_terms(analysis.level).interval
+
+
+def predict_interval(
+    self: Readable,
+    X: Any,
+    groups: Any = None,
+    offset: Any = None,
+    kind: str = "conditional",
+    confidence_level: float | None = None,
+) -> Array:
+    """Return a pointwise confidence band for the expected outcome.
+
+    It is a band for ``predict``, not for a new observation. For a known level it
+    includes the uncertainty of that level's effect.
+
+    Parameters
+    ----------
+    X, groups, offset, kind
+        As in ``predict``.
+    confidence_level : float, optional
+        Defaults to the level of ``conf_int_``.
+
+    Returns
+    -------
+    band : ndarray of shape (n_samples, 2)
+        Lower and upper percentile limits, in the units of y.
+    """
+    analysis = self._analysis(confidence_level)
+    return bands.predict_interval(
+        analysis, X, {"groups": groups, "offset": offset}, kind
+    )
+
+
+def report(self: Readable) -> rendering.Report:
+    """Describe the data, the resampling, the results and the diagnostics.
+
+    Returns
+    -------
+    report : str
+        Text of at most 100 columns. A notebook shows it as HTML, which is also
+        its ``html`` attribute.
+    """
+    return rendering.render(list(describe(self._analysis())))

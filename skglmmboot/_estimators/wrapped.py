@@ -1,0 +1,88 @@
+"""From users' estimators, Pipelines included, to the records that lower layers read."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skglmmboot._design.dataset import read_dataset
+from skglmmboot._design.table import Table
+from skglmmboot._estimators import routing
+from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor as Regressor
+from skglmmboot._inference.full_fit import FullFit
+from skglmmboot._inference.refits import coefficients
+from skglmmboot._model.record import FittedModel
+from skglmmboot._model.terms import Terms, term_names
+from skglmmboot._readings.analysis import Analysis, Transform
+from skglmmboot._typing import Array, Metadata
+
+
+def model_of(step: object) -> FittedModel | None:
+    return step._model() if isinstance(step, Regressor) else None  # noqa: SLF001
+
+
+def terms_of(step: object, names: Array) -> Terms:
+    errors = coefficients.read_errors(step, robust=False)
+    errors = np.full(len(names), np.nan) if errors is None else errors
+    params = coefficients.read_params(step)
+    return Terms(names, params, errors, coefficients.has_intercept(step))
+
+
+def transform_of(estimator: object) -> Transform | None:
+    deliver = partial(routing.deliver, estimator, "predict")
+    return deliver if routing.transformers(estimator) else None
+
+
+def analysis_of(estimator: Any, confidence_level: float | None = None) -> Analysis:
+    """Read one of our fitted estimators, or a Pipeline that ends in one."""
+    step = routing.last_step(estimator)
+    if not hasattr(step, "_analysis"):
+        raise ValueError(
+            "This result needs a FractionalLogitMixedRegressor or an inference, "
+            f"or a Pipeline that ends in one; got {type(step).__name__}."
+        )
+    analysis: Analysis = step._analysis(confidence_level)  # noqa: SLF001
+    if not (outer := transform_of(estimator)):
+        return analysis
+    # The columns that an inference describes are not those of a Pipeline around it.
+    inner = analysis.transform or (lambda X, metadata: (X, metadata))
+    return replace(analysis, transform=lambda *a: inner(*outer(*a)), columns=None)
+
+
+def fit_fully(estimator: object, X: object, y: object, metadata: Metadata) -> FullFit:
+    """Fit the estimator in place, and keep what its last step received."""
+    step = routing.last_step(estimator)
+    X, given = routing.deliver(estimator, "fit", X, metadata, y)
+    columns = step.groups if routing.has_label_columns(step) else None
+    labels = given.get("groups", metadata["groups"] if columns is None else None)
+    # A subclass may fit differently, so only the class itself is batched.
+    if type(step) is Regressor and labels is given.get("groups"):
+        fit = step._fit(X, y, **given)  # noqa: SLF001
+        dataset = fit.dataset
+    else:
+        fit, table = None, Table(X, labels is not None)
+        weights, offset = given.get("sample_weight"), given.get("offset")
+        dataset = read_dataset(table, y, columns, labels, weights, offset)
+        step.fit(X, y, **given)
+    has_intercept = coefficients.has_intercept(step)
+    n_features = len(coefficients.read_params(step)) - has_intercept
+    names = [f"x{j}" for j in range(n_features)]
+    if n_features == len(dataset.feature_positions):
+        by_column = _column_names(estimator, dataset.table)
+        names = [by_column[position] for position in dataset.feature_positions]
+    terms = terms_of(step, term_names(names, has_intercept))
+    return FullFit(step, given, dataset, terms, model_of(step), fit)
+
+
+def _column_names(estimator: object, table: Table) -> list[str]:
+    """Name the columns of ``table``, which is what the last step receives."""
+    names = None
+    try:
+        for step in [] if table.names else routing.transformers(estimator):
+            names = step.get_feature_names_out(names)
+    except (AttributeError, ValueError):
+        names = None
+    if names is None or len(names) != table.n_columns:
+        names = map(table.name, range(table.n_columns))
+    return list(map(str, names))

@@ -1,0 +1,1 @@
+"""The block bootstrap: its settings, record, intervals and diagnostics."""

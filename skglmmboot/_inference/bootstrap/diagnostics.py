@@ -1,0 +1,147 @@
+"""The cases in which the bootstrap's intervals would mislead."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from skglmmboot import exceptions
+from skglmmboot._design.messages import listed
+from skglmmboot._inference.bootstrap import intervals
+from skglmmboot._inference.bootstrap.record import Bootstrap
+from skglmmboot._inference.full_fit import FullFit
+from skglmmboot._inference.refits.plan import ROWS, Plan
+from skglmmboot._inference.refits.replicates import CAUSES
+from skglmmboot._solver.algebra.operators import Grouping
+from skglmmboot._typing import Array
+
+_FEW_LEVELS = 15
+_VERY_FEW_LEVELS = 7
+_MOST_LOST = 0.05
+
+
+def diagnose_design(
+    full: FullFit, plan: Plan, method: str, studentize: str
+) -> Iterator[Warning | str]:
+    """Judge the plan against the data, before any resample is drawn."""
+    drawn = {f: plan.grouping(f) for scheme in plan.schemes for f in scheme}
+    for index, factor in enumerate(full.dataset.factors):
+        if not any(factor.grouping.parent_in(other) for other in drawn.values()):
+            yield from _diagnose_unresampled(full, index, drawn)
+    is_robust = method == "studentized" and studentize == "robust"
+    for index, grouping in drawn.items():
+        if grouping.n_groups >= (_VERY_FEW_LEVELS if is_robust else _FEW_LEVELS):
+            continue
+        units = "rows" if index == ROWS else f"levels of {full.factor_name(index)!r}"
+        if grouping.n_groups < _VERY_FEW_LEVELS:
+            remedy = (
+                "With so few levels no bootstrap is reliable, though "
+                'studentize="robust" and min_unique_levels help'
+            )
+        elif full.model:
+            remedy = 'With so few levels, set studentize="robust"'
+            remedy += "" if method == "studentized" else ' and method="studentized"'
+        else:
+            remedy = 'So few levels need an estimator that allows studentize="robust"'
+        yield exceptions.FewLevelsWarning(
+            f"Only {grouping.n_groups} {units} are resampled, so the intervals of all "
+            f"terms ({listed(full.terms.names)}) may cover less often than stated. "
+            f"{remedy}."
+        )
+
+
+def _diagnose_unresampled(
+    full: FullFit, index: int, drawn: dict[int, Grouping]
+) -> Iterator[Warning | str]:
+    factor, model = full.dataset.factors[index], full.model
+    names = full.terms.names[full.terms.features]
+    concerned = np.zeros(len(names), dtype=bool)
+    if full.features is not None:
+        concerned = _constant_within(full.features, factor.grouping)
+        if model and model.factors:
+            concerned[model.factors[index].slopes] = True
+    if model:
+        concerned &= ~model.aliased[full.terms.features]
+    remedy = f"Set resample_by={factor.name!r}"
+    if not all(grouping.parent_in(factor.grouping) for grouping in drawn.values()):
+        remedy += ' for these terms, or resample_by="each" for all terms at once'
+    if concerned.any():
+        yield exceptions.UnresampledFactorWarning(
+            f"The intervals of {listed(names[concerned])} may be far too narrow: each "
+            "is constant within, or has a random slope on, the factor "
+            f"{factor.name!r}, which was not resampled. {remedy}."
+        )
+    elif full.terms.has_intercept:
+        yield (
+            f"The intercept's interval leaves out the sampling of {factor.name!r}, "
+            f"which was not resampled; resample_by={factor.name!r} would include it."
+        )
+
+
+def _constant_within(features: Array | sparse.sparray, grouping: Grouping) -> Array:
+    """Tell which columns vary between the levels but not inside any."""
+    example = np.empty(grouping.n_groups, dtype=np.intp)
+    example[grouping.index] = np.arange(len(grouping.index))
+
+    def largest_gap(rows: Array) -> Array:
+        gap = abs(features - features[rows]).max(axis=0)
+        return np.ravel(gap.toarray() if sparse.issparse(gap) else gap)
+
+    within = largest_gap(example[grouping.index])
+    return within < 1e-9 * largest_gap(np.zeros_like(grouping.index))
+
+
+def dispersion_shift(full: FullFit) -> tuple[float, Array] | None:
+    """Return the estimated dispersion, and how far it would move each term."""
+    model = full.model
+    if not model or not model.factors or model.settings.estimates_dispersion:
+        return None
+    if np.isin(full.dataset.y, model.bounds).all():
+        return None
+    other = full.refit(dispersion="estimate")
+    shift = np.where(model.separated, 0.0, other.params_ - full.terms.params)
+    return (other.dispersion_, shift) if other.converged_ else None
+
+
+def diagnose_results(boot: Bootstrap, level: float) -> Iterator[Warning]:
+    """Judge the finished resamples."""
+    names, causes = boot.terms.names, boot.replicates.causes
+    lost = np.flatnonzero(boot.has_estimate & ((causes > 0).mean(axis=0) > _MOST_LOST))
+    if len(lost):
+        losses = [f"{names[j]} in {describe_losses(causes[:, j])}" for j in lost]
+        yield exceptions.LostResamplesWarning(
+            f"Of {len(causes):,} resamples, more than 5% were lost for some terms: "
+            f"{listed(losses)}. Their intervals rest on the other resamples and may "
+            "mislead. Merge rare categories, or set alpha > 0 against separation."
+        )
+    yield from diagnose_level(boot, level)
+    if boot.dispersion_shift:
+        dispersion, shift = boot.dispersion_shift
+        draws = np.ma.masked_invalid(boot.replicates.params)
+        spread = draws.std(axis=0, ddof=1).filled(np.inf) if len(causes) > 1 else np.inf
+        moved = np.abs(shift) > np.maximum(spread, 1e-3 * boot.scheme_errors.max(0))
+        if moved.any():
+            yield exceptions.DispersionWarning(
+                f"Estimating the dispersion ({dispersion:.2g}) would move "
+                f"{listed(names[moved])} by more than one bootstrap standard error, so "
+                "these intervals are probably centred on biased estimates. Set "
+                'dispersion="estimate" in the regressor.'
+            )
+
+
+def describe_losses(causes: Array) -> str:
+    """Say how many resamples a term lost to each cause."""
+    counts = np.bincount(causes, minlength=max(CAUSES) + 1)
+    found = [f"{counts[c]:,} because {why}" for c, why in CAUSES.items() if counts[c]]
+    return " and ".join(found)
+
+
+def diagnose_level(boot: Bootstrap, level: float) -> Iterator[Warning]:
+    needed = intervals.resamples_needed(level)
+    fewest = boot.of_terms(level).n_valid[boot.has_estimate].min(initial=needed)
+    if fewest < needed:
+        yield exceptions.FewResamplesWarning(
+            f"Too few resamples for confidence_level={level:g}: it takes at least "
+            f"{needed:,}, and a term has {fewest:,} valid ones. The interval is too "
+            "narrow. Raise n_resamples."
+        )

@@ -1,0 +1,72 @@
+"""Intervals and p-values, as pure functions of the draws.
+
+Draws have shape (resamples, quantities), with NaN for a lost one. The resamples of
+several schemes alternate; the result is then the envelope of the schemes' own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skglmmboot._typing import Array
+
+
+class Limits(NamedTuple):
+    interval: Array  # (quantities, 2)
+    p_values: Array
+    n_valid: Array
+
+
+def quantiles(draws: Array, confidence_level: float) -> Array:
+    """Return the two Hyndman-Fan type 6 quantiles of each column's finite draws."""
+    tail = 0.5 * (1.0 - confidence_level)
+    # NumPy's nanquantile loops over the columns, and there may be one per row of X.
+    ordered = np.sort(np.where(np.isfinite(draws), draws, np.nan).T, axis=1)
+    n_valid = np.isfinite(ordered).sum(axis=1, keepdims=True)
+    last = np.maximum(n_valid - 1, 0)
+    position = np.clip(np.array([tail, 1.0 - tail]) * (n_valid + 1) - 1, 0, last)
+    index = position.astype(np.intp)
+    below = np.take_along_axis(ordered, index, axis=1)
+    above = np.take_along_axis(ordered, np.minimum(index + 1, last), axis=1)
+    return below + (position - index) * (above - below)
+
+
+def _p_values(draws: Array, observed: Array | float) -> tuple[Array, Array]:
+    valid = np.isfinite(draws)
+    n_valid = valid.sum(axis=0)
+    below = (valid & (draws <= observed)).sum(axis=0)
+    above = (valid & (draws >= observed)).sum(axis=0)
+    p_values = np.minimum(1.0, 2.0 * (np.minimum(below, above) + 1) / (n_valid + 1))
+    return np.where((n_valid > 0) & ~np.isnan(observed), p_values, np.nan), n_valid
+
+
+def percentile(draws: Array, confidence_level: float, n_schemes: int) -> Limits:
+    by_scheme = (draws[scheme::n_schemes] for scheme in range(n_schemes))
+    return _envelope(
+        [Limits(quantiles(d, confidence_level), *_p_values(d, 0.0)) for d in by_scheme]
+    )
+
+
+def pivotal(
+    estimates: Array, errors: Array, pivots: Array, confidence_level: float
+) -> Limits:
+    """Invert draws of (estimate - truth) / error; ``errors`` has a row per scheme."""
+    results = []
+    for scheme, error in enumerate(errors):
+        own = pivots[scheme :: len(errors)]
+        reach = quantiles(own, confidence_level)[:, ::-1] * error[:, None]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            p_values, n_valid = _p_values(own, estimates / error)
+        results.append(Limits(estimates[:, None] - reach, p_values, n_valid))
+    return _envelope(results)
+
+
+def _envelope(results: list[Limits]) -> Limits:
+    intervals, p_values, n_valid = (np.array(a) for a in zip(*results, strict=True))
+    ends = [intervals[:, :, 0].min(axis=0), intervals[:, :, 1].max(axis=0)]
+    return Limits(np.column_stack(ends), p_values.max(axis=0), n_valid.min(axis=0))
+
+
+def resamples_needed(confidence_level: float) -> int:
+    """Return the fewest draws whose extremes reach the interval's quantiles."""
+    return int(np.ceil(2.0 / (1.0 - confidence_level) - 1.0 - 1e-9))

@@ -1,0 +1,115 @@
+"""The bootstrap's parameters, checked and resolved against the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skglmmboot._design import checks
+from skglmmboot._design.dataset import Dataset
+from skglmmboot._design.factors import find_factor, largest_entropy
+from skglmmboot._inference.refits.plan import ROWS, Plan
+
+_Source = np.random.RandomState | np.random.Generator | None
+Seed = int | _Source
+
+
+@dataclass(frozen=True)
+class BootstrapSettings:
+    """The bootstrap's parameters, as the user gave them."""
+
+    estimator: object
+    n_resamples: int
+    confidence_level: float
+    method: str
+    studentize: str
+    resample_by: object
+    narrowness_correction: bool
+    min_unique_levels: int | None
+    warm_start: bool
+    n_jobs: int | None
+    random_state: Seed
+    verbose: bool | str
+
+    def check(self) -> None:
+        checks.require_count("n_resamples", self.n_resamples)
+        checks.require_fraction("confidence_level", self.confidence_level)
+        methods = ("auto", "studentized", "percentile", "basic")
+        checks.require_choice("method", self.method, methods)
+        checks.require_choice("studentize", self.studentize, ("model", "robust"))
+        checks.require_flag("narrowness_correction", self.narrowness_correction)
+        checks.require_flag("warm_start", self.warm_start)
+        if self.min_unique_levels is not None:
+            checks.require_count("min_unique_levels", self.min_unique_levels)
+        n_jobs, verbose, state = self.n_jobs, self.verbose, self.random_state
+        valid = n_jobs is None or (checks.is_integer(n_jobs) and n_jobs != 0)
+        checks.require(valid, "n_jobs", "None or a non-zero integer", n_jobs)
+        valid = isinstance(verbose, int | np.integer | np.bool_) or verbose == "auto"
+        checks.require(valid, "verbose", '"auto", True or False', verbose)
+        valid = state >= 0 if checks.is_integer(state) else isinstance(state, _Source)
+        expected = "None, a non-negative integer, a RandomState or a Generator"
+        checks.require(valid, "random_state", expected, state)
+        is_instance = not isinstance(self.estimator, type)
+        valid = self.estimator is None or (
+            is_instance and hasattr(self.estimator, "fit")
+        )
+        checks.require(valid, "estimator", "a scikit-learn estimator", self.estimator)
+
+    def plan(self, dataset: Dataset) -> Plan:
+        groupings = [factor.grouping for factor in dataset.factors]
+        plan = Plan(
+            rows=dataset.rows.astype(np.min_scalar_type(dataset.table.n_rows)),
+            codes=[g.index.astype(np.min_scalar_type(g.n_groups)) for g in groupings],
+            schemes=_resolve_schemes(self.resample_by, dataset),
+            narrowness_correction=bool(self.narrowness_correction),
+            min_unique_levels=int(self.min_unique_levels or 0),
+        )
+        fewest = min(plan.grouping(f).n_groups for s in plan.schemes for f in s)
+        n_draws, least = fewest - plan.narrowness_correction, plan.min_unique_levels
+        expected = f"at most {n_draws}, the number of levels that a resample draws"
+        checks.require(least <= n_draws, "min_unique_levels", expected, least)
+        return plan
+
+    def seed(self) -> int:
+        if not isinstance(state := self.random_state, _Source):
+            return int(state)
+        return int.from_bytes((state or np.random.default_rng()).bytes(8), "little")
+
+    def clusters(self, plan: Plan, dataset: Dataset) -> list[int] | None:
+        """Return the factor on which each scheme's robust errors cluster, if any."""
+        factors, weights = dataset.factors, dataset.weights
+        chosen = (
+            s[largest_entropy([factors[f] for f in s], weights) if s[1:] else 0]
+            for s in plan.schemes
+        )
+        return list(chosen) if self.studentize == "robust" else None
+
+    def resolve_method(self, model: object) -> str:
+        method, studentize = self.method, self.studentize
+        is_robust = studentize == "robust"
+        needed = "robust_standard_errors_" if is_robust else "standard_errors_"
+        if not hasattr(model, needed) and (method == "studentized" or is_robust):
+            raise ValueError(
+                f"method={method!r} with studentize={studentize!r} needs an estimator "
+                f"with {needed}, which {type(model).__name__} lacks. Use "
+                'method="percentile" or "basic", and studentize="model".'
+            )
+        if method == "auto":
+            return "studentized" if hasattr(model, needed) else "percentile"
+        return method
+
+
+def _resolve_schemes(resample_by: object, dataset: Dataset) -> list[list[int]]:
+    factors = dataset.factors
+    names = [factor.name for factor in factors]
+    word = resample_by if isinstance(resample_by, str) else None
+    if word in ("entropy", "each", "rows") and word not in names:
+        if word == "rows" or not factors:
+            return [[ROWS]]
+        if word == "each":
+            return [[index] for index in range(len(factors))]
+        return [[largest_entropy(factors, dataset.weights)]]
+    keys = resample_by if isinstance(resample_by, list) else [resample_by]
+    drawn = sorted({find_factor(key, factors, "resample_by") for key in keys})
+    valid = 0 < len(drawn) == len(keys)
+    checks.require(valid, "resample_by", "a list of distinct factors", resample_by)
+    return [drawn]

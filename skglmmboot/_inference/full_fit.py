@@ -1,0 +1,137 @@
+"""The fit on all the data, and the job that repeats it on copies of the levels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn import get_config
+from sklearn.base import clone
+
+from skglmmboot._design.dataset import Dataset
+from skglmmboot._design.limits import max_numbers
+from skglmmboot._design.table import take_metadata, take_rows
+from skglmmboot._design.whitening import whiten
+from skglmmboot._inference.refits.batched import BatchedJob
+from skglmmboot._inference.refits.cloned import ClonedJob, Refitter
+from skglmmboot._inference.refits.coefficients import read_errors
+from skglmmboot._inference.refits.lost_terms import AliasCheck, ConstantCheck
+from skglmmboot._inference.refits.plan import ROWS, Plan, Sampler
+from skglmmboot._inference.refits.replicates import Job
+from skglmmboot._model.fit import Fit
+from skglmmboot._model.record import FittedModel
+from skglmmboot._model.terms import Terms
+from skglmmboot._solver.search.start import warm_start
+from skglmmboot._typing import Array, Metadata
+
+
+@dataclass(frozen=True)
+class FullFit:
+    """An estimator's last step, fitted, with the data as it received them."""
+
+    last_step: object
+    metadata: Metadata  # the keywords of its ``fit``
+    dataset: Dataset  # its factors define the blocks, whether or not the step uses them
+    terms: Terms
+    model: FittedModel | None  # None for an estimator that is not ours
+    fit: Fit | None  # None unless refits can be batched
+
+    @cached_property
+    def features(self) -> Array | sparse.sparray | None:
+        """The columns behind the terms, if known; left sparse for other estimators."""
+        dataset = self.dataset
+        if len(self.terms.names[self.terms.features]) != len(dataset.feature_positions):
+            return None
+        if sparse.issparse(dataset.table.data) and not self.model:
+            return take_rows(dataset.table.data, dataset.rows)
+        try:
+            return self.fit.features if self.fit else dataset.features()
+        except ValueError:  # the estimator itself takes text or missing values
+            return None
+
+    @property
+    def label_names(self) -> list[str] | None:
+        """The names that a resample's labels carry, where ``fit`` needs any."""
+        factors = self.dataset.factors
+        lone_column = len(factors) == 1 and factors[0].positions
+        if lone_column or not any(factor.is_named for factor in factors):
+            return None
+        return [factor.name for factor in factors]
+
+    def factor_name(self, factor: int) -> str:
+        return "rows" if factor == ROWS else self.dataset.factors[factor].name
+
+    @cached_property
+    def _refitter(self) -> Refitter:
+        dataset, model, metadata = self.dataset, self.model, dict(self.metadata)
+        X, names = dataset.table.data, self.label_names
+        frozen: dict[str, object] = {"bounds": model.bounds} if model else {}
+        takes_labels = metadata.pop("groups", None) is not None
+        if model and model.settings.has_label_columns:
+            # New labels cannot always be written into the columns that a factor
+            # combines, so resamples pass theirs as an argument.
+            positions = dataset.feature_positions
+            X = X.iloc[:, positions] if isinstance(X, pd.DataFrame) else X[:, positions]
+            names, takes_labels = [factor.name for factor in dataset.factors], True
+            frozen["groups"], frozen["cluster_by"] = None, "entropy"
+            frozen["random_slopes"] = {f.name: f.slopes for f in model.factors}
+        checked = {"sample_weight": dataset.weights, "offset": dataset.offset}
+        kept = take_metadata(metadata, dataset.table.n_rows, dataset.rows)
+        return Refitter(
+            clone(self.last_step),
+            frozen,
+            take_rows(X, dataset.rows),
+            dataset.y,
+            {name: checked.get(name, value) for name, value in kept.items()},
+            takes_labels,
+            names,
+            get_config(),
+        )
+
+    def refit(self, **overrides: object) -> Any:
+        """Fit a clone on all the data, in silence, with some parameters changed."""
+        labels = [factor.grouping.index for factor in self.dataset.factors]
+        rows = np.arange(len(self.dataset.y))
+        return self._refitter.fit(rows, labels, **overrides)[0]
+
+    def _clustered_by(self, factor: int) -> Metadata:
+        return {"cluster_by": self.factor_name(factor)} if self.model else {}
+
+    def robust_errors(self, factor: int) -> Array | None:
+        """Return the sandwich errors, clustered on this factor if the model is ours."""
+        model, overrides = self.last_step, self._clustered_by(factor)
+        if overrides and self.factor_name(factor) != vars(model)["clustered_by_"]:
+            if self.fit:
+                cluster = None if factor == ROWS else self.dataset.factors[factor]
+                return self.fit.robust_errors(cluster)
+            model = self.refit(**overrides)
+        return read_errors(model, robust=True)
+
+    def job(self, plan: Plan, clusters: list[int] | None) -> Job:
+        """``clusters`` gives each scheme's factor for robust errors, or is None."""
+        X, has_intercept = self.features, self.terms.has_intercept
+        constant_check = None
+        if X is not None and (not self.model or self.model.settings.alpha):
+            constant_check = ConstantCheck(X, has_intercept)
+        if fit := self.fit:
+            design, options, limit = fit.design, fit.options, max_numbers()
+            start = warm_start(fit.data, fit.solution.position, options.max_elements)
+            return BatchedJob(
+                design, start, options, plan, clusters, constant_check, limit
+            )
+        check: AliasCheck | ConstantCheck | None = constant_check
+        if X is not None and not check:
+            white = whiten(X, self.dataset.weights, has_intercept, 0.0)
+            check = AliasCheck(white.features, white.to_terms)
+        return ClonedJob(
+            self._refitter,
+            self.dataset.weights,
+            [Sampler(plan, scheme) for scheme in plan.schemes],
+            list(map(self._clustered_by, clusters or [])) or [{}] * len(plan.schemes),
+            bool(clusters),
+            check,
+            len(self.terms.params),
+            list(map(len, self.model.covariances if self.model else [])),
+        )

@@ -1,0 +1,138 @@
+"""The fast path: a block of resamples is one batch for the solver."""
+
+import numpy as np
+
+from skglmmboot._design.design import Design
+from skglmmboot._inference.refits import replicates
+from skglmmboot._inference.refits.lost_terms import AliasCheck, ConstantCheck
+from skglmmboot._inference.refits.plan import ROWS, Plan, Sampler
+from skglmmboot._inference.refits.replicates import Replicates
+from skglmmboot._solver.algebra.copies import Copier
+from skglmmboot._solver.objective.sandwich import Clusters
+from skglmmboot._solver.search.newton import Options, solve
+from skglmmboot._solver.search.start import Start
+from skglmmboot._solver.sums.compression import Compression
+from skglmmboot._solver.sums.kernel import Kernel
+from skglmmboot._solver.sums.problem import Batch, Problem
+from skglmmboot._typing import Array
+
+# Each divides the usual numbers of resamples plus one, so little of a block is wasted.
+_BLOCK_SIZES = (1000, 500, 200, 100, 50, 40, 25, 20, 10, 8, 5, 4, 2, 1)
+# The first resamples come in smaller blocks, which keeps short runs short.
+_SHORT_RUN, _SHORT_BLOCK = 1000, 200
+# Shorter loops over the members cost more than leaving the cache does. A large
+# problem gets this many if its arrays, this many at once, fit in memory.
+_LEAST_BLOCK, _LIVE_ARRAYS = 10, 48
+# About a quarter of a second of work.
+_ELEMENTS_PER_TASK = 1_500_000
+
+
+class BatchedJob:
+    """``clusters`` gives each scheme's factor for robust errors, or is None."""
+
+    def __init__(
+        self,
+        design: Design,
+        start: Start,
+        options: Options,
+        plan: Plan,
+        clusters: list[int] | None,
+        penalised_check: ConstantCheck | None,
+        max_numbers: int,
+    ) -> None:
+        self._design, self._start, self._options = design, start, options
+        self._plan, self._clusters = plan, clusters
+        self._penalised_check = penalised_check
+        self._samplers = [Sampler(plan, scheme) for scheme in plan.schemes]
+        self._drawn = [sampler.drawn for sampler in self._samplers]
+        problem: Problem[Kernel] = design.problem
+        n_rows = len(plan.rows)
+        everything = [grouping for drawn in self._drawn for grouping in drawn]
+        cells = Compression.find(design.problem, everything, max_numbers // 2)
+
+        n_scores = n_rows if clusters and ROWS in clusters else 0
+        per_param = problem.structure.layout.n_effects + problem.n_params + n_scores
+        size = max(
+            cells.field_size if cells else 2 * n_rows,
+            problem.structure.n_stored,
+            per_param * problem.n_params // 4,
+        )
+        most = options.max_elements // size
+        if size > problem.structure.crossed.n_effects**2:
+            most = max(most, min(_LEAST_BLOCK, max_numbers // (_LIVE_ARRAYS * size)))
+        self._block_size = next((b for b in _BLOCK_SIZES if b <= most), 1)
+        self.task_size = max(1, _ELEMENTS_PER_TASK // max(size, n_rows // 2))
+        if cells:
+            problem = cells.compressed(self._block_size)
+            self._drawn = [list(map(cells.on_nodes, drawn)) for drawn in self._drawn]
+        self._problem = problem
+        self._copiers = [
+            Copier(problem.structure, drawn, problem.rows.n_nodes)
+            for drawn in self._drawn
+        ]
+
+    def block_of(self, resample: int) -> range:
+        size = self._block_size
+        if resample < _SHORT_RUN:
+            size = min(size, _SHORT_BLOCK)
+        return range(resample - resample % size, resample - resample % size + size)
+
+    def run(self, scheme: int, seed: int, block: range) -> Replicates:
+        problem, copier = self._problem, self._copiers[scheme]
+        counts = self._samplers[scheme].counts(seed, block.start, block.stop)
+        batch = Batch.of(problem, copier.copies(counts))
+        failed = ~_can_be_fitted(batch)
+        if failed.any():
+            # The data stand in, since an empty member has no optimum to find.
+            counts = [np.where(failed, 1, count) for count in counts]
+            batch = Batch.of(problem, copier.copies(counts))
+        clusters = None
+        if self._clusters:
+            factor = self._clusters[scheme]
+            grouping = self._drawn[scheme][self._plan.schemes[scheme].index(factor)]
+            copies = copier.copies_of(grouping, counts)
+            clusters = Clusters.of(problem, grouping, copies, factor == ROWS)
+        solution = solve(batch, self._start, self._options, clusters)
+        estimates = self._design.estimates(solution)
+
+        causes = self._lost_terms(scheme, counts, estimates.unidentified)
+        causes[~solution.converged] = replicates.NOT_CONVERGED
+        causes[failed] = replicates.FAILED
+        if clusters:
+            variances = estimates.robust_variances
+        else:
+            variances = estimates.covariance.diagonal(axis1=1, axis2=2)
+        params, covariances = estimates.params, estimates.random_covariances
+        errors, dispersion = np.sqrt(variances), solution.dispersion
+        return Replicates(params, errors, causes, dispersion, covariances).masked()
+
+    def _lost_terms(
+        self, scheme: int, counts: list[Array], unidentified: Array
+    ) -> Array:
+        """Tell the terms that vanished from those that separated."""
+        rows, drawn = self._design.problem.rows, self._samplers[scheme].drawn
+        causes = np.where(unidentified, replicates.SEPARATED, 0)
+        penalised = self._penalised_check
+        check = penalised or AliasCheck(rows.features, self._design.terms.to_terms)
+        suspects = np.flatnonzero(unidentified.any(axis=1) | bool(penalised))
+        step = max(1, self._options.max_elements // rows.n_nodes)
+        for first in range(0, len(suspects), step):
+            members, weights = suspects[first : first + step], rows.weights[:, 0]
+            for count, grouping in zip(counts, drawn, strict=True):
+                weights = weights * count[:, members][grouping.index]
+            lost = np.where(check(weights), replicates.VANISHED, causes[members])
+            causes[members] = lost
+        causes[:, self._design.terms.aliased] = replicates.VANISHED
+        return causes
+
+
+def _can_be_fitted(batch: Batch) -> Array:
+    """Tell which members the regressor's own ``fit`` would accept."""
+    problem, nodes = batch.problem, batch.copies.nodes
+    constants = problem.rows.constants
+    outcomes = np.array([constants.successes[:, 0, 0], constants.failures[:, 0, 0]])
+    valid = (batch.n_rows >= 2) & (outcomes @ nodes[:, 0] > 0).all(axis=0)
+    for index, factor in enumerate(problem.structure.factors):
+        present = factor.grouping.sum(nodes) > 0
+        valid &= (batch.copies.levels[index] * present).sum(axis=0)[0] >= 2
+    return valid

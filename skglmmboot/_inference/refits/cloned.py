@@ -1,0 +1,116 @@
+"""The defining path: clone the estimator and fit it on each resample."""
+
+import threading
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn import config_context
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from skglmmboot._design.table import take_metadata, take_rows
+from skglmmboot._inference.refits import replicates
+from skglmmboot._inference.refits.coefficients import read_errors, read_params
+from skglmmboot._inference.refits.lost_terms import AliasCheck, ConstantCheck
+from skglmmboot._inference.refits.plan import Sampler
+from skglmmboot._inference.refits.replicates import Replicates
+from skglmmboot._typing import Array, Metadata
+
+# The warning filters belong to the whole process, so threads take turns with them.
+_WARNINGS_LOCK = threading.RLock()
+
+
+def format_labels(labels: list[Array], names: list[str] | None) -> object:
+    """Shape labels as ``fit`` takes them, with the factors' names if they have any."""
+    if not labels:
+        return None
+    if names is None:
+        return labels[0] if len(labels) == 1 else np.column_stack(labels)
+    if len(labels) == 1:
+        return pd.Series(labels[0], name=names[0])
+    return pd.DataFrame(dict(zip(names, labels, strict=True)))
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """An unfitted model with the rows of positive weight that it is fitted on."""
+
+    model: object
+    frozen: Metadata  # parameters to override, such as bounds taken from the data
+    X: object
+    y: Array
+    metadata: Metadata  # the other arguments of ``fit``, labels aside
+    takes_labels: bool
+    label_names: list[str] | None
+    config: Metadata  # scikit-learn's, which workers do not inherit
+
+    def fit(
+        self, rows: Array, labels: list[Array], **overrides: object
+    ) -> tuple[Any, bool]:
+        """Fit a clone in silence, and tell whether it converged."""
+        model = clone(self.model)
+        # A subclass need not list the parameters it inherits, so no set_params.
+        for name, value in {**self.frozen, **overrides}.items():
+            setattr(model, name, value)
+        arguments = dict(take_metadata(self.metadata, len(self.y), rows))
+        if self.takes_labels:
+            arguments["groups"] = format_labels(labels, self.label_names)
+        with (
+            _WARNINGS_LOCK,
+            warnings.catch_warnings(record=True) as caught,
+            config_context(**self.config),
+        ):
+            warnings.simplefilter("always")
+            model.fit(take_rows(self.X, rows), self.y[rows], **arguments)
+        warned = any(issubclass(w.category, ConvergenceWarning) for w in caught)
+        return model, bool(getattr(model, "converged_", not warned))
+
+
+@dataclass(frozen=True)
+class ClonedJob:
+    refitter: Refitter
+    weights: Array
+    samplers: list[Sampler]  # per scheme, like the next
+    overrides: list[Metadata]
+    robust: bool
+    check: AliasCheck | ConstantCheck | None
+    n_terms: int
+    widths: list[int]  # of the random covariances
+    task_size: int = 32
+
+    def block_of(self, resample: int) -> range:
+        return range(resample, resample + 1)
+
+    def run(self, scheme: int, seed: int, block: range) -> Replicates:
+        rows, labels = self.samplers[scheme].expand(seed, block.start)
+        try:
+            model, converged = self.refitter.fit(rows, labels, **self.overrides[scheme])
+        except (ValueError, ArithmeticError):
+            return self._lost(replicates.FAILED)
+        params = read_params(model)
+        if not converged:
+            return self._lost(replicates.NOT_CONVERGED)
+        if len(params) != self.n_terms:
+            return self._lost(replicates.FAILED)
+        errors = read_errors(model, self.robust)
+        missing = ~np.isfinite(params if errors is None else params + errors)
+        causes = np.where(missing, replicates.VANISHED, 0)
+        causes[missing & getattr(model, "separated_", False)] = replicates.SEPARATED
+        if self.check:
+            copies = np.bincount(rows, minlength=len(self.weights)) * self.weights
+            causes[self.check(copies[:, None])[0]] = replicates.VANISHED
+        covariances = model.random_covariance_.values() if self.widths else []
+        errors = np.full(self.n_terms, np.nan) if errors is None else errors
+        dispersion = getattr(model, "dispersion_", np.nan)
+        one = Replicates(params, errors, causes, np.array(dispersion), [*covariances])
+        return replicates.merge([one], np.stack).masked()
+
+    def _lost(self, cause: int) -> Replicates:
+        terms = np.zeros((1, self.n_terms))
+        covariances = [np.zeros((1, width, width)) for width in self.widths]
+        return Replicates(
+            terms, terms, terms + cause, terms[:, 0], covariances
+        ).masked()

@@ -1,0 +1,124 @@
+"""Run a job's resamples through joblib, in order, with a progress bar."""
+
+import sys
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from functools import partial
+from itertools import pairwise, starmap
+from typing import Any
+from warnings import catch_warnings, filterwarnings
+
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
+from tqdm import tqdm
+
+from skglmmboot._inference.refits import worker
+from skglmmboot._inference.refits.replicates import Job, Replicates, blocks
+
+_QUIET_SECONDS = 2.0
+_TASKS_PER_WORKER = 4
+# The arguments of ``run_task`` that follow the job.
+Task = tuple[int, int, int, int]
+
+
+def run_job(
+    job: Job,
+    n_schemes: int,
+    seed: int,
+    wanted: range,
+    n_jobs: int | None,
+    verbose: bool | str,
+    finished: list[Replicates],
+) -> None:
+    """Append to ``finished`` as results arrive, so that an interruption loses none."""
+    if not wanted:
+        return
+    n_workers = effective_n_jobs(n_jobs)
+    size = 1
+    if n_workers > 1:
+        size = min(job.task_size, len(wanted) // (n_workers * _TASKS_PER_WORKER))
+    borders = [wanted.start]
+    for block in blocks(job, wanted):
+        if block.stop - borders[-1] >= size or block.stop >= wanted.stop:
+            borders.append(min(block.stop, wanted.stop))
+    tasks = [(n_schemes, seed, start, stop) for start, stop in pairwise(borders)]
+    is_auto = isinstance(verbose, str)
+    bar = tqdm(
+        desc="Bootstrap",
+        unit=" resamples",
+        initial=wanted.start * n_schemes,
+        total=wanted.stop * n_schemes,
+        delay=_QUIET_SECONDS if is_auto else 0.0,
+        disable=not (_is_interactive() if is_auto else verbose),
+    )
+    results = _results(job, tasks, n_jobs, n_workers)
+    # Workers that are threads share this process's limit.
+    with bar, worker.single_threaded_blas(), closing(results):
+        for result in results:
+            finished.append(result)
+            bar.update(len(result.params))
+
+
+def _is_interactive() -> bool:
+    is_terminal = getattr(sys.stderr, "isatty", bool)()
+    return is_terminal or "ipykernel" in sys.modules
+
+
+def _results(
+    job: Job, tasks: list[Task], n_jobs: int | None, n_workers: int
+) -> Generator[Replicates, None, None]:
+    backend, _ = get_active_backend()
+    if client := getattr(backend, "client", None):
+        # Inside a worker, this frees its thread while the tasks run.
+        with backend.retrieval_context():
+            yield from _results_on_dask(client, job, tasks)
+    elif n_workers == 1:
+        yield from (worker.run_task(job, *task) for task in tasks)
+    elif getattr(backend, "uses_threads", False):
+        yield from _results_on_pool(
+            partial(delayed(worker.run_task), job), tasks, n_jobs
+        )
+    else:
+        call = partial(delayed(worker.run_packed_task), *worker.pack(job))
+        yield from _results_on_pool(call, tasks, n_jobs)
+
+
+def _results_on_pool(
+    call: Callable[..., object], tasks: list[Task], n_jobs: int | None
+) -> Iterator[Replicates]:
+    if getattr(get_active_backend()[0], "supports_return_generator", False):
+        parallel = Parallel(n_jobs, return_as="generator", batch_size=1)
+        with catch_warnings():
+            # Dropping the remaining tasks is the point of an interruption.
+            filterwarnings("ignore", r"\d+ tasks ", UserWarning)
+            yield from parallel(starmap(call, tasks))
+        return
+    step = _TASKS_PER_WORKER * effective_n_jobs(n_jobs)
+    with Parallel(n_jobs) as parallel:
+        for first in range(0, len(tasks), step):
+            yield from parallel(starmap(call, tasks[first : first + step]))
+
+
+def _results_on_dask(client: Any, job: Job, tasks: list[Task]) -> Iterator[Replicates]:
+    """Use the backend's client directly, so that the run outlives any worker.
+
+    joblib would scatter the data, and scattered data die with their workers. As a
+    task of their own they stay with the scheduler, which can send them again.
+    """
+    with catch_warnings():
+        filterwarnings("ignore", "Sending large graph", UserWarning)
+        shared = client.submit(_identity, job, pure=False)
+    futures = client.map(_run_on_dask, tasks, job=shared, pure=False)
+    try:
+        for future in futures:
+            yield future.result()
+    finally:
+        client.cancel([shared, *futures])
+
+
+def _identity(job: Job) -> Job:
+    return job
+
+
+def _run_on_dask(task: Task, job: Job) -> Replicates:
+    return worker.run_task(job, *task)

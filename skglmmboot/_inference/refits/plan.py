@@ -1,0 +1,91 @@
+"""Which levels each resample draws, and the data set that this stands for."""
+
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from skglmmboot._solver.algebra.operators import Grouping, combine_codes
+from skglmmboot._typing import Array
+
+# In a scheme, this stands where a factor's index would, for single rows.
+ROWS = -1
+_MAX_REDRAWS = 5000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The factors, and the ways to resample them. Its fields are fitted state."""
+
+    rows: Array  # positions in X of the rows of positive weight
+    codes: list[Array]  # per factor
+    schemes: list[list[int]]  # per bootstrap, the factors that it draws together
+    narrowness_correction: bool
+    min_unique_levels: int
+
+    def grouping(self, factor: int) -> Grouping:
+        codes = np.arange(len(self.rows)) if factor == ROWS else self.codes[factor]
+        return Grouping(codes.astype(np.intp), int(codes.max()) + 1)
+
+
+class Sampler:
+    """Draws the resamples of one scheme."""
+
+    def __init__(self, plan: Plan, factors: list[int]) -> None:
+        self.plan = plan
+        self.drawn = [plan.grouping(factor) for factor in factors]
+        self._factors = [plan.grouping(factor) for factor in range(len(plan.codes))]
+        # Per factor: whether it is nested in each drawn one.
+        self._nested = [[f.parent_in(d) for d in self.drawn] for f in self._factors]
+
+    def counts(self, seed: int, start: int, stop: int) -> list[Array]:
+        """Return each drawn factor's copies, of shape (levels, resamples)."""
+        key = np.random.SeedSequence(seed).generate_state(2, np.uint64)
+        return [
+            self._draw_enough(key, slot, start, stop) for slot in range(len(self.drawn))
+        ]
+
+    def _draw_enough(self, key: Array, slot: int, start: int, stop: int) -> Array:
+        counts = self._draw(key, slot, start, stop, 0)
+        least = self.plan.min_unique_levels
+        for attempt in range(1, _MAX_REDRAWS):
+            short = np.count_nonzero(counts, axis=0) < least
+            if not short.any():
+                return counts
+            counts[:, short] = self._draw(key, slot, start, stop, attempt)[:, short]
+        raise ValueError(
+            f"min_unique_levels={least} was not met in {_MAX_REDRAWS:,} draws from "
+            f"{len(counts)} levels. Lower it: a resample holds about 63% of the levels."
+        )
+
+    def _draw(
+        self, key: Array, slot: int, start: int, stop: int, attempt: int
+    ) -> Array:
+        # A counter-based generator gives every resample its own stretch of one
+        # stream, and raw bits do not change between NumPy releases.
+        n_levels, size = self.drawn[slot].n_groups, stop - start
+        n_draws = n_levels - self.plan.narrowness_correction
+        words = -(-n_draws // 4)
+        bits = np.random.Philox(counter=[start * words, 0, slot, attempt], key=key)
+        raw = bits.random_raw((size, 4 * words))[:, :n_draws]
+        cells = (raw % np.uint64(n_levels)).astype(np.intp) * size
+        cells += np.arange(size)[:, None]
+        return np.bincount(cells.ravel(), minlength=n_levels * size).reshape(-1, size)
+
+    def expand(self, seed: int, index: int) -> tuple[Array, list[Array]]:
+        """Return one resample's rows, among those kept, and its factors' labels."""
+        counts = self.counts(seed, index, index + 1)
+        by_row = [c[g.index, 0] for c, g in zip(counts, self.drawn, strict=True)]
+        copies = np.prod(by_row, axis=0)
+        rows = np.repeat(np.arange(len(copies)), copies)
+        serial = np.arange(len(rows)) - (np.cumsum(copies) - copies)[rows]
+        copy_numbers = []
+        for count in by_row:
+            serial, number = np.divmod(serial, count[rows])
+            copy_numbers.append(number)
+        labels = []
+        for grouping, nested in zip(self._factors, self._nested, strict=True):
+            splits = list(compress(copy_numbers, nested))
+            codes = grouping.index[rows]
+            labels.append(combine_codes([codes, *splits])[0] if splits else codes)
+        return rows, labels

@@ -1,0 +1,55 @@
+"""What runs in a worker. It imports neither scikit-learn nor pandas."""
+
+import pickle
+import uuid
+from contextlib import AbstractContextManager
+from functools import cache
+
+import numpy as np
+from joblib import wrap_non_picklable_objects
+from threadpoolctl import ThreadpoolController
+
+from skglmmboot._inference.refits import replicates
+from skglmmboot._inference.refits.replicates import Job, Replicates
+from skglmmboot._typing import Array
+
+# The job that this process unpacked last, by its token.
+_unpacked: dict[str, Job] = {}
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def single_threaded_blas() -> AbstractContextManager[object]:
+    """Resamples are the parallel axis, and BLAS's thread count changes rounding."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def run_task(job: Job, n_schemes: int, seed: int, start: int, stop: int) -> Replicates:
+    """Compute resamples ``start`` to ``stop`` of every scheme."""
+    blocks = list(replicates.blocks(job, range(start, stop)))
+    wanted = slice(start - blocks[0].start, stop - blocks[0].start)
+    with single_threaded_blas():
+        by_scheme = [
+            replicates.merge([job.run(scheme, seed, block) for block in blocks])
+            for scheme in range(n_schemes)
+        ]
+    # The schemes alternate: the first resample of each, then the second, and so on.
+    return replicates.merge(
+        by_scheme, lambda a: np.stack(a, 1)[wanted].reshape(-1, *a[0].shape[1:])
+    )
+
+
+def pack(job: Job) -> tuple[str, Array]:
+    """Serialise a job once, into an array that joblib shares through a memory map."""
+    payload = pickle.dumps(wrap_non_picklable_objects(job, keep_wrapper=False))
+    return uuid.uuid4().hex, np.frombuffer(payload, dtype=np.uint8)
+
+
+def run_packed_task(token: str, payload: Array, *task: int) -> Replicates:
+    job = _unpacked.get(token) or pickle.loads(payload.data)
+    _unpacked.clear()
+    _unpacked[token] = job
+    return run_task(job, *task)

@@ -1,0 +1,1 @@
+"""One typed record of a fitted model, and prediction from it."""

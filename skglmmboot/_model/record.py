@@ -1,0 +1,34 @@
+"""The record of a fitted model, which is all that the layers above may read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from skglmmboot._design.messages import Diagnostic
+from skglmmboot._model.factors import FittedFactor
+from skglmmboot._model.settings import Settings
+from skglmmboot._model.terms import Terms
+from skglmmboot._typing import Array
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    settings: Settings
+    terms: Terms
+    intercept: float
+    coef: Array
+    aliased: Array  # per term, like the next
+    separated: Array
+    factors: list[FittedFactor]
+    covariances: list[Array]  # per factor
+    singular: bool
+    dispersion: float
+    pearson_dispersion: float
+    diagnostics: list[Diagnostic]
+    # What new rows are read against.
+    bounds: tuple[float, float]
+    has_offset: bool
+    n_columns: int
+    column_names: list[str]  # empty if X had none
+    feature_positions: list[int]
+    is_binary: Array  # per feature
+    check_columns: Callable[[object], object]  # scikit-learn's test of names and width

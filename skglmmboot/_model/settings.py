@@ -1,0 +1,134 @@
+"""The regressor's parameters, checked and resolved against the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skglmmboot._design import checks
+from skglmmboot._design.build import ModelSpec
+from skglmmboot._design.checks import is_number, require
+from skglmmboot._design.dataset import Dataset
+from skglmmboot._design.factors import CodedFactor, find_factor, largest_entropy
+from skglmmboot._typing import Array
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The regressor's parameters, as the user gave them."""
+
+    groups: object
+    random_slopes: object
+    covariance: str
+    dispersion: float | str
+    alpha: float
+    fit_intercept: bool
+    bounds: tuple[float, float] | str
+    handle_unknown: str
+    cluster_by: object
+    tol: float
+    max_iter: int
+
+    @property
+    def estimates_dispersion(self) -> bool:
+        return isinstance(self.dispersion, str) and self.dispersion == "estimate"
+
+    @property
+    def declines_random_effects(self) -> bool:
+        groups = self.groups
+        return isinstance(groups, list | tuple | np.ndarray) and not len(groups)
+
+    @property
+    def has_label_columns(self) -> bool:
+        return self.groups is not None and not self.declines_random_effects
+
+    def check(self) -> None:
+        checks.require_choice("covariance", self.covariance, ("full", "diagonal"))
+        choices = ("marginalize", "zero", "error")
+        checks.require_choice("handle_unknown", self.handle_unknown, choices)
+        checks.require_flag("fit_intercept", self.fit_intercept)
+        checks.require_count("max_iter", self.max_iter)
+        alpha, tol, phi = self.alpha, self.tol, self.dispersion
+        require(is_number(alpha) and alpha >= 0, "alpha", "at least 0", alpha)
+        require(is_number(tol) and tol > 0, "tol", "a positive number", tol)
+        valid = self.estimates_dispersion or (is_number(phi) and phi > 0)
+        require(valid, "dispersion", 'a positive number or "estimate"', phi)
+
+    def resolve(self, dataset: Dataset) -> ModelSpec:
+        factors = [] if self.declines_random_effects else dataset.factors
+        return ModelSpec(
+            slopes=_resolve_slopes(self.random_slopes, dataset, factors),
+            correlated=self.covariance == "full",
+            fit_intercept=bool(self.fit_intercept),
+            alpha=float(self.alpha),
+            dispersion=None if self.estimates_dispersion else float(self.dispersion),
+        )
+
+
+def _resolve_slopes(
+    random_slopes: object, dataset: Dataset, factors: list[CodedFactor]
+) -> list[list[int]]:
+    if not isinstance(random_slopes, Mapping):
+        shared = _resolve_features(random_slopes, dataset)
+        if shared and not factors:
+            raise ValueError(
+                "random_slopes needs groups, and there are none. Pass labels to "
+                "fit(groups=...), or name their columns in the groups parameter."
+            )
+        return [list(shared) for _ in factors]
+    slopes: list[list[int]] = [[] for _ in factors]
+    for key, columns in random_slopes.items():
+        index = find_factor(key, factors, "random_slopes")
+        slopes[index] = _resolve_features(columns, dataset)
+    return slopes
+
+
+def _resolve_features(columns: Any, dataset: Dataset) -> list[int]:
+    if columns is None:
+        return []
+    if isinstance(columns, str) or not np.iterable(columns):
+        columns = [columns]
+    features = []
+    for column in columns:
+        position = dataset.table.position(column, "random_slopes")
+        if position not in dataset.feature_positions:
+            raise ValueError(
+                f"random_slopes names {column!r}, which holds group labels. Name a "
+                "feature; positions count all the columns of X."
+            )
+        features.append(dataset.feature_positions.index(position))
+    if len(set(features)) < len(features):
+        raise ValueError(f"random_slopes names a feature twice: {columns!r}.")
+    return features
+
+
+def resolve_cluster(cluster_by: object, dataset: Dataset) -> CodedFactor | None:
+    """Return the factor that the sandwich clusters on; None stands for rows."""
+    factors = dataset.factors
+    is_word = isinstance(cluster_by, str) and all(f.name != cluster_by for f in factors)
+    if is_word and cluster_by == "entropy":
+        return factors[largest_entropy(factors, dataset.weights)] if factors else None
+    if is_word and cluster_by == "rows":
+        return None
+    return factors[find_factor(cluster_by, factors, "cluster_by")]
+
+
+def resolve_outcome(bounds: Any, y: Array) -> tuple[tuple[float, float], Array]:
+    """Return the bounds, and y as proportions of them."""
+    if isinstance(bounds, str):
+        require(bounds == "data", "bounds", '(lower, upper) or "data"', bounds)
+        if y.min() == y.max():
+            raise ValueError(
+                f'y is constant at {y[0]:g}, so bounds="data" has no range. Give '
+                "bounds=(lower, upper)."
+            )
+        bounds = (y.min(), y.max())
+    bounds = checks.read_bounds(bounds)
+    proportions = checks.to_proportions(y, bounds)
+    if proportions.max() == 0 or proportions.min() == 1:
+        raise ValueError(
+            f"y is constant: all its values are {y[0]:g}, on a bound, where the logit "
+            "is infinite. The model needs some values away from that bound."
+        )
+    return bounds, proportions

@@ -1,0 +1,65 @@
+"""What a reading starts from: a model, its inference if any, and the way in."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skglmmboot._design.columns import ColumnSummary
+from skglmmboot._inference.bootstrap.record import Bootstrap
+from skglmmboot._model.new_rows import NewRows, read_rows
+from skglmmboot._model.prediction import Draws
+from skglmmboot._model.record import FittedModel
+from skglmmboot._model.terms import Terms
+from skglmmboot._typing import Array, Metadata
+
+# Maps raw rows and their metadata to what the model's ``predict`` would receive.
+Transform = Callable[[object, Metadata], tuple[object, Metadata]]
+
+
+@dataclass(frozen=True)
+class Analysis:
+    model_name: str
+    terms: Terms
+    ours: FittedModel | None  # None for another library's estimator
+    inference: Bootstrap | None = None
+    level: float = 0.0
+    transform: Transform | None = None  # None without transformers
+    columns: list[ColumnSummary] | None = None  # of the raw training data, if kept
+
+    @property
+    def model(self) -> FittedModel:
+        if self.ours is None:
+            raise ValueError(
+                "This result needs a FractionalLogitMixedRegressor as the estimator, "
+                f"or as its last step; got {self.model_name}."
+            )
+        return self.ours
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.ours.bounds if self.ours else (0.0, 1.0)
+
+    @property
+    def span(self) -> float:
+        return self.bounds[1] - self.bounds[0]
+
+    def require_inference(self, purpose: str) -> Bootstrap:
+        if self.inference is None:
+            raise ValueError(f"{purpose} needs a fitted BootstrapInference.")
+        return self.inference
+
+    def read(self, X: object, metadata: Metadata, kind: str) -> NewRows:
+        X, given = self.transform(X, metadata) if self.transform else (X, metadata)
+        return read_rows(self.model, X, given.get("groups"), given.get("offset"), kind)
+
+    @cached_property
+    def draws(self) -> Draws | None:
+        return self.inference.draws(self.model) if self.inference else None
+
+    def infer(self, values: Array) -> Array:
+        """Map (quantities, draws) to columns of lower, upper and p-value."""
+        assert self.inference
+        limits = self.inference.of_quantities(values, self.level)
+        return np.column_stack([limits.interval, limits.p_values])

@@ -1,0 +1,70 @@
+"""Evaluate functions of rows under the estimate and every replicate, in tiles."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from skglmmboot._design.limits import max_elements
+from skglmmboot._model.new_rows import NewRows
+from skglmmboot._model.prediction import Draws, Predictor, point_draws
+from skglmmboot._readings.analysis import Analysis
+from skglmmboot._typing import Array
+
+# Replicates need far less accuracy from the integral than the estimate does.
+_REPLICATE_ERROR = 1e-5
+_TILE_ELEMENTS = 50_000
+# Maps a predictor for some of the rows, and their slice, to (rows, draws) arrays.
+Quantities = Callable[[Predictor, slice], Iterator[Array]]
+
+
+def level_order(rows: NewRows) -> Array:
+    """Order rows by level, so that a tile needs the draws of few levels."""
+    by_size = sorted(rows.levels, key=np.max)
+    return np.lexsort(by_size) if by_size else np.arange(len(rows.offset))
+
+
+def _tiles(
+    rows: NewRows, draws: Draws, quantities: Quantities, error: float
+) -> Iterator[tuple[slice, Iterator[Array]]]:
+    height = max(1, min(_TILE_ELEMENTS, max_elements()) // len(draws.intercept))
+    for start in range(0, len(rows.offset), height):
+        tile = slice(start, start + height)
+        yield tile, quantities(Predictor(rows.take(tile), draws, error), tile)
+
+
+def _draw_sets(analysis: Analysis) -> list[tuple[Draws, float]]:
+    replicates = [(analysis.draws, _REPLICATE_ERROR)] if analysis.draws else []
+    return [(point_draws(analysis.model), 1e-14), *replicates]
+
+
+def weighted_sums(
+    analysis: Analysis, rows: NewRows, quantities: Quantities, weights: Array
+) -> Array:
+    """Sum over rows, into (quantities, draws). The first draw is the estimate."""
+    sums = []
+    for draws, error in _draw_sets(analysis):
+        tiles = _tiles(rows, draws, quantities, error)
+        sums.append(sum(np.array([weights[t] @ v for v in vs]) for t, vs in tiles))
+    sums = []
+    for draws, error in _draw_sets(analysis):
+        tiles = _tiles(rows, draws, quantities, error)
+        sums.append(sum(np.array([weights[t] @ v for v in vs]) for t, vs in tiles))
+    return np.hstack(sums)
+
+
+def summarize(analysis: Analysis, sums: Array) -> Array:
+    """Turn ``weighted_sums`` into columns of estimate, lower, upper and p-value."""
+    if not analysis.inference:
+        return sums
+    return np.column_stack([sums[:, 0], analysis.infer(sums[:, 1:])])
+
+
+def by_row(analysis: Analysis, rows: NewRows, quantities: Quantities) -> Array:
+    """Return the columns of ``summarize``, as (rows, quantities, columns)."""
+    parts = []
+    for is_replicate, (draws, error) in enumerate(_draw_sets(analysis)):
+        reduce = analysis.infer if is_replicate else np.asarray
+        tiles = _tiles(rows, draws, quantities, error)
+        reduced = [np.stack(list(map(reduce, values)), 1) for _, values in tiles]
+        parts.append(np.concatenate(reduced))
+    return np.concatenate(parts, axis=2)

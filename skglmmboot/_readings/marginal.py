@@ -1,0 +1,195 @@
+"""Marginal effects: how the expected outcome changes with each input column."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skglmmboot._design import checks
+from skglmmboot._design.limits import max_numbers
+from skglmmboot._model.new_rows import NewRows
+from skglmmboot._model.prediction import Predictor
+from skglmmboot._readings import evaluation
+from skglmmboot._readings.analysis import Analysis
+from skglmmboot._readings.inputs import Inputs, Variable, find_variable
+from skglmmboot._solver.algebra.operators import combine_codes
+from skglmmboot._typing import Array, Metadata
+
+COLUMNS = ["estimate", "lower", "upper", "p_value"]
+_MAX_CHUNK_NUMBERS = 8_000_000
+
+
+class _Changes:
+    """The features of some rows, and per variable a tangent or a matrix per level."""
+
+    def __init__(self, features: Array, moves: list[list[Array]]) -> None:
+        self.features, self.moves = features, moves
+        # Per effect, the features that it moves.
+        masks = []
+        for first, *others in moves:
+            masks += [(other != first).any(0) for other in others] or [first.any(0)]
+        self.involved = np.array(masks)
+
+    @classmethod
+    def of(cls, inputs: Inputs, variables: list[Variable]) -> "_Changes":
+        moves = [
+            [inputs.setting(variable.position, v).features for v in variable.levels]
+            if variable.levels
+            else [inputs.tangent(variable)]
+            for variable in variables
+        ]
+        return cls(inputs.features, moves)
+
+    def __call__(self, predictor: Predictor, tile: slice) -> Iterator[Array]:
+        return map(predictor.valid, self._effects(predictor, tile), self.involved)
+
+    def _effects(self, predictor: Predictor, tile: slice) -> Iterator[Array]:
+        features = self.features[tile]
+        moments = predictor.moments(features, predictor.derivative_order)
+        for moves in self.moves:
+            first, *others = (move[tile] for move in moves)
+            if not others:
+                yield predictor.derivative(features, first, moments)
+                continue
+            is_first = (first == features).all(axis=1, keepdims=True)
+            if len(others) == 1 and (is_first | (others[0] == features)).all():
+                # Each row is at one of the two levels already.
+                flipped = predictor.moments(np.where(is_first, others[0], first), 0)[0]
+                flipped -= moments[0]
+                yield flipped * np.where(is_first, 1.0, -1.0)
+                continue
+            reference = predictor.moments(first, 0)[0]
+            for other in others:
+                yield predictor.moments(other, 0)[0] - reference
+
+
+class _Effects:
+    """One request's rows, ordered by level and worked through in chunks."""
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        rows: NewRows,
+        inputs: Inputs,
+        variables: list[Variable],
+    ) -> None:
+        self._analysis, self._rows, self._inputs = analysis, rows, inputs
+        self._variables = variables
+        self.names = [name for variable in variables for name in variable.effect_names]
+        self._involved = np.zeros((len(self.names), rows.features.shape[1]), dtype=bool)
+
+    def _chunks(
+        self, settings: Mapping[int, object]
+    ) -> Iterator[tuple[Array, _Changes]]:
+        order = evaluation.level_order(self._rows)
+        per_row = 2 * self._involved.size + 1
+        size = max(1, min(_MAX_CHUNK_NUMBERS, max_numbers() // 4) // per_row)
+        for start in range(0, len(order), size):
+            inputs = self._inputs.take(order[start : start + size])
+            for position, value in settings.items():
+                inputs = inputs.setting(position, value)
+            changes = _Changes.of(inputs, self._variables)
+            self._involved |= changes.involved
+            yield order[start : start + size], changes
+
+    def average(self, shares: Array, settings: Mapping[int, object]) -> Array:
+        analysis, rows = self._analysis, self._rows
+        sums = sum(
+            evaluation.weighted_sums(analysis, rows.take(chunk), changes, shares[chunk])
+            for chunk, changes in self._chunks(settings)
+        )
+        return self._finish(evaluation.summarize(self._analysis, np.asarray(sums)))
+
+    def at_mean(self, shares: Array) -> Array:
+        """Continuous columns go to their means; the others are averaged as features."""
+        means = {}
+        for variable in self._variables:
+            if variable.levels is None:
+                x = np.ma.masked_invalid(self._inputs.numbers(variable.position))
+                means[variable.position] = float(np.ma.average(x, weights=shares))
+        parts = [
+            shares[rows]
+            @ np.array([c.features, *(m for moves in c.moves for m in moves)])
+            for rows, c in self._chunks(means)
+        ]
+        # Rows now differ only in their levels.
+        codes, first = combine_codes(
+            [np.zeros(len(shares), int), *(c + 2 for c in self._rows.levels)]
+        )
+        features, *averages = np.broadcast_to(
+            np.sum(parts, axis=0)[:, None],
+            (len(parts[0]), len(first), parts[0].shape[1]),
+        )
+        moves = [[averages.pop(0) for _ in v.levels or [None]] for v in self._variables]
+        offset = np.full(len(first), shares @ self._rows.offset)
+        rows = replace(self._rows.take(first), offset=offset)
+        sums = evaluation.weighted_sums(
+            self._analysis, rows, _Changes(features, moves), np.bincount(codes, shares)
+        )
+        return self._finish(evaluation.summarize(self._analysis, sums))
+
+    def by_row(self) -> Array:
+        width = len(COLUMNS) if self._analysis.inference else 1
+        values = np.empty((len(self._rows.offset), len(self.names), width))
+        for rows, changes in self._chunks({}):
+            taken = self._rows.take(rows)
+            values[rows] = evaluation.by_row(self._analysis, taken, changes)
+        return self._finish(values).reshape(-1, width)
+
+    def _finish(self, values: Array) -> Array:
+        """Convert to the units of y, and drop inference that rests on no estimate."""
+        model, involved = self._analysis.model, self._involved
+        features = model.terms.features
+        only_aliased = involved.any(axis=1) & ~(involved @ ~model.aliased[features])
+        values[..., :3] *= self._analysis.span
+        values[..., only_aliased | (involved @ model.separated[features]), 1:] = np.nan
+        return values
+
+
+def marginal_effects(
+    analysis: Analysis,
+    X: object,
+    metadata: Metadata,
+    at: Any,
+    kind: str,
+    sample_weight: object,
+    reference: Mapping[object, object],
+) -> pd.DataFrame:
+    at = dict(at) if isinstance(at, pd.Series) else at
+    is_word = isinstance(at, str) and at in ("average", "mean", "rows")
+    valid = is_word or isinstance(at, Mapping)
+    checks.require(valid, "at", '"average", "mean", "rows" or a dict of values', at)
+    rows = analysis.read(X, metadata, kind)
+    weights = checks.read_weights(sample_weight, len(rows.offset))
+    shares = weights / weights.sum()
+    inputs = Inputs.of(analysis, X, metadata, rows.features)
+    variables = inputs.variables(reference)
+    if not variables:
+        raise ValueError("X has no column that the model responds to.")
+    effects = _Effects(analysis, rows, inputs, variables)
+
+    outer: dict[str, Iterable[object]] = {}
+    if isinstance(at, Mapping):
+        given = {
+            find_variable(k, variables, X, "at").position: v for k, v in at.items()
+        }
+        grids = [list(v) if np.ndim(v) else [v] for v in given.values()]
+        for value in (value for grid in grids for value in grid):
+            checks.require(not pd.isna(value), "at", "free of missing values", at)
+        settings = [dict(zip(given, point, strict=True)) for point in product(*grids)]
+        values = np.vstack([effects.average(shares, setting) for setting in settings])
+        outer = {str(key): grid for key, grid in at.items() if np.ndim(grid)}
+    elif at == "rows":
+        values, outer = effects.by_row(), {"row": range(len(shares))}
+    elif at == "mean":
+        values = effects.at_mean(shares)
+    else:
+        values = effects.average(shares, {})
+    index = pd.Index(effects.names, name="feature")
+    if outer:
+        names = [*outer, "feature"]
+        index = pd.MultiIndex.from_product([*outer.values(), index], names=names)
+    return pd.DataFrame(values, index, COLUMNS[: values.shape[1]])

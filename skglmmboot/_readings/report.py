@@ -1,0 +1,170 @@
+"""What the report says."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skglmmboot._design.messages import NOTE
+from skglmmboot._inference.bootstrap.diagnostics import describe_losses
+from skglmmboot._inference.bootstrap.record import Bootstrap
+from skglmmboot._inference.refits.plan import ROWS
+from skglmmboot._readings import coefficients, variances
+from skglmmboot._readings.analysis import Analysis
+from skglmmboot._readings.rendering import Block, Facts, Heading, Paragraph, Table
+
+_METHODS = {"studentized": "bootstrap-t", "percentile": "percentile", "basic": "basic"}
+
+
+def describe(analysis: Analysis) -> Iterator[Block]:
+    boot = analysis.require_inference("report")
+    yield Heading("Bootstrap inference")
+    yield Facts(
+        [*_model_facts(analysis, boot), *_resampling_facts(boot, analysis.level)]
+    )
+    yield Heading("Coefficients")
+    yield from _coefficients(analysis, boot)
+    if analysis.ours and analysis.model.factors:
+        yield Heading("Random effects")
+        yield from _random_effects(analysis)
+    if analysis.ours:
+        yield from _worked_example(analysis, boot)
+    yield Heading("Diagnostics")
+    for category, message in boot.diagnostics:
+        yield Paragraph(f"{category}: {message}")
+    if all(category == NOTE for category, _ in boot.diagnostics):
+        yield Paragraph("No warnings.")
+
+
+def _number(value: float, digits: int = 3) -> str:
+    if np.isnan(value):
+        return "-"
+    if 10**digits <= abs(value) < 1e6:
+        return f"{value:.0f}"
+    return f"{value:#.{digits}g}".rstrip(".") if value else "0"
+
+
+def _percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+def _p_value(p_value: float, n_valid: int) -> str:
+    """Print a p-value that no resample contradicts as the bound that it is."""
+    bound = 2.0 / (n_valid + 1)
+    if not p_value <= bound * (1 + 1e-9):
+        return _number(p_value, 2)
+    unit = 10.0 ** (np.floor(np.log10(bound)) - 1)
+    return f"<{np.ceil(bound / unit - 1e-9) * unit:.2g}"
+
+
+def _model_facts(analysis: Analysis, boot: Bootstrap) -> Iterator[tuple[str, str]]:
+    model = analysis.ours
+    yield "Model", analysis.model_name + " in a Pipeline" * bool(analysis.transform)
+    data = f"{len(boot.plan.rows):,} rows"
+    if model:
+        data += f", y from {model.bounds[0]:g} to {model.bounds[1]:g}"
+    yield "Data", f"{data}, mean {_number(boot.mean_y)}"
+    counts = [f"{name}: {count:,} levels" for name, count in boot.n_levels.items()]
+    yield "Groups", "; ".join(counts) or "none"
+    if model:
+        how = "fixed"
+        if model.settings.estimates_dispersion:
+            lower, upper, _ = analysis.infer(boot.replicates.dispersion[None])[0]
+            how = f"estimated, interval {_number(lower)} to {_number(upper)}"
+        pearson = _number(model.pearson_dispersion)
+        yield "Dispersion", f"{_number(model.dispersion)} ({how}); Pearson {pearson}"
+
+
+def _resampling_facts(boot: Bootstrap, level: float) -> Iterator[tuple[str, str]]:
+    plan, factors = boot.plan, list(boot.n_levels.items())
+
+    def drawn(factor: int) -> str:
+        name, count = ("", len(plan.rows)) if factor == ROWS else factors[factor]
+        units = "rows" if factor == ROWS else f"levels of {name}"
+        return f"{count - plan.narrowness_correction:,} of the {count:,} {units}"
+
+    schemes = [" and ".join(map(drawn, scheme)) for scheme in plan.schemes]
+    count = sum(count for _, count in boot.seeds)
+    text = "; ".join(f"{count:,} resamples, each drawing {s}" for s in schemes)
+    if plan.min_unique_levels:
+        text += f"; at least {plan.min_unique_levels} distinct"
+    yield "Resampling", text
+    method = f"{_percent(level)} {_METHODS[boot.method]}"
+    if boot.method == "studentized":
+        kind = "cluster-robust" if boot.studentize == "robust" else "model"
+        method += f", with {kind} standard errors"
+    yield "Intervals", method + "; the envelope over the factors" * (len(schemes) > 1)
+    terms_by_loss: dict[str, list[str]] = {}
+    for index in np.flatnonzero(boot.has_estimate):
+        if loss := describe_losses(boot.replicates.causes[:, index]):
+            terms_by_loss.setdefault(loss, []).append(boot.terms.names[index])
+    losses = [f"{', '.join(terms)}: {loss}" for loss, terms in terms_by_loss.items()]
+    yield "Lost resamples", "; ".join(losses) or "none"
+
+
+def _coefficients(analysis: Analysis, boot: Bootstrap) -> Iterator[Block]:
+    table, limits = coefficients.summary(analysis), boot.of_terms(analysis.level)
+    p_values = list(map(_p_value, limits.p_values, limits.n_valid))
+    names = {"estimate": "estimate", "exp(est)": "exp_estimate"}
+    names |= {"lower": "lower", "upper": "upper"}
+    columns = {"term": list(table.index)}
+    columns |= {head: list(map(_number, table[name])) for head, name in names.items()}
+    columns["p"] = p_values
+    if table["base_std_error"].notna().any():
+        columns["base SE"] = list(map(_number, table["base_std_error"]))
+        columns["boot/base"] = [_number(ratio, 2) for ratio in table["width_ratio"]]
+    if not analysis.ours:  # its link need not be the logit
+        del columns["exp(est)"]
+    yield Table(list(columns), list(map(list, zip(*columns.values(), strict=True))))
+    notes = [f"lower, upper: the {_percent(analysis.level)} bootstrap interval."]
+    if "boot/base" in columns:
+        notes.append("boot/base: its width over that of the model's own interval.")
+    if any(p_value.startswith("<") for p_value in p_values):
+        notes.append(
+            "A p shown with < is the smallest that this many resamples can give."
+        )
+    if (limits.p_values < 0.05).any():
+        notes.append(
+            "Treat p-values below 0.05 with caution: they rest on few resamples, and "
+            "their size says nothing of the size of an effect."
+        )
+    yield Paragraph(" ".join(notes))
+
+
+def _random_effects(analysis: Analysis) -> Iterator[Block]:
+    table = variances.random_effects_summary(analysis)
+    rows = [
+        [f"{factor}: {parameter}", *map(_number, values)]
+        for (factor, parameter), *values in table.itertuples()
+    ]
+    yield Table(["", *table.columns], rows)
+    note = "Percentile intervals, on the logit scale."
+    if analysis.model.singular:
+        note += " The fit is singular: a variance is 0 or a correlation is 1 or -1."
+    yield Paragraph(note)
+
+
+def _worked_example(analysis: Analysis, boot: Bootstrap) -> Iterator[Block]:
+    """Read out the clearest coefficient, from the mean outcome."""
+    model, features = analysis.model, boot.terms.features
+    widths = np.diff(boot.of_terms(analysis.level).interval)[:, 0]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        clarity = np.abs(boot.terms.params / widths)[features]
+    if not np.isfinite(clarity).any():
+        return
+    index = int(np.argmax(np.where(np.isfinite(clarity), clarity, -1.0)))
+    beta = boot.terms.params[features][index]
+    # A step that moves the logit visibly, but not from one bound to the other.
+    delta = 1.0
+    if beta and not 0.01 <= abs(beta) <= 3 and not model.is_binary[index]:
+        delta = 10.0 ** -np.ceil(np.log10(abs(beta)))
+    change = coefficients.proportion_change(analysis, boot.mean_y, delta).iloc[index]
+    step = "one-unit increase" if delta == 1 else f"rise of {delta:g}"
+    held = "other terms" + " and the group" * bool(model.factors)
+    yield Heading("Reading a coefficient")
+    yield Paragraph(
+        f"A {step} in {change.name} multiplies the ratio of the expected proportion to "
+        f"its complement by {_number(np.exp(delta * beta))}. For example, with the "
+        f"{held} held fixed, an expected outcome of {_number(boot.mean_y)} becomes "
+        f"{_number(change['new'])} ({_percent(analysis.level)} interval "
+        f"{_number(change['new_lower'])} to {_number(change['new_upper'])})."
+    )

@@ -1,1 +1,0 @@
-"""The bootstrap's report: its content, and its rendering as text and as HTML."""
