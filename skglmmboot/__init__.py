@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from skglmmboot import datasets, displays, effects, exceptions, metrics
     from skglmmboot._estimators.bootstrap import BootstrapInference
+    from skglmmboot._estimators.jackknife import JackknifeInference
     from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
     from skglmmboot.displays import (
         BootstrapDistributionDisplay,
@@ -24,6 +25,7 @@ __all__ = [
     "EffectCurveDisplay",
     "FractionalLogitMixedRegressor",
     "IntervalDisplay",
+    "JackknifeInference",
     "RandomEffectsDisplay",
     "datasets",
     "displays",
@@ -34,6 +36,7 @@ __all__ = [
 _ESTIMATORS = {
     "BootstrapInference": "_estimators.bootstrap",
     "FractionalLogitMixedRegressor": "_estimators.regressor",
+    "JackknifeInference": "_estimators.jackknife",
 }
 
 

@@ -9,8 +9,10 @@ __all__ = [
     "DispersionWarning",
     "FewLevelsWarning",
     "FewResamplesWarning",
+    "IntervalWarning",
     "LabelWarning",
     "LostResamplesWarning",
+    "LostTermWarning",
     "MissingGroupsWarning",
     "MissingOffsetWarning",
     "SeparationWarning",
@@ -44,12 +46,20 @@ class FewResamplesWarning(SkglmmbootWarning):
     """There are too few resamples to reach the confidence level."""
 
 
+class IntervalWarning(SkglmmbootWarning):
+    """A bootstrap interval is clearly at odds with the jackknife's."""
+
+
 class LabelWarning(SkglmmbootWarning):
     """Group labels that differ, or agree, probably do so by accident."""
 
 
 class LostResamplesWarning(SkglmmbootWarning):
     """More than 5% of the resamples could not estimate a term."""
+
+
+class LostTermWarning(SkglmmbootWarning):
+    """A term rests on a single level, so the jackknife has no interval for it."""
 
 
 class MissingGroupsWarning(SkglmmbootWarning):

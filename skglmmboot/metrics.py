@@ -16,6 +16,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from skglmmboot._design import checks
 from skglmmboot._estimators import routing
 from skglmmboot._estimators.bootstrap import BootstrapInference
+from skglmmboot._estimators.jackknife import JackknifeInference
 from skglmmboot._typing import Array
 
 __all__ = [
@@ -132,7 +133,7 @@ class _Scorer:
     ) -> float:
         estimator = getattr(estimator, "best_estimator_", estimator)
         model = routing.last_step(estimator)
-        if isinstance(model, BootstrapInference):
+        if isinstance(model, BootstrapInference | JackknifeInference):
             model = routing.last_step(model.estimator_)
         if getattr(model, "groups", None) is not None:
             groups = None  # they were routed for the splitter

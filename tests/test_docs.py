@@ -48,6 +48,7 @@ def test_the_code_of_a_page(page, capsys, tmp_path, monkeypatch):
     [
         skglmmboot.FractionalLogitMixedRegressor,
         skglmmboot.BootstrapInference,
+        skglmmboot.JackknifeInference,
         skglmmboot.datasets.make_fractional_mixed,
         skglmmboot.metrics.mean_quasi_deviance,
     ],
@@ -72,9 +73,9 @@ def test_links_lead_somewhere(page):
         ("simulation/paper_study.py --size smoke", "Bootstrap width over base width"),
         (
             "simulation/remedies.py --size smoke --only schools --n-jobs 2",
-            "each diagnostic fires",
+            "check fires",
         ),
-        ("simulation/effect_coverage.py --size smoke", "marginal effect"),
+        ("simulation/effect_coverage.py --size smoke", "marginal effects"),
         ("simulation/dispersion_bias.py --size smoke", "SmallGroupsWarning"),
         ("benchmarks/small_data.py --smoke", "Per resample"),
         ("benchmarks/large_data.py --smoke", "Growth"),

@@ -1,79 +1,79 @@
-"""Coverage of marginal effects, prediction bands and random-effect SDs."""
+"""Coverage of marginal effects and prediction bands."""
 
 import warnings
 
 import numpy as np
+from designs import DESIGNS, draw
 from harness import (
     N_RESAMPLES,
     Record,
     covers,
     generator,
     parse_options,
-    percent,
     print_table,
     run,
+    span,
+    stacked,
 )
 from scipy import special
 
-from skglmmboot import BootstrapInference, FractionalLogitMixedRegressor
-from skglmmboot.datasets import make_fractional_mixed
+from skglmmboot import BootstrapInference, JackknifeInference
 
-N_DATA_SETS = {"smoke": 1, "quick": 200, "full": 1000}
-# Groups, rows per group, rho, and the regressor's dispersion.
-CASES = {
-    "40 x 25, rho 0.6, default": (40, 25, 0.6, 1.0),
-    "40 x 25, rho 0.6, estimate": (40, 25, 0.6, "estimate"),
-    "100 x 5, rho 0.6, estimate": (100, 5, 0.6, "estimate"),
-    "60 x 10, binary": (60, 10, 1.0, 1.0),
-}
+N_DATA_SETS = {"smoke": 1, "quick": 50, "full": 500}
+CASES = [
+    "10 groups × 50: jackknife",
+    "40 × 25: jackknife",
+    "40 × 25: bootstrap",
+    "100 × 5, low noise: jackknife",
+    "100 × 5, low noise: bootstrap",
+    "60 × 10, binary: jackknife",
+    "60 × 10, binary: bootstrap",
+    "300 × 4, linearised: jackknife",
+    "12 schools × 4 classes × 10: jackknife",
+    "24 subjects × 12 items: jackknife",
+]
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
+BAND_ROWS = slice(None, None, 11)
 
 
 def simulate(case: str, number: int) -> Record:
-    n_groups, size, rho, dispersion = CASES[case]
-    data = make_fractional_mixed(
-        n_groups * size,
-        2,
-        n_levels=n_groups,
-        coef=[0.8, -0.3],
-        intercept=0.4,
-        rho=rho,
-        random_state=generator(case, number),
-    )
-    model = FractionalLogitMixedRegressor(dispersion=dispersion)
-    boot = BootstrapInference(model, n_resamples=N_RESAMPLES, random_state=number)
+    name, method = case.split(": ")
+    X, y, groups, params, random_part = draw(DESIGNS[name], generator(name, number))
+    inference = JackknifeInference()
+    if method == "bootstrap":
+        model = DESIGNS[name].model("estimate")
+        inference = BootstrapInference(
+            model, n_resamples=N_RESAMPLES, random_state=number
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        boot.fit(data.X, data.y, groups=data.groups)
+        inference.fit(X, y, groups=groups)
 
     # The truth is that of these rows: with their own effects, or integrated over all.
-    at_nodes = special.expit(data.intercept + (data.X @ data.coef)[:, None] + NODES)
-    means = {"conditional": (data.mean[:, None], np.ones(1))}
+    fixed = params[0] + X.to_numpy() @ params[1:]
+    at_nodes = special.expit(fixed[:, None] + np.sqrt(groups.shape[1]) * NODES)
+    means = {"conditional": (special.expit(fixed + random_part)[:, None], np.ones(1))}
     means["marginal"] = (at_nodes, WEIGHTS / WEIGHTS.sum())
     record = {}
     for kind, (mean, weights) in means.items():
-        table = boot.marginal_effects(data.X, groups=data.groups, kind=kind)
-        truth = data.coef * np.mean((mean * (1 - mean)) @ weights)
-        covered = covers(table[["lower", "upper"]], truth)
-        record[f"{kind} effect, 0.8"], record[f"{kind} effect, -0.3"] = covered
-        band = boot.predict_interval(data.X[:50], groups=data.groups[:50], kind=kind)
-        record[f"{kind} band"] = covers(band, mean[:50] @ weights).mean()
-    sd = boot.random_effects_summary()[["lower", "upper"]]
-    return {**record, "random SD": covers(sd, 1.0)[0]}
+        table = inference.marginal_effects(X, groups=groups, kind=kind)
+        truth = params[1:] * np.mean((mean * (1 - mean)) @ weights)
+        record[f"{kind} effects"] = covers(table[["lower", "upper"]], truth)
+        band = inference.predict_interval(X[BAND_ROWS], groups[BAND_ROWS], kind=kind)
+        record[f"{kind} band"] = [covers(band, mean[BAND_ROWS] @ weights).mean()]
+    return record
 
 
 def main() -> None:
     options = parse_options(__doc__)
     tasks = [(case, n) for n in range(N_DATA_SETS[options.size]) for case in CASES]
     results = run(simulate, tasks, "effect_coverage", options)
-    by_case = results.groupby("case", sort=False)
-    print_table(
-        "Coverage of 95% intervals, in percent",
-        [
-            {"quantity": name, **{str(case): percent(r[name]) for case, r in by_case}}
-            for name in results.columns[2:]
-        ],
-    )
+    rows = [
+        dict(zip(("design", "method"), str(case).split(": "), strict=True))
+        | {name: span(stacked(runs, name).mean(axis=0)) for name in results.columns[2:]}
+        for case, runs in results.groupby("case", sort=False)
+    ]
+    print_table("Coverage of 95% intervals, in percent", rows)
 
 
 if __name__ == "__main__":

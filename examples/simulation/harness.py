@@ -80,3 +80,12 @@ def percent(values: Any) -> str:
     """Format a rate, from one value per data set, with its Monte Carlo error."""
     values = np.asarray(list(values), dtype=float)
     return f"{100 * values.mean():.1f} ± {100 * values.std() / len(values) ** 0.5:.1f}"
+
+
+def stacked(runs: pd.DataFrame, column: str) -> np.ndarray:
+    return np.array(runs[column].tolist(), dtype=float)
+
+
+def span(rates: np.ndarray) -> str:
+    """Format the lowest and the highest of some rates, in percent."""
+    return "–".join(dict.fromkeys(f"{100 * r:.1f}" for r in (rates.min(), rates.max())))

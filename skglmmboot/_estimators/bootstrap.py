@@ -2,27 +2,31 @@
 
 import copy
 from collections.abc import Iterable
+from dataclasses import asdict
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
-from sklearn.utils import Tags, get_tags
+from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skglmmboot._design import checks
-from skglmmboot._design.columns import summarize_columns
 from skglmmboot._design.messages import Diagnostic, as_diagnostics, warn_of
-from skglmmboot._estimators import routing, shared, wrapped
+from skglmmboot._estimators import delegation, migrations, routing, shared, wrapped
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
 from skglmmboot._inference.bootstrap import diagnostics, identity
+from skglmmboot._inference.bootstrap.crosscheck import reference_jackknife
 from skglmmboot._inference.bootstrap.record import Bootstrap, Seeds
 from skglmmboot._inference.bootstrap.settings import BootstrapSettings
 from skglmmboot._inference.full_fit import FullFit
+from skglmmboot._inference.jackknife.record import term_errors
+from skglmmboot._inference.record import Basis
 from skglmmboot._inference.refits.cloned import format_labels
-from skglmmboot._inference.refits.parallel import run_job
-from skglmmboot._inference.refits.plan import Plan
+from skglmmboot._inference.refits.parallel import run_job, run_refits
+from skglmmboot._inference.refits.plan import Plan, Sampler
 from skglmmboot._inference.refits.replicates import Replicates, merge
 from skglmmboot._readings import coefficients
 from skglmmboot._readings.analysis import Analysis
@@ -34,8 +38,8 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
 
     Whole levels of a grouping factor are drawn with replacement. A level drawn twice
     becomes two levels, as do the levels nested in it. The defaults are the method of
-    Humphrey and Swingley (2018); a warning names the keyword to change where it
-    would mislead. Estimates are never adjusted.
+    Humphrey and Swingley (2018); each run checks its intervals against the
+    jackknife's, and warns where they would mislead. Estimates are never adjusted.
 
     Parameters
     ----------
@@ -107,6 +111,10 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         Number of columns of X.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Their names, if all are strings.
+
+    See Also
+    --------
+    JackknifeInference : Intervals for any design, with no settings to choose.
 
     References
     ----------
@@ -212,15 +220,14 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             if self.__sklearn_is_fitted__():
                 finished.append(self._record().replicates)
         clusters = settings.clusters(plan, full.dataset)
-        job = full.job(plan, clusters)
+        job = full.job([Sampler(plan, s) for s in plan.schemes], clusters)
 
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
         validate_data(self, X, skip_check_array=True)
         self.estimator_, self.method_ = estimator, method
         self._identity, self._seeds = described, seeds
-        has_raw_columns = full.model and routing.transformers(estimator)
-        self._columns = summarize_columns(X) if has_raw_columns else None
+        self._columns = wrapped.raw_columns(estimator, X)
         self._store_full_fit(full, plan, clusters)
         warn_of(self._design_diagnostics)
 
@@ -241,23 +248,26 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def _store_full_fit(
         self, full: FullFit, plan: Plan, clusters: list[int] | None
     ) -> None:
-        terms, dataset = full.terms, full.dataset
+        terms = full.terms
         self.term_names_, self.params_ = terms.names, terms.params
         errors = list(map(full.robust_errors, clusters or []))
         self._scheme_errors = np.array(errors or [terms.errors] * len(plan.schemes))
         self.standard_errors_ = self._scheme_errors.max(axis=0)
-        has_errors = hasattr(full.last_step, "standard_errors_")
-        known = self._scheme_errors[0] if has_errors else terms.params
-        self._has_estimate = np.isfinite(known)
         names = [full.factor_name(f) for scheme in plan.schemes for f in scheme]
         is_list = len(names) > 1 or isinstance(self.resample_by, list)
         self.resampled_by_ = names if is_list else names[0]
-        self.n_levels_ = {f.name: f.grouping.n_groups for f in dataset.factors}
         self._plan, self._label_names = vars(plan).copy(), full.label_names
-        self._mean_y = float(np.average(dataset.y, weights=dataset.weights))
         found = diagnostics.diagnose_design(full, plan, self.method_, self.studentize)
         self._design_diagnostics = as_diagnostics(found)
-        self._dispersion_shift = diagnostics.dispersion_shift(full)
+        run = partial(run_refits, self.n_jobs, self.verbose)
+        jackknife = reference_jackknife(full, self.n_resamples, run)
+        basis = Basis.of(full, jackknife.covariances if jackknife else None)
+        self._basis, self.n_levels_ = asdict(basis), basis.n_levels
+        self._reference = None
+        if jackknife:
+            self._reference = np.array(
+                term_errors(jackknife.spread, basis.has_estimate)
+            )
         self._format_version = shared.FORMAT_VERSION
 
     def _store_results(self, results: Replicates, seeds: Seeds) -> list[Diagnostic]:
@@ -286,7 +296,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         step = routing.last_step(self.estimator_)
         return Bootstrap(
             terms=wrapped.terms_of(step, self.term_names_),
-            has_estimate=self._has_estimate,
+            basis=Basis.from_state(self._basis),
             replicates=Replicates(
                 self.bootstrap_params_,
                 self.bootstrap_standard_errors_,
@@ -299,27 +309,15 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             method=self.method_,
             studentize=self._identity["studentize"],
             scheme_errors=self._scheme_errors,
-            dispersion_shift=self._dispersion_shift,
-            n_levels=self.n_levels_,
-            mean_y=self._mean_y,
+            reference=self._reference,
             diagnostics=self.diagnostics_,
         )
 
     def _analysis(self, confidence_level: float | None = None) -> Analysis:
         check_is_fitted(self)
-        record, step = self._record(), routing.last_step(self.estimator_)
-        if confidence_level is not None:
-            checks.require_fraction("confidence_level", confidence_level)
-            found = diagnostics.diagnose_level(record, confidence_level)
-            warn_of(as_diagnostics(found))
-        return Analysis(
-            type(step).__name__,
-            record.terms,
-            wrapped.model_of(step),
-            record,
-            confidence_level or self._confidence_level,
-            wrapped.transform_of(self.estimator_),
-            self._columns,
+        levels = confidence_level, self._confidence_level
+        return delegation.analyse(
+            self.estimator_, self._record(), self._columns, *levels
         )
 
     def summary(self) -> pd.DataFrame:
@@ -394,62 +392,8 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         pooled.n_resamples = pooled.n_resamples_
         return pooled
 
-    def predict(
-        self,
-        X: Any,
-        groups: Any = None,
-        offset: Any = None,
-        kind: str | None = None,
-        **params: Any,
-    ) -> Array:
-        """Predict with ``estimator_``, the fit on all the data.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
-            As in ``fit``.
-        groups : array-like of shape (n_samples,) or (n_samples, n_factors), optional
-            Passed on if the estimator's ``predict`` takes labels.
-        offset : array-like of shape (n_samples,) or float, optional
-            Passed on if given.
-        kind : {"conditional", "marginal", "fixed"}, optional
-            Passed on if given.
-        **params
-            As in ``fit``.
-
-        Returns
-        -------
-        y_pred : ndarray of shape (n_samples,)
-            The estimator's predictions.
-        """
-        check_is_fitted(self)
-        params.update(groups=groups, offset=offset, kind=kind)
-        return routing.call(self.estimator_, "predict", X, **params)
-
-    def score(
-        self,
-        X: Any,
-        y: Any,
-        groups: Any = None,
-        sample_weight: Any = None,
-        offset: Any = None,
-        **params: Any,
-    ) -> float:
-        """Score with ``estimator_``, the fit on all the data.
-
-        Parameters
-        ----------
-        X, y, groups, sample_weight, offset, **params
-            As in ``fit``.
-
-        Returns
-        -------
-        score : float
-            The estimator's own score: R² for regressors.
-        """
-        check_is_fitted(self)
-        params.update(groups=groups, sample_weight=sample_weight, offset=offset)
-        return routing.call(self.estimator_, "score", X, y, **params)
+    predict = delegation.predict
+    score = delegation.score
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Get the metadata that this estimator requests.
@@ -464,11 +408,11 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         """
         return routing.mirror_requests(super().get_metadata_routing(), self._template())
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrations.migrate_bootstrap(state))
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "conf_int_")
 
     def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        if isinstance(template := self._template(), BaseEstimator):
-            tags.input_tags.sparse = get_tags(template).input_tags.sparse
-        return tags
+        return delegation.with_input_tags(super().__sklearn_tags__(), self._template())

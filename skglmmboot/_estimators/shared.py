@@ -16,7 +16,7 @@ from skglmmboot._typing import Array
 
 # Stored with every fitted estimator. Raise it, and migrate in ``__setstate__``,
 # when the meaning or layout of fitted state changes.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Record = TypeVar("Record")
 
 
@@ -37,12 +37,12 @@ def proportion_ratios(
     Parameters
     ----------
     confidence_level : float, optional
-        For a bootstrap, another level than its own.
+        For an inference, another level than its own.
 
     Returns
     -------
     table : DataFrame
-        A row per feature, with ``estimate`` and, from a bootstrap, ``lower``,
+        A row per feature, with ``estimate`` and, from an inference, ``lower``,
         ``upper`` and ``p_value``.
     """
     return coefficients.proportion_ratios(self._analysis(confidence_level))
@@ -58,7 +58,7 @@ def midpoint_effects(
     Parameters
     ----------
     confidence_level : float, optional
-        For a bootstrap, another level than its own.
+        For an inference, another level than its own.
 
     Returns
     -------
@@ -76,14 +76,14 @@ def endpoint_effects(
     Parameters
     ----------
     confidence_level : float, optional
-        For a bootstrap, another level than its own.
+        For an inference, another level than its own.
 
     Returns
     -------
     table : DataFrame
         ``estimate`` is exp(β), which multiplies a proportion near 0.
-        ``shortfall`` is exp(-β), which multiplies ``1 - proportion`` near 1. A
-        bootstrap adds ``lower``, ``upper``, ``p_value``, ``shortfall_lower`` and
+        ``shortfall`` is exp(-β), which multiplies ``1 - proportion`` near 1. An
+        inference adds ``lower``, ``upper``, ``p_value``, ``shortfall_lower`` and
         ``shortfall_upper``.
     """
     return coefficients.endpoint_effects(self._analysis(confidence_level))
@@ -104,12 +104,12 @@ def proportion_change(
     delta : float, default=1.0
         The change in the feature.
     confidence_level : float, optional
-        For a bootstrap, another level than its own.
+        For an inference, another level than its own.
 
     Returns
     -------
     table : DataFrame
-        ``estimate`` is the change and ``new`` the outcome after it. A bootstrap
+        ``estimate`` is the change and ``new`` the outcome after it. An inference
         adds ``lower``, ``upper``, ``p_value``, ``new_lower`` and ``new_upper``.
     """
     analysis = self._analysis(confidence_level)
@@ -150,14 +150,14 @@ def marginal_effects(
         ``{column: level}``. By default the reference is the level that the
         encoder drops, or else the first in sorted order.
     confidence_level : float, optional
-        For a bootstrap, another level than its own.
+        For an inference, another level than its own.
 
     Returns
     -------
     table : DataFrame
-        A row per effect, in the units of y, with ``estimate`` and, from a
-        bootstrap, the percentile ``lower``, ``upper`` and ``p_value``. The index
-        has outer levels for ``at="rows"`` and for lists of values.
+        A row per effect, in the units of y, with ``estimate`` and, from an inference,
+        ``lower``, ``upper`` and ``p_value``. The index has outer levels for
+        ``at="rows"`` and for lists of values.
     """
     analysis = self._analysis(confidence_level)
     metadata = {"groups": groups, "offset": offset}
@@ -174,14 +174,13 @@ def random_effects_summary(
     Parameters
     ----------
     confidence_level : float, optional
-        For a bootstrap, another level than its own.
+        For an inference, another level than its own.
 
     Returns
     -------
     table : DataFrame
-        Indexed by factor and parameter, with ``estimate`` and, from a bootstrap,
-        the percentile ``lower`` and ``upper``. These leave out the sampling of a
-        factor that was not resampled.
+        Indexed by factor and parameter, with ``estimate`` and, from an inference,
+        ``lower`` and ``upper``. Both inferences take these from the jackknife.
     """
     return variances.random_effects_summary(self._analysis(confidence_level))
 
@@ -226,7 +225,7 @@ def predict_interval(
     Returns
     -------
     band : ndarray of shape (n_samples, 2)
-        Lower and upper percentile limits, in the units of y.
+        Lower and upper limits, in the units of y.
     """
     analysis = self._analysis(confidence_level)
     return bands.predict_interval(
@@ -235,7 +234,7 @@ def predict_interval(
 
 
 def report(self: Readable) -> rendering.Report:
-    """Describe the data, the resampling, the results and the diagnostics.
+    """Describe the data, the method, the results and the diagnostics.
 
     Returns
     -------

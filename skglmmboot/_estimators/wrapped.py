@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skglmmboot._design.columns import ColumnSummary, summarize_columns
 from skglmmboot._design.dataset import read_dataset
 from skglmmboot._design.table import Table
 from skglmmboot._estimators import routing
@@ -32,6 +33,12 @@ def terms_of(step: object, names: Array) -> Terms:
 def transform_of(estimator: object) -> Transform | None:
     deliver = partial(routing.deliver, estimator, "predict")
     return deliver if routing.transformers(estimator) else None
+
+
+def raw_columns(estimator: object, X: object) -> list[ColumnSummary] | None:
+    """Describe the training data, where effects will need more than the model knows."""
+    is_ours = isinstance(routing.last_step(estimator), Regressor)
+    return summarize_columns(X) if is_ours and routing.transformers(estimator) else None
 
 
 def analysis_of(estimator: Any, confidence_level: float | None = None) -> Analysis:

@@ -13,9 +13,15 @@ _NOISE_TABLE = 2**17
 
 
 def level_draws(
-    model: FittedModel, replicates: Replicates, noise: Array | float
+    model: FittedModel,
+    replicates: Replicates,
+    noise: Array | float,
+    is_noisy: Array | bool = True,
 ) -> Draws:
-    """``noise`` is the dispersion that the rows really have."""
+    """``noise`` is the dispersion that the rows really have.
+
+    Only in the draws that are ``is_noisy`` do the levels get errors of their own.
+    """
     first, params = int(model.terms.has_intercept), replicates.params.T.copy()
     # A lost coefficient stays at its estimate, which keeps the others usable.
     lost = np.isnan(params[first:])
@@ -24,9 +30,10 @@ def level_draws(
     covariances = [
         matrix.transpose(1, 2, 0).copy() for matrix in replicates.covariances
     ]
+    common = deviations, replicates.dispersion, noise, is_noisy
     levels = [
-        _LevelDraws(factor, covariances[i], deviations, replicates.dispersion, noise, i)
-        for i, factor in enumerate(model.factors)
+        _LevelDraws(factor, covariances[seed], seed, *common)
+        for seed, factor in enumerate(model.factors)
     ]
     return Draws(
         params[0] if first else np.zeros(params.shape[1]),
@@ -57,14 +64,15 @@ class _LevelDraws:
         self,
         factor: FittedFactor,
         covariance: Array,
+        seed: int,
         deviations: Array,
         dispersion: Array,
         noise: Array | float,
-        seed: int,
+        is_noisy: Array | bool,
     ) -> None:
         self._factor, self._deviations = factor, deviations
         self._precision = 1.0 / dispersion
-        self._noise_scale = np.sqrt(noise)
+        self._noise_scale, self._is_noisy = np.sqrt(noise), is_noisy
         standard = factor.standardized(covariance.transpose(2, 0, 1))
         self._root = _matrix_roots(standard)[:, :, None]
         self._information_root = _matrix_roots(factor.information)
@@ -81,7 +89,9 @@ class _LevelDraws:
         pivot = blocks.product(root, blocks.product(information, root))
         for index in range(len(pivot)):
             pivot[index, index] += 1.0
-        prior_noise, data_noise = self._noise[self._starts[:, :, levels]]
+        prior_noise, data_noise = (
+            self._noise[self._starts[:, :, levels]] * self._is_noisy
+        )
         score = blocks.apply(self._information_root[:, :, levels, None], data_noise)
         score *= self._noise_scale
         score += factor.score[levels].T[..., None]

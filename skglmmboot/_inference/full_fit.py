@@ -1,8 +1,8 @@
 """The fit on all the data, and the job that repeats it on copies of the levels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,9 @@ from skglmmboot._inference.refits.batched import BatchedJob
 from skglmmboot._inference.refits.cloned import ClonedJob, Refitter
 from skglmmboot._inference.refits.coefficients import read_errors
 from skglmmboot._inference.refits.lost_terms import AliasCheck, ConstantCheck
-from skglmmboot._inference.refits.plan import ROWS, Plan, Sampler
+from skglmmboot._inference.refits.plan import ROWS, Scheme
 from skglmmboot._inference.refits.replicates import Job
-from skglmmboot._model.fit import Fit
+from skglmmboot._model.fit import Fit, fit_model
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.terms import Terms
 from skglmmboot._solver.search.start import warm_start
@@ -51,6 +51,40 @@ class FullFit:
         except ValueError:  # the estimator itself takes text or missing values
             return None
 
+    @cached_property
+    def working_fit(self) -> Fit | None:
+        """Our own fit, if it is the estimator's: a subclass may fit differently."""
+        if self.fit or not self.model:
+            return self.fit
+        if self.dataset.factors and not self._refitter.takes_labels:
+            return None
+        try:
+            fit = fit_model(self.model.settings, self.dataset)
+        except ValueError:
+            return None
+        params = fit.design.estimates(fit.solution).params[0]
+        same_shape = params.shape == self.terms.params.shape
+        return fit if same_shape and np.allclose(params, self.terms.params) else None
+
+    @cached_property
+    def dispersed_fit(self) -> Fit | None:
+        """The working fit with its dispersion estimated, where that could differ."""
+        fit = self.working_fit
+        if not fit or not fit.spec.slopes or fit.spec.dispersion is None:
+            return None
+        if fit.design.problem.is_binary:
+            return None
+        other = fit.with_estimated_dispersion()
+        return other if other.solution.converged[0] else None
+
+    def dispersion_shift(self) -> tuple[float, Array] | None:
+        """Return the estimated dispersion, and how far it would move each term."""
+        if not (self.model and (other := self.dispersed_fit)):
+            return None
+        shift = other.design.estimates(other.solution).params[0] - self.terms.params
+        dispersion = float(other.solution.dispersion[0])
+        return dispersion, np.where(self.model.separated, 0.0, shift)
+
     @property
     def label_names(self) -> list[str] | None:
         """The names that a resample's labels carry, where ``fit`` needs any."""
@@ -59,6 +93,19 @@ class FullFit:
         if lone_column or not any(factor.is_named for factor in factors):
             return None
         return [factor.name for factor in factors]
+
+    @property
+    def has_estimate(self) -> Array:
+        has_errors = hasattr(self.last_step, "standard_errors_")
+        return np.isfinite(self.terms.errors if has_errors else self.terms.params)
+
+    def level_labels(self, factor: int) -> Array:
+        """Return a factor's labels, as tuples if it has several; rows' positions."""
+        if factor == ROWS:
+            return self.dataset.rows
+        first, *others = self.dataset.factors[factor].levels
+        tuples = pd.MultiIndex.from_arrays([first, *others]) if others else first
+        return np.asarray(tuples)
 
     def factor_name(self, factor: int) -> str:
         return "rows" if factor == ROWS else self.dataset.factors[factor].name
@@ -90,12 +137,6 @@ class FullFit:
             get_config(),
         )
 
-    def refit(self, **overrides: object) -> Any:
-        """Fit a clone on all the data, in silence, with some parameters changed."""
-        labels = [factor.grouping.index for factor in self.dataset.factors]
-        rows = np.arange(len(self.dataset.y))
-        return self._refitter.fit(rows, labels, **overrides)[0]
-
     def _clustered_by(self, factor: int) -> Metadata:
         return {"cluster_by": self.factor_name(factor)} if self.model else {}
 
@@ -106,10 +147,12 @@ class FullFit:
             if self.fit:
                 cluster = None if factor == ROWS else self.dataset.factors[factor]
                 return self.fit.robust_errors(cluster)
-            model = self.refit(**overrides)
+            labels = [factor.grouping.index for factor in self.dataset.factors]
+            rows = np.arange(len(self.dataset.y))
+            model = self._refitter.fit(rows, labels, **overrides)[0]
         return read_errors(model, robust=True)
 
-    def job(self, plan: Plan, clusters: list[int] | None) -> Job:
+    def job(self, schemes: Sequence[Scheme], clusters: list[int] | None) -> Job:
         """``clusters`` gives each scheme's factor for robust errors, or is None."""
         X, has_intercept = self.features, self.terms.has_intercept
         constant_check = None
@@ -119,7 +162,7 @@ class FullFit:
             design, options, limit = fit.design, fit.options, max_numbers()
             start = warm_start(fit.data, fit.solution.position, options.max_elements)
             return BatchedJob(
-                design, start, options, plan, clusters, constant_check, limit
+                design, start, options, schemes, clusters, constant_check, limit
             )
         check: AliasCheck | ConstantCheck | None = constant_check
         if X is not None and not check:
@@ -128,8 +171,8 @@ class FullFit:
         return ClonedJob(
             self._refitter,
             self.dataset.weights,
-            [Sampler(plan, scheme) for scheme in plan.schemes],
-            list(map(self._clustered_by, clusters or [])) or [{}] * len(plan.schemes),
+            schemes,
+            list(map(self._clustered_by, clusters or [])) or [{}] * len(schemes),
             bool(clusters),
             check,
             len(self.terms.params),

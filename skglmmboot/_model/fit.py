@@ -1,6 +1,6 @@
 """One fit on all the data: from the user's arguments to the solver and back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,17 @@ class Fit:
     data: Batch
     options: Options
     solution: Solution
+
+    def with_estimated_dispersion(self) -> "Fit":
+        problem = replace(self.design.problem, dispersion=None)
+        data = replace(self.data, problem=problem)
+        return replace(
+            self,
+            spec=replace(self.spec, dispersion=None),
+            design=replace(self.design, problem=problem),
+            data=data,
+            solution=solve(data, cold_start(problem), self.options),
+        )
 
     @np.errstate(all="ignore")
     def robust_errors(self, cluster: CodedFactor | None) -> Array:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from skglmmboot._design.columns import ColumnSummary
-from skglmmboot._inference.bootstrap.record import Bootstrap
+from skglmmboot._inference.record import Inference
 from skglmmboot._model.new_rows import NewRows, read_rows
 from skglmmboot._model.prediction import Draws
 from skglmmboot._model.record import FittedModel
@@ -23,7 +23,7 @@ class Analysis:
     model_name: str
     terms: Terms
     ours: FittedModel | None  # None for another library's estimator
-    inference: Bootstrap | None = None
+    inference: Inference | None = None
     level: float = 0.0
     transform: Transform | None = None  # None without transformers
     columns: list[ColumnSummary] | None = None  # of the raw training data, if kept
@@ -45,9 +45,11 @@ class Analysis:
     def span(self) -> float:
         return self.bounds[1] - self.bounds[0]
 
-    def require_inference(self, purpose: str) -> Bootstrap:
+    def require_inference(self, purpose: str) -> Inference:
         if self.inference is None:
-            raise ValueError(f"{purpose} needs a fitted BootstrapInference.")
+            raise ValueError(
+                f"{purpose} needs a fitted BootstrapInference or JackknifeInference."
+            )
         return self.inference
 
     def read(self, X: object, metadata: Metadata, kind: str) -> NewRows:
@@ -58,8 +60,8 @@ class Analysis:
     def draws(self) -> Draws | None:
         return self.inference.draws(self.model) if self.inference else None
 
-    def infer(self, values: Array) -> Array:
+    def infer(self, values: Array, is_mean: bool = False) -> Array:
         """Map (quantities, draws) to columns of lower, upper and p-value."""
         assert self.inference
-        limits = self.inference.of_quantities(values, self.level)
+        limits = self.inference.of_quantities(values, self.level, is_mean)
         return np.column_stack([limits.interval, limits.p_values])

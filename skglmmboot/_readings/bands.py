@@ -27,7 +27,7 @@ def predict_interval(
         yield predictor.valid(predictor.moments(features, 0)[0], features)
 
     band = np.empty((len(order), 2))
-    band[order] = evaluation.by_row(analysis, rows, means)[:, 0, 1:3]
+    band[order] = evaluation.by_row(analysis, rows, means, is_mean=True)[:, 0, 1:3]
     return analysis.bounds[0] + analysis.span * np.clip(band, 0.0, 1.0)
 
 
@@ -65,7 +65,7 @@ def effect_curve(
 
     shares = np.full(len(order), 1.0 / len(order))
     sums = evaluation.weighted_sums(analysis, rows.take(order), means, shares)
-    values = analysis.span * evaluation.summarize(analysis, sums)[:, :3]
+    values = analysis.span * evaluation.summarize(analysis, sums, is_mean=True)[:, :3]
     dtype = object if variable.levels else None
     index = pd.Index(grid, name=variable.name, dtype=dtype)
     return pd.DataFrame(analysis.bounds[0] + values, index, COLUMNS[: values.shape[1]])

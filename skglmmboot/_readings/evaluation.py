@@ -1,6 +1,7 @@
 """Evaluate functions of rows under the estimate and every replicate, in tiles."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -10,8 +11,6 @@ from skglmmboot._model.prediction import Draws, Predictor, point_draws
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._typing import Array
 
-# Replicates need far less accuracy from the integral than the estimate does.
-_REPLICATE_ERROR = 1e-5
 _TILE_ELEMENTS = 50_000
 # Maps a predictor for some of the rows, and their slice, to (rows, draws) arrays.
 Quantities = Callable[[Predictor, slice], Iterator[Array]]
@@ -33,8 +32,10 @@ def _tiles(
 
 
 def _draw_sets(analysis: Analysis) -> list[tuple[Draws, float]]:
-    replicates = [(analysis.draws, _REPLICATE_ERROR)] if analysis.draws else []
-    return [(point_draws(analysis.model), 1e-14), *replicates]
+    sets = [(point_draws(analysis.model), 1e-14)]
+    if analysis.inference and analysis.draws:
+        sets.append((analysis.draws, analysis.inference.integral_error))
+    return sets
 
 
 def weighted_sums(
@@ -52,18 +53,22 @@ def weighted_sums(
     return np.hstack(sums)
 
 
-def summarize(analysis: Analysis, sums: Array) -> Array:
+def summarize(analysis: Analysis, sums: Array, is_mean: bool = False) -> Array:
     """Turn ``weighted_sums`` into columns of estimate, lower, upper and p-value."""
     if not analysis.inference:
         return sums
-    return np.column_stack([sums[:, 0], analysis.infer(sums[:, 1:])])
+    return np.column_stack([sums[:, 0], analysis.infer(sums[:, 1:], is_mean)])
 
 
-def by_row(analysis: Analysis, rows: NewRows, quantities: Quantities) -> Array:
+def by_row(
+    analysis: Analysis, rows: NewRows, quantities: Quantities, is_mean: bool = False
+) -> Array:
     """Return the columns of ``summarize``, as (rows, quantities, columns)."""
     parts = []
     for is_replicate, (draws, error) in enumerate(_draw_sets(analysis)):
-        reduce = analysis.infer if is_replicate else np.asarray
+        reduce = (
+            partial(analysis.infer, is_mean=is_mean) if is_replicate else np.asarray
+        )
         tiles = _tiles(rows, draws, quantities, error)
         reduced = [np.stack(list(map(reduce, values)), 1) for _, values in tiles]
         parts.append(np.concatenate(reduced))

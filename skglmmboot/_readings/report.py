@@ -7,6 +7,8 @@ import numpy as np
 from skglmmboot._design.messages import NOTE
 from skglmmboot._inference.bootstrap.diagnostics import describe_losses
 from skglmmboot._inference.bootstrap.record import Bootstrap
+from skglmmboot._inference.jackknife.record import Jackknife
+from skglmmboot._inference.record import Inference
 from skglmmboot._inference.refits.plan import ROWS
 from skglmmboot._readings import coefficients, variances
 from skglmmboot._readings.analysis import Analysis
@@ -16,22 +18,22 @@ _METHODS = {"studentized": "bootstrap-t", "percentile": "percentile", "basic": "
 
 
 def describe(analysis: Analysis) -> Iterator[Block]:
-    boot = analysis.require_inference("report")
-    yield Heading("Bootstrap inference")
+    inference = analysis.require_inference("report")
+    yield Heading(f"{inference.name.capitalize()} inference")
     yield Facts(
-        [*_model_facts(analysis, boot), *_resampling_facts(boot, analysis.level)]
+        [*_model_facts(analysis, inference), *_method_facts(inference, analysis.level)]
     )
     yield Heading("Coefficients")
-    yield from _coefficients(analysis, boot)
+    yield from _coefficients(analysis, inference)
     if analysis.ours and analysis.model.factors:
         yield Heading("Random effects")
         yield from _random_effects(analysis)
     if analysis.ours:
-        yield from _worked_example(analysis, boot)
+        yield from _worked_example(analysis, inference)
     yield Heading("Diagnostics")
-    for category, message in boot.diagnostics:
+    for category, message in inference.diagnostics:
         yield Paragraph(f"{category}: {message}")
-    if all(category == NOTE for category, _ in boot.diagnostics):
+    if all(category == NOTE for category, _ in inference.diagnostics):
         yield Paragraph("No warnings.")
 
 
@@ -56,26 +58,42 @@ def _p_value(p_value: float, n_valid: int) -> str:
     return f"<{np.ceil(bound / unit - 1e-9) * unit:.2g}"
 
 
-def _model_facts(analysis: Analysis, boot: Bootstrap) -> Iterator[tuple[str, str]]:
+def _model_facts(analysis: Analysis, inference: Inference) -> Iterator[tuple[str, str]]:
     model = analysis.ours
     yield "Model", analysis.model_name + " in a Pipeline" * bool(analysis.transform)
-    data = f"{len(boot.plan.rows):,} rows"
+    data = f"{inference.basis.n_rows:,} rows"
     if model:
         data += f", y from {model.bounds[0]:g} to {model.bounds[1]:g}"
-    yield "Data", f"{data}, mean {_number(boot.mean_y)}"
-    counts = [f"{name}: {count:,} levels" for name, count in boot.n_levels.items()]
+    yield "Data", f"{data}, mean {_number(inference.basis.mean_y)}"
+    counts = [
+        f"{name}: {count:,} levels" for name, count in inference.basis.n_levels.items()
+    ]
     yield "Groups", "; ".join(counts) or "none"
     if model:
-        how = "fixed"
-        if model.settings.estimates_dispersion:
-            lower, upper, _ = analysis.infer(boot.replicates.dispersion[None])[0]
-            how = f"estimated, interval {_number(lower)} to {_number(upper)}"
+        how = "estimated" if model.settings.estimates_dispersion else "fixed"
+        if model.settings.estimates_dispersion and isinstance(inference, Bootstrap):
+            lower, upper, _ = analysis.infer(inference.replicates.dispersion[None])[0]
+            how += f", interval {_number(lower)} to {_number(upper)}"
         pearson = _number(model.pearson_dispersion)
         yield "Dispersion", f"{_number(model.dispersion)} ({how}); Pearson {pearson}"
 
 
-def _resampling_facts(boot: Bootstrap, level: float) -> Iterator[tuple[str, str]]:
-    plan, factors = boot.plan, list(boot.n_levels.items())
+def _method_facts(inference: Inference, level: float) -> Iterator[tuple[str, str]]:
+    if isinstance(inference, Bootstrap):
+        yield from _resampling_facts(inference, level)
+    elif isinstance(inference, Jackknife):
+        units = [
+            f"each of the {count:,} "
+            + ("rows" if name not in inference.basis.n_levels else f"levels of {name}")
+            for name, count in inference.left_out.items()
+        ]
+        how = "refitted" if inference.is_refitted else "linearised"
+        yield "Left out", f"{' and '.join(units)}, in turn ({how})"
+        yield "Intervals", f"{_percent(level)} t, on each term's own degrees of freedom"
+
+
+def _resampling_facts(inference: Bootstrap, level: float) -> Iterator[tuple[str, str]]:
+    plan, factors = inference.plan, list(inference.basis.n_levels.items())
 
     def drawn(factor: int) -> str:
         name, count = ("", len(plan.rows)) if factor == ROWS else factors[factor]
@@ -83,46 +101,54 @@ def _resampling_facts(boot: Bootstrap, level: float) -> Iterator[tuple[str, str]
         return f"{count - plan.narrowness_correction:,} of the {count:,} {units}"
 
     schemes = [" and ".join(map(drawn, scheme)) for scheme in plan.schemes]
-    count = sum(count for _, count in boot.seeds)
+    count = sum(count for _, count in inference.seeds)
     text = "; ".join(f"{count:,} resamples, each drawing {s}" for s in schemes)
     if plan.min_unique_levels:
         text += f"; at least {plan.min_unique_levels} distinct"
     yield "Resampling", text
-    method = f"{_percent(level)} {_METHODS[boot.method]}"
-    if boot.method == "studentized":
-        kind = "cluster-robust" if boot.studentize == "robust" else "model"
+    method = f"{_percent(level)} {_METHODS[inference.method]}"
+    if inference.method == "studentized":
+        kind = "cluster-robust" if inference.studentize == "robust" else "model"
         method += f", with {kind} standard errors"
     yield "Intervals", method + "; the envelope over the factors" * (len(schemes) > 1)
     terms_by_loss: dict[str, list[str]] = {}
-    for index in np.flatnonzero(boot.has_estimate):
-        if loss := describe_losses(boot.replicates.causes[:, index]):
-            terms_by_loss.setdefault(loss, []).append(boot.terms.names[index])
+    for index in np.flatnonzero(inference.basis.has_estimate):
+        if loss := describe_losses(inference.replicates.causes[:, index]):
+            terms_by_loss.setdefault(loss, []).append(inference.terms.names[index])
     losses = [f"{', '.join(terms)}: {loss}" for loss, terms in terms_by_loss.items()]
     yield "Lost resamples", "; ".join(losses) or "none"
 
 
-def _coefficients(analysis: Analysis, boot: Bootstrap) -> Iterator[Block]:
-    table, limits = coefficients.summary(analysis), boot.of_terms(analysis.level)
-    p_values = list(map(_p_value, limits.p_values, limits.n_valid))
+def _coefficients(analysis: Analysis, inference: Inference) -> Iterator[Block]:
+    table, limits = coefficients.summary(analysis), inference.of_terms(analysis.level)
+    is_bootstrap, ratio_name = (
+        isinstance(inference, Bootstrap),
+        f"{inference.name[:4]}/base",
+    )
+    p_values = [_number(p_value, 2) for p_value in limits.p_values]
+    if is_bootstrap:
+        p_values = list(map(_p_value, limits.p_values, limits.support))
     names = {"estimate": "estimate", "exp(est)": "exp_estimate"}
     names |= {"lower": "lower", "upper": "upper"}
     columns = {"term": list(table.index)}
     columns |= {head: list(map(_number, table[name])) for head, name in names.items()}
     columns["p"] = p_values
+    if not is_bootstrap:
+        columns["df"] = [_number(dof, 2) for dof in limits.support]
     if table["base_std_error"].notna().any():
         columns["base SE"] = list(map(_number, table["base_std_error"]))
-        columns["boot/base"] = [_number(ratio, 2) for ratio in table["width_ratio"]]
+        columns[ratio_name] = [_number(ratio, 2) for ratio in table["width_ratio"]]
     if not analysis.ours:  # its link need not be the logit
         del columns["exp(est)"]
     yield Table(list(columns), list(map(list, zip(*columns.values(), strict=True))))
-    notes = [f"lower, upper: the {_percent(analysis.level)} bootstrap interval."]
-    if "boot/base" in columns:
-        notes.append("boot/base: its width over that of the model's own interval.")
+    notes = [f"lower, upper: the {_percent(analysis.level)} {inference.name} interval."]
+    if ratio_name in columns:
+        notes.append(f"{ratio_name}: its width over that of the model's own interval.")
     if any(p_value.startswith("<") for p_value in p_values):
         notes.append(
             "A p shown with < is the smallest that this many resamples can give."
         )
-    if (limits.p_values < 0.05).any():
+    if is_bootstrap and (limits.p_values < 0.05).any():
         notes.append(
             "Treat p-values below 0.05 with caution: they rest on few resamples, and "
             "their size says nothing of the size of an effect."
@@ -137,34 +163,37 @@ def _random_effects(analysis: Analysis) -> Iterator[Block]:
         for (factor, parameter), *values in table.itertuples()
     ]
     yield Table(["", *table.columns], rows)
-    note = "Percentile intervals, on the logit scale."
+    note = "SDs are on the logit scale."
     if analysis.model.singular:
         note += " The fit is singular: a variance is 0 or a correlation is 1 or -1."
     yield Paragraph(note)
 
 
-def _worked_example(analysis: Analysis, boot: Bootstrap) -> Iterator[Block]:
+def _worked_example(analysis: Analysis, inference: Inference) -> Iterator[Block]:
     """Read out the clearest coefficient, from the mean outcome."""
-    model, features = analysis.model, boot.terms.features
-    widths = np.diff(boot.of_terms(analysis.level).interval)[:, 0]
+    model, features = analysis.model, inference.terms.features
+    widths = np.diff(inference.of_terms(analysis.level).interval)[:, 0]
     with np.errstate(divide="ignore", invalid="ignore"):
-        clarity = np.abs(boot.terms.params / widths)[features]
+        clarity = np.abs(inference.terms.params / widths)[features]
     if not np.isfinite(clarity).any():
         return
     index = int(np.argmax(np.where(np.isfinite(clarity), clarity, -1.0)))
-    beta = boot.terms.params[features][index]
+    beta = inference.terms.params[features][index]
     # A step that moves the logit visibly, but not from one bound to the other.
     delta = 1.0
     if beta and not 0.01 <= abs(beta) <= 3 and not model.is_binary[index]:
         delta = 10.0 ** -np.ceil(np.log10(abs(beta)))
-    change = coefficients.proportion_change(analysis, boot.mean_y, delta).iloc[index]
+    change = coefficients.proportion_change(
+        analysis, inference.basis.mean_y, delta
+    ).iloc[index]
     step = "one-unit increase" if delta == 1 else f"rise of {delta:g}"
     held = "other terms" + " and the group" * bool(model.factors)
     yield Heading("Reading a coefficient")
     yield Paragraph(
         f"A {step} in {change.name} multiplies the ratio of the expected proportion to "
         f"its complement by {_number(np.exp(delta * beta))}. For example, with the "
-        f"{held} held fixed, an expected outcome of {_number(boot.mean_y)} becomes "
+        f"{held} held fixed, an expected outcome of "
+        f"{_number(inference.basis.mean_y)} becomes "
         f"{_number(change['new'])} ({_percent(analysis.level)} interval "
         f"{_number(change['new_lower'])} to {_number(change['new_upper'])})."
     )

@@ -5,29 +5,61 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from skglmmboot._design.messages import warn
 from skglmmboot._readings.analysis import Analysis
+from skglmmboot._typing import Array
 
 
 def random_effects_summary(analysis: Analysis) -> pd.DataFrame:
-    model, boot = analysis.model, analysis.inference
+    model, inference = analysis.model, analysis.inference
     names = analysis.terms.names[analysis.terms.features]
-    labels, values = [], []
+    if inference and model.factors and inference.basis.covariances is None:
+        warn(
+            UserWarning,
+            "The intervals of the random effects' SDs come from the refits alone, and "
+            "may cover far less often than stated. If this estimator was pickled by "
+            "release 0.1.0, fit it again; warm_start=True keeps its resamples.",
+        )
+    labels, rows = [], []
     for index, factor in enumerate(model.factors):
-        matrices = model.covariances[index][None]
-        if boot:
-            matrices = np.concatenate([matrices, boot.replicates.covariances[index]])
         effects = ["intercept", *names[factor.slopes]]
-        sds = np.sqrt(matrices.diagonal(axis1=1, axis2=2).T)
-        labels += [(factor.name, f"sd({effect})") for effect in effects]
-        values += list(sds)
-        n_correlated = len(effects) * (model.settings.covariance == "full")
-        for i, j in combinations(range(n_correlated), 2):
-            labels.append((factor.name, f"corr({effects[i]}, {effects[j]})"))
-            with np.errstate(invalid="ignore", divide="ignore"):
-                values.append(np.clip(matrices[:, i, j] / (sds[i] * sds[j]), -1.0, 1.0))
-    columns = ["estimate", "lower", "upper"] if boot else ["estimate"]
-    table = np.array(values) if values else np.empty((0, len(columns)))
-    if boot and values:
-        table = np.column_stack([table[:, 0], analysis.infer(table[:, 1:])[:, :2]])
-    rows = pd.MultiIndex.from_tuples(labels, names=["factor", "parameter"])
-    return pd.DataFrame(table, rows, columns)
+        pairs = [(j, j) for j in range(len(effects))]
+        if model.settings.covariance == "full":
+            pairs += combinations(range(len(effects)), 2)
+        for i, j in pairs:
+            name = (
+                f"sd({effects[i]})" if i == j else f"corr({effects[i]}, {effects[j]})"
+            )
+            estimate = float(_parameter(model.covariances[index], i, j))
+            labels.append((factor.name, name))
+            rows.append([estimate, *_interval(analysis, index, i, j, estimate)])
+    columns = ["estimate", "lower", "upper"] if inference else ["estimate"]
+    by_factor = pd.MultiIndex.from_tuples(labels, names=["factor", "parameter"])
+    return pd.DataFrame(rows, by_factor, columns, dtype=float)
+
+
+def _parameter(covariance: Array, i: int, j: int) -> Array:
+    """Return an SD if i is j, else a correlation; any draws are on the last axis."""
+    if i == j:
+        return np.sqrt(covariance[i, i])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        scale = np.sqrt(covariance[i, i]) * np.sqrt(covariance[j, j])
+        return np.clip(covariance[i, j] / scale, -1.0, 1.0)
+
+
+def _interval(
+    analysis: Analysis, factor: int, i: int, j: int, estimate: float
+) -> list[float]:
+    if not analysis.inference:
+        return []
+    if (evidence := analysis.inference.basis.covariances) is None:
+        assert analysis.draws
+        values = _parameter(analysis.draws.covariances[factor], i, j)
+        ends = analysis.infer(values[None])[0, :2]
+        return list(np.clip(ends, *((0.0, np.inf) if i == j else (-1.0, 1.0))))
+    own, level = evidence[factor], analysis.level
+    lower, upper = (
+        own.sd_interval(i, level) if i == j else own.correlation_interval(i, j, level)
+    )
+    # The evidence allows for a wrong fixed dispersion, which the estimate does not.
+    return [np.fmin(lower, estimate), np.fmax(upper, estimate)]

@@ -7,6 +7,7 @@ from scipy.stats import norm
 
 from skglmmboot._estimators.wrapped import analysis_of
 from skglmmboot._inference.bootstrap.intervals import quantiles
+from skglmmboot._inference.bootstrap.record import Bootstrap
 from skglmmboot._typing import Array
 from skglmmboot.displays._canvas import Display, choose, label
 
@@ -54,7 +55,8 @@ class BootstrapDistributionDisplay(Display):
         display : BootstrapDistributionDisplay
         """
         analysis = analysis_of(estimator)
-        boot = analysis.require_inference(cls.__name__)
+        if not isinstance(boot := analysis.inference, Bootstrap):
+            raise ValueError(f"{cls.__name__} needs a fitted BootstrapInference.")
         names = list(boot.terms.names)
         first = min(boot.terms.features.start, len(names) - 1)
         index = choose(first if term is None else term, names, "term")

@@ -1,4 +1,4 @@
-"""Bootstrap intervals against the base model's."""
+"""An inference's intervals against the base model's."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -12,14 +12,16 @@ from skglmmboot.displays._canvas import GUIDE, Display, choose
 
 
 class IntervalDisplay(Display):
-    """Each term's bootstrap interval, beside the model's own.
+    """Each term's bootstrap or jackknife interval, beside the model's own.
 
     Parameters
     ----------
     summary : DataFrame
-        Rows of ``BootstrapInference.summary()``.
+        Rows of an inference's ``summary()``.
     confidence_level : float
         Level of its intervals.
+    method : str, default="bootstrap"
+        Their name in the legend.
 
     Attributes
     ----------
@@ -27,19 +29,22 @@ class IntervalDisplay(Display):
         Where it was drawn.
     """
 
-    def __init__(self, summary: pd.DataFrame, confidence_level: float) -> None:
+    def __init__(
+        self, summary: pd.DataFrame, confidence_level: float, method: str = "bootstrap"
+    ) -> None:
         self.summary = summary
         self.confidence_level = confidence_level
+        self.method = method
 
     @classmethod
     def from_estimator(
         cls, estimator: Any, *, terms: Sequence[int | str] | None = None, ax: Any = None
     ) -> Self:
-        """Plot the intervals of a bootstrap.
+        """Plot the intervals of a bootstrap or a jackknife.
 
         Parameters
         ----------
-        estimator : BootstrapInference
+        estimator : BootstrapInference or JackknifeInference
             Fitted.
         terms : list of int or str, optional
             Terms to show. By default all but the intercept, whose scale is its own.
@@ -51,13 +56,14 @@ class IntervalDisplay(Display):
         display : IntervalDisplay
         """
         analysis = analysis_of(estimator)
-        first = analysis.require_inference(cls.__name__).terms.features.start
+        inference = analysis.require_inference(cls.__name__)
+        first = inference.terms.features.start
         table = summary(analysis)
         if terms is None:
             rows = list(range(min(first, len(table) - 1), len(table)))
         else:
             rows = [choose(term, table.index, "terms") for term in terms]
-        return cls(table.iloc[rows], analysis.level).plot(ax)
+        return cls(table.iloc[rows], analysis.level, inference.name).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax`` or a new figure, and return this display."""
@@ -67,7 +73,7 @@ class IntervalDisplay(Display):
         if table["base_lower"].notna().any():
             base = table["base_lower"], table["base_upper"]
             ax.hlines(rows, *base, color="0.8", linewidth=7, label="base model")
-        ax.hlines(rows, table["lower"], table["upper"], linewidth=2, label="bootstrap")
+        ax.hlines(rows, table["lower"], table["upper"], linewidth=2, label=self.method)
         missing = table["lower"].isna().to_numpy()
         ax.plot(table["estimate"][~missing], rows[~missing], "|", c="black", ms=9)
         for row in rows[missing]:

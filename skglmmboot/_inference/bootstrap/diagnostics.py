@@ -7,7 +7,7 @@ from scipy import sparse
 
 from skglmmboot import exceptions
 from skglmmboot._design.messages import listed
-from skglmmboot._inference.bootstrap import intervals
+from skglmmboot._inference.bootstrap.crosscheck import compare_with_jackknife
 from skglmmboot._inference.bootstrap.record import Bootstrap
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.refits.plan import ROWS, Plan
@@ -91,22 +91,12 @@ def _constant_within(features: Array | sparse.sparray, grouping: Grouping) -> Ar
     return within < 1e-9 * largest_gap(np.zeros_like(grouping.index))
 
 
-def dispersion_shift(full: FullFit) -> tuple[float, Array] | None:
-    """Return the estimated dispersion, and how far it would move each term."""
-    model = full.model
-    if not model or not model.factors or model.settings.estimates_dispersion:
-        return None
-    if np.isin(full.dataset.y, model.bounds).all():
-        return None
-    other = full.refit(dispersion="estimate")
-    shift = np.where(model.separated, 0.0, other.params_ - full.terms.params)
-    return (other.dispersion_, shift) if other.converged_ else None
-
-
 def diagnose_results(boot: Bootstrap, level: float) -> Iterator[Warning]:
     """Judge the finished resamples."""
     names, causes = boot.terms.names, boot.replicates.causes
-    lost = np.flatnonzero(boot.has_estimate & ((causes > 0).mean(axis=0) > _MOST_LOST))
+    lost = np.flatnonzero(
+        boot.basis.has_estimate & ((causes > 0).mean(axis=0) > _MOST_LOST)
+    )
     if len(lost):
         losses = [f"{names[j]} in {describe_losses(causes[:, j])}" for j in lost]
         yield exceptions.LostResamplesWarning(
@@ -114,19 +104,8 @@ def diagnose_results(boot: Bootstrap, level: float) -> Iterator[Warning]:
             f"{listed(losses)}. Their intervals rest on the other resamples and may "
             "mislead. Merge rare categories, or set alpha > 0 against separation."
         )
-    yield from diagnose_level(boot, level)
-    if boot.dispersion_shift:
-        dispersion, shift = boot.dispersion_shift
-        draws = np.ma.masked_invalid(boot.replicates.params)
-        spread = draws.std(axis=0, ddof=1).filled(np.inf) if len(causes) > 1 else np.inf
-        moved = np.abs(shift) > np.maximum(spread, 1e-3 * boot.scheme_errors.max(0))
-        if moved.any():
-            yield exceptions.DispersionWarning(
-                f"Estimating the dispersion ({dispersion:.2g}) would move "
-                f"{listed(names[moved])} by more than one bootstrap standard error, so "
-                "these intervals are probably centred on biased estimates. Set "
-                'dispersion="estimate" in the regressor.'
-            )
+    yield from boot.diagnose_level(level)
+    yield from compare_with_jackknife(boot)
 
 
 def describe_losses(causes: Array) -> str:
@@ -134,14 +113,3 @@ def describe_losses(causes: Array) -> str:
     counts = np.bincount(causes, minlength=max(CAUSES) + 1)
     found = [f"{counts[c]:,} because {why}" for c, why in CAUSES.items() if counts[c]]
     return " and ".join(found)
-
-
-def diagnose_level(boot: Bootstrap, level: float) -> Iterator[Warning]:
-    needed = intervals.resamples_needed(level)
-    fewest = boot.of_terms(level).n_valid[boot.has_estimate].min(initial=needed)
-    if fewest < needed:
-        yield exceptions.FewResamplesWarning(
-            f"Too few resamples for confidence_level={level:g}: it takes at least "
-            f"{needed:,}, and a term has {fewest:,} valid ones. The interval is too "
-            "narrow. Raise n_resamples."
-        )

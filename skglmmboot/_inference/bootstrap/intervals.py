@@ -4,17 +4,15 @@ Draws have shape (resamples, quantities), with NaN for a lost one. The resamples
 several schemes alternate; the result is then the envelope of the schemes' own.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
+from scipy.special import ndtri
 
+from skglmmboot._inference.record import Limits
 from skglmmboot._typing import Array
 
-
-class Limits(NamedTuple):
-    interval: Array  # (quantities, 2)
-    p_values: Array
-    n_valid: Array
+Ends = Callable[[Array, float], Array]
 
 
 def quantiles(draws: Array, confidence_level: float) -> Array:
@@ -31,6 +29,14 @@ def quantiles(draws: Array, confidence_level: float) -> Array:
     return below + (position - index) * (above - below)
 
 
+def normal_quantiles(draws: Array, confidence_level: float) -> Array:
+    """Return the quantiles of a normal with each column's mean and SD."""
+    finite = np.ma.masked_invalid(draws)
+    reach = ndtri(0.5 + 0.5 * confidence_level) * finite.std(axis=0)
+    ends = finite.mean(axis=0) - reach, finite.mean(axis=0) + reach
+    return np.ma.column_stack(ends).filled(np.nan)
+
+
 def _p_values(draws: Array, observed: Array | float) -> tuple[Array, Array]:
     valid = np.isfinite(draws)
     n_valid = valid.sum(axis=0)
@@ -40,21 +46,27 @@ def _p_values(draws: Array, observed: Array | float) -> tuple[Array, Array]:
     return np.where((n_valid > 0) & ~np.isnan(observed), p_values, np.nan), n_valid
 
 
-def percentile(draws: Array, confidence_level: float, n_schemes: int) -> Limits:
+def percentile(
+    draws: Array, confidence_level: float, n_schemes: int, ends: Ends = quantiles
+) -> Limits:
     by_scheme = (draws[scheme::n_schemes] for scheme in range(n_schemes))
     return _envelope(
-        [Limits(quantiles(d, confidence_level), *_p_values(d, 0.0)) for d in by_scheme]
+        [Limits(ends(d, confidence_level), *_p_values(d, 0.0)) for d in by_scheme]
     )
 
 
 def pivotal(
-    estimates: Array, errors: Array, pivots: Array, confidence_level: float
+    estimates: Array,
+    errors: Array,
+    pivots: Array,
+    confidence_level: float,
+    ends: Ends = quantiles,
 ) -> Limits:
     """Invert draws of (estimate - truth) / error; ``errors`` has a row per scheme."""
     results = []
     for scheme, error in enumerate(errors):
         own = pivots[scheme :: len(errors)]
-        reach = quantiles(own, confidence_level)[:, ::-1] * error[:, None]
+        reach = ends(own, confidence_level)[:, ::-1] * error[:, None]
         with np.errstate(divide="ignore", invalid="ignore"):
             p_values, n_valid = _p_values(own, estimates / error)
         results.append(Limits(estimates[:, None] - reach, p_values, n_valid))

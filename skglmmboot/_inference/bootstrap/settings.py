@@ -8,31 +8,28 @@ from skglmmboot._design import checks
 from skglmmboot._design.dataset import Dataset
 from skglmmboot._design.factors import find_factor, largest_entropy
 from skglmmboot._inference.refits.plan import ROWS, Plan
+from skglmmboot._inference.settings import InferenceSettings
 
 _Source = np.random.RandomState | np.random.Generator | None
 Seed = int | _Source
 
 
 @dataclass(frozen=True)
-class BootstrapSettings:
+class BootstrapSettings(InferenceSettings):
     """The bootstrap's parameters, as the user gave them."""
 
-    estimator: object
     n_resamples: int
-    confidence_level: float
     method: str
     studentize: str
     resample_by: object
     narrowness_correction: bool
     min_unique_levels: int | None
     warm_start: bool
-    n_jobs: int | None
     random_state: Seed
-    verbose: bool | str
 
     def check(self) -> None:
+        super().check()
         checks.require_count("n_resamples", self.n_resamples)
-        checks.require_fraction("confidence_level", self.confidence_level)
         methods = ("auto", "studentized", "percentile", "basic")
         checks.require_choice("method", self.method, methods)
         checks.require_choice("studentize", self.studentize, ("model", "robust"))
@@ -40,19 +37,10 @@ class BootstrapSettings:
         checks.require_flag("warm_start", self.warm_start)
         if self.min_unique_levels is not None:
             checks.require_count("min_unique_levels", self.min_unique_levels)
-        n_jobs, verbose, state = self.n_jobs, self.verbose, self.random_state
-        valid = n_jobs is None or (checks.is_integer(n_jobs) and n_jobs != 0)
-        checks.require(valid, "n_jobs", "None or a non-zero integer", n_jobs)
-        valid = isinstance(verbose, int | np.integer | np.bool_) or verbose == "auto"
-        checks.require(valid, "verbose", '"auto", True or False', verbose)
+        state = self.random_state
         valid = state >= 0 if checks.is_integer(state) else isinstance(state, _Source)
         expected = "None, a non-negative integer, a RandomState or a Generator"
         checks.require(valid, "random_state", expected, state)
-        is_instance = not isinstance(self.estimator, type)
-        valid = self.estimator is None or (
-            is_instance and hasattr(self.estimator, "fit")
-        )
-        checks.require(valid, "estimator", "a scikit-learn estimator", self.estimator)
 
     def plan(self, dataset: Dataset) -> Plan:
         groupings = [factor.grouping for factor in dataset.factors]

@@ -1,11 +1,13 @@
 """The fast path: a block of resamples is one batch for the solver."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from skglmmboot._design.design import Design
 from skglmmboot._inference.refits import replicates
 from skglmmboot._inference.refits.lost_terms import AliasCheck, ConstantCheck
-from skglmmboot._inference.refits.plan import ROWS, Plan, Sampler
+from skglmmboot._inference.refits.plan import ROWS, Scheme
 from skglmmboot._inference.refits.replicates import Replicates
 from skglmmboot._solver.algebra.copies import Copier
 from skglmmboot._solver.objective.sandwich import Clusters
@@ -35,18 +37,17 @@ class BatchedJob:
         design: Design,
         start: Start,
         options: Options,
-        plan: Plan,
+        schemes: Sequence[Scheme],
         clusters: list[int] | None,
         penalised_check: ConstantCheck | None,
         max_numbers: int,
     ) -> None:
         self._design, self._start, self._options = design, start, options
-        self._plan, self._clusters = plan, clusters
+        self._schemes, self._clusters = schemes, clusters
         self._penalised_check = penalised_check
-        self._samplers = [Sampler(plan, scheme) for scheme in plan.schemes]
-        self._drawn = [sampler.drawn for sampler in self._samplers]
+        self._drawn = [scheme.drawn for scheme in schemes]
         problem: Problem[Kernel] = design.problem
-        n_rows = len(plan.rows)
+        n_rows = problem.rows.n_nodes
         everything = [grouping for drawn in self._drawn for grouping in drawn]
         cells = Compression.find(design.problem, everything, max_numbers // 2)
 
@@ -75,11 +76,12 @@ class BatchedJob:
         size = self._block_size
         if resample < _SHORT_RUN:
             size = min(size, _SHORT_BLOCK)
-        return range(resample - resample % size, resample - resample % size + size)
+        start = resample - resample % size
+        return range(start, min(start + size, self._schemes[0].n_refits))
 
     def run(self, scheme: int, seed: int, block: range) -> Replicates:
         problem, copier = self._problem, self._copiers[scheme]
-        counts = self._samplers[scheme].counts(seed, block.start, block.stop)
+        counts = self._schemes[scheme].counts(seed, block.start, block.stop)
         batch = Batch.of(problem, copier.copies(counts))
         failed = ~_can_be_fitted(batch)
         if failed.any():
@@ -89,7 +91,9 @@ class BatchedJob:
         clusters = None
         if self._clusters:
             factor = self._clusters[scheme]
-            grouping = self._drawn[scheme][self._plan.schemes[scheme].index(factor)]
+            grouping = self._drawn[scheme][
+                self._schemes[scheme].plan.schemes[scheme].index(factor)
+            ]
             copies = copier.copies_of(grouping, counts)
             clusters = Clusters.of(problem, grouping, copies, factor == ROWS)
         solution = solve(batch, self._start, self._options, clusters)
@@ -110,7 +114,7 @@ class BatchedJob:
         self, scheme: int, counts: list[Array], unidentified: Array
     ) -> Array:
         """Tell the terms that vanished from those that separated."""
-        rows, drawn = self._design.problem.rows, self._samplers[scheme].drawn
+        rows, drawn = self._design.problem.rows, self._schemes[scheme].drawn
         causes = np.where(unidentified, replicates.SEPARATED, 0)
         penalised = self._penalised_check
         check = penalised or AliasCheck(rows.features, self._design.terms.to_terms)

@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from skglmmboot._design.table import take_metadata, take_rows
 from skglmmboot._inference.refits import replicates
 from skglmmboot._inference.refits.coefficients import read_errors, read_params
 from skglmmboot._inference.refits.lost_terms import AliasCheck, ConstantCheck
-from skglmmboot._inference.refits.plan import Sampler
+from skglmmboot._inference.refits.plan import Scheme
 from skglmmboot._inference.refits.replicates import Replicates
 from skglmmboot._typing import Array, Metadata
 
@@ -73,8 +74,8 @@ class Refitter:
 class ClonedJob:
     refitter: Refitter
     weights: Array
-    samplers: list[Sampler]  # per scheme, like the next
-    overrides: list[Metadata]
+    schemes: Sequence[Scheme]
+    overrides: list[Metadata]  # per scheme
     robust: bool
     check: AliasCheck | ConstantCheck | None
     n_terms: int
@@ -85,7 +86,7 @@ class ClonedJob:
         return range(resample, resample + 1)
 
     def run(self, scheme: int, seed: int, block: range) -> Replicates:
-        rows, labels = self.samplers[scheme].expand(seed, block.start)
+        rows, labels = self.schemes[scheme].expand(seed, block.start)
         try:
             model, converged = self.refitter.fit(rows, labels, **self.overrides[scheme])
         except (ValueError, ArithmeticError):

@@ -13,7 +13,7 @@ from joblib.parallel import get_active_backend
 from tqdm import tqdm
 
 from skglmmboot._inference.refits import worker
-from skglmmboot._inference.refits.replicates import Job, Replicates, blocks
+from skglmmboot._inference.refits.replicates import Job, Replicates, blocks, merge
 
 _QUIET_SECONDS = 2.0
 _TASKS_PER_WORKER = 4
@@ -29,6 +29,7 @@ def run_job(
     n_jobs: int | None,
     verbose: bool | str,
     finished: list[Replicates],
+    title: tuple[str, str] = ("Bootstrap", " resamples"),
 ) -> None:
     """Append to ``finished`` as results arrive, so that an interruption loses none."""
     if not wanted:
@@ -44,8 +45,8 @@ def run_job(
     tasks = [(n_schemes, seed, start, stop) for start, stop in pairwise(borders)]
     is_auto = isinstance(verbose, str)
     bar = tqdm(
-        desc="Bootstrap",
-        unit=" resamples",
+        desc=title[0],
+        unit=title[1],
         initial=wanted.start * n_schemes,
         total=wanted.stop * n_schemes,
         delay=_QUIET_SECONDS if is_auto else 0.0,
@@ -57,6 +58,16 @@ def run_job(
         for result in results:
             finished.append(result)
             bar.update(len(result.params))
+
+
+def run_refits(
+    n_jobs: int | None, verbose: bool | str, job: Job, n_refits: int, name: str
+) -> Replicates:
+    """Run a job that leaves out each level of the named factor."""
+    finished: list[Replicates] = []
+    title = (f"Leaving out {name}", " refits")
+    run_job(job, 1, 0, range(n_refits), n_jobs, verbose, finished, title)
+    return merge(finished)
 
 
 def _is_interactive() -> bool:

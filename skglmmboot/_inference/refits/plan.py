@@ -1,5 +1,7 @@
-"""Which levels each resample draws, and the data set that this stands for."""
+"""Which copies of the levels each refit holds, and the data that they stand for."""
 
+import sys
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from itertools import compress
 
@@ -20,26 +22,64 @@ class Plan:
     rows: Array  # positions in X of the rows of positive weight
     codes: list[Array]  # per factor
     schemes: list[list[int]]  # per bootstrap, the factors that it draws together
-    narrowness_correction: bool
-    min_unique_levels: int
+    narrowness_correction: bool = False
+    min_unique_levels: int = 0
 
     def grouping(self, factor: int) -> Grouping:
         codes = np.arange(len(self.rows)) if factor == ROWS else self.codes[factor]
         return Grouping(codes.astype(np.intp), int(codes.max()) + 1)
 
 
-class Sampler:
-    """Draws the resamples of one scheme."""
+class Scheme(ABC):
+    """A sequence of refits, each on some copies of the ``drawn`` groupings' levels."""
 
-    def __init__(self, plan: Plan, factors: list[int]) -> None:
-        self.plan = plan
-        self.drawn = [plan.grouping(factor) for factor in factors]
-        self._factors = [plan.grouping(factor) for factor in range(len(plan.codes))]
+    n_refits = sys.maxsize
+
+    def __init__(self, plan: Plan, drawn: list[Grouping]) -> None:
+        self.plan, self.drawn = plan, drawn
+        self._all = [plan.grouping(factor) for factor in range(len(plan.codes))]
         # Per factor: whether it is nested in each drawn one.
-        self._nested = [[f.parent_in(d) for d in self.drawn] for f in self._factors]
+        self._nested = [[f.parent_in(d) for d in self.drawn] for f in self._all]
+
+    @abstractmethod
+    def counts(self, seed: int, start: int, stop: int) -> list[Array]:
+        """Return each drawn factor's copies, of shape (levels, refits)."""
+
+    def expand(self, seed: int, index: int) -> tuple[Array, list[Array]]:
+        """Return one resample's rows, among those kept, and its factors' labels."""
+        counts = self.counts(seed, index, index + 1)
+        by_row = [c[g.index, 0] for c, g in zip(counts, self.drawn, strict=True)]
+        copies = np.prod(by_row, axis=0)
+        rows = np.repeat(np.arange(len(copies)), copies)
+        serial = np.arange(len(rows)) - (np.cumsum(copies) - copies)[rows]
+        copy_numbers = []
+        for count in by_row:
+            serial, number = np.divmod(serial, count[rows])
+            copy_numbers.append(number)
+        labels = []
+        for grouping, nested in zip(self._all, self._nested, strict=True):
+            splits = list(compress(copy_numbers, nested))
+            codes = grouping.index[rows]
+            labels.append(combine_codes([codes, *splits])[0] if splits else codes)
+        return rows, labels
+
+
+class LeaveOneOut(Scheme):
+    def __init__(self, plan: Plan, grouping: Grouping) -> None:
+        super().__init__(plan, [grouping])
+        self.n_refits = grouping.n_groups
 
     def counts(self, seed: int, start: int, stop: int) -> list[Array]:
-        """Return each drawn factor's copies, of shape (levels, resamples)."""
+        return [1 - np.eye(self.n_refits, stop - start, -start, dtype=int)]
+
+
+class Sampler(Scheme):
+    """Draws levels with replacement."""
+
+    def __init__(self, plan: Plan, factors: list[int]) -> None:
+        super().__init__(plan, [plan.grouping(factor) for factor in factors])
+
+    def counts(self, seed: int, start: int, stop: int) -> list[Array]:
         key = np.random.SeedSequence(seed).generate_state(2, np.uint64)
         return [
             self._draw_enough(key, slot, start, stop) for slot in range(len(self.drawn))
@@ -71,21 +111,3 @@ class Sampler:
         cells = (raw % np.uint64(n_levels)).astype(np.intp) * size
         cells += np.arange(size)[:, None]
         return np.bincount(cells.ravel(), minlength=n_levels * size).reshape(-1, size)
-
-    def expand(self, seed: int, index: int) -> tuple[Array, list[Array]]:
-        """Return one resample's rows, among those kept, and its factors' labels."""
-        counts = self.counts(seed, index, index + 1)
-        by_row = [c[g.index, 0] for c, g in zip(counts, self.drawn, strict=True)]
-        copies = np.prod(by_row, axis=0)
-        rows = np.repeat(np.arange(len(copies)), copies)
-        serial = np.arange(len(rows)) - (np.cumsum(copies) - copies)[rows]
-        copy_numbers = []
-        for count in by_row:
-            serial, number = np.divmod(serial, count[rows])
-            copy_numbers.append(number)
-        labels = []
-        for grouping, nested in zip(self._factors, self._nested, strict=True):
-            splits = list(compress(copy_numbers, nested))
-            codes = grouping.index[rows]
-            labels.append(combine_codes([codes, *splits])[0] if splits else codes)
-        return rows, labels

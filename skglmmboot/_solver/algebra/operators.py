@@ -30,6 +30,10 @@ class RowMap:
         matrix = sparse.csr_array((data, columns, starts), (n_rows, self._n_columns))
         return matrix, matrix.T
 
+    def take(self, rows: Array) -> "RowMap":
+        values = None if self._values is None else self._values[rows]
+        return RowMap(self._columns[rows], values, self._n_columns)
+
     def to_rows(self, values: Array) -> Array:
         """Multiply ``values``, (columns, directions, members), by the matrix."""
         if not self._picks:

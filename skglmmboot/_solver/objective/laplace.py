@@ -30,6 +30,7 @@ class Point(NamedTuple):
     half_leverage: Array  # half the posterior variance of each row's z'b
     adjoint: Array  # H^-1 times the derivative of log det H / 2 in u
     z_gradient: Array  # Z' (derivative of f in each row's linear predictor)
+    in_roots: list[Array]  # per factor, each level's share of the gradient in the root
     value: Array
     value_error: Array
     penalty: Array | float
@@ -40,6 +41,16 @@ class Point(NamedTuple):
     def random_dof(self) -> Array:
         """The degrees of freedom that the random effects use."""
         return member_dot(self.determinant.in_gram, self.modes.gram)
+
+    @property
+    def row_gradient(self) -> Array:
+        """The derivative of f in each node's linear predictor."""
+        problem, fields = self.batch.problem, self.modes.fields
+        moved = self.roots.scale(self.modes.step - self.adjoint)
+        total = fields.fitted + self.half_leverage * fields.skewness
+        total += problem.structure.design.to_rows(moved) * fields.variance
+        total -= problem.rows.constants.successes[:, :1] * self.batch.copies.nodes
+        return total * self.precision
 
     @property
     def precision_slope(self) -> Array:
@@ -117,6 +128,7 @@ def evaluate(
         half_leverage=half_leverage,
         adjoint=adjoint,
         z_gradient=z_gradient,
+        in_roots=in_roots,
         value=value,
         value_error=modes.value_error + rounding,
         penalty=penalty,

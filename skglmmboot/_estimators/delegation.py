@@ -1,0 +1,107 @@
+"""What both inference classes leave to the estimator that they wrap."""
+
+from typing import Any, Protocol
+
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.validation import check_is_fitted
+
+from skglmmboot._design.checks import require_fraction
+from skglmmboot._design.columns import ColumnSummary
+from skglmmboot._design.messages import as_diagnostics, warn_of
+from skglmmboot._estimators import routing, wrapped
+from skglmmboot._inference.record import Inference
+from skglmmboot._readings.analysis import Analysis
+from skglmmboot._typing import Array
+
+
+class Wrapper(Protocol):
+    @property
+    def estimator_(self) -> object: ...
+
+
+def predict(
+    self: Wrapper,
+    X: Any,
+    groups: Any = None,
+    offset: Any = None,
+    kind: str | None = None,
+    **params: Any,
+) -> Array:
+    """Predict with ``estimator_``, the fit on all the data.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+        As in ``fit``.
+    groups : array-like of shape (n_samples,) or (n_samples, n_factors), optional
+        Passed on if the estimator's ``predict`` takes labels.
+    offset : array-like of shape (n_samples,) or float, optional
+        Passed on if given.
+    kind : {"conditional", "marginal", "fixed"}, optional
+        Passed on if given.
+    **params
+        As in ``fit``.
+
+    Returns
+    -------
+    y_pred : ndarray of shape (n_samples,)
+        The estimator's predictions.
+    """
+    check_is_fitted(self)
+    params.update(groups=groups, offset=offset, kind=kind)
+    return routing.call(self.estimator_, "predict", X, **params)
+
+
+def score(
+    self: Wrapper,
+    X: Any,
+    y: Any,
+    groups: Any = None,
+    sample_weight: Any = None,
+    offset: Any = None,
+    **params: Any,
+) -> float:
+    """Score with ``estimator_``, the fit on all the data.
+
+    Parameters
+    ----------
+    X, y, groups, sample_weight, offset, **params
+        As in ``fit``.
+
+    Returns
+    -------
+    score : float
+        The estimator's own score: R² for regressors.
+    """
+    check_is_fitted(self)
+    params.update(groups=groups, sample_weight=sample_weight, offset=offset)
+    return routing.call(self.estimator_, "score", X, y, **params)
+
+
+def with_input_tags(tags: Tags, estimator: object) -> Tags:
+    if isinstance(estimator, BaseEstimator):
+        tags.input_tags.sparse = get_tags(estimator).input_tags.sparse
+    return tags
+
+
+def analyse(
+    estimator: object,
+    inference: Inference,
+    columns: list[ColumnSummary] | None,
+    level: float | None,
+    own_level: float,
+) -> Analysis:
+    if level is not None:
+        require_fraction("confidence_level", level)
+        warn_of(as_diagnostics(inference.diagnose_level(level)))
+    step = routing.last_step(estimator)
+    return Analysis(
+        type(step).__name__,
+        inference.terms,
+        wrapped.model_of(step),
+        inference,
+        level or own_level,
+        wrapped.transform_of(estimator),
+        columns,
+    )

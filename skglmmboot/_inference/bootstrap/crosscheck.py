@@ -1,0 +1,125 @@
+"""The bootstrap's 95% intervals, judged by the jackknife's on the same data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri, stdtr, stdtrit
+
+from skglmmboot import exceptions
+from skglmmboot._design.messages import listed
+from skglmmboot._inference.bootstrap.intervals import normal_quantiles
+from skglmmboot._inference.bootstrap.record import Bootstrap
+from skglmmboot._inference.full_fit import FullFit
+from skglmmboot._inference.jackknife import procedure
+from skglmmboot._inference.jackknife.diagnostics import MOST_BIAS, diagnose_bias
+from skglmmboot._inference.jackknife.procedure import Outcome, Runner
+from skglmmboot._inference.refits.plan import ROWS
+from skglmmboot._typing import Array
+
+_LEVEL = 0.95
+# An interval misleads if the jackknife gives it less than this confidence...
+_LEAST_CONFIDENCE = 0.88
+# ...or if it is this many times the jackknife's width.
+_MOST_WIDTH = 1.4
+# A centre this many standard errors from the estimate is the cause of the first.
+_OFF_CENTRE = 0.6
+# The benefit of the doubt, in Monte Carlo errors.
+_DOUBT = 1.0
+# Refitting another estimator for the check may add this share to the resamples.
+_MOST_REFITS = 0.04
+
+
+def reference_jackknife(full: FullFit, n_resamples: int, run: Runner) -> Outcome | None:
+    """Return the jackknife to compare with, unless it would cost too much."""
+    if full.working_fit:
+        return procedure.quick_jackknife(full)
+    factors = procedure.outermost_factors(full.dataset)
+    if procedure.n_refits(factors, full.dataset) > _MOST_REFITS * n_resamples:
+        return None
+    return procedure.run_jackknife(full, None, factors, run)
+
+
+def compare_with_jackknife(boot: Bootstrap) -> Iterator[Warning]:
+    if boot.reference is None:
+        return
+    names, (errors, dof) = boot.terms.names, boot.reference
+    bias = np.zeros(len(names))
+    if boot.basis.dispersion_shift:
+        bias = boot.basis.dispersion_shift[1]
+        yield from diagnose_bias(names, bias, errors)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        outer, inner = (
+            (ends - boot.terms.params[:, None]) / errors[:, None]
+            for ends in _plausible_intervals(boot)
+        )
+        # A bias that was warned of is not blamed on the resampling as well.
+        bias = np.where(np.abs(bias) > MOST_BIAS * errors, 0.0, bias / errors)
+    confidence = np.diff(stdtr(dof[:, None], outer - bias[:, None]))[:, 0]
+    misleads, is_off = (
+        confidence < _LEAST_CONFIDENCE,
+        np.abs(outer.mean(axis=1)) > _OFF_CENTRE,
+    )
+    widest = 2.0 * _MOST_WIDTH * stdtrit(dof, 0.5 + 0.5 * _LEVEL)
+    faults = {
+        "too narrow": misleads & ~is_off,
+        "off centre": misleads & is_off,
+        "too wide": ~misleads & (np.diff(inner)[:, 0] > widest),
+    }
+    found = [
+        f"{fault} for {listed(names[at])}" for fault, at in faults.items() if at.any()
+    ]
+    if found:
+        spanning = _spanning_factors(boot)
+        category = (
+            exceptions.UnresampledFactorWarning
+            if spanning
+            else exceptions.IntervalWarning
+        )
+        yield category(
+            "Beside the jackknife's on the same data, the bootstrap's intervals are "
+            f"{' and '.join(found)}. {_remedy(boot, spanning)}."
+        )
+
+
+def _plausible_intervals(boot: Bootstrap) -> tuple[Array, Array]:
+    """Return the widest and the narrowest intervals that more resamples might give.
+
+    Quantiles of few resamples are noisy, so the interval that their mean and SD imply
+    gets a say too.
+    """
+    limits = boot.of_terms(_LEVEL)
+    smooth = boot.of_terms(_LEVEL, normal_quantiles).interval
+    z = ndtri(0.5 + 0.5 * _LEVEL)
+    # The Monte Carlo error of mean + z SD, as a share of the width.
+    noise = np.sqrt((1.0 + 0.5 * z * z) / np.maximum(limits.support, 1)) / (2.0 * z)
+    margin = _DOUBT * noise * np.diff(smooth)[:, 0]
+    lower, upper = np.stack([limits.interval, smooth]).T
+    outer = [
+        np.minimum(lower[:, 0], lower[:, 1] - margin),
+        np.maximum(upper[:, 0], upper[:, 1] + margin),
+    ]
+    inner = [lower.max(axis=1) + margin, upper.min(axis=1) - margin]
+    return np.column_stack(outer), np.column_stack(inner)
+
+
+def _spanning_factors(boot: Bootstrap) -> list[str]:
+    """Name the factors whose levels no resample keeps whole."""
+    plan = boot.plan
+    drawn = [plan.grouping(factor) for scheme in plan.schemes for factor in scheme]
+    return [
+        name
+        for index, name in enumerate(boot.basis.n_levels)
+        if not any(map(plan.grouping(index).parent_in, drawn))
+    ]
+
+
+def _remedy(boot: Bootstrap, spanning: list[str]) -> str:
+    remedy = "Use JackknifeInference"
+    if spanning:
+        choices = " or ".join(f"resample_by={name!r}" for name in spanning)
+        cause = f"The resamples leave out the sampling of {listed(spanning)}"
+        return f"{cause}. {remedy}, or try {choices}"
+    is_one_factor = len(boot.basis.n_levels) == 1 and boot.plan.schemes != [[ROWS]]
+    if is_one_factor and boot.method == "studentized" and boot.studentize == "model":
+        return f'{remedy}, or try studentize="robust"'
+    return remedy

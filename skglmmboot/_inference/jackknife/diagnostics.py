@@ -1,0 +1,53 @@
+"""The cases in which the jackknife has no interval, or a misleading one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skglmmboot import exceptions
+from skglmmboot._design.messages import listed
+from skglmmboot._inference.full_fit import FullFit
+from skglmmboot._inference.jackknife.procedure import Outcome, grouping_of
+from skglmmboot._typing import Array
+
+# Leaving out this share of the variance lowers 95% coverage to 92%.
+_MOST_OMITTED = 0.2
+# So does a bias of this many standard errors, to 91%.
+MOST_BIAS = 0.6
+
+
+def diagnose_jackknife(
+    full: FullFit, outcome: Outcome, errors: Array
+) -> Iterator[Warning]:
+    names, dataset = full.terms.names, full.dataset
+    for factor, shifts in outcome.shifts.items():
+        if len(levels := np.flatnonzero(shifts.lost.any(axis=1))):
+            labels = full.level_labels(factor)[levels].tolist()
+            yield exceptions.LostTermWarning(
+                f"No interval for {listed(names[shifts.lost.any(axis=0)])}: without "
+                f"level {listed(labels)} of {full.factor_name(factor)!r} the data "
+                "cannot estimate them, so their effect cannot be told from that "
+                "level's own. Merge rare categories, or collect more levels."
+            )
+    left_out = [grouping_of(factor, dataset) for factor in outcome.shifts]
+    outside = [
+        f.name for f in dataset.factors if not any(map(f.grouping.parent_in, left_out))
+    ]
+    concerned = (outcome.omitted > _MOST_OMITTED) | (full.working_fit is None)
+    if outside and (concerned & full.has_estimate).any():
+        yield exceptions.UnresampledFactorWarning(
+            f"The intervals of {listed(names[concerned & full.has_estimate])} leave "
+            f"out the sampling of {listed(outside)}, and may be far too narrow. "
+            'Set leave_out="auto".'
+        )
+    if shift := full.dispersion_shift():
+        yield from diagnose_bias(names, shift[1], errors)
+
+
+def diagnose_bias(names: Array, shift: Array, errors: Array) -> Iterator[Warning]:
+    if (moved := np.abs(shift) > MOST_BIAS * errors).any():
+        yield exceptions.DispersionWarning(
+            f"Estimating the dispersion would move {listed(names[moved])} by more than "
+            f"{MOST_BIAS} standard errors, so these intervals are probably off centre. "
+            'Set dispersion="estimate" in the regressor.'
+        )

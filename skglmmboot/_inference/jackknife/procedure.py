@@ -1,0 +1,261 @@
+"""Leave out every level, by refits or by linearising, and sum up the shifts."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skglmmboot._design.checks import require
+from skglmmboot._design.dataset import Dataset
+from skglmmboot._design.factors import find_factor
+from skglmmboot._inference.full_fit import FullFit
+from skglmmboot._inference.jackknife import linearised
+from skglmmboot._inference.jackknife.spread import (
+    Expectation,
+    Source,
+    Spread,
+    quadratic,
+)
+from skglmmboot._inference.jackknife.working_model import WorkingModel
+from skglmmboot._inference.random_sds import CovarianceEvidence, weigh_evidence
+from skglmmboot._inference.refits import replicates
+from skglmmboot._inference.refits.plan import ROWS, LeaveOneOut, Plan
+from skglmmboot._inference.refits.replicates import Job, Replicates
+from skglmmboot._model.fit import Fit
+from skglmmboot._solver.algebra.operators import Grouping, combine_codes
+from skglmmboot._typing import Array
+
+# Our own model is refitted up to this many levels in all, and linearised beyond.
+MOST_REFITS = 200
+# With more levels than that, other factors' effects are held out in this many folds.
+_FOLDS = 16
+# Another estimator's cells are left out in this many random sets.
+_CELL_SETS = 200
+# Runs a job's first so many refits; the text names what is left out.
+Runner = Callable[[Job, int, str], Replicates]
+
+
+@dataclass(frozen=True)
+class Shifts:
+    """What leaving out each level of one factor changes; levels come first."""
+
+    params: Array
+    covariances: list[Array]  # per random factor
+    lost: Array  # (levels, terms): inestimable without that level
+    lost_directions: Array  # as changes of the terms that only one level could tell
+    expectation: Expectation | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    shifts: dict[int, Shifts]  # by factor
+    spread: Spread
+    covariances: list[CovarianceEvidence] | None
+    is_refitted: bool
+    omitted: Array  # per term, the model's share of variance from factors not left out
+
+
+def choose_factors(leave_out: object, dataset: Dataset) -> list[int]:
+    factors = dataset.factors
+    word = leave_out if isinstance(leave_out, str) else None
+    if word in ("auto", "rows") and all(factor.name != word for factor in factors):
+        return outermost_factors(dataset) if word == "auto" else [ROWS]
+    keys = leave_out if isinstance(leave_out, list) else [leave_out]
+    chosen = sorted({find_factor(key, factors, "leave_out") for key in keys})
+    valid = 0 < len(chosen) == len(keys)
+    require(valid, "leave_out", "a list of distinct factors", leave_out)
+    return chosen
+
+
+def outermost_factors(dataset: Dataset) -> list[int]:
+    return _outermost(range(len(dataset.factors)), dataset) or [ROWS]
+
+
+def n_refits(factors: list[int], dataset: Dataset) -> int:
+    """Count the refits of another estimator, at most."""
+    n_levels = sum(grouping_of(factor, dataset).n_groups for factor in factors)
+    return n_levels + _CELL_SETS * (len(factors) > 1)
+
+
+def grouping_of(factor: int, dataset: Dataset) -> Grouping:
+    n_rows = len(dataset.y)
+    rows = factor == ROWS
+    return (
+        Grouping(np.arange(n_rows), n_rows)
+        if rows
+        else dataset.factors[factor].grouping
+    )
+
+
+def _outermost(factors: Sequence[int], dataset: Dataset) -> list[int]:
+    """Drop the factors nested in another; of two that are alike, keep the first."""
+    kept: list[int] = []
+    for factor in sorted(factors, key=lambda f: grouping_of(f, dataset).n_groups):
+        own = grouping_of(factor, dataset)
+        if not any(own.parent_in(grouping_of(other, dataset)) for other in kept):
+            kept.append(factor)
+    return sorted(kept)
+
+
+def run_jackknife(
+    full: FullFit, fit: Fit | None, factors: list[int], run: Runner | None
+) -> Outcome:
+    """Linearise ``fit``, if there is one, and refit with ``run``, if levels are few."""
+    dataset, working = full.dataset, WorkingModel(fit) if fit else None
+    groupings = {factor: grouping_of(factor, dataset) for factor in factors}
+    is_few = sum(grouping.n_groups for grouping in groupings.values()) <= MOST_REFITS
+    run = run if is_few or not working else None
+    shifts = {}
+    for factor, grouping in groupings.items():
+        found = None
+        if working:
+            found = _linearise(working, grouping, MOST_REFITS if is_few else _FOLDS)
+        if run:
+            found = _refit(full, grouping, run, full.factor_name(factor), found)
+        assert found
+        shifts[factor] = found
+
+    outer = _outermost(factors, dataset)
+    cells = None
+    if len(outer) > 1:
+        codes, first_rows = combine_codes([groupings[f].index for f in outer])
+        cells = Grouping(codes, len(first_rows))
+    spread = _sum_up([shifts[factor] for factor in outer], working)
+    omitted = np.zeros(len(full.terms.params))
+    if working:
+        if cells:
+            spread = replace(spread, cells=linearised.cell_source(working, cells))
+        outside = working.share_outside(list(groupings.values()))
+        total = np.maximum((spread.to_terms**2).sum(axis=1), 1e-300)
+        omitted = quadratic(spread.to_terms, outside) / total
+    elif cells and run:
+        spread = replace(spread, cells=_refit_cells(full, cells, run, spread))
+    by_grouping = {groupings[factor]: shifts[factor] for factor in outer}
+    evidence = _weigh(working, by_grouping) if working else None
+    return Outcome(shifts, spread, evidence, run is not None, omitted)
+
+
+def quick_jackknife(full: FullFit) -> Outcome | None:
+    """Linearise the model that the data best support, with its dispersion estimated."""
+    fit = full.dispersed_fit or full.working_fit
+    if not (fit and fit.solution.converged[0]):
+        return None
+    return run_jackknife(full, fit, outermost_factors(full.dataset), None)
+
+
+def _linearise(working: WorkingModel, grouping: Grouping, n_folds: int) -> Shifts:
+    found = linearised.leave_out(working, grouping, n_folds)
+    to_terms = working.fit.design.terms.to_terms
+    lost = np.zeros((grouping.n_groups, len(to_terms)), dtype=bool)
+    for level, directions in found.lost.items():
+        loadings = ((directions @ to_terms.T) ** 2).sum(axis=0)
+        lost[level] = loadings > 1e-14 * (to_terms**2).sum(axis=1)
+    return Shifts(
+        found.steps[:, : to_terms.shape[1]] @ to_terms.T,
+        working.covariance_shifts(found.steps),
+        lost,
+        np.vstack([np.empty((0, to_terms.shape[1])), *found.lost.values()])
+        @ to_terms.T,
+        found.expectation,
+    )
+
+
+def _refit(
+    full: FullFit, grouping: Grouping, run: Runner, name: str, linear: Shifts | None
+) -> Shifts:
+    """Refit without each group. The ``linear`` shifts stand in for a failed refit."""
+    codes = [factor.grouping.index for factor in full.dataset.factors]
+    scheme = LeaveOneOut(Plan(full.dataset.rows, codes, []), grouping)
+    refits = run(full.job([scheme], None), grouping.n_groups, name)
+    params = refits.params - full.terms.params
+    estimates = full.model.covariances if full.model else []
+    covariances = [
+        new - old for new, old in zip(refits.covariances, estimates, strict=True)
+    ]
+    lost = np.isnan(params) & full.has_estimate
+    identity = np.eye(params.shape[1])
+    if linear is None:
+        covariances = list(map(np.nan_to_num, covariances))
+        return Shifts(
+            np.nan_to_num(params), covariances, lost, identity[lost.any(axis=0)]
+        )
+
+    def patched(refitted: Array, stand_in: Array) -> Array:
+        return np.where(np.isnan(refitted), stand_in, refitted)
+
+    lost &= refits.causes < replicates.NOT_CONVERGED
+    only_refitted = (lost & ~linear.lost).any(axis=0)
+    return Shifts(
+        patched(params, linear.params),
+        list(map(patched, covariances, linear.covariances)),
+        lost | linear.lost,
+        np.vstack([linear.lost_directions, identity[only_refitted]]),
+        linear.expectation,
+    )
+
+
+def _sum_up(shifts: list[Shifts], working: WorkingModel | None) -> Spread:
+    def scales(arrays: list[Array]) -> Array:
+        return np.sqrt(sum((values * values).sum(axis=0) for values in arrays))
+
+    def inverse(scales: Array) -> Array:
+        return np.divide(1.0, scales, out=np.zeros_like(scales), where=scales > 0)
+
+    if working:
+        terms = working.fit.design.terms
+        to_terms = terms.to_terms @ working.to_solver
+        from_terms = working.from_solver @ terms.from_terms
+    else:
+        errors = scales([own.params for own in shifts])
+        errors = np.where(errors > 0, errors, 1.0)
+        to_terms, from_terms = np.diag(errors), np.diag(1.0 / errors)
+    entries = [
+        np.hstack(
+            [
+                s.params[:, :0],
+                *(c[:, *np.triu_indices(c.shape[1])] for c in s.covariances),
+            ]
+        )
+        for s in shifts
+    ]
+    covariance_scales, sources = scales(entries), []
+    for own, changes in zip(shifts, entries, strict=True):
+        moved = np.hstack(
+            [own.params @ from_terms.T, changes * inverse(covariance_scales)]
+        )
+        sources.append(Source(len(moved), moved.T @ moved, own.expectation))
+    lost = np.vstack([own.lost_directions for own in shifts]) @ from_terms.T
+    lost *= inverse(np.linalg.norm(lost, axis=1))[:, None]
+    return Spread(to_terms, from_terms, covariance_scales, sources, None, lost)
+
+
+def _refit_cells(full: FullFit, cells: Grouping, run: Runner, spread: Spread) -> Source:
+    n_sets = min(cells.n_groups, _CELL_SETS)
+    sets = np.random.RandomState(0).permutation(cells.n_groups) % n_sets
+    shifts = _refit(full, Grouping(sets[cells.index], n_sets), run, "cells", None)
+    moved = shifts.params @ spread.from_terms.T
+    return Source(n_sets, moved.T @ moved, None)
+
+
+def _weigh(
+    working: WorkingModel, shifts: dict[Grouping, Shifts]
+) -> list[CovarianceEvidence]:
+    """Judge each covariance by the first left-out factor that holds its levels."""
+    fit, evidence = working.fit, []
+    estimates = fit.design.estimates(fit.solution).random_covariances
+    is_known = fit.spec.dispersion is not None or working.problem.is_binary
+    dof = max(len(working.weights) - working.weights @ working.fitted_variances, 1.0)
+    for index, information in enumerate(working.level_information()):
+        estimate, own = estimates[index][0], fit.dataset.factors[index].grouping
+        holders = (s.covariances[index] for g, s in shifts.items() if own.parent_in(g))
+        evidence.append(
+            weigh_evidence(
+                estimate,
+                next(holders, np.empty((0, *estimate.shape))),
+                *information,
+                fit.design.to_effects[index],
+                fit.spec.correlated,
+                np.inf if is_known else dof,
+            )
+        )
+    return evidence

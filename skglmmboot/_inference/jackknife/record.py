@@ -1,0 +1,94 @@
+"""A finished jackknife, and its rule for turning a quantity into an interval."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit, stdtr, stdtrit
+
+from skglmmboot._inference.draws import level_draws
+from skglmmboot._inference.jackknife.spread import Spread
+from skglmmboot._inference.record import Inference, Limits
+from skglmmboot._inference.refits.replicates import Replicates
+from skglmmboot._model.prediction import Draws
+from skglmmboot._model.record import FittedModel
+from skglmmboot._typing import Array
+
+# The step of a numerical derivative, in standard errors.
+_STEP = 1e-4
+_NOISE_DRAWS = 400
+# A quantity is lost if a lost direction would give it this share of its variance.
+_LOST_SHARE = 0.01
+
+
+def t_limits(estimates: Array, errors: Array, dof: Array, level: float) -> Limits:
+    margin = stdtrit(dof, 0.5 + 0.5 * level) * errors
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistics = np.where(estimates == 0, 0.0 * errors, estimates / errors)
+    interval = np.column_stack([estimates - margin, estimates + margin])
+    return Limits(interval, 2.0 * stdtr(dof, -np.abs(statistics)), dof)
+
+
+def term_errors(spread: Spread, has_estimate: Array) -> tuple[Array, Array]:
+    """Return the terms' standard errors and degrees of freedom; NaN for a lost term."""
+    gradients = spread.gradients(np.eye(len(has_estimate)))
+    variances, dof = spread.variance(gradients)
+    mask = np.where(has_estimate & ~spread.is_lost(gradients), 1.0, np.nan)
+    return np.sqrt(variances) * mask, dof * mask
+
+
+@dataclass(frozen=True)
+class Jackknife(Inference):
+    """A level moves a quantity by its gradient times the level's shift.
+
+    So its draws are the estimate, a small step along each coordinate, and then draws
+    of the errors in the levels' own effects, which no refit shows.
+    """
+
+    name = "jackknife"
+    integral_error = 1e-14
+
+    spread: Spread
+    left_out: dict[str, int]  # levels by factor
+    is_refitted: bool
+
+    def of_terms(self, level: float) -> Limits:
+        errors, dof = term_errors(self.spread, self.basis.has_estimate)
+        return t_limits(self.terms.params, errors, dof, level)
+
+    @property
+    def _n_coordinates(self) -> int:
+        return len(self.spread.from_terms) + len(self.spread.covariance_scales)
+
+    def draws(self, model: FittedModel) -> Draws:
+        spread, n_exact = self.spread, 1 + self._n_coordinates
+        size = n_exact + _NOISE_DRAWS * bool(model.factors)
+        steps = _STEP * np.eye(size, self._n_coordinates, -1)
+        steps, entries = np.hsplit(steps, [len(spread.from_terms)])
+        entries, covariances = entries * spread.covariance_scales, []
+        for estimate in model.covariances:
+            rows, columns = np.triu_indices(len(estimate))
+            own, entries = np.hsplit(entries, [len(rows)])
+            change = np.zeros((size, *estimate.shape))
+            change[:, rows, columns] = change[:, columns, rows] = own
+            covariances.append(estimate + change)
+        params = self.terms.params + steps @ spread.to_terms.T
+        dispersion, unused = np.full(size, model.dispersion), np.empty(0)
+        probes = Replicates(params, unused, unused, dispersion, covariances)
+        noise = (
+            self.basis.dispersion_shift[0]
+            if self.basis.dispersion_shift
+            else model.dispersion
+        )
+        return level_draws(model, probes, noise, np.arange(size) >= n_exact)
+
+    def of_quantities(self, values: Array, level: float, is_mean: bool) -> Limits:
+        if is_mean:
+            values = logit(np.clip(values, 1e-300, 1.0 - 1e-16))
+        estimates, probes, noisy = np.hsplit(values, [1, 1 + self._n_coordinates])
+        gradients = (probes - estimates) / _STEP
+        variances, dof = self.spread.variance(gradients)
+        total = variances + (noisy.var(axis=1) if noisy.size else 0.0)
+        dof = dof / np.maximum(variances / np.maximum(total, 1e-300), 1e-3) ** 2
+        total[self.spread.is_lost(gradients, _LOST_SHARE)] = np.nan
+        limits = t_limits(estimates[:, 0], np.sqrt(total), dof, level)
+        return limits._replace(interval=expit(limits.interval)) if is_mean else limits

@@ -1,0 +1,132 @@
+"""The jackknife's variance and degrees of freedom, for any gradient.
+
+A gradient is a row over *coordinates*: first those of the coefficients, then the
+entries of the random covariances. Each is scaled to about one standard error.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from skglmmboot._typing import Array
+
+_TINY = 1e-300
+# Crossed factors' variances may fall short of the cells' by chance, to this share.
+_LEAST_TOTAL = 0.8
+_CHUNK_NUMBERS = 2_000_000
+
+
+def quadratic(gradients: Array, matrix: Array) -> Array:
+    """Return the gradients' quadratic forms in their first coordinates."""
+    used = gradients[:, : len(matrix)]
+    return np.maximum(((used @ matrix) * used).sum(axis=1), 0.0)
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """What the working model says of one factor's shifts in the coefficients."""
+
+    share: Array  # the variance that they are meant to estimate
+    expected: Array  # the sum of their covariances
+    by_level: Array  # each of those, as (levels, coordinates, coordinates); or none
+    term_dof: Array
+
+    def dof(self, gradients: Array, term_shares: Array) -> Array:
+        """Return ``(tr S)^2 / tr S^2``, with S the shifts' covariance over levels."""
+        if not len(self.by_level):
+            return 1.0 / np.maximum(term_shares @ (1.0 / self.term_dof), _TINY)
+        height = max(1, _CHUNK_NUMBERS // self.by_level[0].size // len(self.by_level))
+        parts = np.array_split(gradients, len(gradients) // height + 1)
+        return np.concatenate([self._exact_dof(part) for part in parts])
+
+    def _exact_dof(self, gradients: Array) -> Array:
+        # With e = N c for each level, S has c'e on its diagonal and -e'e off it.
+        gradients = gradients[:, : len(self.share)]
+        lengths = np.linalg.norm(gradients, axis=1, keepdims=True)
+        gradients = gradients / np.maximum(lengths, _TINY)
+        images = (gradients @ self.by_level).swapaxes(0, 1)
+        diagonal = np.einsum("qgk,qk->qg", images, gradients)
+        products = ((images.swapaxes(1, 2) @ images) ** 2).sum(axis=(1, 2))
+        off_diagonal = products - ((images * images).sum(axis=2) ** 2).sum(axis=1)
+        squares = (diagonal * diagonal).sum(axis=1) + np.maximum(off_diagonal, 0.0)
+        return np.maximum(diagonal.sum(axis=1) ** 2 / np.maximum(squares, _TINY), 1.0)
+
+
+@dataclass(frozen=True)
+class Source:
+    """The shifts from leaving out the levels of one factor."""
+
+    n_levels: int
+    observed: Array  # the sum of their outer products
+    expectation: Expectation | None  # None for an estimator that is not ours
+
+    def variance(self, gradients: Array, term_shares: Array) -> Array:
+        """Return rows of variance, degrees of freedom, and the model's variance."""
+        observed, plain_dof = quadratic(gradients, self.observed), self.n_levels - 1.0
+        ratio = np.full(len(gradients), plain_dof / self.n_levels)
+        dof, share = np.full(len(gradients), plain_dof), observed * ratio
+        if model := self.expectation:
+            expected, share = (
+                quadratic(gradients, m) for m in (model.expected, model.share)
+            )
+            # A term that these levels cannot move leaves only rounding error.
+            known = expected > 1e-14 * (gradients * gradients).sum(axis=1)
+            ratio[known] = share[known] / expected[known]
+            dof[known] = np.minimum(model.dof(gradients, term_shares)[known], plain_dof)
+        return np.array([observed * ratio, dof, share])
+
+
+@dataclass(frozen=True)
+class Spread:
+    """All that the jackknife keeps for intervals. Its fields are fitted state."""
+
+    to_terms: Array  # (terms, coefficients' coordinates)
+    from_terms: Array
+    covariance_scales: Array  # of the upper triangles, factor after factor
+    sources: list[Source]  # crossed with each other
+    cells: Source | None  # the noise that each of several sources counts
+    lost: Array  # unit directions that leaving out some level makes inestimable
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Undo ``dataclasses.asdict``."""
+
+        def source(fields: dict[str, Any]) -> Source:
+            n_levels, observed, model = fields.values()
+            return Source(n_levels, observed, model and Expectation(**model))
+
+        fields = dict(state)
+        fields["cells"] = state["cells"] and source(state["cells"])
+        fields["sources"] = list(map(source, state["sources"]))
+        return cls(**fields)
+
+    def gradients(self, weights: Array) -> Array:
+        """Return the gradients of linear combinations of the terms."""
+        return np.pad(
+            weights @ self.to_terms, ((0, 0), (0, len(self.covariance_scales)))
+        )
+
+    def is_lost(self, gradients: Array, tolerance: float = 1e-12) -> Array:
+        along = (gradients[:, : self.lost.shape[1]] @ self.lost.T) ** 2
+        return along.max(axis=1, initial=0.0) > tolerance * (gradients**2).sum(axis=1)
+
+    def variance(self, gradients: Array) -> tuple[Array, Array]:
+        """Return each gradient's variance, and its degrees of freedom."""
+        weights = gradients[:, : len(self.from_terms)] @ self.from_terms
+        by_term = weights**2 * (self.to_terms**2).sum(axis=1)
+        by_term /= np.maximum(by_term.sum(axis=1, keepdims=True), _TINY)
+        found = np.stack([s.variance(gradients, by_term) for s in self.sources], axis=1)
+        own, dof, modelled = np.maximum(found, _TINY)
+        if not self.cells:
+            return found[0, 0], dof[0]
+        common, most_dof, modelled_common = self.cells.variance(gradients, by_term)
+        total = np.maximum(common + (own - common).sum(axis=0), _LEAST_TOTAL * common)
+        # A factor's few levels count in so far as the model or the data give it a part.
+        rest = np.minimum(
+            np.minimum(common, own) / own,
+            np.minimum(modelled_common, modelled) / modelled,
+        )
+        counted = np.minimum(2.0 * (1.0 - rest), 1.0)
+        inverse = (counted * (own / np.maximum(total, _TINY)) ** 2 / dof).sum(axis=0)
+        return total, 1.0 / np.clip(inverse, 1.0 / most_dof, 1.0)

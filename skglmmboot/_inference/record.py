@@ -1,0 +1,85 @@
+"""What the bootstrap and the jackknife have in common, and all that readings need."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from skglmmboot._design.messages import Diagnostic
+from skglmmboot._inference.full_fit import FullFit
+from skglmmboot._inference.random_sds import CovarianceEvidence
+from skglmmboot._model.prediction import Draws
+from skglmmboot._model.record import FittedModel
+from skglmmboot._model.terms import Terms
+from skglmmboot._typing import Array
+
+
+class Limits(NamedTuple):
+    interval: Array  # (quantities, 2)
+    p_values: Array
+    support: Array  # the valid resamples behind each, or its degrees of freedom
+
+
+@dataclass(frozen=True)
+class Basis:
+    """What either inference keeps of the fit on all the data, as fitted state."""
+
+    has_estimate: Array  # per term
+    n_rows: int
+    n_levels: dict[str, int]
+    mean_y: float
+    # The estimated dispersion, if the fit fixed it, and how far it moves each term.
+    dispersion_shift: tuple[float, Array] | None
+    covariances: list[CovarianceEvidence] | None  # per random factor, if known
+
+    @classmethod
+    def of(cls, full: FullFit, covariances: list[CovarianceEvidence] | None) -> Self:
+        dataset = full.dataset
+        return cls(
+            full.has_estimate,
+            len(dataset.y),
+            {factor.name: factor.grouping.n_groups for factor in dataset.factors},
+            float(np.average(dataset.y, weights=dataset.weights)),
+            full.dispersion_shift(),
+            covariances,
+        )
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Undo ``dataclasses.asdict``."""
+        fields, found = dict(state), state["covariances"]
+        fields["covariances"] = found and [CovarianceEvidence(**f) for f in found]
+        return cls(**fields)
+
+
+@dataclass(frozen=True)
+class Inference(ABC):
+    """Estimates, and the rule that gives any function of them an interval.
+
+    A reading evaluates its quantities under ``draws``, and hands the values to
+    ``of_quantities``. Only the inference knows what its draws mean.
+    """
+
+    name: ClassVar[str]
+    # How exactly marginal means need to be integrated under the draws.
+    integral_error: ClassVar[float]
+
+    terms: Terms
+    basis: Basis
+    diagnostics: list[Diagnostic]
+
+    @abstractmethod
+    def of_terms(self, level: float) -> Limits: ...
+
+    @abstractmethod
+    def draws(self, model: FittedModel) -> Draws: ...
+
+    @abstractmethod
+    def of_quantities(self, values: Array, level: float, is_mean: bool) -> Limits:
+        """Take (quantities, draws). A mean is a proportion, and so is bounded."""
+
+    def diagnose_level(self, level: float) -> Iterator[Warning]:
+        """Object to a confidence level that this inference cannot reach."""
+        return iter(())
