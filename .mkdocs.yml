@@ -6,6 +6,7 @@ nav:
   - groups.md
   - model.md
   - bootstrap.md
+  - jackknife.md
   - coverage.md
   - interpreting.md
   - performance.md

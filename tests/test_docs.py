@@ -79,6 +79,7 @@ def test_links_lead_somewhere(page):
         ("simulation/dispersion_bias.py --size smoke", "SmallGroupsWarning"),
         ("benchmarks/small_data.py --smoke", "Per resample"),
         ("benchmarks/large_data.py --smoke", "Growth"),
+        ("benchmarks/jackknife.py --smoke", "share of a run"),
         ("benchmarks/two_workers.py --smoke", "Speed-up"),
     ],
 )

@@ -1,4 +1,4 @@
-"""Both estimators inside scikit-learn's tools, each against a hand-written loop."""
+"""The estimators inside scikit-learn's tools, each against a hand-written loop."""
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,12 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skglmmboot import BootstrapInference, FractionalLogitMixedRegressor, metrics
+from skglmmboot import (
+    BootstrapInference,
+    FractionalLogitMixedRegressor,
+    JackknifeInference,
+    metrics,
+)
 from skglmmboot.datasets import make_fractional_mixed
 from skglmmboot.exceptions import MissingGroupsWarning
 from tests.helpers import bootstrap, frame
@@ -41,7 +46,9 @@ SCORER_LOOKS_INSIDE = tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1,
 SPLITTERS = [GroupKFold(3), LeaveOneGroupOut(), KFold(3)]
 
 
-@parametrize_with_checks([PLAIN, BootstrapInference(PLAIN, n_resamples=39)])
+@parametrize_with_checks(
+    [PLAIN, BootstrapInference(PLAIN, n_resamples=39), JackknifeInference(PLAIN)]
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

@@ -1,5 +1,7 @@
 """Intervals, p-values and diagnostics."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
-from scipy.stats import binomtest
+from scipy.stats import binomtest, chi2, pearsonr
 from sklearn.base import clone
 from sklearn.linear_model import Ridge
 from sklearn.tree import DecisionTreeRegressor
@@ -99,20 +101,84 @@ def test_summary(data):
     assert_allclose(table["width_ratio"], widths)
 
 
-def test_random_effect_intervals_are_percentiles():
-    X, y, groups, weights, _ = school_design()
-    model = FractionalLogitMixedRegressor(random_slopes=[0], dispersion="estimate")
-    boot = bootstrap(model, 39).fit(X, y, groups["class"], weights)
-    draws = boot.bootstrap_random_covariance_["class"]
-    correlations = draws[:, 0, 1] / np.sqrt(draws[:, 0, 0] * draws[:, 1, 1])
-    table = boot.random_effects_summary().loc["class"]
-    for name, values in (
-        ("sd(x0)", draws[:, 1, 1] ** 0.5),
-        ("corr(intercept, x0)", correlations),
-    ):
-        assert_allclose(
-            table.loc[name, ["lower", "upper"]], [values.min(), values.max()]
-        )
+@quiet
+def test_an_sds_interval_is_the_chi_squared_one_when_levels_are_measured_exactly():
+    effects = np.array([-1.3, -0.9, -0.6, -0.3, -0.1, 0.1, 0.4, 0.7, 0.9, 1.1])
+    groups = np.repeat(np.arange(10), 2)
+    boot = bootstrap().fit(np.empty((20, 0)), expit(effects[groups]), groups, 1e6)
+    ends = np.sqrt(effects.var() * 10 / chi2.ppf([0.975, 0.025], 9))
+    table = boot.random_effects_summary()
+    assert_allclose(table[["lower", "upper"]].iloc[0], ends, rtol=1e-3)
+
+
+@quiet
+@pytest.mark.parametrize("resample_by", ["entropy", "group1"])
+def test_sds_are_covered_whatever_is_resampled_and_assumed(resample_by):
+    covered = []
+    for seed in range(60):
+        data = make_fractional_mixed(320, 1, n_levels=(20, 10), random_state=seed)
+        boot = bootstrap(None, 1, resample_by=resample_by)
+        table = boot.fit(data.X, data.y, data.groups).random_effects_summary()
+        assert table.eval("lower <= estimate <= upper").all()
+        covered.append(table.eval("lower < 1 < upper"))
+    for count in np.sum(covered, axis=0):
+        assert binomtest(count, 60, 0.95).pvalue > 0.01
+
+
+def test_a_correlations_interval_is_near_fishers_when_levels_are_measured_exactly():
+    rng = np.random.RandomState(0)
+    effects = rng.multivariate_normal([0, 0], [[1, 0.25], [0.25, 0.25]], 200)
+    groups, x = np.repeat(np.arange(200), 3), np.tile([-1.0, 0, 1], 200)
+    y = expit(effects[groups, 0] + effects[groups, 1] * x + rng.normal(0, 1e-3, 600))
+    boot = bootstrap(FractionalLogitMixedRegressor(random_slopes=[0]), 199)
+    table = boot.fit(x[:, None], y, groups, 5e6).random_effects_summary()
+    expected = pearsonr(*effects.T).confidence_interval()
+    assert_allclose(table[["lower", "upper"]].iloc[2], expected, atol=0.025)
+
+
+def check_message(boot):
+    return " ".join(text for _, text in boot.diagnostics_ if text.startswith("Beside"))
+
+
+@quiet
+@pytest.mark.parametrize("crossed", [True, False])
+@pytest.mark.parametrize("estimator", [None, Ridge()], ids=["ours", "ridge"])
+def test_a_nearly_constant_term_of_an_unresampled_factor_warns(crossed, estimator):
+    data = make_fractional_mixed(
+        800,
+        2,
+        n_levels=(100, 14) if not crossed else (40, 14),
+        crossed=crossed,
+        rho=0.9,
+        random_state=0,
+    )
+    data.X[:, 1] = np.sin(data.groups[:, 1]) + 0.02 * data.X[:, 1]
+    # Another estimator is checked only where its refits are few beside the resamples.
+    n_resamples = 199 if estimator is None else 6400 if crossed else 350
+    boot = bootstrap(estimator, n_resamples).fit(data.X, data.y, data.groups)
+    assert "too narrow for 'intercept', 'x1'" in check_message(boot)
+    assert "resample_by='group1'" in check_message(boot)
+
+
+@quiet
+def test_resampling_the_rows_of_repeated_measures_warns():
+    rng = np.random.RandomState(0)
+    person, post = np.divmod(np.arange(60), 2)
+    mean = expit(0.4 * post + rng.normal(size=30)[person] + rng.normal(0, 0.8, 60))
+    groups = pd.DataFrame({"person": person, "row": range(60)})
+    boot = bootstrap(n_resamples=399)
+    boot.fit(post[:, None], rng.binomial(40, mean) / 40, groups, 40)
+    assert "too wide for 'x0'" in check_message(boot)
+
+
+@quiet
+@pytest.mark.parametrize("resample_by", ["group1", "each"])
+def test_replicates_inflated_by_repeated_answers_warn(resample_by):
+    data = make_fractional_mixed(
+        600, 1, n_levels=(30, 20), coef=2.0, rho=1.0, random_state=1
+    )
+    boot = bootstrap(n_resamples=199, resample_by=resample_by)
+    assert "'x0'" in check_message(boot.fit(data.X, data.y, data.groups))
 
 
 @quiet
@@ -150,22 +216,28 @@ def two_factors(crossed):
     return X, data.y, pd.DataFrame(data.groups, columns=["fine", "coarse"])
 
 
+@quiet
 @pytest.mark.parametrize("crossed", [True, False])
 def test_a_term_of_an_unresampled_factor_warns(crossed):
     X, y, groups = two_factors(crossed)
-    noted = bootstrap(n_resamples=39).fit(X, y, groups)
-    assert [category for category, _ in noted.diagnostics_] == ["Note"]
-    assert "intercept's interval leaves out the sampling of 'coarse'" in noted.report()
+    with pytest.warns(
+        exceptions.UnresampledFactorWarning, match="narrow for 'intercept'"
+    ):
+        bootstrap(n_resamples=39).fit(X, y, groups)
 
     X["other"] = expit(groups["coarse"] / 10)
     match = r"of 'other' may.*resample_by='coarse'"
     for model in (FractionalLogitMixedRegressor(), Ridge()):
-        with pytest.warns(exceptions.UnresampledFactorWarning, match=match):
-            bootstrap(model, 39).fit(X, y, groups)
+        boot = bootstrap(model, 39).fit(X, y, groups)
+        assert re.search(
+            match, dict(boot.diagnostics_[::-1])["UnresampledFactorWarning"]
+        )
     for by in ("coarse", "each", ["fine", "coarse"]):
-        bootstrap(n_resamples=39, resample_by=by).fit(X, y, groups)
+        boot = bootstrap(n_resamples=39, resample_by=by).fit(X, y, groups)
+        assert "'other' may" not in str(boot.diagnostics_)
 
 
+@quiet
 def test_a_slope_on_an_unresampled_factor_warns():
     X, y, groups = two_factors(crossed=True)
     model = FractionalLogitMixedRegressor(random_slopes={"coarse": ["trial"]})

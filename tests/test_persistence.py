@@ -12,7 +12,7 @@ from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from skglmmboot import FractionalLogitMixedRegressor
+from skglmmboot import FractionalLogitMixedRegressor, JackknifeInference
 from skglmmboot._estimators.shared import FORMAT_VERSION
 from skglmmboot.datasets import make_fractional_mixed
 from tests.helpers import bootstrap, quiet
@@ -26,15 +26,34 @@ def load(name, version):
     return pickle.loads((FOLDER / f"{name}_v{version}.pkl").read_bytes())
 
 
-@pytest.mark.parametrize("version", VERSIONS)
-@pytest.mark.parametrize("name", ["regressor", "bootstrap"])
+# The formats in which each kind of estimator was pickled.
+RELEASED = [(name, v) for v in VERSIONS for name in ("regressor", "bootstrap")]
+RELEASED += [("jackknife", v) for v in VERSIONS[1:]]
+OLD_SDS = "ignore:The intervals of the random effects' SDs"
+
+
+@pytest.mark.filterwarnings(OLD_SDS)
+@pytest.mark.parametrize(("name", "version"), RELEASED)
 def test_released_pickles_load_and_give_the_same_results(name, version):
     estimator, expected = load(name, version)
     actual = outputs(estimator)
     for key, values in expected.items():
         assert_allclose(actual[key], values, rtol=1e-7, atol=1e-9, err_msg=key)
+    assert clone(estimator).get_params().keys() == estimator.get_params().keys()
 
 
+@quiet
+def test_a_format_1_bootstrap_says_that_its_sd_intervals_need_a_new_fit():
+    boot = load("bootstrap", 1)[0]
+    with pytest.warns(UserWarning, match="release 0.1.0, fit it again"):
+        boot.random_effects_summary()
+    boot.set_params(warm_start=True).fit(*make_data())
+    expected = clone(boot).fit(*make_data()).random_effects_summary()
+    assert_allclose(boot.random_effects_summary(), expected)
+
+
+@quiet
+@pytest.mark.filterwarnings(OLD_SDS)
 @pytest.mark.parametrize("version", VERSIONS)
 def test_a_released_bootstrap_can_be_extended(version):
     boot = load("bootstrap", version)[0].set_params(n_resamples=60, warm_start=True)
@@ -53,9 +72,10 @@ class RecordingUnpickler(pickle.Unpickler):
 
 
 @quiet
-def test_a_pickle_names_only_public_classes_and_holds_no_data():
+@pytest.mark.parametrize("inference", [bootstrap(n_resamples=39), JackknifeInference()])
+def test_a_pickle_names_only_public_classes_and_holds_no_data(inference):
     data = make_fractional_mixed(50_000, 5, n_levels=20, random_state=0)
-    pickled = pickle.dumps(bootstrap(n_resamples=39).fit(data.X, data.y, data.groups))
+    pickled = pickle.dumps(inference.fit(data.X, data.y, data.groups))
     unpickler = RecordingUnpickler(io.BytesIO(pickled))
     unpickler.modules = set()
     model = unpickler.load().estimator_

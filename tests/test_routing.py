@@ -1,5 +1,7 @@
 """With routing on, a bootstrap fits, predicts and scores as its estimator does."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skglmmboot import FractionalLogitMixedRegressor as Model
+from skglmmboot import JackknifeInference
 from tests.helpers import bootstrap, frame, quiet
 
 pytestmark = quiet
@@ -106,18 +109,21 @@ def given(data):
     return X, data.y, metadata | {"shift": data.X[:, 1] / 3}
 
 
+@pytest.mark.parametrize(
+    "wrap", [partial(bootstrap, n_resamples=3), JackknifeInference]
+)
 @pytest.mark.parametrize("case", CASES)
-def test_a_pipeline_is_routed_as_it_routes_itself(case, given):
+def test_a_pipeline_is_routed_as_it_routes_itself(case, wrap, given):
     (pipeline, keys), (X, y, metadata) = CASES[case](), given
 
     def wanted(method):
         routing = pipeline.get_metadata_routing()
         return {key: metadata[key] for key in routing.consumes(method, keys)}
 
-    boot, alone = bootstrap(pipeline, 3), clone(pipeline)
+    boot, alone = wrap(pipeline), clone(pipeline)
     for estimator in (boot, alone):
         estimator.fit(X, y, **wanted("fit"))
-    assert np.isfinite(boot.bootstrap_params_).all()
+    assert np.isfinite(boot.conf_int_).all()
     assert_allclose(*(e.predict(X, **wanted("predict")) for e in (boot, alone)))
     assert_allclose(*(e.score(X, y, **wanted("score")) for e in (boot, alone)))
 

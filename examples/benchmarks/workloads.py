@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from skglmmboot import FractionalLogitMixedRegressor
 from skglmmboot.datasets import make_fractional_mixed
@@ -21,8 +22,8 @@ class Shape(NamedTuple):
     rows: int
     features: int
     levels: tuple[int, ...]
-    slope: bool = False
-    layout: str = "balanced"  # or "unbalanced", "nested", "one giant"
+    slopes: int = 0  # the first features have them, on every factor
+    layout: str = "balanced"  # or "unbalanced", "nested", "one giant", "factorial"
 
     def scaled(self, factor: float) -> "Shape":
         levels = tuple(max(10, round(factor * count)) for count in self.levels)
@@ -30,7 +31,7 @@ class Shape(NamedTuple):
 
     def __str__(self) -> str:
         levels = " × ".join(f"{count:,}" for count in self.levels)
-        extras = ", random slope" * self.slope
+        extras = f", {self.slopes} random slopes" * bool(self.slopes)
         extras += f", {self.layout}" * (self.layout != "balanced")
         return f"{self.rows:,} rows, {self.features} features, {levels} levels{extras}"
 
@@ -39,25 +40,29 @@ SMALL = {
     "A": Shape(1000, 3, (40,)),
     "B": Shape(2000, 10, (80,)),
     "C": Shape(2000, 10, (80, 20)),
-    "D": Shape(2000, 3, (40,), slope=True),
+    "D": Shape(2000, 3, (40,), slopes=1),
 }
+# Subjects × items, with the three slopes of a 2 × 2 design on both.
+MAXIMAL = Shape(48 * 32, 3, (48, 32), slopes=3, layout="factorial")
 
 
 class Workload(NamedTuple):
     X: np.ndarray
     y: np.ndarray
     groups: np.ndarray  # a column per factor
-    slope: bool
+    slopes: int
 
     @classmethod
     def of(cls, shape: Shape) -> "Workload":
+        if shape.layout == "factorial":
+            return cls._factorial(shape)
         X, y, groups = make_fractional_mixed(
             shape.rows,
             shape.features,
             n_levels=shape.levels,
             crossed=shape.layout != "nested",
             balanced=shape.layout != "unbalanced",
-            slope_sd=0.5 * shape.slope,
+            slope_sd=0.5 * shape.slopes,
             coef=np.linspace(-1, 1, shape.features) / np.sqrt(shape.features),
             random_state=0,
             return_X_y_groups=True,
@@ -67,11 +72,24 @@ class Workload(NamedTuple):
             # One group holds half the rows, and a tenth of the rows stand alone.
             groups[::2] = 0
             groups[1::10, 0] = shape.levels[0] + np.arange(len(y[1::10]))
-        return cls(X, y, groups, shape.slope)
+        return cls(X, y, groups, shape.slopes)
+
+    @classmethod
+    def _factorial(cls, shape: Shape) -> "Workload":
+        rng = np.random.default_rng(0)
+        groups = np.indices(shape.levels).reshape(2, -1)
+        a, b = groups.sum(axis=0) % 2 - 0.5, (groups // 2).sum(axis=0) % 2 - 0.5
+        z = np.column_stack([np.ones(len(a)), a, b, a * b])
+        effects = [0.0, 0.5, 0.3, 0.2] + sum(
+            rng.normal(0, [0.8, 0.4, 0.4, 0.4], (codes.max() + 1, 4))[codes]
+            for codes in groups
+        )
+        mean = expit((z * effects).sum(axis=1))
+        return cls(z[:, 1:], rng.beta(2 * mean, 2 * (1 - mean)), groups.T, shape.slopes)
 
     def model(self, **params: Any) -> FractionalLogitMixedRegressor:
         return FractionalLogitMixedRegressor(
-            random_slopes=[0] if self.slope else None, **params
+            random_slopes=list(range(self.slopes)) or None, **params
         )
 
     def fit(self, estimator: Any) -> Any:
@@ -79,7 +97,7 @@ class Workload(NamedTuple):
 
     def resampled(self, rows: np.ndarray, labels: np.ndarray) -> "Workload":
         groups = labels.reshape(len(rows), -1)
-        return Workload(self.X[rows], self.y[rows], groups, self.slope)
+        return Workload(self.X[rows], self.y[rows], groups, self.slopes)
 
     def table(self) -> pd.DataFrame:
         features = {f"x{j}": column for j, column in enumerate(self.X.T)}
@@ -90,9 +108,8 @@ class Workload(NamedTuple):
 
     def formula(self) -> str:
         fixed = [f"x{j}" for j in range(self.X.shape[1])]
-        random = [
-            f"(1{' + x0' * self.slope} | g{j})" for j in range(self.groups.shape[1])
-        ]
+        effects = " + ".join(["1", *fixed[: self.slopes]])
+        random = [f"({effects} | g{j})" for j in range(self.groups.shape[1])]
         return "y ~ " + " + ".join(fixed + random)
 
 

@@ -17,11 +17,16 @@ class Design:
     layout: str  # "equal", "unequal", "nested", "crossed" or "repeated"
     shape: tuple[int, ...]
     rho: float = 0.6  # the noise, as a share of a coin flip's SD
+    trials: int = 0  # makes y binomial, with that many trials as its weight
     at_bounds: float = 0.0
     slopes: bool = False  # of ``row``, on every factor
     row_coefficient: float = 0.8
     n_treated: int = 0  # makes ``outer`` a dummy
     within: float = 0.0  # the share of the variance of ``outer`` that is by row
+
+    @property
+    def is_binomial(self) -> bool:
+        return self.rho == 1 or self.trials > 0
 
     def model(self, dispersion: float | str) -> FractionalLogitMixedRegressor:
         slopes = ["row"] if self.slopes else None
@@ -47,7 +52,7 @@ DESIGNS = {
     "60 × 10, binary": Design("equal", (60, 10), rho=1.0),
     "4 of 40 groups treated": Design("equal", (40, 12), n_treated=4),
     "300 × 4, linearised": Design("equal", (300, 4)),
-    "30 persons twice, an effect per row": Design("repeated", (30, 2), rho=0.15),
+    "30 persons twice, an effect per row": Design("repeated", (30, 2), trials=40),
     "12 schools × 4 classes × 10": Design("nested", (12, 4, 10)),
     "20 schools, nearly school-level": Design("nested", (20, 4, 8), within=0.01),
     "24 subjects × 12 items": Design("crossed", (24, 12)),
@@ -86,6 +91,8 @@ def draw(design: Design, rng: np.random.Generator) -> Sample:
     X["outer"] += np.sqrt(design.within) * rng.normal(size=n_rows)
     if design.n_treated:
         X["outer"] = 1.0 * (codes[-1] < design.n_treated)
+    if design.layout == "repeated":
+        X["row null"] = np.arange(n_rows) % 2.0
     random_part = sum(map(by_level, codes))
     if design.slopes:
         random_part += SLOPE_SD * sum(map(by_level, codes)) * X["row"].to_numpy()
@@ -95,4 +102,6 @@ def draw(design: Design, rng: np.random.Generator) -> Sample:
     if size := design.rho**-2 - 1:
         inside = rng.beta(mean * size, (1 - mean) * size)
         y = np.where(rng.random(n_rows) < design.at_bounds, y, inside)
+    if design.trials:
+        y = rng.binomial(design.trials, mean) / design.trials
     return Sample(X, y, groups, params, random_part)

@@ -18,7 +18,7 @@ from harness import (
 
 from skglmmboot import BootstrapInference, JackknifeInference
 
-# For the jackknife; a bootstrap gets the first 40% of them.
+# For the jackknife; a bootstrap gets the first 20% of them.
 N_DATA_SETS = {"smoke": 2, "quick": 50, "full": 1000}
 METHODS = ["jackknife", "default", "tuned"]
 # The bootstrap's check against the jackknife, by the start of its messages.
@@ -30,7 +30,7 @@ def tuned_bootstrap(design: Design) -> BootstrapInference:
     by = {"crossed": "each", "nested": "school", "repeated": "person"}
     fewest = min(design.shape) if design.layout == "crossed" else design.shape[0]
     return BootstrapInference(
-        design.model("estimate" if design.rho < 1 else 1.0),
+        design.model(1.0 if design.is_binomial else "estimate"),
         resample_by=by.get(design.layout, "entropy"),
         studentize="robust" if fewest < 30 else "model",
     )
@@ -40,14 +40,14 @@ def simulate(case: str, number: int) -> Record:
     name, method = case.split(": ")
     design = DESIGNS[name]
     X, y, groups, params, _ = draw(design, generator(name, number))
-    inference = JackknifeInference(design.model("estimate"))
+    inference = JackknifeInference(design.model(1.0 if design.trials else "estimate"))
     if method != "jackknife":
         default = BootstrapInference(design.model(1.0))
         inference = default if method == "default" else tuned_bootstrap(design)
         inference.set_params(n_resamples=N_RESAMPLES, random_state=number)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        inference.fit(X, y, groups=groups)
+        inference.fit(X, y, groups=groups, sample_weight=design.trials or None)
         sds = inference.random_effects_summary().filter(like="sd(", axis=0)
     truth = [1.0 if name == "sd(intercept)" else SLOPE_SD for _, name in sds.index]
     return {
@@ -66,7 +66,7 @@ def main() -> None:
         (f"{name}: {method}", number)
         for number in range(n_data_sets)
         for name in DESIGNS
-        for method in (METHODS if number < 0.4 * n_data_sets else METHODS[:1])
+        for method in (METHODS if number < 0.2 * n_data_sets else METHODS[:1])
     ]
     results = run(simulate, tasks, "remedies", options)
     tables: dict[str, dict[str, Record]] = {"terms": {}, "sds": {}, "warned": {}}

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Iterable
 from dataclasses import asdict
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -25,7 +24,7 @@ from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.jackknife.record import term_errors
 from skglmmboot._inference.record import Basis
 from skglmmboot._inference.refits.cloned import format_labels
-from skglmmboot._inference.refits.parallel import run_job, run_refits
+from skglmmboot._inference.refits.parallel import run_job
 from skglmmboot._inference.refits.plan import Plan, Sampler
 from skglmmboot._inference.refits.replicates import Replicates, merge
 from skglmmboot._readings import coefficients
@@ -259,8 +258,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self._plan, self._label_names = vars(plan).copy(), full.label_names
         found = diagnostics.diagnose_design(full, plan, self.method_, self.studentize)
         self._design_diagnostics = as_diagnostics(found)
-        run = partial(run_refits, self.n_jobs, self.verbose)
-        jackknife = reference_jackknife(full, self.n_resamples, run)
+        jackknife = reference_jackknife(full, self.n_resamples)
         basis = Basis.of(full, jackknife.covariances if jackknife else None)
         self._basis, self.n_levels_ = asdict(basis), basis.n_levels
         self._reference = None

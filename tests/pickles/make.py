@@ -9,7 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from skglmmboot import BootstrapInference, FractionalLogitMixedRegressor
+from skglmmboot import (
+    BootstrapInference,
+    FractionalLogitMixedRegressor,
+    JackknifeInference,
+)
 from skglmmboot._estimators.shared import FORMAT_VERSION
 from skglmmboot.datasets import make_fractional_mixed
 
@@ -34,10 +38,13 @@ def outputs(estimator):
         "effects": estimator.marginal_effects(X),
         "variances": estimator.random_effects_summary(),
     }
-    if isinstance(estimator, BootstrapInference):
+    if hasattr(estimator, "conf_int"):
         results["interval"] = estimator.conf_int(0.8)
         results["band"] = estimator.predict_interval(X)
+    if isinstance(estimator, BootstrapInference):
         results["resample"] = estimator.get_resample(3)[0]
+    elif isinstance(estimator, JackknifeInference):
+        results["influence"] = estimator.influence()
     else:
         results["levels"] = estimator.random_effects_["school"]
     return {name: np.asarray(values) for name, values in results.items()}
@@ -53,7 +60,12 @@ if __name__ == "__main__":
     boot = BootstrapInference(
         model, n_resamples=39, resample_by="school", random_state=0
     )
-    for name, estimator in (("regressor", model), ("bootstrap", boot)):
+    jack = JackknifeInference(model)
+    for name, estimator in {
+        "regressor": model,
+        "bootstrap": boot,
+        "jackknife": jack,
+    }.items():
         estimator.fit(*make_data())
         path = Path(__file__).with_name(f"{name}_v{FORMAT_VERSION}.pkl")
         with path.open("xb") as file:

@@ -11,9 +11,14 @@ from skglmmboot._inference.bootstrap.intervals import normal_quantiles
 from skglmmboot._inference.bootstrap.record import Bootstrap
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.jackknife import procedure
-from skglmmboot._inference.jackknife.diagnostics import MOST_BIAS, diagnose_bias
-from skglmmboot._inference.jackknife.procedure import Outcome, Runner
+from skglmmboot._inference.jackknife.diagnostics import (
+    MOST_BIAS,
+    beyond_rounding,
+    diagnose_bias,
+)
+from skglmmboot._inference.jackknife.procedure import Outcome
 from skglmmboot._inference.refits.plan import ROWS
+from skglmmboot._inference.refits.worker import run_task
 from skglmmboot._typing import Array
 
 _LEVEL = 0.95
@@ -23,26 +28,32 @@ _LEAST_CONFIDENCE = 0.88
 _MOST_WIDTH = 1.4
 # A centre this many standard errors from the estimate is the cause of the first.
 _OFF_CENTRE = 0.6
+# Replicates whose median is this many away describe other data than these.
+_MOST_DRIFT = 0.35
 # The benefit of the doubt, in Monte Carlo errors.
 _DOUBT = 1.0
 # Refitting another estimator for the check may add this share to the resamples.
 _MOST_REFITS = 0.04
 
 
-def reference_jackknife(full: FullFit, n_resamples: int, run: Runner) -> Outcome | None:
+def reference_jackknife(full: FullFit, n_resamples: int) -> Outcome | None:
     """Return the jackknife to compare with, unless it would cost too much."""
     if full.working_fit:
         return procedure.quick_jackknife(full)
     factors = procedure.outermost_factors(full.dataset)
     if procedure.n_refits(factors, full.dataset) > _MOST_REFITS * n_resamples:
         return None
-    return procedure.run_jackknife(full, None, factors, run)
+    # Here and not on the workers, which then receive the data only once.
+    return procedure.run_jackknife(
+        full, None, factors, lambda job, n_refits, _: run_task(job, 1, 0, 0, n_refits)
+    )
 
 
 def compare_with_jackknife(boot: Bootstrap) -> Iterator[Warning]:
     if boot.reference is None:
         return
     names, (errors, dof) = boot.terms.names, boot.reference
+    errors = beyond_rounding(errors, boot.terms)
     bias = np.zeros(len(names))
     if boot.basis.dispersion_shift:
         bias = boot.basis.dispersion_shift[1]
@@ -59,11 +70,12 @@ def compare_with_jackknife(boot: Bootstrap) -> Iterator[Warning]:
         confidence < _LEAST_CONFIDENCE,
         np.abs(outer.mean(axis=1)) > _OFF_CENTRE,
     )
+    has_drifted = _drift(boot) > _MOST_DRIFT * errors
     widest = 2.0 * _MOST_WIDTH * stdtrit(dof, 0.5 + 0.5 * _LEVEL)
     faults = {
-        "too narrow": misleads & ~is_off,
-        "off centre": misleads & is_off,
-        "too wide": ~misleads & (np.diff(inner)[:, 0] > widest),
+        "too narrow": misleads & ~is_off & ~has_drifted,
+        "off centre": (misleads & is_off) | has_drifted,
+        "too wide": ~misleads & ~has_drifted & (np.diff(inner)[:, 0] > widest),
     }
     found = [
         f"{fault} for {listed(names[at])}" for fault, at in faults.items() if at.any()
@@ -100,6 +112,18 @@ def _plausible_intervals(boot: Bootstrap) -> tuple[Array, Array]:
     ]
     inner = [lower.max(axis=1) + margin, upper.min(axis=1) - margin]
     return np.column_stack(outer), np.column_stack(inner)
+
+
+def _drift(boot: Bootstrap) -> Array:
+    """Return how far, beyond chance, some scheme's replicates lie from the estimate."""
+    shape = (-1, len(boot.plan.schemes), len(boot.terms.params))
+    draws = np.ma.masked_invalid(boot.replicates.params - boot.terms.params).reshape(
+        shape
+    )
+    chance = (
+        2.5 * draws.std(axis=0) / np.sqrt(np.maximum(draws.count(axis=0) - 2, 1e-9))
+    )
+    return (np.abs(np.ma.median(draws, axis=0)) - chance).filled(0.0).max(axis=0)
 
 
 def _spanning_factors(boot: Bootstrap) -> list[str]:

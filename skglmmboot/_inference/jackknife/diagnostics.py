@@ -8,6 +8,7 @@ from skglmmboot import exceptions
 from skglmmboot._design.messages import listed
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.jackknife.procedure import Outcome, grouping_of
+from skglmmboot._model.terms import Terms
 from skglmmboot._typing import Array
 
 # Leaving out this share of the variance lowers 95% coverage to 92%.
@@ -41,7 +42,13 @@ def diagnose_jackknife(
             'Set leave_out="auto".'
         )
     if shift := full.dispersion_shift():
-        yield from diagnose_bias(names, shift[1], errors)
+        yield from diagnose_bias(names, shift[1], beyond_rounding(errors, full.terms))
+
+
+def beyond_rounding(errors: Array, terms: Terms) -> Array:
+    """Blank the errors of data without noise, against which anything is large."""
+    least = np.fmax(1e-3 * terms.errors, 1e-9 * np.abs(terms.params).max())
+    return np.where(errors > least, errors, np.nan)
 
 
 def diagnose_bias(names: Array, shift: Array, errors: Array) -> Iterator[Warning]:

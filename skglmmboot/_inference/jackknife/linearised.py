@@ -6,6 +6,7 @@ import numpy as np
 
 from skglmmboot._inference.jackknife.spread import Expectation, Source
 from skglmmboot._inference.jackknife.working_model import WorkingModel
+from skglmmboot._model.fit import Fit
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 
@@ -58,11 +59,18 @@ def leave_out(working: WorkingModel, grouping: Grouping, n_folds: int) -> LeftOu
     by_term = total((scaled @ to_terms.T) * (influence @ to_terms.T))
     by_level = np.empty((n_levels if keeps_all else 0, size, size))
     order, ends, lost = np.argsort(grouping.index, kind="stable"), counts.cumsum(), {}
+    is_unpenalised = working.problem.penalty is None
+    if not is_unpenalised:
+        lost = _only_varying_in(working.fit, grouping)
     for level in np.flatnonzero(keeps_all | is_large):
         rows = order[ends[level] - counts[level] : ends[level]]
         own = held_out[rows].T @ influence[rows]
         n_lost = 0
-        if leverage[level] > 0.9 and len(only := _only_in(working, rows)):
+        if (
+            is_unpenalised
+            and leverage[level] > 0.9
+            and len(only := _only_in(working, rows))
+        ):
             lost[int(level)], n_lost = only, len(only)
         inverse = _inverse_of_rest(0.5 * (own + own.T), n_lost)
         covariance = inverse @ own
@@ -86,6 +94,26 @@ def _only_in(working: WorkingModel, rows: Array) -> Array:
     values, vectors = np.linalg.eigh((X * outside) @ X.T)
     only = vectors[:, values < 1e-12].T
     return only[(only @ X[:, rows]) ** 2 @ shares[rows] > 1e-6]
+
+
+def _only_varying_in(fit: Fit, grouping: Grouping) -> dict[int, Array]:
+    """Find the features that are constant outside one group.
+
+    A penalty estimates them all the same, but the other groups say nothing of them.
+    """
+    X, index, first = fit.features, grouping.index, int(fit.spec.fit_intercept)
+    # Of two rows in different groups, one lies outside the group that is sought.
+    constants = X[[0, int(np.argmax(index != index[0]))]] * first
+    found: dict[int, list[Array]] = {}
+    for feature, column in enumerate(X.T):
+        for constant in set(constants[:, feature]):
+            groups = index[column != constant]
+            if len(groups) and (groups == groups[0]).all():
+                direction = fit.design.terms.from_terms[:, first + feature]
+                found.setdefault(int(groups[0]), []).append(
+                    direction / np.linalg.norm(direction)
+                )
+    return {group: np.array(directions) for group, directions in found.items()}
 
 
 def _inverse_of_rest(own: Array, n_lost: int) -> Array:

@@ -43,6 +43,8 @@ class WorkingModel:
             penalty = self.problem.penalty * fit.data.total_weight * point.precision
         values, vectors = np.linalg.eigh(from_rows + u.T @ u + penalty)
         kept = values > max(_FLAT * self.problem.ridge, 1e-14 * values[-1])
+        # If every term is separated, one direction stays, to keep the shapes whole.
+        kept[-1], values[-1] = True, max(values[-1], self.problem.ridge)
         # Between the solver's coefficients and the coordinates.
         self.to_solver = vectors[:, kept] / np.sqrt(values[kept])
         self.from_solver = (vectors[:, kept] * np.sqrt(values[kept])).T
