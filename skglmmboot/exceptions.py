@@ -5,6 +5,7 @@ from sklearn.exceptions import ConvergenceWarning as _SklearnConvergenceWarning
 __all__ = [
     "AliasedColumnsWarning",
     "ConvergenceWarning",
+    "CovarianceWarning",
     "DesignTooLargeError",
     "DispersionWarning",
     "FewLevelsWarning",
@@ -18,6 +19,7 @@ __all__ = [
     "SeparationWarning",
     "SkglmmbootWarning",
     "SmallGroupsWarning",
+    "TiedColumnsWarning",
     "UnresampledFactorWarning",
 ]
 
@@ -32,6 +34,10 @@ class AliasedColumnsWarning(SkglmmbootWarning):
 
 class ConvergenceWarning(SkglmmbootWarning, _SklearnConvergenceWarning):
     """The fit stopped before it reached an optimum."""
+
+
+class CovarianceWarning(SkglmmbootWarning):
+    """The data cannot tell some of the random effects' variances apart."""
 
 
 class DispersionWarning(SkglmmbootWarning):
@@ -51,7 +57,7 @@ class IntervalWarning(SkglmmbootWarning):
 
 
 class LabelWarning(SkglmmbootWarning):
-    """Group labels that differ, or agree, probably do so by accident."""
+    """Group labels differ or agree by accident, or hide a term of the model."""
 
 
 class LostResamplesWarning(SkglmmbootWarning):
@@ -76,6 +82,10 @@ class SeparationWarning(SkglmmbootWarning):
 
 class SmallGroupsWarning(SkglmmbootWarning):
     """Levels hold too few rows to tell their variance from the rows' own noise."""
+
+
+class TiedColumnsWarning(SkglmmbootWarning):
+    """An effect holds columns fixed that cannot stay fixed when its own moves."""
 
 
 class UnresampledFactorWarning(SkglmmbootWarning):

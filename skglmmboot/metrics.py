@@ -14,9 +14,7 @@ from scipy.special import rel_entr
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skglmmboot._design import checks
-from skglmmboot._estimators import routing
-from skglmmboot._estimators.bootstrap import BootstrapInference
-from skglmmboot._estimators.jackknife import JackknifeInference
+from skglmmboot._estimators import unwrapping
 from skglmmboot._typing import Array
 
 __all__ = [
@@ -25,6 +23,8 @@ __all__ = [
     "mean_quasi_deviance",
     "neg_mean_quasi_deviance_scorer",
 ]
+
+_EPSILON = np.finfo(float).eps
 
 
 def mean_quasi_deviance(
@@ -107,7 +107,7 @@ def _read(
 
 
 def _deviance(y: Array, mean: Array, weights: Array) -> float:
-    mean = np.clip(mean, np.finfo(float).eps, 1.0 - np.finfo(float).eps)
+    mean = np.where(mean > 0, np.minimum(mean, 1.0 - _EPSILON), _EPSILON)
     terms = rel_entr(y, mean) + rel_entr(1.0 - y, 1.0 - mean)
     return max(0.0, 2.0 * float(np.average(terms, weights=weights)))
 
@@ -131,19 +131,20 @@ class _Scorer:
         groups: Any = None,
         offset: Any = None,
     ) -> float:
-        estimator = getattr(estimator, "best_estimator_", estimator)
-        model = routing.last_step(estimator)
-        if isinstance(model, BootstrapInference | JackknifeInference):
-            model = routing.last_step(model.estimator_)
-        if getattr(model, "groups", None) is not None:
-            groups = None  # they were routed for the splitter
-        bounds = getattr(model, "bounds_", (0.0, 1.0))
-        if isinstance(getattr(model, "bounds", None), str):
+        found = unwrapping.find_models(estimator)
+        bounds = unwrapping.outcome_bounds(estimator) or (0.0, 1.0)
+        if any(isinstance(model.bounds, str) for model in found):
             y_true = np.clip(y_true, *bounds)  # test rows may leave the training range
-        y_pred = routing.call(estimator, "predict", X, groups=groups, offset=offset)
+        if any(model.groups is not None for model in found):
+            groups = None  # they were routed for the splitter
+        y_pred = unwrapping.predict(estimator, X, {"groups": groups, "offset": offset})
         return self._sign * self._metric(
             y_true, np.clip(y_pred, *bounds), sample_weight=sample_weight, bounds=bounds
         )
+
+    def _accept_sample_weight(self) -> bool:
+        """Searches ask this of each of several scorers, when routing is off."""
+        return True
 
     def set_score_request(self, **requests: Any) -> Self:
         """Return a copy that requests other metadata."""

@@ -9,8 +9,10 @@ from scipy import sparse
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
+from sklearn.feature_selection import RFE
+from sklearn.frozen import FrozenEstimator
 from sklearn.inspection import partial_dependence, permutation_importance
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import mean_squared_error
 from sklearn.model_selection import (
     GridSearchCV,
@@ -273,3 +275,30 @@ def test_a_bootstrap_can_end_a_pipeline(data, routing):
 def test_weights_that_an_estimator_cannot_take_are_refused(data):
     with pytest.raises(ValueError, match=r"Ridge\.fit does not take 'offset'"):
         bootstrap(Ridge()).fit(data.X, data.y, offset=data.y)
+
+
+@pytest.mark.parametrize("inference", [bootstrap, JackknifeInference])
+def test_an_estimator_that_cannot_be_refitted_is_refused(data, inference):
+    fitted = FractionalLogitMixedRegressor([]).fit(data.X, data.y)
+    for estimator, cause in [
+        (FrozenEstimator(fitted), "keeps its fit"),
+        (make_pipeline(StandardScaler(), FrozenEstimator(fitted)), "keeps its fit"),
+        (make_pipeline(StandardScaler(), "passthrough"), "must end in a model"),
+        (LogisticRegression(), "Several classes"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            inference(estimator).fit(data.X[:, :1], np.arange(600) % 3, data.groups)
+
+
+def test_selectors_keep_label_columns_and_the_strongest_features(data):
+    X = frame(data).assign(subject=data.groups)[["subject", "x3", "x1", "x2"]] * [
+        1,
+        1e-3,
+        1e3,
+        1,
+    ]
+    model, getter = FractionalLogitMixedRegressor(0), "feature_importances_"
+    selector = RFE(model, n_features_to_select=2, importance_getter=getter).fit(
+        X, data.y
+    )
+    assert list(selector.get_feature_names_out()) == ["subject", "x1"]

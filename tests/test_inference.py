@@ -198,6 +198,7 @@ def test_estimating_the_dispersion_restores_coverage():
     assert covered[1.0] < 40
 
 
+@quiet
 def test_dispersion_warning_names_the_terms_that_would_move():
     data = make_fractional_mixed(
         1000, 2, n_levels=200, coef=[1, 0], rho=0.6, random_state=1

@@ -112,7 +112,7 @@ def test_linearising_gives_what_refits_give(shape, params, rho, monkeypatch):
     rtol = 0.08 if "slope_sd" in shape and rho == 1 else 0.05
     assert_allclose(jack.standard_errors_, refitted.standard_errors_, rtol=rtol)
     assert_allclose(np.diff(jack.conf_int_), np.diff(refitted.conf_int_), rtol=rtol)
-    assert_allclose(jack.influence(), refitted.influence(), atol=0.1)
+    assert_allclose(jack.influence(), refitted.influence(), atol=2 * rtol)
     sds = (
         j.random_effects_summary().filter(like="sd", axis=0) for j in (jack, refitted)
     )

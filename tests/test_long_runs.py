@@ -306,3 +306,19 @@ def test_workers_need_neither_scikit_learn_nor_pandas():
         "print(sorted({'sklearn', 'pandas'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
+
+
+@pytest.mark.xdist_group("dask")
+def test_dask_gets_the_backends_submit_options(data, client, tmp_path):
+    address, pid = next(iter(client.run(os.getpid).items()))
+    with joblib.parallel_config(backend="dask", workers=[address]):
+        run(bootstrap(Logged(str(tmp_path), os.getpid()), 200), data)
+    receipts = set(map(int, (tmp_path / "received").read_text().split()))
+    assert receipts - {os.getpid()} == {pid}
+
+
+@pytest.mark.parametrize(("n_resamples", "width"), [(10**9, 1), (10**7, 60)])
+def test_resamples_that_no_memory_could_hold_are_refused(n_resamples, width):
+    data = make_fractional_mixed(600, width, coef=0.0, rho=1.0, random_state=0)
+    with pytest.raises(ValueError, match=r"n_resamples=.*MiB"):
+        run(bootstrap(n_resamples=n_resamples), data)

@@ -4,10 +4,16 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from sklearn import clone, config_context
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import VotingRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.metrics import d2_log_loss_score, log_loss
 from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.pipeline import make_pipeline
 
-from skglmmboot import FractionalLogitMixedRegressor, metrics
+from skglmmboot import FractionalLogitMixedRegressor, JackknifeInference, metrics
+from skglmmboot.exceptions import MissingGroupsWarning
 from tests.helpers import bootstrap, frame, quiet
 
 
@@ -71,4 +77,58 @@ def test_scorers_work_in_a_search_on_percentages(data, routing, wrapped):
             metrics.d2_quasi_deviance_score(*arguments),
             -metrics.mean_quasi_deviance(*arguments),
         ],
+    )
+
+
+WRAPPERS = {
+    "frozen": lambda model, fit: FrozenEstimator(fit(model)),
+    "frozen pipeline": lambda model, fit: FrozenEstimator(fit(make_pipeline(model))),
+    "search in a pipeline": lambda model, fit: fit(
+        make_pipeline(GridSearchCV(model, {}, cv=2))
+    ),
+    "target transformer": lambda model, fit: fit(TransformedTargetRegressor(model)),
+    "rescaled target": lambda model, fit: fit(
+        TransformedTargetRegressor(
+            model.set_params(bounds=(0, 1)),
+            func=lambda y: 1 - y / 100,
+            inverse_func=lambda y: 100 * (1 - y),
+        )
+    ),
+    "jackknife": lambda model, fit: fit(JackknifeInference(model)),
+}
+
+
+@quiet
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_scorers_find_labels_and_bounds_through_a_wrapper(data, wrapper, routing):
+    def fit(estimator):
+        with config_context(enable_metadata_routing=True):
+            return estimator.fit(data.X, 100 * data.y, groups=data.groups)
+
+    model = FractionalLogitMixedRegressor(bounds=(0, 100))
+    expected = fit(clone(model)).predict(data.X, data.groups) / 100
+    wrapped = WRAPPERS[wrapper](model, fit)
+    score = metrics.d2_quasi_deviance_scorer(
+        wrapped, data.X, 100 * data.y, groups=data.groups
+    )
+    assert score == pytest.approx(metrics.d2_quasi_deviance_score(data.y, expected))
+
+
+def test_a_wrapper_that_cannot_pass_labels_on_says_so(data):
+    with config_context(enable_metadata_routing=True):
+        voter = VotingRegressor([("only", FractionalLogitMixedRegressor())])
+        voter.fit(data.X, data.y, groups=data.groups)
+    with pytest.warns(MissingGroupsWarning, match="cannot pass 'groups' on"):
+        metrics.d2_quasi_deviance_scorer(voter, data.X, data.y, groups=data.groups)
+
+
+def test_a_scorer_among_several_gets_the_weights(data):
+    weights, model = 1.0 + np.arange(600) % 3, FractionalLogitMixedRegressor([])
+    scoring = {"d2": metrics.d2_quasi_deviance_scorer, "r2": "r2"}
+    search = GridSearchCV(
+        model, {}, scoring=scoring, refit="d2", cv=[(np.arange(600),) * 2]
+    )
+    search.fit(data.X, data.y, sample_weight=weights)
+    assert search.best_score_ == pytest.approx(
+        scoring["d2"](search, data.X, data.y, weights), rel=1e-3
     )

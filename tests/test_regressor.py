@@ -224,7 +224,7 @@ def test_estimated_dispersion_in_pairs_is_accurate_or_warns():
         )
 
     assert fit(pairs(0.3), dispersion="estimate").coef_[0] == pytest.approx(1, rel=0.05)
-    with pytest.warns(SmallGroupsWarning, match="2.0 rows each"):
+    with pytest.warns(SmallGroupsWarning, match="say too little"):
         fit(pairs(0.9), dispersion="estimate")
 
 

@@ -80,7 +80,7 @@ class Workload(NamedTuple):
         groups = np.indices(shape.levels).reshape(2, -1)
         a, b = groups.sum(axis=0) % 2 - 0.5, (groups // 2).sum(axis=0) % 2 - 0.5
         z = np.column_stack([np.ones(len(a)), a, b, a * b])
-        effects = [0.0, 0.5, 0.3, 0.2] + sum(
+        effects = np.array([0.0, 0.5, 0.3, 0.2]) + sum(
             rng.normal(0, [0.8, 0.4, 0.4, 0.4], (codes.max() + 1, 4))[codes]
             for codes in groups
         )

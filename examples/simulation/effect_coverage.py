@@ -19,7 +19,7 @@ from scipy import special
 
 from skglmmboot import BootstrapInference, JackknifeInference
 
-N_DATA_SETS = {"smoke": 1, "quick": 50, "full": 300}
+N_DATA_SETS = {"smoke": 1, "quick": 50, "full": 500}
 CASES = [
     "10 groups × 50: jackknife",
     "40 × 25: jackknife",

@@ -7,7 +7,7 @@ import numpy as np
 
 from skglmmboot._design.design import Design
 from skglmmboot._design.limits import require_memory
-from skglmmboot._design.whitening import standardize, whiten
+from skglmmboot._design.whitening import independent_columns, standardize, whiten
 from skglmmboot._solver.algebra.layout import Factor
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._solver.algebra.structure import Structure, longest_chain
@@ -38,29 +38,35 @@ def build_design(
     offset: Array | None,
     groupings: Sequence[Grouping],
     spec: ModelSpec,
+    discounts: Array | float = 1.0,
 ) -> Design:
-    """Describe the fit of proportions ``y``; all weights are positive."""
+    """Describe the fit of proportions ``y``; all weights are positive.
+
+    The ``discounts`` of rows only choose the solver's coordinates, not its answer.
+    """
     widths = [1 + len(slopes) for slopes in spec.slopes]
     chain = longest_chain(groupings, widths)
     order = chain + [index for index in range(len(widths)) if index not in chain]
     _check_size(X.shape, groupings, widths, order[len(chain) :])
 
-    whitened = whiten(X, weights, spec.fit_intercept, spec.alpha)
+    scaling = weights * discounts
+    whitened = whiten(X, scaling, spec.fit_intercept, spec.alpha)
     if whitened.aliased.all():
         raise ValueError(
             "X has no column that varies from zero and fit_intercept=False, so there "
             "is no term to estimate. Add a feature or the intercept."
         )
-    factors, to_effects = [], []
+    factors, to_effects, redundant = [], [], []
     for grouping, slopes in zip(groupings, spec.slopes, strict=True):
-        columns, transform = _random_columns(X, slopes, weights, spec.correlated)
+        columns, transform = _random_columns(X, slopes, scaling, spec.correlated)
         factors.append(Factor(grouping, columns, spec.correlated))
         to_effects.append(transform)
+        redundant.append([j for i, j in enumerate(slopes, 1) if not transform[i, i]])
     structure = Structure([factors[index] for index in order], len(chain), len(X))
     offset = None if offset is None else offset[:, None, None]
     rows = Rows(whitened.features, y[:, None, None], weights[:, None, None], offset)
     problem = Problem.of(rows, structure, whitened.penalty, spec.dispersion)
-    return Design(problem, whitened, np.argsort(order).tolist(), to_effects)
+    return Design(problem, whitened, np.argsort(order).tolist(), to_effects, redundant)
 
 
 def _random_columns(
@@ -71,6 +77,11 @@ def _random_columns(
         columns[1:] = X[:, slopes].T
         # Centring would change which effects a diagonal covariance keeps apart.
         shift, scale = standardize(columns[1:], weights / weights.sum(), correlated)
+        if correlated and len(slopes) > 1:
+            # A combination of other effects adds nothing that a covariance lacks.
+            kept = independent_columns((columns * np.sqrt(weights / weights.sum())).T)
+            redundant = np.setdiff1d(np.arange(len(columns)), kept)
+            columns[redundant], scale[redundant - 1] = 0.0, np.inf
         transform[1:, 1:] /= scale
         transform[0, 1:] = -shift / scale
     return columns.T, transform

@@ -9,11 +9,15 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
+from skglmmboot._design.containers import exact_values
 from skglmmboot._design.messages import counted, listed
 from skglmmboot._typing import Array
 
 # Share of the range by which y may pass a bound; covers float32 rounding.
 _ROUNDING = 1e-6
+# Whole numbers up to this are counts rather than percentages.
+_LARGEST_COUNT = 25
+_AS_PROPORTIONS = "pass y = successes / trials, and the trials as sample_weight."
 
 
 def is_number(value: object) -> TypeGuard[float]:
@@ -81,9 +85,9 @@ def holds_text(values: Array) -> bool:
 
 def read_vector(name: str, values: Any, n_rows: int | None) -> Array:
     """Return one finite float per row, read by position."""
-    if np.ma.isMaskedArray(values):
-        values = np.ma.filled(values.astype(float), np.nan)
-    array = values.to_numpy() if isinstance(values, pd.Series) else np.asarray(values)
+    array = (
+        np.asarray(values) if isinstance(values, list | tuple) else exact_values(values)
+    )
     if array.dtype.kind == "c":
         raise ValueError(f"Complex data not supported in {name}.")
     if holds_text(array):
@@ -93,7 +97,12 @@ def read_vector(name: str, values: Any, n_rows: int | None) -> Array:
         array = column_or_1d(array, warn=name == "y")
     if array.ndim != 1:
         expected = "a 1d array with one value per row"
-        raise ValueError(f"{name} should be {expected}; got shape {array.shape}.")
+        advice = ""
+        if name == "y" and array.shape[1:] == (2,):
+            advice = f" For counts of successes and failures, {_AS_PROPORTIONS}"
+        raise ValueError(
+            f"{name} should be {expected}; got shape {array.shape}.{advice}"
+        )
     if n_rows is not None:
         require_length(name, len(array), n_rows)
     require_finite(name, array)
@@ -135,11 +144,23 @@ def to_proportions(y: Array, bounds: tuple[float, float], name: str = "y") -> Ar
     least, most = y.min(), y.max()
     slack = _ROUNDING * (upper - lower)
     if least < lower - slack or most > upper + slack:
-        remedy = "Correct those values, or give the true range as bounds."
-        if least >= 0 and 2 < most <= 100 + 100 * _ROUNDING and upper != 100:
-            remedy = "For percentages, pass bounds=(0, 100)."
         raise ValueError(
             f"{name} must lie within bounds=({lower:g}, {upper:g}), but it ranges from "
-            f"{least:.8g} to {most:.8g}. {remedy}"
+            f"{least:.8g} to {most:.8g}. {_range_advice(y, upper)}"
         )
     return np.clip((y - lower) / (upper - lower), 0.0, 1.0)
+
+
+def _range_advice(y: Array, upper: float) -> str:
+    advice = []
+    most, is_whole = y.max(), (y == np.rint(y)).all()
+    if y.min() >= 0 and most >= 2:
+        may_be_percent = 2 < most <= 100 + 100 * _ROUNDING and upper != 100
+        if may_be_percent and not (is_whole and most <= _LARGEST_COUNT):
+            advice.append("For percentages, pass bounds=(0, 100).")
+        if is_whole:
+            advice.append(f"For counts, {_AS_PROPORTIONS}")
+    correct = "Otherwise correct" if advice else "Correct"
+    return " ".join(
+        [*advice, f"{correct} those values, or give the true range as bounds."]
+    )

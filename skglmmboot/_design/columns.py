@@ -1,16 +1,19 @@
 """What sort of values each column of X takes, which decides how its effect is read."""
 
+from collections.abc import Sequence
 from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skglmmboot._design.containers import as_pandas
+from skglmmboot._design.dummies import DummySet, find_dummy_sets
 from skglmmboot._design.table import Table
 from skglmmboot._typing import Array
 
-# Past this many distinct values a column's list of them would be a copy of the data.
-_MAX_LISTED = 100
+# Past this many distinct values, a list of them must be far shorter than the data.
+_ALWAYS_LISTED, _MOST_LISTED = 100, 2000
 
 
 class ColumnSummary(TypedDict):
@@ -19,6 +22,10 @@ class ColumnSummary(TypedDict):
     high: float
     scale: float
     values: list[Any] | None  # the distinct ones, in order, if they are few
+
+
+# A summary of each column, and the categories that dummies code; None if unknown.
+RawColumns = tuple[list[ColumnSummary], list[DummySet] | None]
 
 
 def binary_columns(values: Array) -> Array:
@@ -40,8 +47,9 @@ def distinct_values(column: Any) -> list[Any]:
 
 def summarize_column(column: Any) -> ColumnSummary:
     series = pd.Series(column).infer_objects().dropna()
+    most = np.clip(len(series) // 2, _ALWAYS_LISTED, _MOST_LISTED)
     is_mixed = pd.api.types.infer_dtype(series) == "mixed"
-    is_few = not is_mixed and series.nunique() <= _MAX_LISTED
+    is_few = not is_mixed and series.nunique() <= most
     values = distinct_values(series) if is_few else None
     if series.dtype.kind not in "fiub" or series.empty:
         return ColumnSummary(is_numeric=False, low=0, high=0, scale=0, values=values)
@@ -56,9 +64,29 @@ def summarize_column(column: Any) -> ColumnSummary:
     )
 
 
-def summarize_columns(X: Any) -> list[ColumnSummary] | None:
+def is_dummy(summary: ColumnSummary) -> bool:
+    values = summary["values"]
+    return summary["is_numeric"] and values is not None and set(values) <= {0, 1}
+
+
+def summarize_table(table: Table) -> RawColumns:
+    summaries = [summarize_column(table.column(j)) for j in range(table.n_columns)]
+    return summaries, dummy_sets_of(table, list(map(is_dummy, summaries)))
+
+
+def dummy_sets_of(table: Table, is_binary: Sequence[bool]) -> list[DummySet]:
+    positions = np.flatnonzero(is_binary).tolist()
+    if len(positions) < 2:
+        return []
+    columns = [
+        pd.Series(table.column(j)).to_numpy(float, na_value=0) for j in positions
+    ]
+    names = list(map(table.name, range(table.n_columns)))
+    return find_dummy_sets(np.column_stack(columns), positions, names)
+
+
+def summarize_columns(X: Any) -> RawColumns | None:
     """Summarize a table's columns; None for other input, such as a list of texts."""
-    if sparse.issparse(X) or np.ndim(X) != 2:
+    if sparse.issparse(X) or np.ndim(X := as_pandas(X)) != 2 or not np.size(X):
         return None
-    table = Table(X)
-    return [summarize_column(table.column(j)) for j in range(table.n_columns)]
+    return summarize_table(Table(X))

@@ -28,6 +28,7 @@ class Design:
     terms: Whitened
     solver_order: list[int]  # each factor's position in the problem's structure
     to_effects: list[Array]  # per factor, from standardized slopes to the user's
+    redundant_slopes: list[list[int]]  # per factor: features that Z leaves out
 
     def estimates(self, solution: Solution) -> Estimates:
         n_terms = self.problem.n_terms

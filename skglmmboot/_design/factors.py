@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from skglmmboot._design.checks import is_integer, require_length
+from skglmmboot._design.containers import as_pandas, exact_values
 from skglmmboot._design.labels import encode, look_up, warn_of_lookalikes
 from skglmmboot._design.messages import listed
-from skglmmboot._design.table import Table, as_pandas, exact_values
+from skglmmboot._design.table import Table
 from skglmmboot._solver.algebra.operators import Grouping, combine_codes
 from skglmmboot._typing import Array
 
@@ -72,6 +73,11 @@ def labels_from_argument(groups: Any, n_rows: int) -> list[Labels]:
                 "groups must hold one label per row, or one column of labels per "
                 f"factor; got {groups!r:.80}. To name columns of X, use the "
                 "estimator's groups parameter."
+            )
+        if values.ndim == 2 and len(values) != n_rows == values.shape[1]:
+            raise ValueError(
+                "groups has a row per factor, but needs a column per factor. Pass a "
+                "data frame, a dict of columns, or np.column_stack([first, second])."
             )
         name = getattr(groups, "name", None)
         named = [(name, column) for column in values.reshape(len(values), -1).T]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skglmmboot._design.containers import exact_values
 from skglmmboot._design.messages import counted, listed, warn
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import LabelWarning
@@ -15,6 +16,8 @@ from skglmmboot.exceptions import LabelWarning
 
 def encode(labels: Any, name: str) -> tuple[Array, Array]:
     """Return codes and sorted levels, whatever container the labels came in."""
+    if isinstance(labels.dtype, pd.ArrowDtype):
+        labels = exact_values(pd.Series(labels))
     if isinstance(labels, pd.Series | pd.Index):
         labels = labels.values if isinstance(labels.dtype, np.dtype) else labels.array
     if labels.dtype.kind == "f":

@@ -22,9 +22,17 @@ def max_elements() -> int:
     return max(1, min(_CACHED_ELEMENTS, max_numbers() // _LIVE_ARRAYS))
 
 
-def require_memory(n_numbers: float, subject: str, remedy: str) -> None:
-    """Refuse work whose arrays outgrow both the input and ``working_memory``."""
-    limit, needed = get_config()["working_memory"], 8 * n_numbers / _MIB
+def require_memory(
+    n_numbers: float, subject: str, remedy: str, least_limit: float = 0
+) -> None:
+    """Refuse work whose arrays outgrow both the input and ``working_memory``.
+
+    Results, which cannot be worked through in blocks, get a ``least_limit`` in MiB.
+    """
+    limit, needed = (
+        max(get_config()["working_memory"], least_limit),
+        8 * n_numbers / _MIB,
+    )
     if needed > limit:
         raise DesignTooLargeError(
             f"{subject} needs about {needed:,.0f} MiB of memory, over the limit of "

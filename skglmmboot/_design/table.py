@@ -10,42 +10,10 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from skglmmboot._design.checks import as_floats, holds_text, is_integer, require_finite
+from skglmmboot._design.containers import as_pandas, exact_values
 from skglmmboot._design.limits import require_memory
 from skglmmboot._design.messages import listed
-from skglmmboot._typing import Array, Metadata
-
-
-def as_pandas(data: Any) -> Any:
-    """Turn a polars or Arrow table into a pandas one; leave anything else alone."""
-    if not hasattr(type(data), "schema"):
-        return data
-    names = getattr(data, "column_names", None) or data.columns
-    return pd.DataFrame({name: exact_values(data[name]) for name in names})
-
-
-def exact_values(data: Any) -> Array:
-    """Convert to an array without turning numbers to text or integers to floats."""
-    if isinstance(data, list | tuple):
-        return np.array(data, dtype=object)
-    if np.ma.isMaskedArray(data):
-        return np.where(np.ma.getmaskarray(data), None, data.data)  # type: ignore[call-overload]
-    return np.asarray(data)
-
-
-def take_rows(X: Any, rows: Array | slice) -> Any:
-    if isinstance(X, pd.DataFrame | pd.Series):
-        return X.iloc[rows].reset_index(drop=True)
-    return X.tocsr()[rows] if sparse.issparse(X) else X[rows]
-
-
-def take_metadata(metadata: Metadata, n_rows: int, rows: Array | slice) -> Metadata:
-    """Take rows of the entries that have a value per row; keep the others whole."""
-    return {
-        name: take_rows(np.array(value) if isinstance(value, list) else value, rows)
-        if np.shape(value)[:1] == (n_rows,)  # type: ignore[call-overload]
-        else value
-        for name, value in metadata.items()
-    }
+from skglmmboot._typing import Array
 
 
 class Table:
@@ -59,6 +27,11 @@ class Table:
         self.names: list[object] = []
         if isinstance(self.data, pd.DataFrame):
             self.names = self.data.columns.tolist()
+            # scikit-learn ignores names of a subclass of str, such as NumPy's.
+            kinds = set(map(type, self.names))
+            if kinds - {str} and all(issubclass(kind, str) for kind in kinds):
+                self.names = list(map(str, self.names))
+                self.data = self.data.set_axis(self.names, axis=1)
         elif sparse.issparse(X):
             self.data = X if X.format in ("csr", "csc") else X.tocsr()
         else:
@@ -74,13 +47,6 @@ class Table:
 
     def is_named(self, position: int) -> bool:
         return bool(self.names) and isinstance(self.names[position], str)
-
-    def describe_to(self, estimator: Any) -> None:
-        """Set the attributes by which scikit-learn checks later input."""
-        estimator.n_features_in_ = self.n_columns
-        vars(estimator).pop("feature_names_in_", None)
-        if self.names and all(map(self.is_named, range(self.n_columns))):
-            estimator.feature_names_in_ = np.array(self.names, dtype=object)
 
     def position(self, column: Any, argument: str) -> int:
         """Find a column that ``argument`` gives by name or by position."""
@@ -131,12 +97,7 @@ class Table:
             if values.dtype.kind == "c":
                 raise ValueError("Complex data not supported in X.")
             if sparse.issparse(values):
-                require_memory(
-                    3.0 * self.n_rows * len(positions),
-                    f"A dense copy of sparse X ({self.n_rows:,} x {len(positions):,})",
-                    "Pass a many-level category through groups instead of one-hot "
-                    "columns",
-                )
+                self._require_dense_memory(len(positions))
                 values = values.toarray()
             if values.dtype.kind not in "fiub":
                 self._refuse_text([holds_text(c) for c in values.T], positions)
@@ -151,9 +112,10 @@ class Table:
         dtypes = frame.dtypes.tolist()
         if all(isinstance(d, np.dtype) and d.kind in "fiub" for d in dtypes):
             return frame.to_numpy(dtype=np.float64)
+        self._require_dense_memory(sum(isinstance(d, pd.SparseDtype) for d in dtypes))
         if any(dtype.kind == "c" for dtype in dtypes):
             raise ValueError("Complex data not supported in X.")
-        columns = [column.to_numpy() for _, column in frame.items()]
+        columns = [exact_values(column) for _, column in frame.items()]
         is_text = [
             isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype | pd.IntervalDtype)
             or dtype.kind in "Mm"
@@ -162,6 +124,13 @@ class Table:
         ]
         self._refuse_text(is_text, positions)
         return np.column_stack([as_floats(column) for column in columns])
+
+    def _require_dense_memory(self, n_columns: int) -> None:
+        require_memory(
+            3.0 * self.n_rows * n_columns,
+            f"A dense copy of sparse X ({self.n_rows:,} x {n_columns:,})",
+            "Pass a many-level category through groups instead of one-hot columns",
+        )
 
     def _refuse_text(self, is_text: Sequence[bool], positions: Sequence[int]) -> None:
         if any(is_text):

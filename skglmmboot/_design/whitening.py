@@ -12,6 +12,8 @@ _ALIASED = 3e-7
 # Above this share, a Cholesky factor of the correlations is accurate enough.
 _WELL_CONDITIONED = 1e-3
 _CONSTANT = 1e-13
+# The variance of a smaller column's coefficient would overflow.
+_SMALLEST = 1e-140
 _STRIP_ROWS = 16_384
 
 
@@ -40,7 +42,7 @@ def standardize(columns: Array, shares: Array, centre: bool) -> tuple[Array, Arr
         columns -= mean[:, None]
         shift += mean
     scale = np.sqrt(np.einsum("ji,ji,i->j", columns, columns, shares))
-    scale[scale <= _CONSTANT] = np.inf
+    scale[(scale <= _CONSTANT) | (magnitude < _SMALLEST)] = np.inf
     columns /= scale[:, None]
     return shift * magnitude, scale * magnitude
 
@@ -70,7 +72,7 @@ def whiten(X: Array, weights: Array, fit_intercept: bool, alpha: float) -> White
         for strip in strips:
             rows = (terms[:, strip] * np.sqrt(shares[strip])).T
             triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
-        kept = _independent_columns(triangle)
+        kept = independent_columns(triangle)
         triangle = np.linalg.qr(triangle[:, kept], mode="r")
     rotation = np.zeros((n_terms, len(kept)))
     from_terms = np.zeros((len(kept), n_terms))
@@ -88,9 +90,9 @@ def whiten(X: Array, weights: Array, fit_intercept: bool, alpha: float) -> White
     return Whitened(terms[: len(kept)], to_terms, from_terms, aliased, penalty)
 
 
-def _independent_columns(matrix: Array) -> Array:
+def independent_columns(matrix: Array) -> Array:
     """Keep, from the left, each column that adds a direction."""
-    basis = np.empty((len(matrix), len(matrix)))
+    basis = np.empty((min(matrix.shape), len(matrix)))
     kept: list[int] = []
     for index, column in enumerate(matrix.T):
         known = basis[: len(kept)]

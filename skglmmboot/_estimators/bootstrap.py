@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -205,10 +205,13 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         settings = shared.read_settings(self, BootstrapSettings)
         settings.check()
         params.update(groups=groups, sample_weight=sample_weight, offset=offset)
-        estimator = clone(self._template())
+        estimator = wrapped.refittable_clone(self._template())
+        columns = wrapped.raw_columns(estimator, X)
         full = wrapped.fit_fully(estimator, X, y, params)
         method = settings.resolve_method(full.last_step)
         plan = settings.plan(full.dataset)
+        n_entries = sum(c.size for c in full.model.covariances) if full.model else 0
+        settings.require_memory(len(full.terms.params), n_entries, len(plan.schemes))
         described = identity.identify(self._template(), X, full, plan, self.studentize)
         seeds = [(settings.seed(), 0)]
         finished: list[Replicates] = []
@@ -226,7 +229,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         validate_data(self, X, skip_check_array=True)
         self.estimator_, self.method_ = estimator, method
         self._identity, self._seeds = described, seeds
-        self._columns = wrapped.raw_columns(estimator, X)
+        self._columns = columns
         self._store_full_fit(full, plan, clusters)
         warn_of(self._design_diagnostics)
 

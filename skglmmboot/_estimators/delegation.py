@@ -7,7 +7,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from skglmmboot._design.checks import require_fraction
-from skglmmboot._design.columns import ColumnSummary
+from skglmmboot._design.columns import RawColumns
 from skglmmboot._design.messages import as_diagnostics, warn_of
 from skglmmboot._estimators import routing, wrapped
 from skglmmboot._inference.record import Inference
@@ -88,7 +88,7 @@ def with_input_tags(tags: Tags, estimator: object) -> Tags:
 def analyse(
     estimator: object,
     inference: Inference,
-    columns: list[ColumnSummary] | None,
+    columns: RawColumns | None,
     level: float | None,
     own_level: float,
 ) -> Analysis:

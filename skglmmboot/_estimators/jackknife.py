@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -137,7 +137,8 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         """
         shared.read_settings(self, InferenceSettings).check()
         params.update(groups=groups, sample_weight=sample_weight, offset=offset)
-        estimator = clone(self._template())
+        estimator = wrapped.refittable_clone(self._template())
+        columns = wrapped.raw_columns(estimator, X)
         full = wrapped.fit_fully(estimator, X, y, params)
         factors = procedure.choose_factors(self.leave_out, full.dataset)
         run = partial(run_refits, self.n_jobs, self.verbose)
@@ -158,7 +159,7 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self._labels = list(map(full.level_labels, factors))
         self._shifts = [shifts.params for shifts in outcome.shifts.values()]
         self._is_refitted = outcome.is_refitted
-        self._columns = wrapped.raw_columns(estimator, X)
+        self._columns = columns
         self._confidence_level = self.confidence_level
         self._format_version = shared.FORMAT_VERSION
         self.conf_int_, self.pvalues_, _ = self._record().of_terms(

@@ -14,9 +14,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skglmmboot._design.columns import binary_columns
 from skglmmboot._design.dataset import read_dataset
+from skglmmboot._design.dummies import find_dummy_sets
 from skglmmboot._design.messages import as_diagnostics, warn_of
 from skglmmboot._design.table import Table
-from skglmmboot._estimators import shared
+from skglmmboot._estimators import migrations, shared
 from skglmmboot._model.diagnostics import diagnose_fit
 from skglmmboot._model.factors import FittedFactor, fitted_factors
 from skglmmboot._model.fit import Fit, fit_model
@@ -26,6 +27,7 @@ from skglmmboot._model.record import FittedModel
 from skglmmboot._model.settings import Settings
 from skglmmboot._model.terms import Terms, term_names
 from skglmmboot._readings.analysis import Analysis
+from skglmmboot._readings.coefficients import column_importances
 from skglmmboot._typing import Array
 
 
@@ -42,7 +44,8 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         Columns of X, by name or position, that hold group labels and so are not
         features. A tuple inside the list is their combination, for nesting:
         ``["school", ("school", "class")]`` makes the factors ``"school"`` and
-        ``"school:class"``. With ``None`` labels come through ``fit(groups=...)``.
+        ``"school:class"``. A bare tuple is read as a list, and so gives crossed
+        factors. With ``None`` labels come through ``fit(groups=...)``.
         ``[]`` fits no random effects.
     random_slopes : list, dict or None, default=None
         Features, by name or by position in X, that get a random slope: a list for
@@ -79,6 +82,9 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         Coefficients of the features; label columns have none.
     intercept_ : float
         The intercept, 0.0 if none is fitted.
+    feature_importances_ : ndarray of shape (n_features_in_,)
+        For feature selectors, since ``coef_`` skips label columns: each column's
+        absolute z value. Label columns rank above all others, so that they are kept.
     term_names_ : ndarray of shape (n_terms,)
         The intercept, if fitted, and then the features: the order of all term arrays.
     params_ : ndarray of shape (n_terms,)
@@ -102,7 +108,9 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
     pearson_dispersion_ : float
         The Pearson statistic over the effective residual degrees of freedom.
     log_likelihood_ : float
-        The maximised quasi-log-likelihood, without penalty or constant terms.
+        The maximised quasi-log-likelihood, without penalty or constant terms. It
+        compares models only at one fixed dispersion, since an estimated one absorbs
+        any lack of fit: refit the smaller with ``dispersion=larger.dispersion_``.
     bounds_ : (float, float)
         The range of y.
     n_iter_ : int
@@ -212,7 +220,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         table = Table(X, groups is not None)
         dataset = read_dataset(table, y, self.groups, groups, sample_weight, offset)
         fit = fit_model(settings, dataset)
-        table.describe_to(self)
+        validate_data(self, table.data, skip_check_array=True)
         self._store(fit)
         self.diagnostics_ = as_diagnostics(diagnose_fit(self._model(), fit))
         warn_of(self.diagnostics_)
@@ -236,8 +244,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self.robust_standard_errors_ = np.sqrt(estimates.robust_variances[0]) * mask
         self.clustered_by_ = fit.cluster.name if fit.cluster else "rows"
 
-        coded = dataset.factors[: len(spec.slopes)]
-        factors = fitted_factors(coded, spec.slopes, names, design, solution)
+        factors = fitted_factors(fit, names)
         self._factors = [vars(factor) for factor in factors]
         self.random_covariance_ = {
             f.name: estimates.random_covariances[i][0] for i, f in enumerate(factors)
@@ -251,6 +258,8 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self._feature_positions = dataset.feature_positions
         self._has_offset = dataset.offset is not None and bool(dataset.offset.any())
         self._is_binary = binary_columns(fit.features)
+        binary = np.flatnonzero(self._is_binary).tolist()
+        self._dummy_sets = find_dummy_sets(fit.features[:, binary], binary, names)
         self.bounds_ = fit.bounds
         self.diagnostics_ = []
         self._format_version = shared.FORMAT_VERSION
@@ -278,6 +287,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             column_names=list(getattr(self, "feature_names_in_", [])),
             feature_positions=self._feature_positions,
             is_binary=self._is_binary,
+            dummy_sets=self._dummy_sets,
             check_columns=check,
         )
 
@@ -289,6 +299,11 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
     def random_effects_(self) -> dict[str, pd.DataFrame]:
         """Each factor's conditional modes: a row per level, a column per effect."""
         return {factor.name: factor.table() for factor in self._model().factors}
+
+    @property
+    def feature_importances_(self) -> Array:
+        """The absolute z value of each column of X; label columns rank above all."""
+        return column_importances(self._model())
 
     def predict(
         self, X: Any, groups: Any = None, offset: Any = None, kind: str = "conditional"
@@ -388,6 +403,9 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             for method in (request.fit, request.predict, request.score):
                 method.add_request(param="groups", alias=False)
         return request
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrations.migrate_regressor(state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

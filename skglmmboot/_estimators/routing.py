@@ -82,15 +82,11 @@ def _requests(step: object, method: str) -> Metadata:
     return found
 
 
-def deliver(
-    estimator: object, method: str, X: object, metadata: Metadata, y: object = None
-) -> tuple[object, Metadata]:
-    """Return the X and the keywords that the last step's method is to be called with.
-
-    For ``"fit"`` this fits the transformers, in place.
-    """
-    given = {name: value for name, value in metadata.items() if value is not None}
-    step, used = last_step(estimator), set[str]()
+def transform(
+    estimator: object, method: str, X: object, given: Metadata, y: object = None
+) -> tuple[object, set[str]]:
+    """Run X through the transformers, and tell which metadata they took."""
+    used: set[str] = set()
     for pipeline in _pipelines(estimator):
         head = copy.copy(pipeline)
         head.steps = [*pipeline.steps[:-1], (pipeline.steps[-1][0], _Outlet())]
@@ -101,7 +97,18 @@ def deliver(
             pipeline.steps = [*head.steps[:-1], pipeline.steps[-1]]
         else:
             X = head.predict(X, **params)
+    return X, used
 
+
+def deliver(
+    estimator: object, method: str, X: object, metadata: Metadata, y: object = None
+) -> tuple[object, Metadata]:
+    """Return the X and the keywords that the last step's method is to be called with.
+
+    For ``"fit"`` this fits the transformers, in place.
+    """
+    given = {name: value for name, value in metadata.items() if value is not None}
+    step, (X, used) = last_step(estimator), transform(estimator, method, X, given, y)
     routed = wanted = _requested(step, method, given)
     if wanted:
         mapping = MethodMapping().add(caller=method, callee=method)

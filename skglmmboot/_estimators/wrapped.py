@@ -5,8 +5,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
-from skglmmboot._design.columns import ColumnSummary, summarize_columns
+from skglmmboot._design.columns import RawColumns, summarize_columns
 from skglmmboot._design.dataset import read_dataset
 from skglmmboot._design.table import Table
 from skglmmboot._estimators import routing
@@ -35,7 +36,7 @@ def transform_of(estimator: object) -> Transform | None:
     return deliver if routing.transformers(estimator) else None
 
 
-def raw_columns(estimator: object, X: object) -> list[ColumnSummary] | None:
+def raw_columns(estimator: object, X: object) -> RawColumns | None:
     """Describe the training data, where effects will need more than the model knows."""
     is_ours = isinstance(routing.last_step(estimator), Regressor)
     return summarize_columns(X) if is_ours and routing.transformers(estimator) else None
@@ -55,6 +56,26 @@ def analysis_of(estimator: Any, confidence_level: float | None = None) -> Analys
     # The columns that an inference describes are not those of a Pipeline around it.
     inner = analysis.transform or (lambda X, metadata: (X, metadata))
     return replace(analysis, transform=lambda *a: inner(*outer(*a)), columns=None)
+
+
+def refittable_clone(estimator: object) -> object:
+    """Clone an estimator, unless its last step could not be fitted anew."""
+    step = (
+        None
+        if getattr(estimator, "steps", True) == []
+        else routing.last_step(estimator)
+    )
+    if not hasattr(step, "fit"):
+        raise ValueError(
+            f"estimator must end in a model with coef_; it ends in {step!r}."
+        )
+    copy = clone(estimator)
+    if routing.last_step(copy) is step:
+        raise ValueError(
+            f"estimator cannot be refitted: a {type(step).__name__} keeps its fit, so "
+            "every interval would have no width. Pass the estimator inside it."
+        )
+    return copy
 
 
 def fit_fully(estimator: object, X: object, y: object, metadata: Metadata) -> FullFit:

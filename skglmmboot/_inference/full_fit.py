@@ -10,9 +10,10 @@ from scipy import sparse
 from sklearn import get_config
 from sklearn.base import clone
 
+from skglmmboot._design.containers import take_metadata, take_rows
 from skglmmboot._design.dataset import Dataset
 from skglmmboot._design.limits import max_numbers
-from skglmmboot._design.table import take_metadata, take_rows
+from skglmmboot._design.tails import tail_discounts
 from skglmmboot._design.whitening import whiten
 from skglmmboot._inference.refits.batched import BatchedJob
 from skglmmboot._inference.refits.cloned import ClonedJob, Refitter
@@ -166,7 +167,9 @@ class FullFit:
             )
         check: AliasCheck | ConstantCheck | None = constant_check
         if X is not None and not check:
-            white = whiten(X, self.dataset.weights, has_intercept, 0.0)
+            white = whiten(
+                X, self.dataset.weights * tail_discounts(X), has_intercept, 0.0
+            )
             check = AliasCheck(white.features, white.to_terms)
         return ClonedJob(
             self._refitter,

@@ -1,16 +1,26 @@
-"""What a single fit has to tell its user."""
+"""What a single fit has to tell its user.
+
+No message quotes a figure that changes from fit to fit, so that Python shows it once
+in a whole search.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
+from scipy.special import fdtrc
 
 from skglmmboot import exceptions
 from skglmmboot._design.messages import listed
+from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.fit import Fit
+from skglmmboot._model.identification import diagnose_identification
 from skglmmboot._model.record import FittedModel
+from skglmmboot._model.shrinkage import diagnose_fixed_dispersion
+from skglmmboot._typing import Array
 
-# A Pearson dispersion under this share of the assumed one is "well below" it.
-_UNDERDISPERSED = 0.75
+# The p-value under which a difference is plain.
+_PLAIN = 1e-3
 
 
 def diagnose_fit(model: FittedModel, fit: Fit) -> Iterator[Warning]:
@@ -39,15 +49,21 @@ def diagnose_fit(model: FittedModel, fit: Fit) -> Iterator[Warning]:
             "remove the column."
         )
     if not fit.solution.converged[0]:
+        cause = (
+            "it stopped making progress. Simplify the random effects, or set alpha > 0"
+        )
+        if fit.solution.n_iter[0] >= fit.options.max_iter:
+            cause = (
+                "it ran out of steps. Raise max_iter, or simplify the random effects"
+            )
         yield exceptions.ConvergenceWarning(
-            f"The fit did not converge in {fit.solution.n_iter[0]} iterations; its "
-            f"estimates are unreliable. Raise max_iter (now {fit.options.max_iter}), "
-            "or simplify the random effects."
+            f"The fit did not converge, so its estimates are unreliable: {cause}."
         )
     if model.factors:
+        yield from diagnose_identification(model, fit)
         yield from _diagnose_small_groups(model, fit)
-        if not fit.design.problem.is_binary:
-            yield from _diagnose_zero_variance(model)
+        yield from _diagnose_swallowed_columns(model, fit)
+        yield from diagnose_fixed_dispersion(model, fit)
 
 
 def _diagnose_small_groups(model: FittedModel, fit: Fit) -> Iterator[Warning]:
@@ -62,17 +78,16 @@ def _diagnose_small_groups(model: FittedModel, fit: Fit) -> Iterator[Warning]:
         has_trials = not is_estimated and dataset.weights.mean() >= 2
         if rows_per_level < 1.1 and not has_trials:
             yield exceptions.SmallGroupsWarning(
-                f"groups: {factor.name!r} has about one row per level "
-                f"({n_levels:,} levels in {len(dataset.y):,} rows), so "
-                "its variance is barely identified. Check that it holds labels and "
-                "not a continuous value or a row id."
+                f"groups: {factor.name!r} has about one row per level, so its variance "
+                "is barely identified. Check that it holds labels and not a continuous "
+                "value or a row id."
             )
         elif is_estimated and is_thin and not problem.is_binary:
             yield exceptions.SmallGroupsWarning(
-                f"groups: the levels of {factor.name!r} ({rows_per_level:.1f} rows "
-                'each) say too little for dispersion="estimate" to be trusted: the '
-                "random-effect SD may be off by more than 10%, and the coefficients "
-                "with it. Merge levels, drop random slopes, or collect more rows."
+                f"groups: the levels of {factor.name!r} say too little for "
+                'dispersion="estimate" to be trusted: the random-effect SD may be off '
+                "by more than 10%, and the coefficients with it. Merge levels, drop "
+                "random slopes, or collect more rows."
             )
 
 
@@ -82,22 +97,37 @@ def _is_too_thin(rows_per_effect: float, information: float) -> bool:
     return rows_per_effect < 1.9 or information < least
 
 
-def _diagnose_zero_variance(model: FittedModel) -> Iterator[Warning]:
-    ratio = model.pearson_dispersion / model.dispersion
-    # Without any noise there is no dispersion to estimate.
-    if model.settings.estimates_dispersion or not 1e-12 < ratio < _UNDERDISPERSED:
-        return
-    at_zero = [
-        f"{name} of {factor.name}"
-        for factor, covariance in zip(model.factors, model.covariances, strict=True)
-        for name, variance in zip(factor.effect_names, np.diag(covariance), strict=True)
-        if variance == 0
-    ]
-    if at_zero:
-        yield exceptions.DispersionWarning(
-            f"The variance of the random {listed(at_zero)} is estimated at zero, while "
-            f"the Pearson dispersion is {model.pearson_dispersion:.2g}, well below "
-            f"the assumed {model.dispersion:g}. Real differences between groups can "
-            "then pass for noise, which pulls every coefficient towards zero. Set "
-            'dispersion="estimate".'
-        )
+def _diagnose_swallowed_columns(model: FittedModel, fit: Fit) -> Iterator[Warning]:
+    """Find a column that is only part of a combination, whose levels differ by it."""
+    used = {f.positions[0] for f in model.factors if len(f.positions) == 1}
+    used.update(model.feature_positions)
+    for factor, covariance in zip(model.factors, model.covariances, strict=True):
+        for position, labels in zip(factor.positions, factor.levels, strict=False):
+            if position not in used and _differ_by(labels, factor, covariance, model):
+                name = fit.dataset.table.name(position)
+                yield exceptions.LabelWarning(
+                    f"groups: {name!r} is named only inside {factor.name!r}, so it is "
+                    "neither a feature nor a factor, yet the outcome plainly differs "
+                    "by it. Add a copy of it as a feature, or name it in groups too."
+                )
+
+
+def _differ_by(
+    labels: Array, factor: FittedFactor, covariance: Array, model: FittedModel
+) -> bool:
+    """Run a one-way analysis of variance on the levels' own intercepts."""
+    codes, distinct = pd.factorize(labels)
+    between_dof, within_dof = len(distinct) - 1, len(codes) - len(distinct)
+    information = np.maximum(factor.information[:, 0, 0], 1e-150)
+    variance = factor.standardized(covariance)[0, 0]
+    weights, own = (
+        1.0 / (variance + model.dispersion / information),
+        factor.score[:, 0] / information,
+    )
+    means = (np.bincount(codes, weights * own) / np.bincount(codes, weights))[codes]
+    between = weights @ (means - np.average(own, weights=weights)) ** 2
+    within = weights @ (own - means) ** 2
+    if not (between_dof and within_dof and within):
+        return False
+    statistic = between / between_dof / (within / within_dof)
+    return fdtrc(between_dof, within_dof, statistic) < _PLAIN

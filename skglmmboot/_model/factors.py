@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from skglmmboot._design.design import Design
-from skglmmboot._design.factors import CodedFactor
+from skglmmboot._model.fit import Fit
 from skglmmboot._solver.algebra.layout import Roots
-from skglmmboot._solver.search.newton import Solution
 from skglmmboot._typing import Array
 
 
@@ -41,6 +39,8 @@ class FittedFactor:
 
     def standardized(self, covariance: Array) -> Array:
         """Put covariance matrices on the scale of the information."""
+        if len(self.to_effects) == 1:
+            return covariance / self.to_effects**2
         to_standard = np.linalg.pinv(self.to_effects, rcond=0.0)
         return to_standard @ covariance @ to_standard.T
 
@@ -55,30 +55,21 @@ class FittedFactor:
         return pd.DataFrame(self.effects, index, self.effect_names, copy=True)
 
 
-def fitted_factors(
-    factors: Sequence[CodedFactor],
-    slopes: Sequence[list[int]],
-    feature_names: Sequence[str],
-    design: Design,
-    solution: Solution,
-) -> list[FittedFactor]:
+def fitted_factors(fit: Fit, feature_names: Sequence[str]) -> list[FittedFactor]:
+    design, solution, slopes = fit.design, fit.solution, fit.spec.slopes
     problem, structure = design.problem, design.problem.structure
     if not structure.factors:
         return []
     roots = Roots(structure.layout, solution.params[0, problem.n_terms :, None, None])
     effects = roots.scale(solution.u[0, :, None, None])
     effect_slopes = roots.scale(solution.mode_slopes[0, :, : problem.n_terms, None])
-    predictor = structure.design.to_rows(effects)
-    if problem.rows.offset is not None:
-        predictor += problem.rows.offset
-    fixed = solution.params[0, : problem.n_terms] @ problem.rows.features
-    mean = expit(predictor.ravel() + fixed)
+    mean = expit(fit.linear_predictor())
     variance = problem.rows.weights.ravel() * mean * (1.0 - mean)
     residuals = problem.rows.weights * (problem.rows.y - mean[:, None, None])
     z_residual = structure.design.from_rows(residuals)
 
     states = []
-    for index, factor in enumerate(factors):
+    for index, factor in enumerate(fit.dataset.factors):
         position, to_effects = design.solver_order[index], design.to_effects[index]
         segment = structure.layout.segments[position]
         columns, codes = structure.factors[position].columns.T, factor.grouping.index

@@ -9,15 +9,22 @@ from skglmmboot._design.dataset import Dataset
 from skglmmboot._design.design import Design
 from skglmmboot._design.factors import CodedFactor
 from skglmmboot._design.limits import max_elements
+from skglmmboot._design.tails import pulled_in, tail_discounts
 from skglmmboot._model.settings import Settings, resolve_cluster, resolve_outcome
 from skglmmboot._solver.algebra.copies import Copier
+from skglmmboot._solver.algebra.layout import Roots
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._solver.objective.hessian import hessian
 from skglmmboot._solver.objective.sandwich import Clusters, score_covariance
 from skglmmboot._solver.search.newton import Options, Solution, solve
-from skglmmboot._solver.search.start import cold_start
+from skglmmboot._solver.search.start import Start, cold_start
 from skglmmboot._solver.sums.problem import Batch
 from skglmmboot._typing import Array
+
+# Beyond this many logits on its own side, a row at a bound is fitted exactly.
+_EXACT_LOGITS = 40.0
+# The solver's ridge is felt when it is this share of a direction's information.
+_RIDGE_SHARE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -33,16 +40,32 @@ class Fit:
     data: Batch
     options: Options
     solution: Solution
+    discounts: Array | None  # of far rows, if the coordinates were chosen with any
+
+    def linear_predictor(self) -> Array:
+        problem, (params, u) = self.design.problem, self.solution[:2]
+        roots = Roots(
+            problem.structure.layout, params[0, problem.n_terms :, None, None]
+        )
+        predictor = problem.structure.design.to_rows(roots.scale(u[0, :, None, None]))
+        if problem.rows.offset is not None:
+            predictor += problem.rows.offset
+        return predictor.ravel() + params[0, : problem.n_terms] @ problem.rows.features
 
     def with_estimated_dispersion(self) -> "Fit":
         problem = replace(self.design.problem, dispersion=None)
         data = replace(self.data, problem=problem)
+        start = (
+            cold_start(problem)
+            if self.discounts is None
+            else _restart(self, replace(self.design, problem=problem), self.discounts)
+        )
         return replace(
             self,
             spec=replace(self.spec, dispersion=None),
             design=replace(self.design, problem=problem),
             data=data,
-            solution=solve(data, cold_start(problem), self.options),
+            solution=solve(data, start, self.options),
         )
 
     @np.errstate(all="ignore")
@@ -63,12 +86,73 @@ def fit_model(settings: Settings, dataset: Dataset) -> Fit:
     cluster = resolve_cluster(settings.cluster_by, dataset)
     groupings = [factor.grouping for factor in dataset.factors[: len(spec.slopes)]]
     X = dataset.features()
-    design = build_design(X, y, dataset.weights, dataset.offset, groupings, spec)
-    problem = design.problem
-    data = Batch.of(problem, Copier(problem.structure, [], len(y)).copies([]))
     options = Options(settings.tol, settings.max_iter, max_elements())
-    solution = solve(data, cold_start(problem), options, _clusters(design, cluster))
-    return Fit(dataset, X, bounds, spec, cluster, design, data, options, solution)
+
+    def solved(features: Array, discounts: Array | None = None) -> Fit:
+        arguments = features, y, dataset.weights, dataset.offset, groupings, spec
+        design = build_design(*arguments, 1.0 if discounts is None else discounts)
+        problem = design.problem
+        start = (
+            cold_start(problem)
+            if discounts is None
+            else _restart(fit, design, discounts)
+        )
+        data = Batch.of(problem, Copier(problem.structure, [], len(y)).copies([]))
+        solution = solve(data, start, options, _clusters(design, cluster))
+        return Fit(
+            dataset,
+            X,
+            bounds,
+            spec,
+            cluster,
+            design,
+            data,
+            options,
+            solution,
+            discounts,
+        )
+
+    fit = solved(X)
+    if not _may_be_misscaled(fit) or (discounts := tail_discounts(X)).min() == 1:
+        return fit
+    # Sums would lose their digits to the farthest rows. If those are fitted exactly
+    # when nearer, they are also where they stand, and the two fits are the same.
+    nearer, moved = pulled_in(X, y * (1.0 - y) == 0)
+    if moved.any():
+        trial = solved(nearer, tail_discounts(nearer))
+        if (trial.linear_predictor() * (2.0 * y - 1.0))[moved].min() > _EXACT_LOGITS:
+            return trial
+    return solved(X, discounts)
+
+
+def _may_be_misscaled(fit: Fit) -> bool:
+    """Tell whether far values could be making terms look separated, or aliased.
+
+    They set their columns' scales, yet once fitted exactly they hold no information.
+    """
+    problem, solution = fit.design.problem, fit.solution
+    variances = solution.covariance_root[0, : problem.n_terms] ** 2
+    is_firm = solution.converged[0] and variances.sum() * problem.ridge < _RIDGE_SHARE
+    return not is_firm or bool(fit.design.terms.aliased.any())
+
+
+def _restart(fit: Fit, design: Design, discounts: Array) -> Start:
+    """Start as for the discounted rows, unless that puts far rows on the wrong side."""
+    rows = design.problem.rows
+    discounted = replace(rows, weights=rows.weights * discounts[:, None, None])
+    start = cold_start(replace(design.problem, rows=discounted))
+    coefficients = start.position.params[0, : len(rows.features)]
+    earlier = design.terms.from_terms @ fit.design.estimates(fit.solution).params[0]
+
+    def loss(values: Array) -> float:
+        predictor = values @ rows.features
+        return rows.weights.ravel() @ (
+            np.logaddexp(0.0, predictor) - rows.y.ravel() * predictor
+        )
+
+    if loss(earlier) < loss(coefficients):
+        coefficients[:] = earlier
+    return start
 
 
 def _clusters(design: Design, cluster: CodedFactor | None) -> Clusters:

@@ -44,7 +44,7 @@ def _read_table(
     model: FittedModel, X: object, needs_labels: bool
 ) -> tuple[Table, dict[int, int], Array]:
     table = Table(X, not model.feature_positions)
-    positions = _column_positions(model, X, table, needs_labels)
+    positions = _column_positions(model, table, needs_labels)
     features = table.numbers([positions[p] for p in model.feature_positions])
     return table, positions, features
 
@@ -83,7 +83,7 @@ def read_rows(
 
 
 def _column_positions(
-    model: FittedModel, X: object, table: Table, needs_labels: bool
+    model: FittedModel, table: Table, needs_labels: bool
 ) -> dict[int, int]:
     """Map positions in the training X to positions in this one."""
     features, width = model.feature_positions, model.n_columns
@@ -95,7 +95,7 @@ def _column_positions(
                 return {p: table.names.index(fitted[p]) for p in needed}
         elif not needs_labels and table.n_columns == len(features):
             return {position: index for index, position in enumerate(features)}
-    model.check_columns(X)
+    model.check_columns(table.data)
     return {position: position for position in range(width)}
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from skglmmboot._design.dummies import DummySet
 from skglmmboot._design.messages import Diagnostic
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.settings import Settings
@@ -31,4 +32,5 @@ class FittedModel:
     column_names: list[str]  # empty if X had none
     feature_positions: list[int]
     is_binary: Array  # per feature
+    dummy_sets: list[DummySet] | None  # among the features; None if unknown
     check_columns: Callable[[object], object]  # scikit-learn's test of names and width

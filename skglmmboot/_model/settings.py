@@ -13,6 +13,9 @@ from skglmmboot._design.dataset import Dataset
 from skglmmboot._design.factors import CodedFactor, find_factor, largest_entropy
 from skglmmboot._typing import Array
 
+# Squares of smaller proportions would underflow.
+_ZERO = 1e-100
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -126,7 +129,7 @@ def resolve_outcome(bounds: Any, y: Array) -> tuple[tuple[float, float], Array]:
         bounds = (y.min(), y.max())
     bounds = checks.read_bounds(bounds)
     proportions = checks.to_proportions(y, bounds)
-    if proportions.max() == 0 or proportions.min() == 1:
+    if proportions.max() < _ZERO or proportions.min() == 1:
         raise ValueError(
             f"y is constant: all its values are {y[0]:g}, on a bound, where the logit "
             "is infinite. The model needs some values away from that bound."

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from skglmmboot._design.columns import ColumnSummary
+from skglmmboot._design.columns import RawColumns
+from skglmmboot._design.containers import private_copy
 from skglmmboot._inference.record import Inference
 from skglmmboot._model.new_rows import NewRows, read_rows
 from skglmmboot._model.prediction import Draws
@@ -26,7 +27,7 @@ class Analysis:
     inference: Inference | None = None
     level: float = 0.0
     transform: Transform | None = None  # None without transformers
-    columns: list[ColumnSummary] | None = None  # of the raw training data, if kept
+    columns: RawColumns | None = None  # of the raw training data, if kept
 
     @property
     def model(self) -> FittedModel:
@@ -53,7 +54,9 @@ class Analysis:
         return self.inference
 
     def read(self, X: object, metadata: Metadata, kind: str) -> NewRows:
-        X, given = self.transform(X, metadata) if self.transform else (X, metadata)
+        given = metadata
+        if self.transform:
+            X, given = self.transform(private_copy(X), metadata)
         return read_rows(self.model, X, given.get("groups"), given.get("offset"), kind)
 
     @cached_property

@@ -10,8 +10,10 @@ from skglmmboot._design import checks
 from skglmmboot._model.prediction import Predictor
 from skglmmboot._readings import evaluation
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.inputs import Inputs, find_variable
+from skglmmboot._readings.inputs import Inputs
 from skglmmboot._readings.marginal import COLUMNS
+from skglmmboot._readings.ties import warn_of_ties
+from skglmmboot._readings.variables import find_variable, find_variables
 from skglmmboot._typing import Array, Metadata
 
 
@@ -43,7 +45,9 @@ def effect_curve(
     checks.require_count("max_rows", max_rows)
     rows = analysis.read(X, metadata, kind)
     inputs = Inputs.of(analysis, X, metadata, rows.features)
-    variable = find_variable(feature, inputs.variables({}), X, "feature")
+    variables = find_variables(inputs, {})
+    variable = find_variable(feature, variables, X, "feature")
+    warn_of_ties(inputs, variables, [variable.name])
     if checks.is_integer(grid):
         checks.require_count("grid", grid, 2)
         if variable.levels:
@@ -55,7 +59,7 @@ def effect_curve(
     chosen = np.random.default_rng(0).permutation(len(order))[:max_rows]
     order = order[np.sort(chosen)]
     inputs = inputs.take(order)
-    settings = np.array([inputs.setting(variable.position, v).features for v in grid])
+    settings = np.array([variable.set_in(inputs, v).features for v in grid])
     involved = np.ptp(settings, axis=0).any(axis=0)
 
     def means(predictor: Predictor, tile: slice) -> Iterator[Array]:

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from skglmmboot._design import checks
+from skglmmboot._model.record import FittedModel
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._typing import Array
 
@@ -68,3 +69,13 @@ def proportion_change(
 
     change = _read(analysis, lambda beta: new(beta) - baseline)
     return _beside(change, _read(analysis, new), "new")
+
+
+def column_importances(model: FittedModel) -> Array:
+    terms, features = model.terms, model.terms.features
+    sizes = np.nan_to_num(np.abs(terms.params / terms.errors)[features])
+    # A separated term predicts perfectly, though it has no standard error.
+    sizes[model.separated[features]] = sizes.max(initial=0.0) + 1.0
+    importances = np.full(model.n_columns, sizes.max(initial=0.0) + 1.0)
+    importances[model.feature_positions] = sizes
+    return importances

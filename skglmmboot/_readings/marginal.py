@@ -1,6 +1,6 @@
 """Marginal effects: how the expected outcome changes with each input column."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -14,12 +14,21 @@ from skglmmboot._model.new_rows import NewRows
 from skglmmboot._model.prediction import Predictor
 from skglmmboot._readings import evaluation
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.inputs import Inputs, Variable, find_variable
+from skglmmboot._readings.inputs import Inputs
+from skglmmboot._readings.tangents import tangent
+from skglmmboot._readings.ties import warn_of_ties
+from skglmmboot._readings.variables import (
+    Variable,
+    find_variable,
+    find_variables,
+    set_all,
+)
 from skglmmboot._solver.algebra.operators import combine_codes
 from skglmmboot._typing import Array, Metadata
 
 COLUMNS = ["estimate", "lower", "upper", "p_value"]
 _MAX_CHUNK_NUMBERS = 8_000_000
+Settings = Sequence[tuple[Variable, object]]
 
 
 class _Changes:
@@ -36,9 +45,9 @@ class _Changes:
     @classmethod
     def of(cls, inputs: Inputs, variables: list[Variable]) -> "_Changes":
         moves = [
-            [inputs.setting(variable.position, v).features for v in variable.levels]
+            [variable.set_in(inputs, v).features for v in variable.levels]
             if variable.levels
-            else [inputs.tangent(variable)]
+            else [tangent(inputs, variable)]
             for variable in variables
         ]
         return cls(inputs.features, moves)
@@ -79,23 +88,22 @@ class _Effects:
         self._analysis, self._rows, self._inputs = analysis, rows, inputs
         self._variables = variables
         self.names = [name for variable in variables for name in variable.effect_names]
+        self._is_reference = [
+            v.reference == v.position for v in variables for _ in v.effect_names
+        ]
         self._involved = np.zeros((len(self.names), rows.features.shape[1]), dtype=bool)
 
-    def _chunks(
-        self, settings: Mapping[int, object]
-    ) -> Iterator[tuple[Array, _Changes]]:
+    def _chunks(self, settings: Settings) -> Iterator[tuple[Array, _Changes]]:
         order = evaluation.level_order(self._rows)
         per_row = 2 * self._involved.size + 1
         size = max(1, min(_MAX_CHUNK_NUMBERS, max_numbers() // 4) // per_row)
         for start in range(0, len(order), size):
-            inputs = self._inputs.take(order[start : start + size])
-            for position, value in settings.items():
-                inputs = inputs.setting(position, value)
+            inputs = set_all(self._inputs.take(order[start : start + size]), settings)
             changes = _Changes.of(inputs, self._variables)
             self._involved |= changes.involved
             yield order[start : start + size], changes
 
-    def average(self, shares: Array, settings: Mapping[int, object]) -> Array:
+    def average(self, shares: Array, settings: Settings) -> Array:
         analysis, rows = self._analysis, self._rows
         sums = sum(
             evaluation.weighted_sums(analysis, rows.take(chunk), changes, shares[chunk])
@@ -105,11 +113,11 @@ class _Effects:
 
     def at_mean(self, shares: Array) -> Array:
         """Continuous columns go to their means; the others are averaged as features."""
-        means = {}
+        means = []
         for variable in self._variables:
             if variable.levels is None:
                 x = np.ma.masked_invalid(self._inputs.numbers(variable.position))
-                means[variable.position] = float(np.ma.average(x, weights=shares))
+                means.append((variable, float(np.ma.average(x, weights=shares))))
         parts = [
             shares[rows]
             @ np.array([c.features, *(m for moves in c.moves for m in moves)])
@@ -134,7 +142,7 @@ class _Effects:
     def by_row(self) -> Array:
         width = len(COLUMNS) if self._analysis.inference else 1
         values = np.empty((len(self._rows.offset), len(self.names), width))
-        for rows, changes in self._chunks({}):
+        for rows, changes in self._chunks([]):
             taken = self._rows.take(rows)
             values[rows] = evaluation.by_row(self._analysis, taken, changes)
         return self._finish(values).reshape(-1, width)
@@ -143,7 +151,8 @@ class _Effects:
         """Convert to the units of y, and drop inference that rests on no estimate."""
         model, involved = self._analysis.model, self._involved
         features = model.terms.features
-        only_aliased = involved.any(axis=1) & ~(involved @ ~model.aliased[features])
+        moves = np.logical_or(involved.any(axis=1), self._is_reference)
+        only_aliased = moves & ~(involved @ ~model.aliased[features])
         values[..., :3] *= self._analysis.span
         values[..., only_aliased | (involved @ model.separated[features]), 1:] = np.nan
         return values
@@ -166,20 +175,19 @@ def marginal_effects(
     weights = checks.read_weights(sample_weight, len(rows.offset))
     shares = weights / weights.sum()
     inputs = Inputs.of(analysis, X, metadata, rows.features)
-    variables = inputs.variables(reference)
+    variables = find_variables(inputs, reference)
     if not variables:
         raise ValueError("X has no column that the model responds to.")
+    warn_of_ties(inputs, variables, [variable.name for variable in variables])
     effects = _Effects(analysis, rows, inputs, variables)
 
     outer: dict[str, Iterable[object]] = {}
     if isinstance(at, Mapping):
-        given = {
-            find_variable(k, variables, X, "at").position: v for k, v in at.items()
-        }
-        grids = [list(v) if np.ndim(v) else [v] for v in given.values()]
+        given = [find_variable(key, variables, X, "at") for key in at]
+        grids = [list(v) if np.ndim(v) else [v] for v in at.values()]
         for value in (value for grid in grids for value in grid):
             checks.require(not pd.isna(value), "at", "free of missing values", at)
-        settings = [dict(zip(given, point, strict=True)) for point in product(*grids)]
+        settings = [list(zip(given, point, strict=True)) for point in product(*grids)]
         values = np.vstack([effects.average(shares, setting) for setting in settings])
         outer = {str(key): grid for key, grid in at.items() if np.ndim(grid)}
     elif at == "rows":
@@ -187,7 +195,7 @@ def marginal_effects(
     elif at == "mean":
         values = effects.at_mean(shares)
     else:
-        values = effects.average(shares, {})
+        values = effects.average(shares, [])
     index = pd.Index(effects.names, name="feature")
     if outer:
         names = [*outer, "feature"]

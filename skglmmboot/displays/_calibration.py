@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from skglmmboot._design import checks
-from skglmmboot._estimators import routing
+from skglmmboot._estimators import unwrapping
 from skglmmboot._typing import Array
 from skglmmboot.displays._canvas import GUIDE, Display
 
@@ -61,7 +61,7 @@ class CalibrationDisplay(Display):
         display : CalibrationDisplay
         """
         given = {"groups": groups, "offset": offset, "kind": kind}
-        y_pred = routing.call(estimator, "predict", X, **given)
+        y_pred = unwrapping.predict(estimator, X, given)
         return cls.from_predictions(y, y_pred, **options)
 
     @classmethod

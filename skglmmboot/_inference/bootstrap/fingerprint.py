@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from skglmmboot._design.checks import is_number
+from skglmmboot._design.containers import as_pandas, exact_values
 from skglmmboot._design.dataset import Dataset
-from skglmmboot._design.table import as_pandas, exact_values
 from skglmmboot._typing import Array
 
 _INCIDENTAL = ("verbose", "n_jobs", "memory")

@@ -7,11 +7,15 @@ import numpy as np
 from skglmmboot._design import checks
 from skglmmboot._design.dataset import Dataset
 from skglmmboot._design.factors import find_factor, largest_entropy
+from skglmmboot._design.limits import require_memory
 from skglmmboot._inference.refits.plan import ROWS, Plan
 from skglmmboot._inference.settings import InferenceSettings
 
 _Source = np.random.RandomState | np.random.Generator | None
 Seed = int | _Source
+# Joining and sorting the replicates copies them.
+_LIVE_COPIES = 4
+_RESULTS_MIB = 16_384
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class BootstrapSettings(InferenceSettings):
         valid = state >= 0 if checks.is_integer(state) else isinstance(state, _Source)
         expected = "None, a non-negative integer, a RandomState or a Generator"
         checks.require(valid, "random_state", expected, state)
+        self.require_memory()
 
     def plan(self, dataset: Dataset) -> Plan:
         groupings = [factor.grouping for factor in dataset.factors]
@@ -56,6 +61,18 @@ class BootstrapSettings(InferenceSettings):
         expected = f"at most {n_draws}, the number of levels that a resample draws"
         checks.require(least <= n_draws, "min_unique_levels", expected, least)
         return plan
+
+    def require_memory(
+        self, n_terms: int = 1, n_entries: int = 0, n_schemes: int = 1
+    ) -> None:
+        """``n_entries`` counts the other numbers that are kept of each resample."""
+        per_resample = _LIVE_COPIES * (2 * n_terms + n_entries + 1)
+        require_memory(
+            float(self.n_resamples) * n_schemes * per_resample,
+            f"Keeping n_resamples={self.n_resamples:,} resamples",
+            "Lower n_resamples",
+            _RESULTS_MIB,
+        )
 
     def seed(self) -> int:
         if not isinstance(state := self.random_state, _Source):

@@ -6,6 +6,7 @@ import numpy as np
 
 from skglmmboot._inference.jackknife.spread import Expectation, Source
 from skglmmboot._inference.jackknife.working_model import WorkingModel
+from skglmmboot._inference.refits.lost_terms import shorten_far_rows
 from skglmmboot._model.fit import Fit
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
@@ -88,7 +89,10 @@ def leave_out(working: WorkingModel, grouping: Grouping, n_folds: int) -> LeftOu
 def _only_in(working: WorkingModel, rows: Array) -> Array:
     """Return the combinations of the features that are zero outside these rows."""
     data = working.problem.rows
-    X, shares = data.features, data.weights.ravel() / data.weights.sum()
+    X, shares = (
+        shorten_far_rows(data.features),
+        data.weights.ravel() / data.weights.sum(),
+    )
     outside = shares.copy()
     outside[rows] = 0.0
     values, vectors = np.linalg.eigh((X * outside) @ X.T)

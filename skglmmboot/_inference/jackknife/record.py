@@ -87,7 +87,8 @@ class Jackknife(Inference):
         estimates, probes, noisy = np.hsplit(values, [1, 1 + self._n_coordinates])
         gradients = (probes - estimates) / _STEP
         variances, dof = self.spread.variance(gradients)
-        total = variances + (noisy.var(axis=1) if noisy.size else 0.0)
+        # About the estimate, since an average over shrunken effects is also biased.
+        total = variances + ((noisy - estimates) ** 2).sum(axis=1) / _NOISE_DRAWS
         dof = dof / np.maximum(variances / np.maximum(total, 1e-300), 1e-3) ** 2
         total[self.spread.is_lost(gradients, _LOST_SHARE)] = np.nan
         limits = t_limits(estimates[:, 0], np.sqrt(total), dof, level)

@@ -1,7 +1,5 @@
 """The defining path: clone the estimator and fit it on each resample."""
 
-import threading
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,16 +10,14 @@ from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from skglmmboot._design.table import take_metadata, take_rows
+from skglmmboot._design.containers import take_metadata, take_rows
 from skglmmboot._inference.refits import replicates
 from skglmmboot._inference.refits.coefficients import read_errors, read_params
 from skglmmboot._inference.refits.lost_terms import AliasCheck, ConstantCheck
 from skglmmboot._inference.refits.plan import Scheme
 from skglmmboot._inference.refits.replicates import Replicates
+from skglmmboot._process import held_warnings
 from skglmmboot._typing import Array, Metadata
-
-# The warning filters belong to the whole process, so threads take turns with them.
-_WARNINGS_LOCK = threading.RLock()
 
 
 def format_labels(labels: list[Array], names: list[str] | None) -> object:
@@ -59,14 +55,9 @@ class Refitter:
         arguments = dict(take_metadata(self.metadata, len(self.y), rows))
         if self.takes_labels:
             arguments["groups"] = format_labels(labels, self.label_names)
-        with (
-            _WARNINGS_LOCK,
-            warnings.catch_warnings(record=True) as caught,
-            config_context(**self.config),
-        ):
-            warnings.simplefilter("always")
+        with held_warnings() as categories, config_context(**self.config):
             model.fit(take_rows(self.X, rows), self.y[rows], **arguments)
-        warned = any(issubclass(w.category, ConvergenceWarning) for w in caught)
+        warned = any(issubclass(kind, ConvergenceWarning) for kind in categories)
         return model, bool(getattr(model, "converged_", not warned))
 
 

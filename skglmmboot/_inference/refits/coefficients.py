@@ -14,10 +14,13 @@ def has_intercept(model: Any) -> bool:
 def read_params(model: Any) -> Array:
     """Return a fitted model's coefficients, intercept first."""
     coef = getattr(model, "coef_", None)
-    if coef is None or np.squeeze(coef).ndim > 1:
+    has_several = np.size(getattr(model, "intercept_", 0)) > 1
+    has_several |= len(getattr(model, "classes_", ())) > 2
+    if coef is None or has_several or np.squeeze(coef).ndim > 1:
         raise ValueError(
             f"estimator must have one vector coef_ once fitted, or be a Pipeline that "
-            f"ends in such a model; {type(model).__name__} has not."
+            f"ends in such a model; {type(model).__name__} has not. "
+            "Several classes or targets have several."
         )
     intercept = np.ravel(model.intercept_ if has_intercept(model) else [])
     return np.concatenate([intercept, np.ravel(coef)]).astype(float)

@@ -6,11 +6,17 @@ from scipy import sparse
 from skglmmboot._typing import Array
 
 
+def shorten_far_rows(whitened: Array) -> Array:
+    """Keep far rows of (terms, rows) from drowning the others; no rank changes."""
+    lengths = np.sqrt(np.einsum("ki,ki->i", whitened, whitened) / whitened.size)
+    return whitened / np.maximum(lengths, 1.0) if lengths.max() > 1 else whitened
+
+
 class AliasCheck:
     """Finds the terms that take part in a dependency which only a resample has."""
 
     def __init__(self, whitened: Array, to_terms: Array) -> None:
-        self._whitened, self._to_terms = whitened, to_terms
+        self._whitened, self._to_terms = shorten_far_rows(whitened), to_terms
 
     def __call__(self, row_weights: Array) -> Array:
         """Map (rows, resamples) to a mask of (resamples, terms)."""

@@ -1,12 +1,12 @@
 """Run a job's resamples through joblib, in order, with a progress bar."""
 
 import sys
+import threading
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from functools import partial
 from itertools import pairwise, starmap
 from typing import Any
-from warnings import catch_warnings, filterwarnings
 
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
@@ -14,11 +14,22 @@ from tqdm import tqdm
 
 from skglmmboot._inference.refits import worker
 from skglmmboot._inference.refits.replicates import Job, Replicates, blocks, merge
+from skglmmboot._process import held_warnings, single_threaded_blas
+from skglmmboot._typing import Metadata
 
 _QUIET_SECONDS = 2.0
 _TASKS_PER_WORKER = 4
 # The arguments of ``run_task`` that follow the job.
 Task = tuple[int, int, int, int]
+
+
+class _Bar(tqdm):
+    """Starts no thread, and has no lock that fixes multiprocessing's start method."""
+
+    monitor_interval = 0
+
+
+_Bar.set_lock(threading.RLock())
 
 
 def run_job(
@@ -44,7 +55,7 @@ def run_job(
             borders.append(min(block.stop, wanted.stop))
     tasks = [(n_schemes, seed, start, stop) for start, stop in pairwise(borders)]
     is_auto = isinstance(verbose, str)
-    bar = tqdm(
+    bar = _Bar(
         desc=title[0],
         unit=title[1],
         initial=wanted.start * n_schemes,
@@ -54,7 +65,7 @@ def run_job(
     )
     results = _results(job, tasks, n_jobs, n_workers)
     # Workers that are threads share this process's limit.
-    with bar, worker.single_threaded_blas(), closing(results):
+    with bar, single_threaded_blas(), closing(results):
         for result in results:
             finished.append(result)
             bar.update(len(result.params))
@@ -82,7 +93,9 @@ def _results(
     if client := getattr(backend, "client", None):
         # Inside a worker, this frees its thread while the tasks run.
         with backend.retrieval_context():
-            yield from _results_on_dask(client, job, tasks)
+            yield from _results_on_dask(
+                client, getattr(backend, "submit_kwargs", {}), job, tasks
+            )
     elif n_workers == 1:
         yield from (worker.run_task(job, *task) for task in tasks)
     elif getattr(backend, "uses_threads", False):
@@ -99,10 +112,15 @@ def _results_on_pool(
 ) -> Iterator[Replicates]:
     if getattr(get_active_backend()[0], "supports_return_generator", False):
         parallel = Parallel(n_jobs, return_as="generator", batch_size=1)
-        with catch_warnings():
-            # Dropping the remaining tasks is the point of an interruption.
-            filterwarnings("ignore", r"\d+ tasks ", UserWarning)
-            yield from parallel(starmap(call, tasks))
+        results = parallel(starmap(call, tasks))
+        try:
+            # Not ``yield from``, which would close the results before the next line.
+            while (result := next(results, None)) is not None:
+                yield result
+        finally:
+            # joblib warns of dropped tasks, which are the point of an interruption.
+            with held_warnings():
+                results.close()
         return
     step = _TASKS_PER_WORKER * effective_n_jobs(n_jobs)
     with Parallel(n_jobs) as parallel:
@@ -110,16 +128,18 @@ def _results_on_pool(
             yield from parallel(starmap(call, tasks[first : first + step]))
 
 
-def _results_on_dask(client: Any, job: Job, tasks: list[Task]) -> Iterator[Replicates]:
+def _results_on_dask(
+    client: Any, options: Metadata, job: Job, tasks: list[Task]
+) -> Iterator[Replicates]:
     """Use the backend's client directly, so that the run outlives any worker.
 
     joblib would scatter the data, and scattered data die with their workers. As a
     task of their own they stay with the scheduler, which can send them again.
     """
-    with catch_warnings():
-        filterwarnings("ignore", "Sending large graph", UserWarning)
-        shared = client.submit(_identity, job, pure=False)
-    futures = client.map(_run_on_dask, tasks, job=shared, pure=False)
+    options = {**options, "pure": False}
+    with held_warnings():  # of sending a large graph
+        shared = client.submit(_identity, job, **options)
+    futures = client.map(_run_on_dask, tasks, job=shared, **options)
     try:
         for future in futures:
             yield future.result()

@@ -2,29 +2,17 @@
 
 import pickle
 import uuid
-from contextlib import AbstractContextManager
-from functools import cache
 
 import numpy as np
 from joblib import wrap_non_picklable_objects
-from threadpoolctl import ThreadpoolController
 
 from skglmmboot._inference.refits import replicates
 from skglmmboot._inference.refits.replicates import Job, Replicates
+from skglmmboot._process import single_threaded_blas
 from skglmmboot._typing import Array
 
 # The job that this process unpacked last, by its token.
 _unpacked: dict[str, Job] = {}
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def single_threaded_blas() -> AbstractContextManager[object]:
-    """Resamples are the parallel axis, and BLAS's thread count changes rounding."""
-    return _controller().limit(limits=1, user_api="blas")
 
 
 def run_task(job: Job, n_schemes: int, seed: int, start: int, stop: int) -> Replicates:

@@ -6,7 +6,7 @@ from skglmmboot._solver.objective.laplace import Point
 from skglmmboot._solver.sums.rows import RowSweep
 from skglmmboot._typing import Array
 
-# Relative to the mean weight. Data without noise would send the estimate to zero.
+# Relative to the null dispersion. Data without noise would send the estimate to zero.
 _FLOOR = 1e-8
 
 
@@ -29,7 +29,7 @@ def estimate_dispersion(point: Point) -> Array:
         estimate = _bounded_dispersion(point)
     else:
         estimate = pearson_dispersion(point)
-    return np.maximum(estimate, _FLOOR * problem.mean_weight)
+    return np.maximum(estimate, _FLOOR * problem.null_dispersion)
 
 
 def _bounded_dispersion(point: Point) -> Array:

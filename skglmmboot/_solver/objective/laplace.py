@@ -15,6 +15,7 @@ from skglmmboot._solver.algebra.layout import Roots
 from skglmmboot._solver.algebra.operators import member_dot
 from skglmmboot._solver.objective.modes import Modes, find_modes
 from skglmmboot._solver.sums.problem import Batch
+from skglmmboot._solver.sums.rows import RowSweep
 from skglmmboot._typing import Array
 
 
@@ -139,6 +140,9 @@ def evaluate(
 
 def _loss(batch: Batch, coefficients: Array, modes: Modes) -> tuple[Array, Array]:
     """Return ``sum w (log(1 / mu) + (1 - y) eta)`` and the scale of its rounding."""
+    if batch.problem.is_tiny and isinstance(modes.fields, RowSweep):
+        loss = modes.fields.whole_loss()
+        return loss, loss
     curved = modes.fields.log_loss()
     if not np.isfinite(curved).all():
         negative_effects = batch.problem.structure.design.to_rows(-modes.effects)

@@ -75,7 +75,8 @@ def cold_start(problem: Problem[Rows]) -> Start:
     coefficients = rows.features @ (shares * centre) + linear / slope
     dispersion = problem.dispersion or problem.mean_weight
     if problem.dispersion is None and not problem.is_binary:
-        dispersion *= np.clip(unexplained / slope, 1e-3, 1.0)
+        least = 1e-3 * min(1.0, problem.null_dispersion / problem.mean_weight)
+        dispersion *= np.clip(unexplained / slope, least, 1.0)
     params = np.concatenate([coefficients, np.maximum(theta / slope, 1e-6)])
     return Start(Position(params[None], np.log([dispersion]), u[None]), None)
 

@@ -42,7 +42,7 @@ class Compression:
         """Divide the rows by the factors and ``others``; None if nothing is gained."""
         factors = problem.structure.factors
         slopes = [column for factor in factors for column in factor.columns.T[1:]]
-        if not factors:
+        if problem.is_tiny or not factors:
             return None
         if not all(s.any() and np.array_equal(s, slopes[0]) for s in slopes):
             return None

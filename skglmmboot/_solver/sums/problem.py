@@ -13,6 +13,12 @@ from skglmmboot._typing import Array
 
 KernelT = TypeVar("KernelT", bound=Kernel, covariant=True)
 
+# A y whose spread in logits is under this is constant, and has no scale of its own.
+_CONSTANT = 1e-13
+# An estimated dispersion is taken to be at most this many null dispersions.
+_MOST_NULL = 100.0
+_TINY_MEAN = 1e-5
+
 
 @dataclass(frozen=True)
 class Problem(Generic[KernelT]):
@@ -25,6 +31,9 @@ class Problem(Generic[KernelT]):
     n_terms: int
     mean_weight: float
     is_binary: bool
+    mean: float
+    # The dispersion if nothing explained any of y.
+    null_dispersion: float
     pooled_variance: float  # total weight times mu (1 - mu) at the pooled mean
 
     @staticmethod
@@ -36,6 +45,10 @@ class Problem(Generic[KernelT]):
     ) -> "Problem[Rows]":
         y, weights = rows.y.ravel(), rows.weights.ravel()
         rest, total = 1.0 - y, float(weights.sum())
+        mean, shortfall = weights @ y / total, weights @ rest / total
+        pooled = max(mean * shortfall, np.finfo(float).tiny)
+        spread = weights @ ((y - mean) / pooled) ** 2 / total
+        spread = spread if spread > _CONSTANT**2 else 1.0
         return Problem(
             rows,
             structure,
@@ -44,7 +57,9 @@ class Problem(Generic[KernelT]):
             n_terms=len(rows.features),
             mean_weight=total / len(y),
             is_binary=not (y * rest).any(),
-            pooled_variance=float(weights @ y / total * (weights @ rest)),
+            mean=float(mean),
+            null_dispersion=float(total / len(y) * pooled * spread),
+            pooled_variance=float(mean * (weights @ rest)),
         )
 
     @property
@@ -54,7 +69,14 @@ class Problem(Generic[KernelT]):
     @property
     def information(self) -> float:
         """The order of magnitude of the objective's curvature."""
-        return self.pooled_variance / (self.dispersion or self.mean_weight)
+        return self.pooled_variance / (
+            self.dispersion or min(self.mean_weight, self.null_dispersion * _MOST_NULL)
+        )
+
+    @property
+    def is_tiny(self) -> bool:
+        """Whether y is so near 0 that the usual sums for the loss cancel its digits."""
+        return self.mean < _TINY_MEAN
 
     @property
     def ridge(self) -> float:

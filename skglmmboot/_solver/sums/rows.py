@@ -128,8 +128,16 @@ class RowSweep:
             member_dot(self.variance, variance),
         )
 
+    def whole_loss(self) -> Array:
+        """Sum ``w (log(1 + exp eta) - y eta)``, exactly even where mu is tiny."""
+        odds_against = np.clip(self._inverse_mean - 1.0, 1e-300, 1e300)
+        terms = np.log1p(1.0 / odds_against) + self._rows.y * np.log(odds_against)
+        return member_dot(self._weights, terms)
+
     def pearson(self) -> Array:
         """Sum ``w (y - mu)^2 / (mu (1 - mu))``, which cells do not offer."""
         mean = 1.0 / self._inverse_mean
-        variance = np.maximum(mean * (1.0 - mean), np.finfo(float).eps)
+        variance = np.maximum(
+            mean * (1.0 - mean), np.finfo(float).eps * self._rows.y.mean()
+        )
         return member_dot(self._weights, (self._rows.y - mean) ** 2 / variance)

@@ -1,0 +1,140 @@
+"""Read and edit users' arrays, sparse matrices, and frames of any library."""
+
+import copy
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skglmmboot._typing import Array, Metadata
+
+
+def _foreign(data: Any) -> Any:
+    """Wrap a polars or Arrow table or column; give None for anything else."""
+    if isinstance(data, np.ndarray | pd.DataFrame | pd.Series | list):
+        return None
+    if arrow := nw.dependencies.get_pyarrow():
+        if isinstance(data, arrow.Array):
+            data = arrow.chunked_array([data])
+        elif isinstance(data, arrow.RecordBatch):
+            data = arrow.Table.from_batches([data])
+    wrapped = nw.from_native(
+        data, eager_only=True, allow_series=True, pass_through=True
+    )
+    return None if wrapped is data else wrapped
+
+
+def _column_values(column: Any) -> Array:
+    # Some containers fill a null's place with a real value.
+    values, is_null = column.to_numpy(), column.is_null().to_numpy()
+    if is_null.any():
+        values = values.astype(object)
+        values[is_null] = None
+    return values
+
+
+def _pandas_column(column: Any) -> Array | pd.Categorical:
+    values = _column_values(column)
+    if column.dtype == nw.Enum:
+        return pd.Categorical(values, column.dtype.categories)
+    return pd.Categorical(values) if column.dtype == nw.Categorical else values
+
+
+def as_pandas(data: Any) -> Any:
+    """Turn a polars or Arrow table into a pandas one; leave anything else alone."""
+    if not isinstance(frame := _foreign(data), nw.DataFrame):
+        return data
+    return pd.DataFrame({name: _pandas_column(frame[name]) for name in frame.columns})
+
+
+def exact_values(data: Any) -> Array:
+    """Convert to an array without turning numbers to text or integers to floats."""
+    if isinstance(data, list | tuple):
+        return np.array(data, dtype=object)
+    if np.ma.isMaskedArray(data):
+        return np.where(np.ma.getmaskarray(data), None, data.data)  # type: ignore[call-overload]
+    if isinstance(data, pd.Series) and isinstance(data.dtype, pd.ArrowDtype):
+        data = data.array.__arrow_array__()
+    if isinstance(column := _foreign(data), nw.Series):
+        return _column_values(column)
+    return np.asarray(as_pandas(data))
+
+
+def take_rows(X: Any, rows: Array | slice) -> Any:
+    if isinstance(X, pd.DataFrame | pd.Series):
+        return X.iloc[rows].reset_index(drop=True)
+    if (foreign := _foreign(X)) is not None:
+        return foreign[rows].to_native()
+    if sparse.issparse(X):
+        return X.tocsr()[rows]
+    return (exact_values(X) if isinstance(X, list | tuple) else X)[rows]
+
+
+def take_metadata(metadata: Metadata, n_rows: int, rows: Array | slice) -> Metadata:
+    """Take rows of the entries that have a value per row; keep the others whole."""
+    return {
+        name: take_rows(np.array(value) if isinstance(value, list) else value, rows)
+        if np.shape(value)[:1] == (n_rows,)  # type: ignore[call-overload]
+        else value
+        for name, value in metadata.items()
+    }
+
+
+def private_copy(X: Any) -> Any:
+    """Copy X for transformers, which may work in place; Arrow memory is immutable."""
+    return X if _foreign(X) is not None else copy.deepcopy(X)
+
+
+def with_column(X: Any, position: int, values: Any, keep_type: bool) -> Any:
+    """Return dense X with a column set to one value, or to one per row.
+
+    With ``keep_type`` the column stays of its type if that holds the values exactly.
+    """
+    if (frame := _foreign(X)) is not None:
+        name, backend = frame.columns[position], frame.implementation
+        new = nw.new_series(
+            name, np.broadcast_to(values, len(frame)).tolist(), backend=backend
+        )
+        if keep_type:
+            new = _cast_if_exact(new, frame.schema[name])
+        return frame.with_columns(new).to_native()
+    if isinstance(X, pd.DataFrame):
+        X, dtype = X.copy(deep=False), X.dtypes.iloc[position]
+        column = pd.Series(values, index=X.index)
+        if isinstance(dtype, pd.CategoricalDtype):
+            categories = dtype.categories.union(column.dropna().unique(), sort=False)
+            column = column.astype(pd.CategoricalDtype(categories, dtype.ordered))
+        elif keep_type and _holds(dtype, column):
+            column = column.astype(dtype)
+        X.isetitem(position, column)
+        return X
+    values = np.asarray(values)
+    if (
+        keep_type
+        and X.dtype.kind in "fiub"
+        and _holds(X.dtype, pd.Series(values.ravel()))
+    ):
+        X = X.copy()
+    else:
+        X = X.astype(
+            float if {X.dtype.kind, values.dtype.kind} <= set("fiub") else object
+        )
+    X[:, position] = values
+    return X
+
+
+def _holds(dtype: object, values: pd.Series) -> bool:
+    try:
+        return bool((values.astype(dtype) == values).all())
+    except (ValueError, TypeError, OverflowError):
+        return False
+
+
+def _cast_if_exact(column: Any, dtype: object) -> Any:
+    try:
+        cast = column.cast(dtype)
+    except (ValueError, NotImplementedError, nw.exceptions.NarwhalsError):
+        return column
+    return cast if cast.to_list() == column.to_list() else column
