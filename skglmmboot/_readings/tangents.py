@@ -6,7 +6,7 @@ from skglmmboot._readings.inputs import Inputs
 from skglmmboot._readings.variables import Variable
 from skglmmboot._typing import Array
 
-# The first step, in the column's SDs, and how it shrinks for a row that needs it to.
+# The first step, as a share of the column's spread, and how it shrinks if need be.
 _FIRST_STEP, _SHRINK, _MOST_ROUNDS = 3e-4, 0.1, 30
 # Slopes on two neighbouring steps that differ by this share are on a smooth stretch.
 _SMOOTH, _NEARLY = 3e-3, 0.05
@@ -22,7 +22,8 @@ def tangent(inputs: Inputs, variable: Variable) -> Array:
     x, scale = inputs.numbers(variable.position), variable.summary["scale"]
     at_x = variable.set_in(inputs, x).features
     sizes = np.abs(inputs.analysis.model.coef)
-    step = np.maximum(_FIRST_STEP * scale, 1e-9 * np.abs(x))
+    step = _FIRST_STEP * np.maximum(scale, np.abs(x - variable.summary["low"]))
+    step = np.maximum(step, 1e-9 * np.abs(x))
     least = np.where(x == 0, 1e-15 * scale, 1e-10 * np.abs(x))
     best, best_gap = np.zeros(at_x.shape), np.full(len(x), np.inf)
     is_open, was_sloped = np.isfinite(x), np.zeros(len(x), dtype=bool)
