@@ -3,6 +3,8 @@ theme: readthedocs
 nav:
   - index.md
   - getting-started.md
+  - formulas.md
+  - contrasts.md
   - groups.md
   - model.md
   - bootstrap.md

@@ -1,5 +1,6 @@
 """Effects of the raw input columns, for a fitted Pipeline as well as an estimator."""
 
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -8,7 +9,7 @@ import pandas as pd
 
 from skglmmboot._estimators import shared
 from skglmmboot._estimators.wrapped import analysis_of
-from skglmmboot._readings import bands
+from skglmmboot._readings import means
 
 __all__ = ["effect_curve", "marginal_effects"]
 
@@ -19,10 +20,10 @@ def marginal_effects(estimator: Any, X: Any, **options: Any) -> pd.DataFrame:
     Parameters
     ----------
     estimator : estimator
-        A fitted ``FractionalLogitMixedRegressor`` or ``BootstrapInference``, or a
+        A fitted ``FractionalLogitMixedRegressor`` or an inference, or a
         Pipeline that ends in one.
     X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
-        The rows at which to take the effects. For a Pipeline outside a bootstrap
+        The rows at which to take the effects. For a Pipeline outside an inference
         they also tell which columns are 0/1 and which levels a category has.
     **options
         The keywords of the estimators' ``marginal_effects`` method.
@@ -47,13 +48,14 @@ def effect_curve(
     grid: Any = 25,
     max_rows: int = 500,
     confidence_level: float | None = None,
+    by: Any = None,
 ) -> pd.DataFrame:
     """Return the average prediction as one input column is set to a range of values.
 
     Parameters
     ----------
     estimator : estimator
-        A fitted ``FractionalLogitMixedRegressor`` or ``BootstrapInference``, or a
+        A fitted ``FractionalLogitMixedRegressor`` or an inference, or a
         Pipeline that ends in one.
     X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
         The rows to average over.
@@ -65,16 +67,19 @@ def effect_curve(
         The values, or how many to space between the 1st and 99th percentile. A 0/1
         or categorical column takes its levels.
     max_rows : int, default=500
-        A larger X is subsampled, always in the same way.
+        A larger X is subsampled, always in the same way, unless the column is
+        categorical.
     confidence_level : float, optional
-        For a bootstrap, another level than its own.
+        For an inference, another level than its own.
+    by : str, int, list or dict, optional
+        Other columns, as in ``marginal_means``, for a curve at each of their values.
 
     Returns
     -------
     curve : DataFrame
-        Indexed by value, with ``estimate`` and, from a bootstrap, the pointwise
-        ``lower`` and ``upper``, in the units of y.
+        Indexed by ``by`` and the value, with ``estimate`` and, from an inference, the
+        pointwise ``lower`` and ``upper``, in the units of y.
     """
-    analysis = analysis_of(estimator, confidence_level)
+    analysis = replace(analysis_of(estimator, confidence_level), kind=kind)
     given = {"groups": groups, "offset": offset}
-    return bands.effect_curve(analysis, X, feature, given, kind, grid, max_rows)
+    return means.effect_curve(analysis, X, feature, given, grid, max_rows, by)

@@ -14,12 +14,14 @@ __all__ = [
     "LabelWarning",
     "LostResamplesWarning",
     "LostTermWarning",
+    "ManyCategoriesWarning",
     "MissingGroupsWarning",
     "MissingOffsetWarning",
     "SeparationWarning",
     "SkglmmbootWarning",
     "SmallGroupsWarning",
     "TiedColumnsWarning",
+    "UnknownCategoryWarning",
     "UnresampledFactorWarning",
 ]
 
@@ -68,6 +70,10 @@ class LostTermWarning(SkglmmbootWarning):
     """A term rests on a single level, so the jackknife has no interval for it."""
 
 
+class ManyCategoriesWarning(SkglmmbootWarning):
+    """A feature has so many categories that it may be a grouping factor."""
+
+
 class MissingGroupsWarning(SkglmmbootWarning):
     """``fit`` received no labels, so the model has no random effects."""
 
@@ -86,6 +92,10 @@ class SmallGroupsWarning(SkglmmbootWarning):
 
 class TiedColumnsWarning(SkglmmbootWarning):
     """An effect holds columns fixed that cannot stay fixed when its own moves."""
+
+
+class UnknownCategoryWarning(SkglmmbootWarning):
+    """A feature has a category that ``fit`` did not see."""
 
 
 class UnresampledFactorWarning(SkglmmbootWarning):

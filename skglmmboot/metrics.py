@@ -14,6 +14,7 @@ from scipy.special import rel_entr
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skglmmboot._design import checks
+from skglmmboot._design.table import Table
 from skglmmboot._estimators import unwrapping
 from skglmmboot._typing import Array
 
@@ -126,16 +127,18 @@ class _Scorer:
         self,
         estimator: Any,
         X: Any,
-        y_true: Any,
+        y_true: Any = None,
         sample_weight: Any = None,
         groups: Any = None,
         offset: Any = None,
     ) -> float:
-        found = unwrapping.find_models(estimator)
+        found = unwrapping.find_settings(estimator)
         bounds = unwrapping.outcome_bounds(estimator) or (0.0, 1.0)
+        if y_true is None and found:
+            y_true = found[0].outcome(Table(X), None)
         if any(isinstance(model.bounds, str) for model in found):
             y_true = np.clip(y_true, *bounds)  # test rows may leave the training range
-        if any(model.groups is not None for model in found):
+        if any(not model.expects_label_argument for model in found):
             groups = None  # they were routed for the splitter
         y_pred = unwrapping.predict(estimator, X, {"groups": groups, "offset": offset})
         return self._sign * self._metric(

@@ -70,6 +70,8 @@ def test_links_lead_somewhere(page):
     [
         ("quickstart.py --n-resamples 99", "(GroupKFold): 0.52"),
         ("interpretation.py --n-resamples 39", "size: large vs small"),
+        ("experiment.py", "curse - scold"),
+        ("simulation/joint_tests.py --size smoke", "False rejections"),
         ("simulation/paper_study.py --size smoke", "Bootstrap width over base width"),
         (
             "simulation/remedies.py --size smoke --only schools --n-jobs 2",

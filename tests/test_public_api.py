@@ -91,6 +91,9 @@ RELEASED = json.loads(PINS.read_text("utf-8")) if PINS.exists() else {}
 def test_released_calls_still_bind(release):
     now = describe_signatures()
     for name, pinned in RELEASED[release]["signatures"].items():
+        # A required parameter may become optional.
+        required = {p[0] for p in pinned if p[2] is None}
+        now[name] = [[n, k, None if n in required else d] for n, k, d in now[name]]
         positional = [p for p in pinned if p[1].startswith("POSITIONAL")]
         assert now[name][: len(positional)] == positional, name
         assert [p for p in pinned if p not in now[name]] == [], name

@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from skglmmboot import FractionalLogitMixedRegressor, _solver
 from skglmmboot._design.build import ModelSpec, build_design
+from skglmmboot._design.random_terms import RandomSpec
 from skglmmboot._solver.algebra import coupling
 from skglmmboot._solver.algebra.copies import Copier
 from skglmmboot._solver.algebra.operators import Grouping
@@ -37,7 +38,13 @@ def make_problem(structure, correlated=True):
     X, y, groups, weights, offset = school_design(n_rows=500)
     codes = [np.unique(groups[name], return_inverse=True)[1] for name in structure]
     groupings = [Grouping(index, index.max() + 1) for index in codes]
-    spec = ModelSpec(list(structure.values()), correlated, True, 0.01, 0.7)
+    spec = ModelSpec(
+        [RandomSpec.with_intercept(s, correlated) for s in structure.values()],
+        2,
+        True,
+        0.01,
+        0.7,
+    )
     problem = build_design(X, y, weights, offset, groupings, spec).problem
     params = np.random.RandomState(0).uniform(-0.3, 0.8, problem.n_params)
     return problem, params, groupings

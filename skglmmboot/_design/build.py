@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from skglmmboot._design.design import Design
 from skglmmboot._design.limits import require_memory
+from skglmmboot._design.random_terms import RandomSpec
 from skglmmboot._design.whitening import independent_columns, standardize, whiten
 from skglmmboot._solver.algebra.layout import Factor
 from skglmmboot._solver.algebra.operators import Grouping
@@ -24,8 +26,8 @@ _LIVE_CROSSED_MATRICES = 14
 class ModelSpec:
     """The regressor's parameters, resolved against the data."""
 
-    slopes: list[list[int]]  # per factor, positions among the features
-    correlated: bool
+    random: list[RandomSpec]  # per factor
+    n_fixed: int  # the features that have coefficients; any others only have slopes
     fit_intercept: bool
     alpha: float
     dispersion: float | None
@@ -44,24 +46,25 @@ def build_design(
 
     The ``discounts`` of rows only choose the solver's coordinates, not its answer.
     """
-    widths = [1 + len(slopes) for slopes in spec.slopes]
+    widths = [random.width for random in spec.random]
     chain = longest_chain(groupings, widths)
     order = chain + [index for index in range(len(widths)) if index not in chain]
     _check_size(X.shape, groupings, widths, order[len(chain) :])
 
     scaling = weights * discounts
-    whitened = whiten(X, scaling, spec.fit_intercept, spec.alpha)
+    whitened = whiten(X[:, : spec.n_fixed], scaling, spec.fit_intercept, spec.alpha)
     if whitened.aliased.all():
         raise ValueError(
             "X has no column that varies from zero and fit_intercept=False, so there "
             "is no term to estimate. Add a feature or the intercept."
         )
     factors, to_effects, redundant = [], [], []
-    for grouping, slopes in zip(groupings, spec.slopes, strict=True):
-        columns, transform = _random_columns(X, slopes, scaling, spec.correlated)
-        factors.append(Factor(grouping, columns, spec.correlated))
+    for grouping, random in zip(groupings, spec.random, strict=True):
+        columns, transform = _random_columns(X, random, scaling / scaling.sum())
+        factors.append(Factor(grouping, columns, random.has_intercept, random.free))
         to_effects.append(transform)
-        redundant.append([j for i, j in enumerate(slopes, 1) if not transform[i, i]])
+        slopes = enumerate(random.slopes, random.has_intercept)
+        redundant.append([feature for i, feature in slopes if not transform[i, i]])
     structure = Structure([factors[index] for index in order], len(chain), len(X))
     offset = None if offset is None else offset[:, None, None]
     rows = Rows(whitened.features, y[:, None, None], weights[:, None, None], offset)
@@ -69,21 +72,24 @@ def build_design(
     return Design(problem, whitened, np.argsort(order).tolist(), to_effects, redundant)
 
 
-def _random_columns(
-    X: Array, slopes: list[int], weights: Array, correlated: bool
-) -> tuple[Array, Array]:
-    columns, transform = np.ones((1 + len(slopes), len(X))), np.eye(1 + len(slopes))
-    if slopes:
-        columns[1:] = X[:, slopes].T
-        # Centring would change which effects a diagonal covariance keeps apart.
-        shift, scale = standardize(columns[1:], weights / weights.sum(), correlated)
-        if correlated and len(slopes) > 1:
-            # A combination of other effects adds nothing that a covariance lacks.
-            kept = independent_columns((columns * np.sqrt(weights / weights.sum())).T)
-            redundant = np.setdiff1d(np.arange(len(columns)), kept)
-            columns[redundant], scale[redundant - 1] = 0.0, np.inf
-        transform[1:, 1:] /= scale
-        transform[0, 1:] = -shift / scale
+def _random_columns(X: Array, random: RandomSpec, shares: Array) -> tuple[Array, Array]:
+    """Return Z's standardized columns, and the map from their effects to the user's."""
+    first = int(random.has_intercept)
+    columns, transform = np.ones((random.width, len(X))), np.eye(random.width)
+    columns[first:] = X[:, random.slopes].T
+    for start, stop in pairwise([0, *np.cumsum(random.blocks)]):
+        if (slopes := slice(max(start, first), stop)).start == stop:
+            continue
+        # Centring is harmless only where the intercept may be correlated with a slope.
+        shift, scale = standardize(columns[slopes], shares, start < first)
+        if len(scale) > 1:
+            # A combination of the block's other effects adds nothing to its covariance.
+            kept = independent_columns((columns[slopes] * np.sqrt(shares)).T)
+            redundant = np.setdiff1d(np.arange(len(scale)), kept)
+            columns[slopes][redundant], scale[redundant] = 0.0, np.inf
+        transform[slopes, slopes] /= scale
+        if start < first:
+            transform[0, slopes] = -shift / scale
     return columns.T, transform
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from skglmmboot._design.containers import as_pandas
+from skglmmboot._design.dataset import Dataset
 from skglmmboot._design.dummies import DummySet, find_dummy_sets
 from skglmmboot._design.table import Table
 from skglmmboot._typing import Array
@@ -83,6 +84,29 @@ def dummy_sets_of(table: Table, is_binary: Sequence[bool]) -> list[DummySet]:
     ]
     names = list(map(table.name, range(table.n_columns)))
     return find_dummy_sets(np.column_stack(columns), positions, names)
+
+
+def summarize_inputs(
+    dataset: Dataset, features: Array, is_binary: Array
+) -> tuple[dict[str, ColumnSummary], list[DummySet]]:
+    """Describe an encoding's inputs; find the dummies among them, or the features."""
+    if not (encoding := dataset.encoding):
+        binary = np.flatnonzero(is_binary).tolist()
+        names = dataset.feature_names if binary else []
+        return {}, find_dummy_sets(features[:, binary], binary, names)
+    table = Table(dataset.table.select(dataset.feature_positions), may_be_empty=True)
+    summaries = {}
+    for position, name in enumerate(encoding.inputs):
+        if name in encoding.categories:
+            values = pd.Index(
+                encoding.categories[name][0], tupleize_cols=False
+            ).tolist()
+            summaries[name] = ColumnSummary(
+                is_numeric=False, low=0, high=0, scale=0, values=values
+            )
+        else:
+            summaries[name] = summarize_column(table.column(position))
+    return summaries, dummy_sets_of(table, list(map(is_dummy, summaries.values())))
 
 
 def summarize_columns(X: Any) -> RawColumns | None:

@@ -1,10 +1,11 @@
 """The arguments of ``fit``, checked, with the rows of zero weight removed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skglmmboot._design.checks import read_offset, read_vector, read_weights
+from skglmmboot._design.encoding import Encoding, read_columns, treatment_coding
 from skglmmboot._design.factors import CodedFactor, code_factor, read_labels
 from skglmmboot._design.table import Table
 from skglmmboot._typing import Array
@@ -19,8 +20,38 @@ class Dataset:
     weights: Array
     offset: Array | None
     factors: list[CodedFactor]
+    # Where the features are not just columns of X: how they are made, and their values.
+    encoding: Encoding | None = None
+    encoded: Array | None = None
+
+    @property
+    def feature_names(self) -> list[str]:
+        if self.encoding:
+            return self.encoding.names
+        return [self.table.name(position) for position in self.feature_positions]
+
+    @property
+    def n_fixed(self) -> int:
+        """The number of features that have coefficients."""
+        if self.encoding:
+            return sum(map(len, self.encoding.terms.values()))
+        return len(self.feature_positions)
+
+    def with_categories_coded(self) -> "Dataset":
+        table, positions = self.table, self.feature_positions
+        if not table.has_categories(positions):
+            return self
+        columns, categories = read_columns(
+            table, positions, (), self.rows, self.weights
+        )
+        encoding = treatment_coding(list(columns), categories)
+        return replace(
+            self, encoding=encoding, encoded=encoding.encode(columns, len(self.y))
+        )
 
     def features(self) -> Array:
+        if self.encoded is not None:
+            return self.encoded
         values = self.table.numbers(self.feature_positions)
         return values if len(self.rows) == len(values) else values[self.rows]
 

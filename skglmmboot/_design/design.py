@@ -17,7 +17,7 @@ class Estimates:
 
     params: Array
     covariance: Array
-    robust_variances: Array
+    robust_covariance: Array
     unidentified: Array  # separated, or without information in this member
     random_covariances: list[Array]
 
@@ -30,13 +30,26 @@ class Design:
     to_effects: list[Array]  # per factor, from standardized slopes to the user's
     redundant_slopes: list[list[int]]  # per factor: features that Z leaves out
 
+    def firm_covariance(
+        self, solution: Solution, coordinates: Array, robust: bool
+    ) -> Array:
+        """Return the covariance of combinations of terms, without flat directions."""
+        root = solution.covariance_root * ~solution.flat[:, None]
+        spread = coordinates @ self.terms.to_terms @ root[:, : self.problem.n_terms]
+        if not robust:
+            return spread @ spread.swapaxes(1, 2)
+        rows = spread @ root.swapaxes(1, 2)
+        return rows @ solution.score_covariance @ rows.swapaxes(1, 2)
+
     def estimates(self, solution: Solution) -> Estimates:
         n_terms = self.problem.n_terms
         spread = self.terms.to_terms @ solution.covariance_root[:, :n_terms]
         squares = spread * spread
         on_flat = (squares @ solution.flat[:, :, None])[:, :, 0]
         inverse_rows = spread @ solution.covariance_root.swapaxes(1, 2)
-        robust = ((inverse_rows @ solution.score_covariance) * inverse_rows).sum(axis=2)
+        robust = inverse_rows @ solution.score_covariance @ inverse_rows.swapaxes(1, 2)
+        diagonal = np.einsum("bjj->bj", robust)
+        np.maximum(diagonal, 0.0, out=diagonal)
         theta = solution.params[:, n_terms:].T
         covariances, segments = [], self.problem.structure.layout.segments
         for index, transform in zip(self.solver_order, self.to_effects, strict=True):
@@ -45,7 +58,7 @@ class Design:
         return Estimates(
             params=solution.params[:, :n_terms] @ self.terms.to_terms.T,
             covariance=spread @ spread.swapaxes(1, 2),
-            robust_variances=np.maximum(robust, 0.0),
+            robust_covariance=robust,
             unidentified=on_flat > 0.5 * squares.sum(axis=2),
             random_covariances=covariances,
         )

@@ -21,7 +21,7 @@ def find_dummy_sets(
         return []
     meetings = dummies.T @ dummies
     counts, n_rows = meetings.diagonal(), len(dummies)
-    stems = [_stem(names[position]) for position in positions]
+    stems = [stem(names[position]) for position in positions]
 
     def is_apart(first: list[int], second: list[int]) -> bool:
         return not meetings[np.ix_(first, second)].any()
@@ -71,7 +71,7 @@ def find_dummy_sets(
     ]
 
 
-def _stem(name: str) -> str:
+def stem(name: str) -> str:
     """Return ``arm`` for ``arm_q`` or ``arm[T.q]``, and nothing for a plain name."""
     match = re.match(r"(.+?)[_\[=:]", name.rpartition("__")[2])
     return match[1] if match else ""

@@ -128,8 +128,8 @@ def read_labels(label_columns: object, groups: object, table: Table) -> list[Lab
 def refuse_second_labels(groups: object, label_columns: object) -> None:
     if groups is not None:
         raise ValueError(
-            f"Labels were given twice: in columns of X (groups={label_columns!r}) and "
-            "as the groups argument. Use one or the other."
+            f"Labels were given twice: in columns of X ({label_columns!r}) and as the "
+            "groups argument. Use one or the other."
         )
 
 

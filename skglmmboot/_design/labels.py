@@ -14,7 +14,7 @@ from skglmmboot._typing import Array
 from skglmmboot.exceptions import LabelWarning
 
 
-def encode(labels: Any, name: str) -> tuple[Array, Array]:
+def encode(labels: Any, name: str, argument: str = "groups") -> tuple[Array, Array]:
     """Return codes and sorted levels, whatever container the labels came in."""
     if isinstance(labels.dtype, pd.ArrowDtype):
         labels = exact_values(pd.Series(labels))
@@ -25,14 +25,15 @@ def encode(labels: Any, name: str) -> tuple[Array, Array]:
     try:
         codes, distinct = pd.factorize(labels)
     except TypeError as error:
-        raise ValueError(f"groups: labels of {name!r} must be hashable.") from error
+        raise ValueError(f"{argument}: labels of {name!r} must be hashable.") from error
     missing = np.count_nonzero(codes < 0)
     levels = _canonical(distinct)
     if levels.dtype.kind == "f":
         missing += np.count_nonzero(~np.isfinite(levels)[codes[codes >= 0]])
     if missing:
         raise ValueError(
-            f"groups: {name!r} has {counted(missing, 'missing label')} (None, NaN, NA "
+            f"{argument}: {name!r} has {counted(missing, 'missing label')} (None, NaN, "
+            "NA "
             "or infinity). Rows are never dropped silently: remove them, or give them "
             "a label."
         )
@@ -90,7 +91,7 @@ def _spelling(level: Any) -> str:
     return whole.lstrip("0") if is_whole_number else text
 
 
-def warn_of_lookalikes(levels: Array, name: str) -> None:
+def warn_of_lookalikes(levels: Array, name: str, argument: str = "groups") -> None:
     if levels.dtype != object:
         return
     first_seen: dict[str, Any] = {}
@@ -102,7 +103,7 @@ def warn_of_lookalikes(levels: Array, name: str) -> None:
     if pairs:
         warn(
             LabelWarning,
-            f"groups: {name!r} has labels that differ only in case, whitespace, "
+            f"{argument}: {name!r} has labels that differ only in case, whitespace, "
             f"padding or type, and they count as different levels: "
             f"{listed(pairs)}. If they are the same, clean the labels first.",
         )
@@ -114,7 +115,7 @@ def _kind(levels: Array) -> str:
     return "dates" if levels.dtype.kind == "M" else "numbers"
 
 
-def look_up(new: Array, known: Array, name: str) -> Array:
+def look_up(new: Array, known: Array, name: str, argument: str = "groups") -> Array:
     """Find distinct labels among the known ones; -1 where they are new."""
     if new.dtype == known.dtype or _kind(new) == _kind(known) == "dates":
         positions = pd.Index(known).get_indexer(pd.Index(new))
@@ -127,7 +128,7 @@ def look_up(new: Array, known: Array, name: str) -> Array:
         return positions
     if len(unknown) == len(new) and _kind(new) != _kind(known):
         raise ValueError(
-            f"groups: labels of {name!r} were {_kind(known)} in fit, such as "
+            f"{argument}: labels of {name!r} were {_kind(known)} in fit, such as "
             f"{listed(known[:1].tolist())}, but are {_kind(new)} now, such as "
             f"{listed(new[:1].tolist())}, so none would match. Convert them to the "
             "same type."
@@ -135,7 +136,7 @@ def look_up(new: Array, known: Array, name: str) -> Array:
     if pairs := _near_misses(unknown, known):
         warn(
             LabelWarning,
-            f"groups: labels of {name!r} count as new levels, though they differ "
+            f"{argument}: labels of {name!r} count as new levels, though they differ "
             "from levels seen in fit only in case, whitespace, type or rounding: "
             f"{listed(pairs)}. If they are the same, write them alike.",
         )

@@ -1,6 +1,7 @@
 """Column-by-column access to X, so that labels never pass through floats."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -45,6 +46,33 @@ class Table:
     def name(self, position: int) -> str:
         return str(self.names[position]) if self.is_named(position) else f"x{position}"
 
+    @cached_property
+    def all_names(self) -> list[str]:
+        return [self.name(position) for position in range(self.n_columns)]
+
+    def is_categorical(self, position: int) -> bool:
+        """Tell whether a frame's column holds text or categories."""
+        if not isinstance(self.data, pd.DataFrame):
+            return False
+        column = self.column(position)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return True
+        is_dictionary = (
+            isinstance(column.dtype, pd.ArrowDtype)
+            and "dictionary" in column.dtype.name
+        )
+        return is_dictionary or (
+            column.dtype.kind in "OSUT" and holds_text(exact_values(column))
+        )
+
+    def has_categories(self, positions: Sequence[int]) -> bool:
+        if not isinstance(self.data, pd.DataFrame):
+            return False
+        dtypes = self.data.dtypes.tolist()
+        return any(
+            dtypes[j].kind not in "fiub" and self.is_categorical(j) for j in positions
+        )
+
     def is_named(self, position: int) -> bool:
         return bool(self.names) and isinstance(self.names[position], str)
 
@@ -62,7 +90,7 @@ class Table:
                 f"{argument} must give columns of X by name or position; got "
                 f"{column!r}."
             )
-        names = [self.name(position) for position in range(self.n_columns)]
+        names = self.all_names
         if names.count(column) == 1:
             return names.index(column)
         if not self.names:
@@ -86,7 +114,11 @@ class Table:
             return self.data[:, [position]].toarray().ravel()
         return self.data[:, position]
 
-    def numbers(self, positions: Sequence[int]) -> Array:
+    def select(self, positions: list[int]) -> Any:
+        is_frame = isinstance(self.data, pd.DataFrame)
+        return self.data.iloc[:, positions] if is_frame else self.data[:, positions]
+
+    def numbers(self, positions: Sequence[int], argument: str = "X") -> Array:
         """Return these columns as finite floats. The result may be a view of X."""
         everything = list(positions) == list(range(self.n_columns))
         if isinstance(self.data, pd.DataFrame):
@@ -105,7 +137,7 @@ class Table:
         finite = np.isfinite(values)
         if not finite.all():
             names = map(self.name, compress(positions, map(np.any, ~finite.T)))
-            require_finite("X", values, f", in {listed(names)}")
+            require_finite(argument, values, f", in {listed(names)}")
         return values
 
     def _frame_numbers(self, frame: pd.DataFrame, positions: Sequence[int]) -> Array:
@@ -136,8 +168,8 @@ class Table:
         if any(is_text):
             names = map(self.name, compress(positions, is_text))
             raise ValueError(
-                f"X has text, categories or dates in {listed(names)}; features must be "
-                "numbers. Encode such a column with OneHotEncoder(drop='first') in a "
-                "ColumnTransformer or, if it holds group labels, name it in the "
-                "estimator's groups parameter."
+                f"X has text, categories or dates in {listed(names)}, where numbers "
+                "are "
+                "needed. Text and categories are coded only if a data frame holds them "
+                "in fit. Name a column of group labels in the groups parameter."
             )

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable
 from dataclasses import asdict
+from itertools import repeat
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from skglmmboot._estimators import delegation, migrations, routing, shared, wrap
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
 from skglmmboot._inference.bootstrap import diagnostics, identity
 from skglmmboot._inference.bootstrap.crosscheck import reference_jackknife
+from skglmmboot._inference.bootstrap.pivoting import Pivoting
 from skglmmboot._inference.bootstrap.record import Bootstrap, Seeds
 from skglmmboot._inference.bootstrap.settings import BootstrapSettings
 from skglmmboot._inference.full_fit import FullFit
@@ -136,6 +138,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     __metadata_request__score: ClassVar = {"groups": True}
     _identity: dict[str, str]
     _seeds: Seeds
+    _pivoting: tuple[Array, Array, Array, int] | None
 
     def __init__(
         self,
@@ -173,7 +176,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def fit(
         self,
         X: Any,
-        y: Any,
+        y: Any = None,
         groups: Any = None,
         sample_weight: Any = None,
         offset: Any = None,
@@ -222,7 +225,15 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             if self.__sklearn_is_fitted__():
                 finished.append(self._record().replicates)
         clusters = settings.clusters(plan, full.dataset)
-        job = full.job([Sampler(plan, s) for s in plan.schemes], clusters)
+        by_scheme = clusters or repeat(None, len(plan.schemes))
+        errors, covariances = zip(*map(full.studentizers, by_scheme), strict=True)
+        pivoting = None
+        if finished and self._pivoting:
+            pivoting = Pivoting(*self._pivoting)
+        elif method == "studentized" and covariances[0] is not None:
+            pivoting = Pivoting.of(list(covariances), full.has_estimate)
+        samplers = [Sampler(plan, scheme) for scheme in plan.schemes]
+        job = full.job(samplers, clusters, pivoting.keeper if pivoting else None)
 
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
@@ -230,7 +241,8 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self.estimator_, self.method_ = estimator, method
         self._identity, self._seeds = described, seeds
         self._columns = columns
-        self._store_full_fit(full, plan, clusters)
+        self._scheme_errors, self._pivoting = np.array(errors), pivoting and pivoting[:]
+        self._store_full_fit(full, plan)
         warn_of(self._design_diagnostics)
 
         *earlier, (seed, start) = seeds
@@ -247,13 +259,9 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         warn_of(found)
         return self
 
-    def _store_full_fit(
-        self, full: FullFit, plan: Plan, clusters: list[int] | None
-    ) -> None:
+    def _store_full_fit(self, full: FullFit, plan: Plan) -> None:
         terms = full.terms
         self.term_names_, self.params_ = terms.names, terms.params
-        errors = list(map(full.robust_errors, clusters or []))
-        self._scheme_errors = np.array(errors or [terms.errors] * len(plan.schemes))
         self.standard_errors_ = self._scheme_errors.max(axis=0)
         names = [full.factor_name(f) for scheme in plan.schemes for f in scheme]
         is_list = len(names) > 1 or isinstance(self.resample_by, list)
@@ -279,6 +287,8 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self.bootstrap_params_ = results.params
         self.bootstrap_standard_errors_ = results.errors
         self.bootstrap_dispersion_ = results.dispersion
+        self._term_covariances = results.term_covariances
+        self._has_covariance = results.has_covariance
         by_factor = zip(self.n_levels_, results.covariances, strict=False)
         self.bootstrap_random_covariance_ = dict(by_factor)
         inherited = model.diagnostics if model else []
@@ -304,6 +314,8 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
                 self._causes,
                 self.bootstrap_dispersion_,
                 list(self.bootstrap_random_covariance_.values()),
+                self._term_covariances,
+                self._has_covariance,
             ),
             plan=Plan(**self._plan),
             seeds=self._seeds,
@@ -311,6 +323,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             studentize=self._identity["studentize"],
             scheme_errors=self._scheme_errors,
             reference=self._reference,
+            pivoting=Pivoting(*self._pivoting) if self._pivoting else None,
             diagnostics=self.diagnostics_,
         )
 
@@ -340,6 +353,9 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     endpoint_effects = shared.endpoint_effects
     proportion_change = shared.proportion_change
     marginal_effects = shared.marginal_effects
+    marginal_means = shared.marginal_means
+    contrast = shared.contrast
+    joint_test = shared.joint_test
     random_effects_summary = shared.random_effects_summary
     predict_interval = shared.predict_interval
     report = shared.report
@@ -388,7 +404,8 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             check_is_fitted(part)
         seeds = identity.pooled_seeds(list(map(cls._run, parts)))
         pooled = copy.deepcopy(parts[0])
-        results = merge([cls._record(part).replicates for part in parts])
+        records = list(map(cls._record, parts))
+        results = merge([record.replicates_for(records[0]) for record in records])
         warn_of(cls._store_results(pooled, results, seeds))
         pooled.n_resamples = pooled.n_resamples_
         return pooled

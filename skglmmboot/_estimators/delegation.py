@@ -56,7 +56,7 @@ def predict(
 def score(
     self: Wrapper,
     X: Any,
-    y: Any,
+    y: Any = None,
     groups: Any = None,
     sample_weight: Any = None,
     offset: Any = None,

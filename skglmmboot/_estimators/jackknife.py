@@ -117,7 +117,7 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def fit(
         self,
         X: Any,
-        y: Any,
+        y: Any = None,
         groups: Any = None,
         sample_weight: Any = None,
         offset: Any = None,
@@ -228,6 +228,9 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     endpoint_effects = shared.endpoint_effects
     proportion_change = shared.proportion_change
     marginal_effects = shared.marginal_effects
+    marginal_means = shared.marginal_means
+    contrast = shared.contrast
+    joint_test = shared.joint_test
     random_effects_summary = shared.random_effects_summary
     predict_interval = shared.predict_interval
     report = shared.report

@@ -3,16 +3,43 @@
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
+from skglmmboot._design.random_terms import RandomSpec
 from skglmmboot._estimators.shared import FORMAT_VERSION
 from skglmmboot._inference.record import Basis
+from skglmmboot._model.factors import FittedFactor
+from skglmmboot._typing import Array
 
 State = dict[str, Any]
 
 
 def migrate_regressor(state: State) -> State:
+    # Even an unfitted estimator needs the parameters that were added since.
+    state = {"formula": None, **state}
     if state.get("_format_version") != 1:
         return state
-    return state | {"_format_version": FORMAT_VERSION, "_dummy_sets": None}
+    pairs = zip(state["_factors"], state["random_covariance_"].values(), strict=True)
+    return state | {
+        "_format_version": FORMAT_VERSION,
+        "_factors": [_migrate_factor(*pair, state) for pair in pairs],
+        "_dummy_sets": None,
+        "_encoding": None,
+        "_input_summaries": {},
+        "robust_cov_params_": np.where(
+            np.eye(len(state["params_"])), state["robust_standard_errors_"] ** 2, np.nan
+        ),
+    }
+
+
+def _migrate_factor(factor: State, covariance: Array, model: State) -> State:
+    """Format 1 can only give a level's SDs with the other factors' effects held."""
+    spec = RandomSpec.with_intercept(factor["slopes"], model["covariance"] == "full")
+    fitted = FittedFactor(**(factor | vars(spec)), sds=np.empty(0))
+    prior, to_effects = fitted.standardized(covariance), fitted.to_effects
+    pivots = np.eye(len(prior)) + prior @ fitted.information / model["dispersion_"]
+    posterior = to_effects @ np.linalg.solve(pivots, prior[None]) @ to_effects.T
+    return vars(fitted) | {"sds": np.sqrt(np.abs(posterior.diagonal(axis1=1, axis2=2)))}
 
 
 def migrate_bootstrap(state: State) -> State:
@@ -20,12 +47,16 @@ def migrate_bootstrap(state: State) -> State:
         return state
     state = state | {"_format_version": FORMAT_VERSION, "_reference": None}
     state["_columns"] = state["_columns"] and (state["_columns"], None)
+    n_replicates = len(state.get("bootstrap_params_", ()))
+    state |= {"_pivoting": None, "_term_covariances": np.empty((0, 0), np.float32)}
+    state["_has_covariance"] = np.zeros(n_replicates, dtype=bool)
     # Format 1 has no jackknife, and only the data could give one.
     basis = Basis(
         state.pop("_has_estimate"),
         len(state["_plan"]["rows"]),
         state["n_levels_"],
         state.pop("_mean_y"),
+        np.nan,
         state.pop("_dispersion_shift"),
         None,
     )

@@ -12,9 +12,8 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skglmmboot._design.columns import binary_columns
-from skglmmboot._design.dataset import read_dataset
-from skglmmboot._design.dummies import find_dummy_sets
+from skglmmboot._design.columns import binary_columns, summarize_inputs
+from skglmmboot._design.encoding import Encoding
 from skglmmboot._design.messages import as_diagnostics, warn_of
 from skglmmboot._design.table import Table
 from skglmmboot._estimators import migrations, shared
@@ -49,7 +48,8 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         ``[]`` fits no random effects.
     random_slopes : list, dict or None, default=None
         Features, by name or by position in X, that get a random slope: a list for
-        every factor, or ``{factor: list}``. Each factor has a random intercept.
+        every factor, or ``{factor: list}``. Each factor has a random intercept, and
+        a categorical column gets a slope for each category but the first.
     covariance : {"full", "diagonal"}, default="full"
         Whether a factor's intercept and slopes may be correlated.
     dispersion : float or "estimate", default=1.0
@@ -66,7 +66,8 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         Predictions and effects are in the units of y.
     handle_unknown : {"marginalize", "zero", "error"}, default="marginalize"
         For a level not seen in ``fit``: integrate its effect out, set it to zero, or
-        raise.
+        raise. A feature's new category gets the average effect and a warning,
+        or raises.
     cluster_by : str or tuple, default="entropy"
         What ``robust_standard_errors_`` cluster on: the factor of largest entropy, a
         factor's name, or ``"rows"``. Without labels it is the rows (HC0).
@@ -75,6 +76,11 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         errors. That step is still taken.
     max_iter : int, default=300
         Most steps of the search.
+    formula : str, optional
+        The whole model, in place of ``groups``, ``random_slopes``, ``covariance`` and
+        ``fit_intercept``: ``"y ~ cond * age + (1 + cond | subject) + (1 | item)"``.
+        The fixed part is formulaic's and the random terms are lme4's; the left side
+        is optional. A formula is code: never take one from an untrusted source.
 
     Attributes
     ----------
@@ -95,12 +101,14 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         The covariance behind ``standard_errors_``.
     robust_standard_errors_ : ndarray of shape (n_terms,)
         Sandwich standard errors, without a small-sample correction.
+    robust_cov_params_ : ndarray of shape (n_terms, n_terms)
+        The covariance behind them.
     clustered_by_ : str
         The factor that they cluster on, or ``"rows"``.
     aliased_, separated_ : ndarray of bool of shape (n_terms,)
         Terms that are redundant, and terms that have no finite estimate.
-    random_effects_ : dict of DataFrame
-        Each factor's conditional modes, a row per level.
+    random_effects_, random_effect_sds_ : dict of DataFrame
+        Each factor's conditional modes and their SDs, a row per level.
     random_covariance_ : dict of ndarray
         Each factor's covariance matrix: the intercept, then the slopes.
     dispersion_ : float
@@ -160,6 +168,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         cluster_by: Any = "entropy",
         tol: float = 1e-5,
         max_iter: int = 300,
+        formula: str | None = None,
     ) -> None:
         self.groups = groups
         self.random_slopes = random_slopes
@@ -172,11 +181,12 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self.cluster_by = cluster_by
         self.tol = tol
         self.max_iter = max_iter
+        self.formula = formula
 
     def fit(
         self,
         X: Any,
-        y: Any,
+        y: Any = None,
         groups: Any = None,
         sample_weight: Any = None,
         offset: Any = None,
@@ -186,9 +196,11 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
-            Numeric features, and any label columns that ``groups`` names.
+            Features, and any label columns. A data frame's text and categorical
+            features are coded against their first category.
         y : array-like of shape (n_samples,)
-            Outcomes within ``bounds``, the bounds included.
+            Outcomes within ``bounds``, the bounds included. It may be left out if the
+            formula has a left side.
         groups : array-like of shape (n_samples,) or (n_samples, n_factors), optional
             Group labels, one column per factor. With the parameter ``groups=[]``
             they only cluster the robust standard errors.
@@ -216,11 +228,9 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         offset: object = None,
     ) -> Fit:
         settings = shared.read_settings(self, Settings)
-        settings.check()
-        table = Table(X, groups is not None)
-        dataset = read_dataset(table, y, self.groups, groups, sample_weight, offset)
-        fit = fit_model(settings, dataset)
-        validate_data(self, table.data, skip_check_array=True)
+        dataset, spec = settings.read(X, y, groups, sample_weight, offset)
+        fit = fit_model(settings, dataset, spec)
+        validate_data(self, dataset.table.data, skip_check_array=True)
         self._store(fit)
         self.diagnostics_ = as_diagnostics(diagnose_fit(self._model(), fit))
         warn_of(self.diagnostics_)
@@ -230,7 +240,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         dataset, design, solution = fit.dataset, fit.design, fit.solution
         spec = fit.spec
         estimates = design.estimates(solution)
-        names = [dataset.table.name(position) for position in dataset.feature_positions]
+        names = dataset.feature_names[: spec.n_fixed]
         first = int(spec.fit_intercept)
         self.term_names_ = term_names(names, spec.fit_intercept)
         self.params_ = estimates.params[0]
@@ -241,10 +251,11 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         mask = np.where(self.aliased_ | self.separated_, np.nan, 1.0)
         self.cov_params_ = estimates.covariance[0] * mask * mask[:, None]
         self.standard_errors_ = np.sqrt(np.diag(self.cov_params_))
-        self.robust_standard_errors_ = np.sqrt(estimates.robust_variances[0]) * mask
+        self.robust_cov_params_ = estimates.robust_covariance[0] * mask * mask[:, None]
+        self.robust_standard_errors_ = np.sqrt(np.diag(self.robust_cov_params_))
         self.clustered_by_ = fit.cluster.name if fit.cluster else "rows"
 
-        factors = fitted_factors(fit, names)
+        factors = fitted_factors(fit)
         self._factors = [vars(factor) for factor in factors]
         self.random_covariance_ = {
             f.name: estimates.random_covariances[i][0] for i, f in enumerate(factors)
@@ -258,8 +269,10 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self._feature_positions = dataset.feature_positions
         self._has_offset = dataset.offset is not None and bool(dataset.offset.any())
         self._is_binary = binary_columns(fit.features)
-        binary = np.flatnonzero(self._is_binary).tolist()
-        self._dummy_sets = find_dummy_sets(fit.features[:, binary], binary, names)
+        self._encoding = dataset.encoding and vars(dataset.encoding)
+        self._input_summaries, self._dummy_sets = summarize_inputs(
+            dataset, fit.features, self._is_binary
+        )
         self.bounds_ = fit.bounds
         self.diagnostics_ = []
         self._format_version = shared.FORMAT_VERSION
@@ -286,6 +299,8 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             n_columns=self.n_features_in_,
             column_names=list(getattr(self, "feature_names_in_", [])),
             feature_positions=self._feature_positions,
+            encoding=Encoding(**self._encoding) if self._encoding else None,
+            input_summaries=self._input_summaries,
             is_binary=self._is_binary,
             dummy_sets=self._dummy_sets,
             check_columns=check,
@@ -298,7 +313,12 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
     @property
     def random_effects_(self) -> dict[str, pd.DataFrame]:
         """Each factor's conditional modes: a row per level, a column per effect."""
-        return {factor.name: factor.table() for factor in self._model().factors}
+        return {f.name: f.table(f.effects) for f in self._model().factors}
+
+    @property
+    def random_effect_sds_(self) -> dict[str, pd.DataFrame]:
+        """The posterior SDs of ``random_effects_``, given the parameters."""
+        return {f.name: f.table(f.sds) for f in self._model().factors}
 
     @property
     def feature_importances_(self) -> Array:
@@ -339,7 +359,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
     def score(
         self,
         X: Any,
-        y: Any,
+        y: Any = None,
         groups: Any = None,
         sample_weight: Any = None,
         offset: Any = None,
@@ -356,7 +376,12 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         score : float
             The coefficient of determination.
         """
-        if self.groups is not None and get_config()["enable_metadata_routing"]:
+        settings = shared.read_settings(self, Settings)
+        y = settings.outcome(Table(X, True), y) if settings.parsed else y
+        if (
+            not settings.expects_label_argument
+            and get_config()["enable_metadata_routing"]
+        ):
             # Before scikit-learn 1.8 the default scorer routes labels unrequested.
             groups = None
         predictions = self.predict(X, groups=groups, offset=offset)
@@ -385,12 +410,13 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
     endpoint_effects = shared.endpoint_effects
     proportion_change = shared.proportion_change
     marginal_effects = shared.marginal_effects
+    marginal_means = shared.marginal_means
     random_effects_summary = shared.random_effects_summary
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Get the metadata that this estimator requests.
 
-        ``groups`` is requested unless the ``groups`` parameter is set; routed
+        ``groups`` is requested unless ``groups`` or ``formula`` is set; routed
         labels are then meant for the splitter alone.
 
         Returns
@@ -399,7 +425,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             The requests of ``fit``, ``predict`` and ``score``.
         """
         request = super().get_metadata_routing()
-        if self.groups is not None:
+        if not shared.read_settings(self, Settings).expects_label_argument:
             for method in (request.fit, request.predict, request.score):
                 method.add_request(param="groups", alias=False)
         return request

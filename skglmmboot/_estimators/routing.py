@@ -58,12 +58,12 @@ def transformers(estimator: object) -> list[Any]:
     return [step for step in steps if step is not None and not isinstance(step, str)]
 
 
-def _settings(step: object) -> Settings | None:
+def settings_of(step: object) -> Settings | None:
     return read_settings(step, Settings) if isinstance(step, Regressor) else None
 
 
 def has_label_columns(step: object) -> bool:
-    return (settings := _settings(step)) is not None and settings.has_label_columns
+    return (settings := settings_of(step)) is not None and settings.has_label_columns
 
 
 def _requested(estimator: object, method: str, given: Metadata) -> dict[str, object]:
@@ -77,7 +77,7 @@ def _requests(step: object, method: str) -> Metadata:
     """Return the step's requests; with ``groups=[]`` ours still has use for labels."""
     requests = getattr(get_routing_for_object(step), method, None)
     found = dict(getattr(requests, "requests", {}))
-    if (settings := _settings(step)) and settings.declines_random_effects:
+    if (settings := settings_of(step)) and settings.declines_random_effects:
         found["groups"] = None
     return found
 

@@ -4,12 +4,20 @@ On a regressor a table has estimates alone; an inference adds intervals and p-va
 """
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, Protocol, TypeVar
 
 import pandas as pd
 
-from skglmmboot._readings import bands, coefficients, marginal, rendering, variances
+from skglmmboot._readings import (
+    bands,
+    coefficients,
+    contrasts,
+    marginal,
+    means,
+    rendering,
+    variances,
+)
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.report import describe
 from skglmmboot._typing import Array
@@ -159,11 +167,107 @@ def marginal_effects(
         ``lower``, ``upper`` and ``p_value``. The index has outer levels for
         ``at="rows"`` and for lists of values.
     """
-    analysis = self._analysis(confidence_level)
+    analysis = replace(self._analysis(confidence_level), kind=kind)
     metadata = {"groups": groups, "offset": offset}
     return marginal.marginal_effects(
-        analysis, X, metadata, at, kind, sample_weight, reference or {}
+        analysis, X, metadata, at, sample_weight, reference or {}
     )
+
+
+def marginal_means(
+    self: Readable,
+    X: Any,
+    by: Any,
+    groups: Any = None,
+    kind: str = "marginal",
+    pairwise: bool = False,
+    adjust: str | None = None,
+    *,
+    offset: Any = None,
+    sample_weight: Any = None,
+    confidence_level: float | None = None,
+) -> pd.DataFrame:
+    """Return the mean prediction with every row set to each combination of columns.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+        The rows to average over.
+    by : str, int, list or dict
+        Columns, each of which takes all its categories; or ``{column: values}``, which
+        a continuous column needs.
+    groups, offset, kind
+        As in ``predict``, but for the population by default.
+    pairwise : bool, default=False
+        Return each mean less each later one instead.
+    adjust : {None, "holm", "max-t"}, default=None
+        As in ``contrast``.
+    sample_weight : array-like of shape (n_samples,), optional
+        Weights of the average.
+    confidence_level : float, optional
+        For an inference, another level than its own.
+
+    Returns
+    -------
+    table : DataFrame
+        In the units of y, with ``estimate`` and, from an inference, ``lower`` and
+        ``upper``. Differences are indexed as ``"a - b"``, and add ``p_value``.
+    """
+    analysis = replace(self._analysis(confidence_level), kind=kind)
+    given = {"groups": groups, "offset": offset}
+    return means.marginal_means(analysis, X, by, given, pairwise, adjust, sample_weight)
+
+
+def contrast(
+    self: Readable,
+    hypotheses: Any,
+    adjust: str | None = None,
+    *,
+    confidence_level: float | None = None,
+) -> pd.DataFrame:
+    """Test linear combinations of terms, on the logit scale.
+
+    Each gets the interval that it would as a coefficient of the re-parametrised model.
+
+    Parameters
+    ----------
+    hypotheses : str, dict, array-like, or a list of these
+        Text in the terms' names, such as ``"x1 - x2"`` or ``"x1 = 0.5"``; a dict of
+        weights by term; or rows of weights, the intercept's first. A dict of these
+        labels them.
+    adjust : {None, "holm", "max-t"}, default=None
+        ``"holm"`` adjusts the p-values for the whole family. ``"max-t"`` makes the
+        intervals simultaneous too, and uses the contrasts' correlations.
+    confidence_level : float, optional
+        Defaults to the level of ``conf_int_``.
+
+    Returns
+    -------
+    table : DataFrame
+        A row per hypothesis: ``estimate``, ``lower``, ``upper`` and ``p_value``.
+    """
+    return contrasts.contrast(self._analysis(confidence_level), hypotheses, adjust)
+
+
+def joint_test(self: Readable, terms: Any = None) -> pd.DataFrame:
+    """Test that several coefficients are all zero.
+
+    Beside an interaction, a main effect is that at the other term's zero. Code a factor
+    with ``C(factor, contr.sum)`` for the average over its levels.
+
+    Parameters
+    ----------
+    terms : str, list, list of lists or dict, optional
+        By default, one test of each formula term or column. A list of coefficients,
+        formula terms or columns is one test, and a list or dict of lists is several.
+
+    Returns
+    -------
+    table : DataFrame
+        A row per test: Wald's ``statistic``, the number of coefficients ``df``, and
+        the ``p_value``, from the resamples' statistics or Hotelling's distribution.
+    """
+    return contrasts.joint_test(self._analysis(), terms)
 
 
 def random_effects_summary(
@@ -227,10 +331,8 @@ def predict_interval(
     band : ndarray of shape (n_samples, 2)
         Lower and upper limits, in the units of y.
     """
-    analysis = self._analysis(confidence_level)
-    return bands.predict_interval(
-        analysis, X, {"groups": groups, "offset": offset}, kind
-    )
+    analysis = replace(self._analysis(confidence_level), kind=kind)
+    return bands.predict_interval(analysis, X, {"groups": groups, "offset": offset})
 
 
 def report(self: Readable) -> rendering.Report:

@@ -9,7 +9,7 @@ from sklearn.pipeline import Pipeline
 
 from skglmmboot._design.messages import listed, warn
 from skglmmboot._estimators import routing
-from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor as Regressor
+from skglmmboot._model.settings import Settings
 from skglmmboot._typing import Array, Metadata
 from skglmmboot.exceptions import MissingGroupsWarning
 
@@ -33,10 +33,11 @@ def _children(estimator: Any) -> list[object]:
     return inner if isinstance(inner, list) else [inner]
 
 
-def find_models(estimator: object) -> list[Regressor]:
-    if isinstance(estimator, Regressor):
-        return [estimator]
-    return [model for child in _children(estimator) for model in find_models(child)]
+def find_settings(estimator: object) -> list[Settings]:
+    """Return the parameters of each regressor of ours that is inside."""
+    if settings := routing.settings_of(estimator):
+        return [settings]
+    return [model for child in _children(estimator) for model in find_settings(child)]
 
 
 def outcome_bounds(estimator: Any) -> tuple[float, float] | None:
@@ -61,7 +62,7 @@ def predict(estimator: Any, X: object, metadata: Metadata) -> Array:
     )
     if (
         not given
-        or not find_models(step)
+        or not find_settings(step)
         or (given.keys() <= declared.keys() and not is_transparent)
     ):
         return routing.call(estimator, "predict", X, **given)

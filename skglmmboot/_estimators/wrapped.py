@@ -16,6 +16,7 @@ from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.refits import coefficients
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.terms import Terms, term_names
+from skglmmboot._process import held_warnings
 from skglmmboot._readings.analysis import Analysis, Transform
 from skglmmboot._typing import Array, Metadata
 
@@ -82,25 +83,31 @@ def fit_fully(estimator: object, X: object, y: object, metadata: Metadata) -> Fu
     """Fit the estimator in place, and keep what its last step received."""
     step = routing.last_step(estimator)
     X, given = routing.deliver(estimator, "fit", X, metadata, y)
-    columns = step.groups if routing.has_label_columns(step) else None
-    labels = given.get("groups", metadata["groups"] if columns is None else None)
+    in_columns = routing.has_label_columns(step)
+    labels = given.get("groups", None if in_columns else metadata["groups"])
+    fit = spec = None
     # A subclass may fit differently, so only the class itself is batched.
     if type(step) is Regressor and labels is given.get("groups"):
         fit = step._fit(X, y, **given)  # noqa: SLF001
-        dataset = fit.dataset
+        dataset, spec = fit.dataset, fit.spec
     else:
-        fit, table = None, Table(X, labels is not None)
-        weights, offset = given.get("sample_weight"), given.get("offset")
-        dataset = read_dataset(table, y, columns, labels, weights, offset)
+        rest = labels, given.get("sample_weight"), given.get("offset")
+        if settings := routing.settings_of(step):
+            with held_warnings():  # which its own fit is about to give
+                dataset, spec = settings.read(X, y, *rest)
+        else:
+            dataset = read_dataset(Table(X, labels is not None), y, None, *rest)
         step.fit(X, y, **given)
     has_intercept = coefficients.has_intercept(step)
     n_features = len(coefficients.read_params(step)) - has_intercept
     names = [f"x{j}" for j in range(n_features)]
-    if n_features == len(dataset.feature_positions):
+    if n_features == dataset.n_fixed and dataset.encoding:
+        names = dataset.feature_names[:n_features]
+    elif n_features == dataset.n_fixed:
         by_column = _column_names(estimator, dataset.table)
         names = [by_column[position] for position in dataset.feature_positions]
     terms = terms_of(step, term_names(names, has_intercept))
-    return FullFit(step, given, dataset, terms, model_of(step), fit)
+    return FullFit(step, given, dataset, terms, model_of(step), spec, fit)
 
 
 def _column_names(estimator: object, table: Table) -> list[str]:

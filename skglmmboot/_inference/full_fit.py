@@ -10,17 +10,19 @@ from scipy import sparse
 from sklearn import get_config
 from sklearn.base import clone
 
+from skglmmboot._design.build import ModelSpec
 from skglmmboot._design.containers import take_metadata, take_rows
 from skglmmboot._design.dataset import Dataset
+from skglmmboot._design.formula.parser import write_formula
 from skglmmboot._design.limits import max_numbers
 from skglmmboot._design.tails import tail_discounts
 from skglmmboot._design.whitening import whiten
 from skglmmboot._inference.refits.batched import BatchedJob
 from skglmmboot._inference.refits.cloned import ClonedJob, Refitter
-from skglmmboot._inference.refits.coefficients import read_errors
+from skglmmboot._inference.refits.coefficients import read_covariance, read_errors
 from skglmmboot._inference.refits.lost_terms import AliasCheck, ConstantCheck
 from skglmmboot._inference.refits.plan import ROWS, Scheme
-from skglmmboot._inference.refits.replicates import Job
+from skglmmboot._inference.refits.replicates import CovarianceKeeper, Job
 from skglmmboot._model.fit import Fit, fit_model
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.terms import Terms
@@ -37,30 +39,32 @@ class FullFit:
     dataset: Dataset  # its factors define the blocks, whether or not the step uses them
     terms: Terms
     model: FittedModel | None  # None for an estimator that is not ours
+    spec: ModelSpec | None
     fit: Fit | None  # None unless refits can be batched
 
     @cached_property
     def features(self) -> Array | sparse.sparray | None:
         """The columns behind the terms, if known; left sparse for other estimators."""
         dataset = self.dataset
-        if len(self.terms.names[self.terms.features]) != len(dataset.feature_positions):
+        if len(self.terms.names[self.terms.features]) != dataset.n_fixed:
             return None
         if sparse.issparse(dataset.table.data) and not self.model:
             return take_rows(dataset.table.data, dataset.rows)
         try:
-            return self.fit.features if self.fit else dataset.features()
+            values = self.fit.features if self.fit else dataset.features()
+            return values[:, : dataset.n_fixed]
         except ValueError:  # the estimator itself takes text or missing values
             return None
 
     @cached_property
     def working_fit(self) -> Fit | None:
         """Our own fit, if it is the estimator's: a subclass may fit differently."""
-        if self.fit or not self.model:
+        if self.fit or not (self.model and self.spec):
             return self.fit
-        if self.dataset.factors and not self._refitter.takes_labels:
+        if self.dataset.factors and not self._refitter.label_place:
             return None
         try:
-            fit = fit_model(self.model.settings, self.dataset)
+            fit = fit_model(self.model.settings, self.dataset, self.spec)
         except ValueError:
             return None
         params = fit.design.estimates(fit.solution).params[0]
@@ -71,7 +75,7 @@ class FullFit:
     def dispersed_fit(self) -> Fit | None:
         """The working fit with its dispersion estimated, where that could differ."""
         fit = self.working_fit
-        if not fit or not fit.spec.slopes or fit.spec.dispersion is None:
+        if not fit or not fit.spec.random or fit.spec.dispersion is None:
             return None
         if fit.design.problem.is_binary:
             return None
@@ -114,46 +118,85 @@ class FullFit:
     @cached_property
     def _refitter(self) -> Refitter:
         dataset, model, metadata = self.dataset, self.model, dict(self.metadata)
-        X, names = dataset.table.data, self.label_names
+        X, names = take_rows(dataset.table.data, dataset.rows), self.label_names
         frozen: dict[str, object] = {"bounds": model.bounds} if model else {}
-        takes_labels = metadata.pop("groups", None) is not None
-        if model and model.settings.has_label_columns:
+        label_place = "argument" if metadata.pop("groups", None) is not None else None
+        if (
+            model
+            and self.spec
+            and (model.settings.has_label_columns or dataset.encoding)
+        ):
             # New labels cannot always be written into the columns that a factor
-            # combines, so resamples pass theirs as an argument.
-            positions = dataset.feature_positions
-            X = X.iloc[:, positions] if isinstance(X, pd.DataFrame) else X[:, positions]
-            names, takes_labels = [factor.name for factor in dataset.factors], True
-            frozen["groups"], frozen["cluster_by"] = None, "entropy"
-            frozen["random_slopes"] = {f.name: f.slopes for f in model.factors}
+            # combines, and a resample must not learn an encoding of its own.
+            X, names, spec = (
+                dataset.features(),
+                [f.name for f in dataset.factors],
+                self.spec,
+            )
+            if not dataset.encoding and dataset.table.names:
+                X = pd.DataFrame(X, columns=dataset.feature_names)
+            if model.settings.parsed:
+                X = pd.DataFrame(X).add_prefix("x")
+                frozen["formula"] = write_formula(
+                    spec.n_fixed, spec.fit_intercept, spec.random
+                )
+            if model.settings.parsed and spec.random:
+                label_place, frozen["cluster_by"] = "columns", "entropy"
+            elif spec.random:
+                label_place, frozen["groups"], frozen["cluster_by"] = (
+                    "argument",
+                    None,
+                    "entropy",
+                )
+                frozen["random_slopes"] = {f.name: f.slopes for f in model.factors}
         checked = {"sample_weight": dataset.weights, "offset": dataset.offset}
         kept = take_metadata(metadata, dataset.table.n_rows, dataset.rows)
         return Refitter(
             clone(self.last_step),
             frozen,
-            take_rows(X, dataset.rows),
+            X,
             dataset.y,
             {name: checked.get(name, value) for name, value in kept.items()},
-            takes_labels,
+            label_place,
             names,
             get_config(),
         )
 
     def _clustered_by(self, factor: int) -> Metadata:
-        return {"cluster_by": self.factor_name(factor)} if self.model else {}
+        return (
+            {"cluster_by": "rows" if factor == ROWS else factor} if self.model else {}
+        )
 
-    def robust_errors(self, factor: int) -> Array | None:
-        """Return the sandwich errors, clustered on this factor if the model is ours."""
-        model, overrides = self.last_step, self._clustered_by(factor)
-        if overrides and self.factor_name(factor) != vars(model)["clustered_by_"]:
+    def studentizers(self, cluster: int | None) -> tuple[Array, Array | None]:
+        """Return the standard errors, and their covariance if the model gives it.
+
+        With a ``cluster`` they are robust; ours then clusters on that factor.
+        """
+        model = self.last_step
+        is_current = (
+            cluster is None
+            or not self.model
+            or self.factor_name(cluster) == vars(model)["clustered_by_"]
+        )
+        if cluster is not None and not is_current:
             if self.fit:
-                cluster = None if factor == ROWS else self.dataset.factors[factor]
-                return self.fit.robust_errors(cluster)
+                factor = None if cluster == ROWS else self.dataset.factors[cluster]
+                covariance = self.fit.robust_covariance(factor)
+                return np.sqrt(covariance.diagonal()), covariance
             labels = [factor.grouping.index for factor in self.dataset.factors]
             rows = np.arange(len(self.dataset.y))
-            model = self._refitter.fit(rows, labels, **overrides)[0]
-        return read_errors(model, robust=True)
+            model = self._refitter.fit(rows, labels, **self._clustered_by(cluster))[0]
+        errors = read_errors(model, cluster is not None)
+        return self.terms.errors if errors is None else errors, read_covariance(
+            model, cluster is not None
+        )
 
-    def job(self, schemes: Sequence[Scheme], clusters: list[int] | None) -> Job:
+    def job(
+        self,
+        schemes: Sequence[Scheme],
+        clusters: list[int] | None,
+        keeper: CovarianceKeeper | None = None,
+    ) -> Job:
         """``clusters`` gives each scheme's factor for robust errors, or is None."""
         X, has_intercept = self.features, self.terms.has_intercept
         constant_check = None
@@ -163,7 +206,7 @@ class FullFit:
             design, options, limit = fit.design, fit.options, max_numbers()
             start = warm_start(fit.data, fit.solution.position, options.max_elements)
             return BatchedJob(
-                design, start, options, schemes, clusters, constant_check, limit
+                design, start, options, schemes, clusters, constant_check, limit, keeper
             )
         check: AliasCheck | ConstantCheck | None = constant_check
         if X is not None and not check:
@@ -180,4 +223,5 @@ class FullFit:
             check,
             len(self.terms.params),
             list(map(len, self.model.covariances if self.model else [])),
+            keeper,
         )

@@ -64,7 +64,7 @@ def weigh_evidence(
     information: Array,
     used: Array,
     to_effects: Array,
-    correlated: bool,
+    is_free: Array,
     residual_dof: float,
 ) -> CovarianceEvidence:
     """Combine the jackknife's ``shifts`` of a covariance with the levels' information.
@@ -74,7 +74,7 @@ def weigh_evidence(
     ``residual_dof`` is that of the dispersion, infinite if it is known.
     """
     width = len(estimate)
-    free = np.argwhere(np.tri(width) if correlated else np.eye(width))
+    free = np.argwhere(np.tril(is_free))
     basis = np.zeros((len(free), width, width))
     basis[(range(len(free)), *free.T)] = basis[(range(len(free)), *free.T[::-1])] = 1.0
     flat = information.reshape(len(information), -1)

@@ -30,6 +30,7 @@ class Basis:
     n_rows: int
     n_levels: dict[str, int]
     mean_y: float
+    mean_weight: float | None  # None without weights; NaN if a pickle does not say
     # The estimated dispersion, if the fit fixed it, and how far it moves each term.
     dispersion_shift: tuple[float, Array] | None
     covariances: list[CovarianceEvidence] | None  # per random factor, if known
@@ -42,6 +43,7 @@ class Basis:
             len(dataset.y),
             {factor.name: factor.grouping.n_groups for factor in dataset.factors},
             float(np.average(dataset.y, weights=dataset.weights)),
+            float(dataset.weights.mean()) if "sample_weight" in full.metadata else None,
             full.dispersion_shift(),
             covariances,
         )
@@ -74,11 +76,31 @@ class Inference(ABC):
     def of_terms(self, level: float) -> Limits: ...
 
     @abstractmethod
-    def draws(self, model: FittedModel) -> Draws: ...
+    def draws(self, model: FittedModel, with_levels: bool) -> Draws:
+        """``with_levels`` tells whether known levels' effects will be asked for."""
 
     @abstractmethod
     def of_quantities(self, values: Array, level: float, is_mean: bool) -> Limits:
         """Take (quantities, draws). A mean is a proportion, and so is bounded."""
+
+    @abstractmethod
+    def covariance_of_quantities(self, values: Array) -> Array:
+        """Return the covariance between the quantities that ``values`` are draws of."""
+
+    @abstractmethod
+    def of_contrasts(self, weights: Array, constants: Array, level: float) -> Limits:
+        """Treat ``weights @ terms + constants`` as if they were terms themselves."""
+
+    @abstractmethod
+    def covariance_of_contrasts(self, weights: Array) -> Array: ...
+
+    @abstractmethod
+    def joint_test(self, weights: Array) -> tuple[float, float]:
+        """Return Wald's statistic and its p-value, for independent rows of weights."""
+
+    @property
+    def can_test_jointly(self) -> bool:
+        return True
 
     def diagnose_level(self, level: float) -> Iterator[Warning]:
         """Object to a confidence level that this inference cannot reach."""

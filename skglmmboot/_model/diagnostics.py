@@ -24,7 +24,7 @@ _PLAIN = 1e-3
 
 
 def diagnose_fit(model: FittedModel, fit: Fit) -> Iterator[Warning]:
-    if model.settings.groups is None and not fit.dataset.factors:
+    if model.settings.expects_label_argument and not fit.dataset.factors:
         yield exceptions.MissingGroupsWarning(
             "fit received no group labels, so this model has no random effects. Pass "
             "fit(X, y, groups=labels). In cross_validate or a search, groups= alone "
@@ -103,12 +103,13 @@ def _diagnose_swallowed_columns(model: FittedModel, fit: Fit) -> Iterator[Warnin
     used.update(model.feature_positions)
     for factor, covariance in zip(model.factors, model.covariances, strict=True):
         for position, labels in zip(factor.positions, factor.levels, strict=False):
-            if position not in used and _differ_by(labels, factor, covariance, model):
+            is_swallowed = position not in used and factor.has_intercept
+            if is_swallowed and _differ_by(labels, factor, covariance, model):
                 name = fit.dataset.table.name(position)
                 yield exceptions.LabelWarning(
                     f"groups: {name!r} is named only inside {factor.name!r}, so it is "
                     "neither a feature nor a factor, yet the outcome plainly differs "
-                    "by it. Add a copy of it as a feature, or name it in groups too."
+                    "by it. Add it as a feature, with a formula, or as a factor."
                 )
 
 

@@ -1,12 +1,12 @@
 """What a fit keeps of a random factor's levels."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from skglmmboot._design.random_terms import RandomSpec
 from skglmmboot._model.fit import Fit
 from skglmmboot._solver.algebra.layout import Roots
 from skglmmboot._typing import Array
@@ -20,9 +20,12 @@ class FittedFactor:
     is_named: bool
     positions: tuple[int, ...]  # of its label columns in X
     levels: list[Array]
-    slopes: list[int]  # positions among the features
+    has_intercept: bool  # this and the next two are a RandomSpec's
+    slopes: list[int]
+    blocks: list[int]
     effect_names: list[str]
     effects: Array  # (levels, width)
+    sds: Array  # their posterior SDs, given the parameters
     # Given all other effects, a level's log-likelihood times the dispersion is about
     # score'b - b'information b / 2. Both are on the scale of standardized slopes.
     information: Array
@@ -30,12 +33,9 @@ class FittedFactor:
     to_effects: Array  # from that scale to the user's
     effect_slopes: Array  # (levels, width, terms): change with coefficients
 
-    def conditional_sds(self, covariance: Array, dispersion: float) -> Array:
-        """Return each level's posterior SDs, given the parameters and other effects."""
-        prior, to_effects = self.standardized(covariance), self.to_effects
-        pivots = np.eye(len(prior)) + prior @ self.information / dispersion
-        posterior = to_effects @ np.linalg.solve(pivots, prior[None]) @ to_effects.T
-        return np.sqrt(np.maximum(posterior.diagonal(axis1=1, axis2=2), 0.0))
+    @property
+    def spec(self) -> RandomSpec:
+        return RandomSpec(self.has_intercept, self.slopes, self.blocks)
 
     def standardized(self, covariance: Array) -> Array:
         """Put covariance matrices on the scale of the information."""
@@ -44,19 +44,19 @@ class FittedFactor:
         to_standard = np.linalg.pinv(self.to_effects, rcond=0.0)
         return to_standard @ covariance @ to_standard.T
 
-    def table(self) -> pd.DataFrame:
-        """Return the effects: a row per level, a column per effect."""
+    def table(self, values: Array) -> pd.DataFrame:
+        """Label the effects or their SDs: a row per level, a column per effect."""
         if len(self.levels) == 1:
             index = pd.Index(self.levels[0], name=self.name, tupleize_cols=False)
         else:
             parts = self.name.split(":")
             names = parts if len(parts) == len(self.levels) else None
             index = pd.MultiIndex.from_arrays(self.levels, names=names)
-        return pd.DataFrame(self.effects, index, self.effect_names, copy=True)
+        return pd.DataFrame(values, index, self.effect_names, copy=True)
 
 
-def fitted_factors(fit: Fit, feature_names: Sequence[str]) -> list[FittedFactor]:
-    design, solution, slopes = fit.design, fit.solution, fit.spec.slopes
+def fitted_factors(fit: Fit) -> list[FittedFactor]:
+    design, solution, names = fit.design, fit.solution, fit.dataset.feature_names
     problem, structure = design.problem, design.problem.structure
     if not structure.factors:
         return []
@@ -68,8 +68,11 @@ def fitted_factors(fit: Fit, feature_names: Sequence[str]) -> list[FittedFactor]
     residuals = problem.rows.weights * (problem.rows.y - mean[:, None, None])
     z_residual = structure.design.from_rows(residuals)
 
-    states = []
+    theta, segments = solution.params[0, problem.n_terms :], structure.layout.segments
+    ends = np.cumsum([segment.width**2 * segment.n_levels for segment in segments])
+    in_roots, states = np.split(solution.in_roots[0], ends[:-1]), []
     for index, factor in enumerate(fit.dataset.factors):
+        spec = fit.spec.random[index]
         position, to_effects = design.solver_order[index], design.to_effects[index]
         segment = structure.layout.segments[position]
         columns, codes = structure.factors[position].columns.T, factor.grouping.index
@@ -84,9 +87,11 @@ def fitted_factors(fit: Fit, feature_names: Sequence[str]) -> list[FittedFactor]
                 is_named=factor.is_named,
                 positions=factor.positions,
                 levels=factor.levels,
-                slopes=slopes[index],
-                effect_names=["intercept", *(feature_names[j] for j in slopes[index])],
+                **vars(spec),
+                effect_names=["intercept"] * spec.has_intercept
+                + [names[j] for j in spec.slopes],
                 effects=own @ to_effects.T,
+                sds=_posterior_sds(to_effects, segment.root(theta), in_roots[position]),
                 information=information,
                 score=segment.view(z_residual)[:, :, 0, 0].T
                 + (information @ own[:, :, None])[:, :, 0],
@@ -95,3 +100,11 @@ def fitted_factors(fit: Fit, feature_names: Sequence[str]) -> list[FittedFactor]
             )
         )
     return states
+
+
+def _posterior_sds(to_effects: Array, root: Array, in_root: Array) -> Array:
+    """The log-determinant's derivative is 2 M S, and the posterior S (I - S M S) S."""
+    by_level = in_root.reshape(*root.shape, -1).transpose(2, 0, 1)
+    outer = to_effects @ root
+    posterior = outer @ (np.eye(len(root)) - 0.5 * root @ by_level) @ outer.T
+    return np.sqrt(np.maximum(posterior.diagonal(axis1=1, axis2=2), 0.0))

@@ -69,22 +69,23 @@ class Fit:
         )
 
     @np.errstate(all="ignore")
-    def robust_errors(self, cluster: CodedFactor | None) -> Array:
-        """Return the sandwich errors under other clusters, from the same optimum."""
+    def robust_covariance(self, cluster: CodedFactor | None) -> Array:
+        """Return the sandwich under other clusters, from the same optimum."""
         clusters = _clusters(self.design, cluster)
         point = self.solution.position.evaluate(self.data, np.array([1e-10]))
         second = hessian(point, self.options.max_elements, clusters.rows)
         meat = score_covariance(point, second, clusters)
         estimates = self.design.estimates(self.solution._replace(score_covariance=meat))
-        has_none = self.design.terms.aliased | estimates.unidentified[0]
-        return np.where(has_none, np.nan, np.sqrt(estimates.robust_variances[0]))
+        mask = np.where(
+            self.design.terms.aliased | estimates.unidentified[0], np.nan, 1.0
+        )
+        return estimates.robust_covariance[0] * mask * mask[:, None]
 
 
-def fit_model(settings: Settings, dataset: Dataset) -> Fit:
+def fit_model(settings: Settings, dataset: Dataset, spec: ModelSpec) -> Fit:
     bounds, y = resolve_outcome(settings.bounds, dataset.y)
-    spec = settings.resolve(dataset)
     cluster = resolve_cluster(settings.cluster_by, dataset)
-    groupings = [factor.grouping for factor in dataset.factors[: len(spec.slopes)]]
+    groupings = [factor.grouping for factor in dataset.factors[: len(spec.random)]]
     X = dataset.features()
     options = Options(settings.tol, settings.max_iter, max_elements())
 

@@ -13,13 +13,14 @@ from skglmmboot.exceptions import CovarianceWarning
 
 
 def diagnose_identification(model: FittedModel, fit: Fit) -> Iterator[Warning]:
-    names, design = model.terms.names[model.terms.features], fit.design
+    names, design = fit.dataset.feature_names, fit.design
     coded = fit.dataset.factors
     for index, factor in enumerate(model.factors):
         segment = design.problem.structure.layout.segments[design.solver_order[index]]
         if redundant := design.redundant_slopes[index]:
             yield CovarianceWarning(
-                f"The random slopes of {listed(names[redundant])} on {factor.name!r} "
+                f"The random slopes of {listed(names[j] for j in redundant)} on "
+                f"{factor.name!r} "
                 "are constant, or combinations of its intercept and earlier slopes. "
                 "They get variance 0. Remove them from the random effects."
             )

@@ -45,8 +45,11 @@ def _read_table(
 ) -> tuple[Table, dict[int, int], Array]:
     table = Table(X, not model.feature_positions)
     positions = _column_positions(model, table, needs_labels)
-    features = table.numbers([positions[p] for p in model.feature_positions])
-    return table, positions, features
+    inputs = [positions[position] for position in model.feature_positions]
+    if model.encoding:
+        features = model.encoding.features(table, inputs, model.settings.handle_unknown)
+        return table, positions, features
+    return table, positions, table.numbers(inputs)
 
 
 def read_rows(
@@ -67,7 +70,7 @@ def read_rows(
 
     in_columns = any(factor.positions for factor in factors)
     if in_columns:
-        refuse_second_labels(groups, model.settings.groups)
+        refuse_second_labels(groups, [factor.name for factor in factors])
     if kind != "conditional" or not factors or not (in_columns or groups is not None):
         code = AT_ZERO if kind == "fixed" else INTEGRATED
         return NewRows(features, [np.full(table.n_rows, code) for _ in factors], offset)
@@ -87,6 +90,15 @@ def _column_positions(
 ) -> dict[int, int]:
     """Map positions in the training X to positions in this one."""
     features, width = model.feature_positions, model.n_columns
+    if model.settings.formula is not None and model.column_names:
+        # A formula finds its columns by name, and ignores the others.
+        labels = [
+            p for factor in model.factors for p in factor.positions
+        ] * needs_labels
+        return {
+            p: _find(model.column_names[p], p in features, table)
+            for p in [*features, *labels]
+        }
     if len(features) < width:
         fitted = model.column_names
         if fitted and isinstance(table.data, pd.DataFrame):
@@ -97,6 +109,15 @@ def _column_positions(
             return {position: index for index, position in enumerate(features)}
     model.check_columns(table.data)
     return {position: position for position in range(width)}
+
+
+def _find(name: str, is_feature: bool, table: Table) -> int:
+    if not is_feature and name not in table.all_names:
+        raise ValueError(
+            f"X lacks the labels {name!r}, which conditional predictions need. For the "
+            'population, pass kind="marginal".'
+        )
+    return table.position(name, "formula")
 
 
 def _order_labels(

@@ -1,7 +1,7 @@
 """The expected outcome of new rows, under one or many parameter draws."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,39 +38,46 @@ def point_draws(model: FittedModel) -> Draws:
 
 
 class Predictor:
-    """The mean and variance of the linear predictor, for rows of given levels."""
+    """The mean and variance of the linear predictor, for rows of given levels.
+
+    Features beyond the coefficients have random slopes alone.
+    """
 
     def __init__(self, rows: NewRows, draws: Draws, error: float = 1e-14) -> None:
-        self._error = error
+        self._rows, self._error = rows, error
         self._draws, self._offset = draws, rows.offset[:, None]
-        self._known: list[tuple[list[int], Array]] = []
-        self._integrated: list[tuple[list[int], Array, Array]] = []
+        self._known: list[tuple[FittedFactor, Array]] = []
+        self._integrated: list[tuple[FittedFactor, Array, Array]] = []
         for index, levels in enumerate(rows.levels):
-            slopes, known = draws.factors[index].slopes, levels >= 0
+            factor, known = draws.factors[index], levels >= 0
             if known.any():
                 distinct, inverse = np.unique(levels[known], return_inverse=True)
                 effects = draws.effects(index, distinct)
                 padded = np.hstack([effects, np.zeros_like(effects[:, :1])])
                 position = np.full(len(levels), len(distinct))
                 position[known] = inverse
-                self._known.append((slopes, padded.take(position, axis=1)))
+                self._known.append((factor, padded.take(position, axis=1)))
             integrated = levels == INTEGRATED
             if integrated.any():
                 mask = np.ones((1, 1)) if integrated.all() else integrated[:, None]
-                self._integrated.append((slopes, draws.covariances[index], mask))
+                self._integrated.append((factor, draws.covariances[index], mask))
+
+    def at_levels(self, levels: list[Array]) -> "Predictor":
+        return Predictor(replace(self._rows, levels=levels), self._draws, self._error)
 
     def moments(self, features: Array, order: int) -> list[Array]:
         """Return the expected proportion and its derivatives in the predictor."""
-        mean = features @ self._draws.coef
+        mean = features[:, : len(self._draws.coef)] @ self._draws.coef
         mean += self._draws.intercept
         mean += self._offset
-        for slopes, effects in self._known:
-            mean += effects[0]
-            for feature, effect in zip(slopes, effects[1:], strict=True):
-                mean += features[:, feature, None] * effect
+        for factor, effects in self._known:
+            if factor.has_intercept:
+                mean += effects[0]
+            for index, feature in enumerate(factor.slopes, factor.has_intercept):
+                mean += features[:, feature, None] * effects[index]
         variance = None
-        for slopes, covariance, mask in self._integrated:
-            z = _random_columns(features, slopes, 1.0)
+        for factor, covariance, mask in self._integrated:
+            z = _random_columns(features, factor, 1.0)
             share = _bilinear(z, covariance, z) * mask
             variance = share if variance is None else variance + share
         return logistic_normal(mean, variance, order, self._error)
@@ -79,36 +86,42 @@ class Predictor:
         """Blank the draws that lost a feature which the values depend on directly."""
         if self._draws.lost is None:
             return values
-        return np.where((involved != 0) @ self._draws.lost, np.nan, values)
+        return np.where(
+            (involved[..., : len(self._draws.lost)] != 0) @ self._draws.lost,
+            np.nan,
+            values,
+        )
 
     @property
     def derivative_order(self) -> int:
         """Integrating over a slope makes the variance, too, depend on the features."""
-        return 2 if any(slopes for slopes, _, _ in self._integrated) else 1
+        return 2 if any(factor.slopes for factor, _, _ in self._integrated) else 1
 
     def derivative(
         self, features: Array, tangent: Array, moments: list[Array]
     ) -> Array:
         """Differentiate the expected proportion as features move along ``tangent``."""
         moving = np.flatnonzero(tangent.any(axis=0))
-        result = tangent[:, moving] @ self._draws.coef[moving]
-        for slopes, effects in self._known:
-            for feature, effect in zip(slopes, effects[1:], strict=True):
+        fixed = moving[moving < len(self._draws.coef)]
+        result = tangent[:, fixed] @ self._draws.coef[fixed]
+        for factor, effects in self._known:
+            for index, feature in enumerate(factor.slopes, factor.has_intercept):
                 if feature in moving:
-                    result += tangent[:, feature, None] * effect
+                    result += tangent[:, feature, None] * effects[index]
         result *= moments[1]
-        for slopes, covariance, mask in self._integrated:
-            if np.isin(slopes, moving).any():
-                z = _random_columns(features, slopes, 1.0)
-                z_slope = _random_columns(tangent, slopes, 0.0)
+        for factor, covariance, mask in self._integrated:
+            if np.isin(factor.slopes, moving).any():
+                z = _random_columns(features, factor, 1.0)
+                z_slope = _random_columns(tangent, factor, 0.0)
                 result += _bilinear(z, covariance, z_slope) * mask * moments[2]
         return result
 
 
-def _random_columns(features: Array, slopes: list[int], first: float) -> Array:
-    if not slopes:
-        return np.full((1, 1), first)
-    return np.column_stack([np.full(len(features), first), features[:, slopes]])
+def _random_columns(features: Array, factor: FittedFactor, constant: float) -> Array:
+    if not factor.slopes:
+        return np.full((1, 1), constant)
+    ones = np.full((len(features), int(factor.has_intercept)), constant)
+    return np.hstack([ones, features[:, factor.slopes]])
 
 
 def _bilinear(left: Array, covariance: Array, right: Array) -> Array:

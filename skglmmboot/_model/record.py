@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from skglmmboot._design.columns import ColumnSummary
 from skglmmboot._design.dummies import DummySet
+from skglmmboot._design.encoding import Encoding
 from skglmmboot._design.messages import Diagnostic
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.settings import Settings
@@ -31,6 +33,8 @@ class FittedModel:
     n_columns: int
     column_names: list[str]  # empty if X had none
     feature_positions: list[int]
+    encoding: Encoding | None  # None if the features are those columns themselves
+    input_summaries: dict[str, ColumnSummary]  # of an encoding's inputs
     is_binary: Array  # per feature
-    dummy_sets: list[DummySet] | None  # among the features; None if unknown
+    dummy_sets: list[DummySet] | None  # among features, or else inputs; None if unknown
     check_columns: Callable[[object], object]  # scikit-learn's test of names and width

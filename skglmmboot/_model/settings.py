@@ -1,7 +1,7 @@
 """The regressor's parameters, checked and resolved against the data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,13 @@ import numpy as np
 from skglmmboot._design import checks
 from skglmmboot._design.build import ModelSpec
 from skglmmboot._design.checks import is_number, require
-from skglmmboot._design.dataset import Dataset
+from skglmmboot._design.dataset import Dataset, read_dataset
 from skglmmboot._design.factors import CodedFactor, find_factor, largest_entropy
+from skglmmboot._design.formula import terms as formula_terms
+from skglmmboot._design.formula.parser import Formula, parse
+from skglmmboot._design.messages import listed
+from skglmmboot._design.random_terms import RandomSpec
+from skglmmboot._design.table import Table
 from skglmmboot._typing import Array
 
 # Squares of smaller proportions would underflow.
@@ -32,19 +37,34 @@ class Settings:
     cluster_by: object
     tol: float
     max_iter: int
+    formula: object
 
     @property
     def estimates_dispersion(self) -> bool:
         return isinstance(self.dispersion, str) and self.dispersion == "estimate"
 
     @property
+    def parsed(self) -> Formula | None:
+        if self.formula is None:
+            return None
+        if not isinstance(self.formula, str):
+            raise ValueError(f"formula must be text or None; got {self.formula!r}.")
+        return parse(self.formula)
+
+    @property
+    def expects_label_argument(self) -> bool:
+        return self.groups is None and self.formula is None
+
+    @property
     def declines_random_effects(self) -> bool:
+        if formula := self.parsed:
+            return not formula.random
         groups = self.groups
         return isinstance(groups, list | tuple | np.ndarray) and not len(groups)
 
     @property
     def has_label_columns(self) -> bool:
-        return self.groups is not None and not self.declines_random_effects
+        return not (self.expects_label_argument or self.declines_random_effects)
 
     def check(self) -> None:
         checks.require_choice("covariance", self.covariance, ("full", "diagonal"))
@@ -58,14 +78,73 @@ class Settings:
         valid = self.estimates_dispersion or (is_number(phi) and phi > 0)
         require(valid, "dispersion", 'a positive number or "estimate"', phi)
 
-    def resolve(self, dataset: Dataset) -> ModelSpec:
-        factors = [] if self.declines_random_effects else dataset.factors
-        return ModelSpec(
-            slopes=_resolve_slopes(self.random_slopes, dataset, factors),
-            correlated=self.covariance == "full",
-            fit_intercept=bool(self.fit_intercept),
-            alpha=float(self.alpha),
-            dispersion=None if self.estimates_dispersion else float(self.dispersion),
+        if self.parsed:
+            clashes = {
+                "groups": self.groups is not None,
+                "random_slopes": self.random_slopes is not None,
+                "covariance": self.covariance != "full",
+                "fit_intercept": not self.fit_intercept,
+            }
+            if given := [name for name, is_given in clashes.items() if is_given]:
+                raise ValueError(
+                    f"formula cannot be combined with {listed(given)}. Write it all in "
+                    'the formula, as in "0 + x + (1 + x || subject)".'
+                )
+
+    def outcome(self, table: Table, y: object) -> object:
+        """Return y, or else the formula's left side. If there are both, they agree."""
+        formula = self.parsed
+        if not (formula and formula.response):
+            return y
+        if y is None:
+            return formula_terms.response(formula, table)
+        if not formula_terms.has_response(formula, table):
+            return y
+        own = formula_terms.response(formula, table)
+        if not np.allclose(
+            checks.read_vector("y", y, len(own)), own, rtol=1e-6, atol=0
+        ):
+            raise ValueError(
+                f"y differs from the formula's left side, {formula.response!r}. Give "
+                "only one of them."
+            )
+        return y
+
+    def read(
+        self,
+        X: object,
+        y: object,
+        groups: object,
+        sample_weight: object,
+        offset: object,
+    ) -> tuple[Dataset, ModelSpec]:
+        """Check the arguments of ``fit``, and resolve these settings against them."""
+        self.check()
+        table, formula = Table(X, groups is not None), self.parsed
+        named = list(formula_terms.factors(formula, table)) if formula else self.groups
+        dataset = read_dataset(
+            table, self.outcome(table, y), named, groups, sample_weight, offset
+        )
+        if formula:
+            found = formula_terms.resolve(formula, table, dataset.rows, dataset.weights)
+            encoding, encoded, has_intercept, random = found
+            positions = [table.position(name, "formula") for name in encoding.inputs]
+            dataset = replace(
+                dataset, feature_positions=positions, encoding=encoding, encoded=encoded
+            )
+        else:
+            dataset, has_intercept = (
+                dataset.with_categories_coded(),
+                bool(self.fit_intercept),
+            )
+            factors = [] if self.declines_random_effects else dataset.factors
+            random = [
+                RandomSpec.with_intercept(slopes, self.covariance == "full")
+                for slopes in _resolve_slopes(self.random_slopes, dataset, factors)
+            ]
+        dispersion = None if self.estimates_dispersion else float(self.dispersion)
+        return dataset, ModelSpec(
+            random, dataset.n_fixed, has_intercept, float(self.alpha), dispersion
         )
 
 
@@ -92,7 +171,7 @@ def _resolve_features(columns: Any, dataset: Dataset) -> list[int]:
         return []
     if isinstance(columns, str) or not np.iterable(columns):
         columns = [columns]
-    features = []
+    features: list[int] = []
     for column in columns:
         position = dataset.table.position(column, "random_slopes")
         if position not in dataset.feature_positions:
@@ -100,7 +179,10 @@ def _resolve_features(columns: Any, dataset: Dataset) -> list[int]:
                 f"random_slopes names {column!r}, which holds group labels. Name a "
                 "feature; positions count all the columns of X."
             )
-        features.append(dataset.feature_positions.index(position))
+        if dataset.encoding:
+            features += dataset.encoding.terms[dataset.table.name(position)]
+        else:
+            features.append(dataset.feature_positions.index(position))
     if len(set(features)) < len(features):
         raise ValueError(f"random_slopes names a feature twice: {columns!r}.")
     return features

@@ -28,6 +28,7 @@ class Analysis:
     level: float = 0.0
     transform: Transform | None = None  # None without transformers
     columns: RawColumns | None = None  # of the raw training data, if kept
+    kind: str = "marginal"  # of the predictions that are being read
 
     @property
     def model(self) -> FittedModel:
@@ -46,6 +47,11 @@ class Analysis:
     def span(self) -> float:
         return self.bounds[1] - self.bounds[0]
 
+    @property
+    def has_raw_columns(self) -> bool:
+        """Whether the features are made from the input, and are not just it."""
+        return bool(self.transform or (self.ours and self.ours.encoding))
+
     def require_inference(self, purpose: str) -> Inference:
         if self.inference is None:
             raise ValueError(
@@ -53,15 +59,21 @@ class Analysis:
             )
         return self.inference
 
-    def read(self, X: object, metadata: Metadata, kind: str) -> NewRows:
+    def read(self, X: object, metadata: Metadata) -> NewRows:
         given = metadata
         if self.transform:
             X, given = self.transform(private_copy(X), metadata)
-        return read_rows(self.model, X, given.get("groups"), given.get("offset"), kind)
+        return read_rows(
+            self.model, X, given.get("groups"), given.get("offset"), self.kind
+        )
 
     @cached_property
     def draws(self) -> Draws | None:
-        return self.inference.draws(self.model) if self.inference else None
+        return (
+            self.inference.draws(self.model, self.kind == "conditional")
+            if self.inference
+            else None
+        )
 
     def infer(self, values: Array, is_mean: bool = False) -> Array:
         """Map (quantities, draws) to columns of lower, upper and p-value."""

@@ -77,5 +77,15 @@ def column_importances(model: FittedModel) -> Array:
     # A separated term predicts perfectly, though it has no standard error.
     sizes[model.separated[features]] = sizes.max(initial=0.0) + 1.0
     importances = np.full(model.n_columns, sizes.max(initial=0.0) + 1.0)
-    importances[model.feature_positions] = sizes
+    if not model.encoding:
+        importances[model.feature_positions] = sizes
+        return importances
+    # A column counts as its strongest term, and one that the model ignores not at all.
+    needed = [position for factor in model.factors for position in factor.positions]
+    importances[np.setdiff1d(np.arange(model.n_columns), needed)] = 0.0
+    for name, position in zip(
+        model.encoding.inputs, model.feature_positions, strict=True
+    ):
+        own = [name in sources for sources in model.encoding.sources[: len(sizes)]]
+        importances[position] = sizes[own].max(initial=importances[position])
     return importances

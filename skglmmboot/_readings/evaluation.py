@@ -1,17 +1,18 @@
 """Evaluate functions of rows under the estimate and every replicate, in tiles."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
-from skglmmboot._design.limits import max_elements
+from skglmmboot._design.limits import max_elements, max_numbers
 from skglmmboot._model.new_rows import NewRows
 from skglmmboot._model.prediction import Draws, Predictor, point_draws
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._typing import Array
 
 _TILE_ELEMENTS = 50_000
+_MAX_CHUNK_NUMBERS = 8_000_000
 # Maps a predictor for some of the rows, and their slice, to (rows, draws) arrays.
 Quantities = Callable[[Predictor, slice], Iterator[Array]]
 
@@ -20,6 +21,24 @@ def level_order(rows: NewRows) -> Array:
     """Order rows by level, so that a tile needs the draws of few levels."""
     by_size = sorted(rows.levels, key=np.max)
     return np.lexsort(by_size) if by_size else np.arange(len(rows.offset))
+
+
+def chunk_rows(per_row: int) -> int:
+    """Return how many rows' edited features, of this many numbers, to hold at once."""
+    return max(1, min(_MAX_CHUNK_NUMBERS, max_numbers() // 4) // (per_row + 1))
+
+
+def lacks_estimate(
+    analysis: Analysis, involved: Array, is_void: Sequence[bool] | bool = False
+) -> Array:
+    """Tell which quantities move a separated feature, or nothing but aliased ones."""
+    model = analysis.model
+    fixed, only_random = np.hsplit(involved, [len(model.coef)])
+    aliased, separated = (
+        flags[model.terms.features] for flags in (model.aliased, model.separated)
+    )
+    moves = np.logical_or(fixed.any(axis=1), is_void) & ~only_random.any(axis=1)
+    return (moves & ~(fixed @ ~aliased)) | (fixed @ separated)
 
 
 def _tiles(

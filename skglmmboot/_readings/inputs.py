@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from scipy import sparse
 from skglmmboot._design import containers
 from skglmmboot._design.table import Table
 from skglmmboot._model.new_rows import read_features
+from skglmmboot._model.prediction import Predictor
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._typing import Array, Metadata
 
@@ -22,13 +24,18 @@ class Inputs:
     analysis: Analysis
     data: object
     metadata: Metadata  # for the transformers
+    is_relabelled: bool = False  # whether a column that also holds labels was set
 
     @classmethod
     def of(
-        cls, analysis: Analysis, X: object, metadata: Metadata, features: Array
+        cls,
+        analysis: Analysis,
+        X: object,
+        metadata: Metadata,
+        features: Array,
     ) -> "Inputs":
-        """Without transformers, the checked features are the input."""
-        if analysis.transform:
+        """Without transformers or an encoding, the checked features are the input."""
+        if analysis.has_raw_columns:
             return cls(analysis, X, metadata)
         return cls(analysis, features, {})
 
@@ -40,7 +47,7 @@ class Inputs:
         taken = containers.take_rows(self.data, rows)
         taken = taken.toarray() if sparse.issparse(taken) else taken
         metadata = containers.take_metadata(self.metadata, self.table.n_rows, rows)
-        return Inputs(self.analysis, taken, metadata)
+        return replace(self, data=taken, metadata=metadata)
 
     def numbers(self, position: int) -> Array:
         column = pd.Series(self.table.column(position))
@@ -57,11 +64,48 @@ class Inputs:
         for position, value in values.items():
             value = np.asarray(value, dtype=float)[()] if as_floats else value
             data = containers.with_column(data, position, value, not as_floats)
-        return replace(self, data=data)
+        model = self.analysis.model
+        labels = {
+            model.column_names[p]
+            for f in model.factors
+            if model.column_names
+            for p in f.positions
+        }
+        names = {self.table.name(position) for position in values} if labels else set()
+        moved = self.analysis.kind == "conditional" and bool(
+            model.encoding and labels & names
+        )
+        return replace(self, data=data, is_relabelled=self.is_relabelled or moved)
 
     @cached_property
     def features(self) -> Array:
-        if not (transform := self.analysis.transform):
+        if not self.analysis.has_raw_columns:
             return np.asarray(self.data)
-        X, _ = transform(containers.private_copy(self.data), self.metadata)
+        X = self.data
+        if transform := self.analysis.transform:
+            X, _ = transform(containers.private_copy(X), self.metadata)
         return read_features(self.analysis.model, X)
+
+    @cached_property
+    def move(self) -> "Move":
+        if not self.is_relabelled:
+            return Move(self.features)
+        rows = self.analysis.read(self.data, {**self.metadata, "offset": 0.0})
+        return Move(rows.features, rows.levels)
+
+
+class Move(NamedTuple):
+    """Rows with some columns set: their features, and their levels if those changed."""
+
+    features: Array
+    levels: list[Array] | None = None
+
+    def predictor(self, own: Predictor, tile: slice) -> Predictor:
+        return (
+            own.at_levels([codes[tile] for codes in self.levels])
+            if self.levels
+            else own
+        )
+
+    def mean(self, own: Predictor, tile: slice) -> Array:
+        return self.predictor(own, tile).moments(self.features[tile], 0)[0]

@@ -2,19 +2,18 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skglmmboot._design import checks
-from skglmmboot._design.limits import max_numbers
 from skglmmboot._model.new_rows import NewRows
 from skglmmboot._model.prediction import Predictor
 from skglmmboot._readings import evaluation
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.inputs import Inputs
+from skglmmboot._readings.inputs import Inputs, Move
 from skglmmboot._readings.tangents import tangent
 from skglmmboot._readings.ties import warn_of_ties
 from skglmmboot._readings.variables import (
@@ -27,52 +26,55 @@ from skglmmboot._solver.algebra.operators import combine_codes
 from skglmmboot._typing import Array, Metadata
 
 COLUMNS = ["estimate", "lower", "upper", "p_value"]
-_MAX_CHUNK_NUMBERS = 8_000_000
 Settings = Sequence[tuple[Variable, object]]
 
 
 class _Changes:
-    """The features of some rows, and per variable a tangent or a matrix per level."""
+    """Some rows, and per variable a tangent or the rows at each of its levels."""
 
-    def __init__(self, features: Array, moves: list[list[Array]]) -> None:
-        self.features, self.moves = features, moves
+    def __init__(self, rows: Move, moves: list[list[Move]]) -> None:
+        self.rows, self.moves = rows, moves
         # Per effect, the features that it moves.
         masks = []
-        for first, *others in moves:
+        for first, *others in ([move.features for move in own] for own in moves):
             masks += [(other != first).any(0) for other in others] or [first.any(0)]
         self.involved = np.array(masks)
 
     @classmethod
     def of(cls, inputs: Inputs, variables: list[Variable]) -> "_Changes":
         moves = [
-            [variable.set_in(inputs, v).features for v in variable.levels]
+            [variable.set_in(inputs, v).move for v in variable.levels]
             if variable.levels
-            else [tangent(inputs, variable)]
+            else [Move(tangent(inputs, variable))]
             for variable in variables
         ]
-        return cls(inputs.features, moves)
+        return cls(inputs.move, moves)
 
     def __call__(self, predictor: Predictor, tile: slice) -> Iterator[Array]:
         return map(predictor.valid, self._effects(predictor, tile), self.involved)
 
     def _effects(self, predictor: Predictor, tile: slice) -> Iterator[Array]:
-        features = self.features[tile]
+        features, predictor = (
+            self.rows.features[tile],
+            self.rows.predictor(predictor, tile),
+        )
         moments = predictor.moments(features, predictor.derivative_order)
         for moves in self.moves:
-            first, *others = (move[tile] for move in moves)
+            first, *others = (move.features[tile] for move in moves)
             if not others:
                 yield predictor.derivative(features, first, moments)
                 continue
             is_first = (first == features).all(axis=1, keepdims=True)
-            if len(others) == 1 and (is_first | (others[0] == features)).all():
+            is_pair = len(others) == 1 and moves[0].levels is None
+            if is_pair and (is_first | (others[0] == features)).all():
                 # Each row is at one of the two levels already.
                 flipped = predictor.moments(np.where(is_first, others[0], first), 0)[0]
                 flipped -= moments[0]
                 yield flipped * np.where(is_first, 1.0, -1.0)
                 continue
-            reference = predictor.moments(first, 0)[0]
-            for other in others:
-                yield predictor.moments(other, 0)[0] - reference
+            reference = moves[0].mean(predictor, tile)
+            for other in moves[1:]:
+                yield other.mean(predictor, tile) - reference
 
 
 class _Effects:
@@ -95,8 +97,7 @@ class _Effects:
 
     def _chunks(self, settings: Settings) -> Iterator[tuple[Array, _Changes]]:
         order = evaluation.level_order(self._rows)
-        per_row = 2 * self._involved.size + 1
-        size = max(1, min(_MAX_CHUNK_NUMBERS, max_numbers() // 4) // per_row)
+        size = evaluation.chunk_rows(2 * self._involved.size)
         for start in range(0, len(order), size):
             inputs = set_all(self._inputs.take(order[start : start + size]), settings)
             changes = _Changes.of(inputs, self._variables)
@@ -120,7 +121,7 @@ class _Effects:
                 means.append((variable, float(np.ma.average(x, weights=shares))))
         parts = [
             shares[rows]
-            @ np.array([c.features, *(m for moves in c.moves for m in moves)])
+            @ np.array([move.features for move in chain([c.rows], *c.moves)])
             for rows, c in self._chunks(means)
         ]
         # Rows now differ only in their levels.
@@ -131,11 +132,16 @@ class _Effects:
             np.sum(parts, axis=0)[:, None],
             (len(parts[0]), len(first), parts[0].shape[1]),
         )
-        moves = [[averages.pop(0) for _ in v.levels or [None]] for v in self._variables]
+        moves = [
+            [Move(averages.pop(0)) for _ in v.levels or [None]] for v in self._variables
+        ]
         offset = np.full(len(first), shares @ self._rows.offset)
         rows = replace(self._rows.take(first), offset=offset)
         sums = evaluation.weighted_sums(
-            self._analysis, rows, _Changes(features, moves), np.bincount(codes, shares)
+            self._analysis,
+            rows,
+            _Changes(Move(features), moves),
+            np.bincount(codes, shares),
         )
         return self._finish(evaluation.summarize(self._analysis, sums))
 
@@ -149,12 +155,11 @@ class _Effects:
 
     def _finish(self, values: Array) -> Array:
         """Convert to the units of y, and drop inference that rests on no estimate."""
-        model, involved = self._analysis.model, self._involved
-        features = model.terms.features
-        moves = np.logical_or(involved.any(axis=1), self._is_reference)
-        only_aliased = moves & ~(involved @ ~model.aliased[features])
         values[..., :3] *= self._analysis.span
-        values[..., only_aliased | (involved @ model.separated[features]), 1:] = np.nan
+        blank = evaluation.lacks_estimate(
+            self._analysis, self._involved, self._is_reference
+        )
+        values[..., blank, 1:] = np.nan
         return values
 
 
@@ -163,7 +168,6 @@ def marginal_effects(
     X: object,
     metadata: Metadata,
     at: Any,
-    kind: str,
     sample_weight: object,
     reference: Mapping[object, object],
 ) -> pd.DataFrame:
@@ -171,7 +175,7 @@ def marginal_effects(
     is_word = isinstance(at, str) and at in ("average", "mean", "rows")
     valid = is_word or isinstance(at, Mapping)
     checks.require(valid, "at", '"average", "mean", "rows" or a dict of values', at)
-    rows = analysis.read(X, metadata, kind)
+    rows = analysis.read(X, metadata)
     weights = checks.read_weights(sample_weight, len(rows.offset))
     shares = weights / weights.sum()
     inputs = Inputs.of(analysis, X, metadata, rows.features)

@@ -10,7 +10,7 @@ from skglmmboot._inference.bootstrap.record import Bootstrap
 from skglmmboot._inference.jackknife.record import Jackknife
 from skglmmboot._inference.record import Inference
 from skglmmboot._inference.refits.plan import ROWS
-from skglmmboot._readings import coefficients, variances
+from skglmmboot._readings import coefficients, contrasts, variances
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.rendering import Block, Facts, Heading, Paragraph, Table
 
@@ -25,6 +25,7 @@ def describe(analysis: Analysis) -> Iterator[Block]:
     )
     yield Heading("Coefficients")
     yield from _coefficients(analysis, inference)
+    yield from _joint_tests(analysis, inference)
     if analysis.ours and analysis.model.factors:
         yield Heading("Random effects")
         yield from _random_effects(analysis)
@@ -65,6 +66,12 @@ def _model_facts(analysis: Analysis, inference: Inference) -> Iterator[tuple[str
     if model:
         data += f", y from {model.bounds[0]:g} to {model.bounds[1]:g}"
     yield "Data", f"{data}, mean {_number(inference.basis.mean_y)}"
+    if model and model.settings.formula:
+        yield "Formula", str(model.settings.formula)
+    if (weight := inference.basis.mean_weight) is None:
+        yield "Weights", "none"
+    elif not np.isnan(weight):
+        yield "Weights", f"sample_weight, mean {_number(weight)}"
     counts = [
         f"{name}: {count:,} levels" for name, count in inference.basis.n_levels.items()
     ]
@@ -156,6 +163,21 @@ def _coefficients(analysis: Analysis, inference: Inference) -> Iterator[Block]:
     yield Paragraph(" ".join(notes))
 
 
+def _joint_tests(analysis: Analysis, inference: Inference) -> Iterator[Block]:
+    groups = {
+        name: own for name, own in contrasts.term_groups(analysis).items() if own[1:]
+    }
+    if not groups or not inference.can_test_jointly:
+        return
+    table = contrasts.joint_test(analysis, groups)
+    rows = [
+        [name, _number(w), str(df), _number(p, 2)]
+        for name, w, df, p in table.itertuples()
+    ]
+    yield Heading("Joint tests")
+    yield Table(["term", "Wald", "df", "p"], rows)
+
+
 def _random_effects(analysis: Analysis) -> Iterator[Block]:
     table = variances.random_effects_summary(analysis)
     rows = [
@@ -164,6 +186,12 @@ def _random_effects(analysis: Analysis) -> Iterator[Block]:
     ]
     yield Table(["", *table.columns], rows)
     note = "SDs are on the logit scale."
+    weight = analysis.require_inference("report").basis.mean_weight
+    shares = variances.intraclass_correlations(
+        analysis.model, np.nan_to_num(weight or 1.0, nan=1.0)
+    )
+    listing = ", ".join(f"{name} {_number(share, 2)}" for name, share in shares.items())
+    note += f" Intraclass correlation, on that scale: {listing}."
     if analysis.model.singular:
         note += " The fit is singular: a variance is 0 or a correlation is 1 or -1."
     yield Paragraph(note)

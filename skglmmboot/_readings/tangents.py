@@ -21,7 +21,9 @@ def tangent(inputs: Inputs, variable: Variable) -> Array:
         return np.broadcast_to(unit.astype(float), inputs.features.shape)
     x, scale = inputs.numbers(variable.position), variable.summary["scale"]
     at_x = variable.set_in(inputs, x).features
-    sizes = np.abs(inputs.analysis.model.coef)
+    # Each feature counts by its coefficient; one with only a random slope has none.
+    coef = np.abs(inputs.analysis.model.coef)
+    sizes = np.r_[coef, np.ones(at_x.shape[1] - len(coef))]
     step = _FIRST_STEP * np.maximum(scale, np.abs(x - variable.summary["low"]))
     step = np.maximum(step, 1e-9 * np.abs(x))
     least = np.where(x == 0, 1e-15 * scale, 1e-10 * np.abs(x))

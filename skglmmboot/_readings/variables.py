@@ -68,7 +68,7 @@ def find_variables(
 ) -> list[Variable]:
     """List the columns that matter: neither labels nor columns that are dropped."""
     analysis, table = inputs.analysis, inputs.table
-    if not analysis.transform:
+    if not analysis.has_raw_columns:
         model, names = analysis.model, analysis.terms.names[analysis.terms.features]
         is_binary, dummy_sets = model.is_binary.tolist(), model.dummy_sets
         found = [
@@ -76,16 +76,32 @@ def find_variables(
             for j, name in enumerate(names)
         ]
     else:
-        summaries, dummy_sets = analysis.columns or columns.summarize_table(table)
-        is_binary = list(map(columns.is_dummy, summaries))
+        summaries, dummy_sets = _describe(inputs)
+        is_binary = [
+            j in summaries and columns.is_dummy(summaries[j])
+            for j in range(table.n_columns)
+        ]
         chosen = {table.position(k, "reference"): v for k, v in reference.items()}
         probe = inputs.take(np.linspace(0, table.n_rows - 1, _PROBE_ROWS, dtype=int))
         with held_warnings():  # of encoders, about the values tried
-            read = [_read(inputs, probe, j, s, chosen) for j, s in enumerate(summaries)]
+            read = [_read(inputs, probe, j, s, chosen) for j, s in summaries.items()]
         found = list(filter(None, read))
     if dummy_sets is None:
         dummy_sets = columns.dummy_sets_of(table, is_binary)
     return _with_categories(found, dummy_sets)
+
+
+def _describe(inputs: Inputs) -> tuple[dict[int, ColumnSummary], list[DummySet] | None]:
+    """Describe the columns by position: as in training, where that is known."""
+    analysis, table, model = inputs.analysis, inputs.table, inputs.analysis.model
+    if analysis.transform:
+        summaries, dummy_sets = analysis.columns or columns.summarize_table(table)
+        return dict(enumerate(summaries)), dummy_sets
+    places = [table.position(name, "X") for name in model.input_summaries]
+    dummy_sets = [
+        ([places[j] for j in own], full) for own, full in model.dummy_sets or []
+    ]
+    return dict(zip(places, model.input_summaries.values(), strict=True)), dummy_sets
 
 
 def _with_categories(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skglmmboot._design.messages import warn
+from skglmmboot._model.record import FittedModel
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._typing import Array
 
@@ -22,10 +23,16 @@ def random_effects_summary(analysis: Analysis) -> pd.DataFrame:
         )
     labels, rows = [], []
     for index, factor in enumerate(model.factors):
-        effects = ["intercept", *names[factor.slopes]]
+        # A Pipeline may know better names than its last step does.
+        effects = list(factor.effect_names)
+        for i, feature in enumerate(factor.slopes, factor.has_intercept):
+            effects[i] = names[feature] if feature < len(names) else effects[i]
         pairs = [(j, j) for j in range(len(effects))]
-        if model.settings.covariance == "full":
-            pairs += combinations(range(len(effects)), 2)
+        pairs += [
+            pair
+            for pair in combinations(range(len(effects)), 2)
+            if factor.spec.free[pair]
+        ]
         for i, j in pairs:
             name = (
                 f"sd({effects[i]})" if i == j else f"corr({effects[i]}, {effects[j]})"
@@ -63,3 +70,25 @@ def _interval(
     )
     # The evidence allows for a wrong fixed dispersion, which the estimate does not.
     return [np.fmin(lower, estimate), np.fmax(upper, estimate)]
+
+
+def intraclass_correlations(model: FittedModel, mean_weight: float) -> dict[str, float]:
+    """Return each factor's share of a row's variance on the logit scale.
+
+    With slopes it is the average over the rows. A row's own noise counts as the
+    logistic distribution's variance, pi^2 / 3, times the dispersion.
+    """
+    variances = {}
+    for factor, covariance in zip(model.factors, model.covariances, strict=True):
+        products = factor.information.sum(axis=0)
+        scales = np.sqrt(np.maximum(products.diagonal(), 1e-150))
+        correlations = products / scales / scales[:, None]
+        variances[factor.name] = float(
+            (factor.standardized(covariance) * correlations).sum()
+        )
+    noise = model.dispersion * np.pi**2 / 3.0
+    # An estimated dispersion has absorbed the scale of the weights.
+    noise /= mean_weight if model.settings.estimates_dispersion else 1.0
+    return {
+        name: v / (sum(variances.values()) + noise) for name, v in variances.items()
+    }

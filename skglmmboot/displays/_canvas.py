@@ -29,11 +29,15 @@ class Display:
         self.ax_, self.figure_ = ax, ax.figure
         return ax
 
-    def _open_with_rows(self, ax: Any, names: Iterable[object]) -> Any:
+    def _open_with_rows(
+        self, ax: Any, names: Iterable[object], per_row: int = 1
+    ) -> Any:
         """Open axes that are tall enough to list these names, the first on top."""
         labels = list(map(label, names))
         width = 5.5 + 0.07 * max(map(len, labels), default=0)
-        ax = self._open(ax, (width, max(2.6, 1.3 + 0.26 * len(labels))))
+        ax = self._open(
+            ax, (width, max(2.6, 1.3 + max(0.26, 0.16 * per_row) * len(labels)))
+        )
         ax.set_yticks(np.arange(len(labels)), labels)
         ax.set_ylim(len(labels) - 0.4, -0.6)
         return ax

@@ -5,9 +5,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from skglmmboot._design.table import Table
 from skglmmboot._estimators.wrapped import analysis_of
+from skglmmboot._typing import Array
 from skglmmboot.displays._canvas import Display, label
 from skglmmboot.effects import effect_curve
+
+# The data are shown by this many of their quantiles.
+_MARKS = 301
 
 
 class EffectCurveDisplay(Display):
@@ -19,6 +24,8 @@ class EffectCurveDisplay(Display):
         The result of ``skglmmboot.effects.effect_curve``.
     confidence_level : float, optional
         Level of its band, if it has one.
+    data : ndarray, optional
+        The column's observed values, which are marked along the axis.
 
     Attributes
     ----------
@@ -27,10 +34,14 @@ class EffectCurveDisplay(Display):
     """
 
     def __init__(
-        self, curve: pd.DataFrame, confidence_level: float | None = None
+        self,
+        curve: pd.DataFrame,
+        confidence_level: float | None = None,
+        data: Array | None = None,
     ) -> None:
         self.curve = curve
         self.confidence_level = confidence_level
+        self.data = data
 
     @classmethod
     def from_estimator(
@@ -47,7 +58,7 @@ class EffectCurveDisplay(Display):
         Parameters
         ----------
         estimator : estimator
-            A fitted bootstrap or, for a curve without a band, a regressor or Pipeline.
+            A fitted inference or, for a curve without a band, a regressor or Pipeline.
         X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
             The rows to average over.
         feature : int or str
@@ -55,7 +66,7 @@ class EffectCurveDisplay(Display):
         ax : matplotlib Axes, optional
             By default a new figure.
         **options
-            Keywords of ``skglmmboot.effects.effect_curve``: ``groups``, ``kind``, ...
+            Keywords of ``skglmmboot.effects.effect_curve``: ``by``, ``kind``, ...
 
         Returns
         -------
@@ -63,26 +74,76 @@ class EffectCurveDisplay(Display):
         """
         curve = effect_curve(estimator, X, feature, **options)
         level = options.get("confidence_level") or analysis_of(estimator).level
-        return cls(curve, level or None).plot(ax)
+        table = Table(X)
+        data = (
+            np.asarray(table.column(table.position(feature, "feature")))
+            if feature in table.all_names or not isinstance(feature, str)
+            else None
+        )
+        return cls(curve, level or None, data).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax`` or a new figure, and return this display."""
-        curve, has_band = self.curve, "lower" in self.curve
-        name, outcome = label(curve.index.name), "Expected outcome"
-        if has_band and self.confidence_level:
+        curve, index = self.curve, self.curve.index.get_level_values(-1)
+        by, outcome = list(curve.index.names[:-1]), "Expected outcome"
+        if "lower" in curve and self.confidence_level:
             outcome += f", with {100 * self.confidence_level:g}% interval"
-        if curve.index.dtype.kind in "fiu":
-            ax = self._open(ax)
-            ax.plot(curve.index, curve["estimate"])
-            if has_band:
-                ax.fill_between(
-                    curve.index, curve["lower"], curve["upper"], alpha=0.3, linewidth=0
-                )
-            ax.set(xlabel=name, ylabel=outcome)
+        lines = {"": curve}
+        if by:
+            grouped = curve.groupby(level=by[0] if len(by) == 1 else by, sort=False)
+            lines = {label(key): part.droplevel(by) for key, part in grouped}
+        if index.dtype.kind in "fiu":
+            ax = self._draw_curves(ax, lines)
+            ax.set(xlabel=label(index.name), ylabel=outcome)
         else:
-            ax, rows = self._open_with_rows(ax, curve.index), np.arange(len(curve))
-            ax.plot(curve["estimate"], rows, "o", markersize=4)
-            if has_band:
-                ax.hlines(rows, curve["lower"], curve["upper"])
-            ax.set(xlabel=outcome, ylabel=name)
+            ax = self._draw_categories(ax, lines, index.unique())
+            ax.set(xlabel=outcome, ylabel=label(index.name))
+        if by:
+            ax.legend(
+                ax.lines[: len(lines)],
+                lines,
+                title=label(tuple(by)),
+                loc="upper left",
+                bbox_to_anchor=(1, 1),
+                frameon=False,
+            )
         return self
+
+    def _draw_curves(self, ax: Any, lines: dict[str, pd.DataFrame]) -> Any:
+        ax = self._open(ax)
+        for curve in lines.values():
+            (line,) = ax.plot(curve.index, curve["estimate"])
+            if "lower" in curve:
+                style = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+                ax.fill_between(curve.index, curve["lower"], curve["upper"], **style)
+        if self.data is not None:
+            values = pd.Series(self.data).dropna().to_numpy(dtype=float)
+            marks = np.quantile(values, np.linspace(0, 1, _MARKS), method="nearest")
+            marks = marks[(marks >= curve.index.min()) & (marks <= curve.index.max())]
+            ax.vlines(
+                marks,
+                0,
+                0.03,
+                "0.2",
+                alpha=0.3,
+                linewidth=1,
+                transform=ax.get_xaxis_transform(),
+            )
+        return ax
+
+    def _draw_categories(
+        self, ax: Any, lines: dict[str, pd.DataFrame], names: pd.Index
+    ) -> Any:
+        ax, rows = self._open_with_rows(ax, names, len(lines)), np.arange(len(names))
+        shifts = 0.5 * ((np.arange(len(lines)) + 0.5) / len(lines) - 0.5)
+        for shift, curve in zip(shifts, lines.values(), strict=True):
+            (line,) = ax.plot(curve["estimate"], rows + shift, "o", markersize=4)
+            if "lower" in curve:
+                ax.hlines(
+                    rows + shift, curve["lower"], curve["upper"], line.get_color()
+                )
+        if self.data is not None:
+            counts = pd.Series(self.data).value_counts()
+            ticks = [f"{label(name)} (n = {counts.get(name, 0):,})" for name in names]
+            ax.set_yticks(rows, ticks)
+        return ax

@@ -21,7 +21,7 @@ class RandomEffectsDisplay(Display):
     effects : Series
         The modes, indexed by level and named after the effect.
     sds : Series
-        Their SDs, given the parameters and all other effects.
+        Their SDs, given the parameters.
     factor : str
         The factor's name.
 
@@ -49,7 +49,7 @@ class RandomEffectsDisplay(Display):
         factor : int, str or tuple, default=0
             The factor, by position or name.
         effect : int or str, default=0
-            The column of ``random_effects_``; by default the intercept.
+            The column of ``random_effects_``; by default the first.
         ax : matplotlib Axes, optional
             By default a new figure.
 
@@ -65,10 +65,10 @@ class RandomEffectsDisplay(Display):
         index = choose(factor, [fitted.name for fitted in model.factors], "factor")
         chosen = model.factors[index]
         column = choose(effect, chosen.effect_names, "effect")
-        effects = chosen.table().iloc[:, column]
-        sds = chosen.conditional_sds(model.covariances[index], model.dispersion)
-        errors = pd.Series(sds[:, column], effects.index)
-        return cls(effects, errors, chosen.name).plot(ax)
+        effects, sds = (
+            chosen.table(v).iloc[:, column] for v in (chosen.effects, chosen.sds)
+        )
+        return cls(effects, sds, chosen.name).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax`` or a new figure, and return this display."""

@@ -48,6 +48,40 @@ CASES = {
     ),
 }
 
+# Each kind of term in a formula, on ``make_experiment``. R reads these as they stand.
+FORMULAS = {
+    "interaction": "y ~ cond * age + (1 | subject) + (1 | item)",
+    "implied_intercept": "y ~ x + (x | subject)",
+    "slope_alone": "y ~ x + (0 + x | subject)",
+    "slope_alone_crossed": "y ~ x + (0 + x | item) + (1 | subject)",
+    "uncorrelated": "y ~ x + z + (x + z || subject)",
+    "categorical_slope": "y ~ cond + (1 + cond | subject) + (1 | item)",
+    "effect_per_category": "y ~ 0 + cond + (0 + cond | subject)",
+    "two_terms": "y ~ x + z + (1 + x | subject) + (0 + z | subject)",
+    "slope_without_fixed": "y ~ z + (1 + x | subject)",
+    "slash": "y ~ x + (1 | site/subject)",
+    "fixed_and_factor": "y ~ cond + (1 | subject) + (1 | subject:cond)",
+    "per_factor": "y ~ x + (1 + x | subject) + (1 + x || item)",
+    "transforms": "y ~ C(cond, contr.sum) + I(x * x) + bs(age, df = 4) + (1 | subject)",
+}
+
+
+def make_experiment():
+    rng = np.random.RandomState(5)
+    subject, item = np.divmod(np.arange(40 * 30), 30)
+    cond, (x, z) = (subject + item) % 3, rng.normal(0.3, 1, (2, 1200))
+    age = rng.uniform(20, 60, 40)[subject]
+    own = rng.normal(0, [0.7, 0.5, 0.5, 0.7, 0.7, 0.7], (40, 6))[subject]
+    predictor = 0.3 * cond + 0.4 * x - 0.2 * z + 0.01 * (age - 40) * cond
+    predictor += own[:, 0] + own[:, 1] * x + own[:, 2] * z + own[range(1200), 3 + cond]
+    predictor += rng.normal(0, 0.6, 30)[item] + rng.normal(0, 0.5, 30)[item] * x
+    predictor += rng.normal(0, 0.9, 10)[subject // 4]
+    columns = {"x": x, "z": z, "age": age, "cond": np.array(list("abc"))[cond]}
+    labels = {"subject": subject, "item": item, "site": subject // 4}
+    y = rng.binomial(6, 1 / (1 + np.exp(-predictor))) / 6
+    labels = {name: [f"{name}{k:02}" for k in codes] for name, codes in labels.items()}
+    return pd.DataFrame({"y": y, "w": 6, **columns, **labels})
+
 
 def make_table(name):
     case = CASES[name]
@@ -68,4 +102,7 @@ if __name__ == "__main__":
     for name, case in CASES.items():
         make_table(name).to_csv(folder / f"{name}.csv", index=False)
         formula = "+".join(filter(None, ["y~x1+x2+x3", case.random_terms]))
+        (folder / f"{name}.formula").write_text(f"{formula}\n")
+    for name, formula in FORMULAS.items():
+        make_experiment().to_csv(folder / f"{name}.csv", index=False)
         (folder / f"{name}.formula").write_text(f"{formula}\n")

@@ -7,9 +7,10 @@ folder <- tempfile()
 dir.create(folder)
 stopifnot(system2("python", c("tests/golden/cases.py", folder)) == 0)
 
+library(splines)
 answers <- list()
 for (name in sub(".csv", "", list.files(folder, "csv$"), fixed = TRUE)) {
-  table <- read.csv(file.path(folder, paste0(name, ".csv")))
+  table <- read.csv(file.path(folder, paste0(name, ".csv")), stringsAsFactors = TRUE)
   formula <- readLines(file.path(folder, paste0(name, ".formula")))
   # glmmTMB warns of non-integer successes, which are the point here.
   model <- suppressWarnings(

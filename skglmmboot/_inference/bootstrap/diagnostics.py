@@ -59,7 +59,7 @@ def _diagnose_unresampled(
     if full.features is not None:
         concerned = _constant_within(full.features, factor.grouping)
         if model and model.factors:
-            concerned[model.factors[index].slopes] = True
+            concerned |= np.isin(np.arange(len(names)), model.factors[index].slopes)
     if model:
         concerned &= ~model.aliased[full.terms.features]
     remedy = f"Set resample_by={factor.name!r}"

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skglmmboot._design.messages import warn
 from skglmmboot._inference.bootstrap import intervals
 from skglmmboot._inference.bootstrap.intervals import Ends
+from skglmmboot._inference.bootstrap.pivoting import Pivoting
 from skglmmboot._inference.draws import level_draws
 from skglmmboot._inference.record import Inference, Limits
 from skglmmboot._inference.refits.plan import Plan, Sampler
@@ -33,6 +35,7 @@ class Bootstrap(Inference):
     scheme_errors: Array  # (schemes, terms): the full fit's errors that studentize
     # The jackknife's standard errors and degrees of freedom, as (2, terms), if known.
     reference: Array | None
+    pivoting: Pivoting | None  # None if the estimator gives no covariance
 
     def pivots(self) -> Array:
         """Return t*, the resamples' deviations in their own standard errors."""
@@ -55,7 +58,108 @@ class Bootstrap(Inference):
     def of_quantities(self, values: Array, level: float, is_mean: bool) -> Limits:
         return intervals.percentile(values.T, level, len(self.plan.schemes))
 
-    def draws(self, model: FittedModel) -> Draws:
+    def covariance_of_quantities(self, values: Array) -> Array:
+        centred = (
+            values - np.ma.masked_invalid(values).mean(axis=1).filled(0.0)[:, None]
+        )
+        centred = np.nan_to_num(centred)
+        return centred @ centred.T / centred.shape[1]
+
+    def _deviations(self, weights: Array) -> Array:
+        """Return (resamples, contrasts); NaN where a term that counts was lost."""
+        deviations = self.replicates.params - self.terms.params
+        is_lost = np.isnan(deviations) @ (weights != 0).T
+        return np.where(is_lost, np.nan, np.nan_to_num(deviations) @ weights.T)
+
+    @property
+    def can_test_jointly(self) -> bool:
+        return self.method != "studentized" or bool(
+            self.replicates.has_covariance.any()
+        )
+
+    def _require_pivoting(self) -> Pivoting:
+        if self.pivoting and self.can_test_jointly:
+            return self.pivoting
+        raise ValueError(
+            "This needs the terms' covariance in each resample. A bootstrap pickled by "
+            "release 0.1.0 lacks it, and needs a new fit, without warm_start. Another "
+            'estimator must have cov_params_, or else use method="percentile".'
+        )
+
+    def of_contrasts(self, weights: Array, constants: Array, level: float) -> Limits:
+        estimates, n_schemes = (
+            weights @ self.terms.params + constants,
+            len(self.plan.schemes),
+        )
+        pivots = self._deviations(weights)
+        if self.method == "percentile":
+            return intervals.percentile(estimates + pivots, level, n_schemes)
+        errors = np.ones((n_schemes, len(weights)))
+        if self.method == "studentized":
+            pivoting, kept = self._require_pivoting(), self.replicates.has_covariance
+            errors = np.sqrt(
+                np.abs(np.einsum("sjj->sj", pivoting.of_full_fit(weights)))
+            )
+            chunks = pivoting.of_resamples(weights, self.replicates.term_covariances)
+            variances = np.full(pivots.shape, np.nan)
+            variances[kept] = np.vstack(
+                [np.einsum("rjj->rj", c).copy() for c in chunks]
+            )
+            # A single term has its own errors, for every resample.
+            lone = np.flatnonzero(np.count_nonzero(weights, axis=1) == 1)
+            terms = np.abs(weights[lone]).argmax(axis=1)
+            variances[:, lone] = (
+                self.replicates.errors[:, terms] * weights[lone, terms]
+            ) ** 2
+            with np.errstate(divide="ignore", invalid="ignore"):
+                pivots /= np.sqrt(variances)
+        limits = intervals.pivotal(estimates, errors, pivots, level)
+        if (
+            0
+            < limits.support.min()
+            < min(intervals.resamples_needed(level), self._fewest_valid)
+        ):
+            warn(
+                FewResamplesWarning,
+                "Too few resamples serve this contrast, so its interval is too narrow. "
+                "With many terms, working_memory limits those that keep a covariance.",
+            )
+        return limits
+
+    def covariance_of_contrasts(self, weights: Array) -> Array:
+        return self.covariance_of_quantities(self._deviations(weights).T)
+
+    def joint_test(self, weights: Array) -> tuple[float, float]:
+        """Compare Wald's statistic with the resamples'; the largest p-value counts."""
+        deviations, n_schemes = self._deviations(weights), len(self.plan.schemes)
+        if self.method == "studentized":
+            pivoting, kept = self._require_pivoting(), self.replicates.has_covariance
+            chunks = pivoting.of_resamples(weights, self.replicates.term_covariances)
+            deviations, draws = deviations[kept], np.empty(0)
+            for chunk in chunks:
+                draws = np.r_[
+                    draws, _wald(deviations[len(draws) :][: len(chunk)], chunk)
+                ]
+            covariances = pivoting.of_full_fit(weights)
+        else:
+            by_scheme = deviations.reshape(-1, n_schemes, len(weights))
+            covariances = np.array(
+                [self.covariance_of_quantities(d) for d in by_scheme.transpose(1, 2, 0)]
+            )
+            draws = _wald(by_scheme, covariances).ravel()
+        observed = _wald(weights @ self.terms.params, covariances)
+        columns = draws.reshape(-1, n_schemes)
+        n_valid = np.isfinite(columns).sum(axis=0)
+        p_values = ((columns >= observed).sum(axis=0) + 1) / (n_valid + 1)
+        p_values[np.isnan(observed) | (n_valid == 0)] = np.nan
+        return observed[np.argmax(p_values)], p_values.max()
+
+    @property
+    def _fewest_valid(self) -> float:
+        support = self.of_terms(0.95).support
+        return support[self.basis.has_estimate].astype(float).min(initial=np.inf)
+
+    def draws(self, model: FittedModel, with_levels: bool) -> Draws:
         """Return the replicates as draws of the parameters and the levels' effects."""
         replicates, shift = self.replicates, self.basis.dispersion_shift
         params = np.where(self.basis.has_estimate, replicates.params, self.terms.params)
@@ -65,15 +169,30 @@ class Bootstrap(Inference):
 
     def diagnose_level(self, level: float) -> Iterator[Warning]:
         needed = intervals.resamples_needed(level)
-        fewest = (
-            self.of_terms(level).support[self.basis.has_estimate].min(initial=needed)
-        )
-        if fewest < needed:
+        if (fewest := self._fewest_valid) < needed:
             yield FewResamplesWarning(
                 f"Too few resamples for confidence_level={level:g}: it takes at least "
-                f"{needed:,}, and a term has {fewest:,} valid ones. The interval is "
+                f"{needed:,}, and a term has {fewest:,.0f} valid ones. The interval is "
                 "too narrow. Raise n_resamples."
             )
+
+    def replicates_for(self, other: "Bootstrap") -> Replicates:
+        """Return the replicates, with covariances only if the coordinates agree."""
+        mine, theirs = self.pivoting, other.pivoting
+        if (
+            mine
+            and theirs
+            and np.allclose(
+                mine.coordinates @ theirs.to_terms,
+                np.eye(len(mine.coordinates)),
+                atol=1e-4,
+            )
+        ):
+            return self.replicates
+        none = np.zeros(len(self.replicates.params), dtype=bool)
+        return self.replicates._replace(
+            term_covariances=np.empty((0, 0), np.float32), has_covariance=none
+        )
 
     def resample(self, number: int) -> tuple[Array, list[Array]]:
         """Return the positions in X, and the labels, behind one replicate."""
@@ -84,3 +203,14 @@ class Bootstrap(Inference):
             index -= count
         rows, labels = Sampler(self.plan, self.plan.schemes[scheme]).expand(seed, index)
         return self.plan.rows[rows].astype(np.intp), labels
+
+
+def _wald(deviations: Array, covariances: Array) -> Array:
+    """Return ``d' C^-1 d``, or NaN where C is singular."""
+    covariances = np.where(np.isfinite(covariances), covariances, 0.0)
+    scales = np.sqrt(np.maximum(np.einsum("...jj->...j", covariances), 1e-150))
+    values, vectors = np.linalg.eigh(
+        covariances / scales[..., None] / scales[..., None, :]
+    )
+    along = np.einsum("...j,...jk->...k", deviations / scales, vectors)
+    return (along**2 / np.where(values > 1e-9, values, np.nan)).sum(axis=-1)

@@ -105,7 +105,11 @@ def _only_varying_in(fit: Fit, grouping: Grouping) -> dict[int, Array]:
 
     A penalty estimates them all the same, but the other groups say nothing of them.
     """
-    X, index, first = fit.features, grouping.index, int(fit.spec.fit_intercept)
+    X, index, first = (
+        fit.features[:, : fit.spec.n_fixed],
+        grouping.index,
+        int(fit.spec.fit_intercept),
+    )
     # Of two rows in different groups, one lies outside the group that is sought.
     constants = X[[0, int(np.argmax(index != index[0]))]] * first
     found: dict[int, list[Array]] = {}

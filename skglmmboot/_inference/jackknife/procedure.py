@@ -208,7 +208,14 @@ def _sum_up(shifts: list[Shifts], working: WorkingModel | None) -> Spread:
     else:
         errors = scales([own.params for own in shifts])
         errors = np.where(errors > 0, errors, 1.0)
-        to_terms, from_terms = np.diag(errors), np.diag(1.0 / errors)
+        # Whitened, like the working model's, they favour no way of writing the terms.
+        scaled = np.vstack([own.params for own in shifts]) / errors
+        values, vectors = np.linalg.eigh(scaled.T @ scaled)
+        roots = np.sqrt(np.where(values > 1e-13, values, 1.0))
+        to_terms, from_terms = (
+            errors[:, None] * vectors * roots,
+            (vectors / roots).T / errors,
+        )
     entries = [
         np.hstack(
             [
@@ -254,7 +261,7 @@ def _weigh(
                 next(holders, np.empty((0, *estimate.shape))),
                 *information,
                 fit.design.to_effects[index],
-                fit.spec.correlated,
+                fit.spec.random[index].free,
                 np.inf if is_known else dof,
             )
         )

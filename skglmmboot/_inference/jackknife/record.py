@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, logit, stdtr, stdtrit
+from scipy.special import expit, fdtrc, logit, stdtr, stdtrit
 
 from skglmmboot._inference.draws import level_draws
 from skglmmboot._inference.jackknife.spread import Spread
@@ -59,9 +59,9 @@ class Jackknife(Inference):
     def _n_coordinates(self) -> int:
         return len(self.spread.from_terms) + len(self.spread.covariance_scales)
 
-    def draws(self, model: FittedModel) -> Draws:
+    def draws(self, model: FittedModel, with_levels: bool) -> Draws:
         spread, n_exact = self.spread, 1 + self._n_coordinates
-        size = n_exact + _NOISE_DRAWS * bool(model.factors)
+        size = n_exact + _NOISE_DRAWS * bool(model.factors and with_levels)
         steps = _STEP * np.eye(size, self._n_coordinates, -1)
         steps, entries = np.hsplit(steps, [len(spread.from_terms)])
         entries, covariances = entries * spread.covariance_scales, []
@@ -81,15 +81,49 @@ class Jackknife(Inference):
         )
         return level_draws(model, probes, noise, np.arange(size) >= n_exact)
 
+    def _read(self, values: Array) -> tuple[Array, Array, Array]:
+        """Split values into estimates, gradients, and errors due to levels' effects."""
+        estimates, probes, noisy = np.hsplit(values, [1, 1 + self._n_coordinates])
+        # About the estimate, since an average over shrunken effects is also biased.
+        errors = (noisy - estimates) / np.sqrt(_NOISE_DRAWS)
+        return estimates[:, 0], (probes - estimates) / _STEP, errors
+
+    def covariance_of_quantities(self, values: Array) -> Array:
+        _, gradients, errors = self._read(values)
+        return self.spread.covariance(gradients) + errors @ errors.T
+
+    def of_contrasts(self, weights: Array, constants: Array, level: float) -> Limits:
+        gradients = self.spread.gradients(weights)
+        variances, dof = self.spread.variance(gradients)
+        variances[self.spread.is_lost(gradients)] = np.nan
+        return t_limits(
+            weights @ self.terms.params + constants, np.sqrt(variances), dof, level
+        )
+
+    def covariance_of_contrasts(self, weights: Array) -> Array:
+        return self.spread.covariance(self.spread.gradients(weights))
+
+    def joint_test(self, weights: Array) -> tuple[float, float]:
+        """Run Hotelling's test, on the axes' harmonic mean degrees of freedom."""
+        gradients = self.spread.gradients(weights)
+        axes, loadings = self.spread.principal_axes(gradients)
+        if self.spread.is_lost(gradients).any() or len(axes) < len(weights):
+            return np.nan, np.nan
+        variances, dofs = self.spread.variance(axes)
+        estimates = np.linalg.solve(loadings, weights @ self.terms.params)
+        size, dof = len(axes), len(axes) / (1.0 / dofs).sum()
+        if not (dof > size - 1 and variances.all()):
+            return np.nan, np.nan
+        statistic, left = (estimates**2 / variances).sum(), dof - size + 1
+        return statistic, fdtrc(size, left, statistic * left / (dof * size))
+
     def of_quantities(self, values: Array, level: float, is_mean: bool) -> Limits:
         if is_mean:
             values = logit(np.clip(values, 1e-300, 1.0 - 1e-16))
-        estimates, probes, noisy = np.hsplit(values, [1, 1 + self._n_coordinates])
-        gradients = (probes - estimates) / _STEP
+        estimates, gradients, errors = self._read(values)
         variances, dof = self.spread.variance(gradients)
-        # About the estimate, since an average over shrunken effects is also biased.
-        total = variances + ((noisy - estimates) ** 2).sum(axis=1) / _NOISE_DRAWS
+        total = variances + (errors * errors).sum(axis=1)
         dof = dof / np.maximum(variances / np.maximum(total, 1e-300), 1e-3) ** 2
         total[self.spread.is_lost(gradients, _LOST_SHARE)] = np.nan
-        limits = t_limits(estimates[:, 0], np.sqrt(total), dof, level)
+        limits = t_limits(estimates, np.sqrt(total), dof, level)
         return limits._replace(interval=expit(limits.interval)) if is_mean else limits

@@ -111,6 +111,30 @@ class Spread:
         along = (gradients[:, : self.lost.shape[1]] @ self.lost.T) ** 2
         return along.max(axis=1, initial=0.0) > tolerance * (gradients**2).sum(axis=1)
 
+    def principal_axes(self, gradients: Array) -> tuple[Array, Array]:
+        """Return a basis of the gradients' span in which shifts are uncorrelated.
+
+        The second array gives the gradients in that basis. Rescaling is not linear in
+        a gradient, so a covariance is built from the variances along these axes.
+        """
+        lengths = np.maximum(np.linalg.norm(gradients, axis=1, keepdims=True), _TINY)
+        _, values, basis = np.linalg.svd(gradients / lengths, full_matrices=False)
+        basis = basis[values > 1e-9 * values[0]]
+
+        def observed(source: Source) -> Array:
+            used = basis[:, : len(source.observed)]
+            return used @ source.observed @ used.T
+
+        total = sum(map(observed, self.sources), np.zeros((len(basis),) * 2))
+        if self.cells:
+            total -= (len(self.sources) - 1) * observed(self.cells)
+        axes = np.linalg.eigh(total)[1].T @ basis
+        return axes, gradients @ axes.T
+
+    def covariance(self, gradients: Array) -> Array:
+        axes, loadings = self.principal_axes(gradients)
+        return (loadings * self.variance(axes)[0]) @ loadings.T
+
     def variance(self, gradients: Array) -> tuple[Array, Array]:
         """Return each gradient's variance, and its degrees of freedom."""
         weights = gradients[:, : len(self.from_terms)] @ self.from_terms

@@ -8,7 +8,7 @@ from skglmmboot._design.design import Design
 from skglmmboot._inference.refits import replicates
 from skglmmboot._inference.refits.lost_terms import AliasCheck, ConstantCheck
 from skglmmboot._inference.refits.plan import ROWS, Scheme
-from skglmmboot._inference.refits.replicates import Replicates
+from skglmmboot._inference.refits.replicates import CovarianceKeeper, Replicates
 from skglmmboot._solver.algebra.copies import Copier
 from skglmmboot._solver.objective.sandwich import Clusters
 from skglmmboot._solver.search.newton import Options, solve
@@ -41,10 +41,11 @@ class BatchedJob:
         clusters: list[int] | None,
         penalised_check: ConstantCheck | None,
         max_numbers: int,
+        keeper: CovarianceKeeper | None,
     ) -> None:
         self._design, self._start, self._options = design, start, options
         self._schemes, self._clusters = schemes, clusters
-        self._penalised_check = penalised_check
+        self._penalised_check, self._keeper = penalised_check, keeper
         self._drawn = [scheme.drawn for scheme in schemes]
         problem: Problem[Kernel] = design.problem
         n_rows = problem.rows.n_nodes
@@ -102,13 +103,21 @@ class BatchedJob:
         causes = self._lost_terms(scheme, counts, estimates.unidentified)
         causes[~solution.converged] = replicates.NOT_CONVERGED
         causes[failed] = replicates.FAILED
-        if clusters:
-            variances = estimates.robust_variances
-        else:
-            variances = estimates.covariance.diagonal(axis1=1, axis2=2)
-        params, covariances = estimates.params, estimates.random_covariances
-        errors, dispersion = np.sqrt(variances), solution.dispersion
-        return Replicates(params, errors, causes, dispersion, covariances).masked()
+        covariance = estimates.robust_covariance if clusters else estimates.covariance
+        errors = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
+        refits = Replicates(
+            estimates.params,
+            errors,
+            causes,
+            solution.dispersion,
+            estimates.random_covariances,
+        ).masked()
+        if not (keeper := self._keeper):
+            return refits
+        firm = self._design.firm_covariance(
+            solution, keeper.coordinates, bool(clusters)
+        )
+        return keeper.add(refits, firm, block)
 
     def _lost_terms(
         self, scheme: int, counts: list[Array], unidentified: Array

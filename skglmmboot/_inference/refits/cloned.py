@@ -12,10 +12,14 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skglmmboot._design.containers import take_metadata, take_rows
 from skglmmboot._inference.refits import replicates
-from skglmmboot._inference.refits.coefficients import read_errors, read_params
+from skglmmboot._inference.refits.coefficients import (
+    read_covariance,
+    read_errors,
+    read_params,
+)
 from skglmmboot._inference.refits.lost_terms import AliasCheck, ConstantCheck
 from skglmmboot._inference.refits.plan import Scheme
-from skglmmboot._inference.refits.replicates import Replicates
+from skglmmboot._inference.refits.replicates import CovarianceKeeper, Replicates
 from skglmmboot._process import held_warnings
 from skglmmboot._typing import Array, Metadata
 
@@ -40,7 +44,7 @@ class Refitter:
     X: object
     y: Array
     metadata: Metadata  # the other arguments of ``fit``, labels aside
-    takes_labels: bool
+    label_place: str | None  # "argument", "columns", or None if it takes no labels
     label_names: list[str] | None
     config: Metadata  # scikit-learn's, which workers do not inherit
 
@@ -53,10 +57,13 @@ class Refitter:
         for name, value in {**self.frozen, **overrides}.items():
             setattr(model, name, value)
         arguments = dict(take_metadata(self.metadata, len(self.y), rows))
-        if self.takes_labels:
+        X = take_rows(self.X, rows)
+        if self.label_place == "argument":
             arguments["groups"] = format_labels(labels, self.label_names)
+        elif self.label_place == "columns":
+            X = pd.DataFrame(dict(enumerate(labels))).add_prefix("g").join(X)
         with held_warnings() as categories, config_context(**self.config):
-            model.fit(take_rows(self.X, rows), self.y[rows], **arguments)
+            model.fit(X, self.y[rows], **arguments)
         warned = any(issubclass(kind, ConvergenceWarning) for kind in categories)
         return model, bool(getattr(model, "converged_", not warned))
 
@@ -71,22 +78,40 @@ class ClonedJob:
     check: AliasCheck | ConstantCheck | None
     n_terms: int
     widths: list[int]  # of the random covariances
+    keeper: CovarianceKeeper | None
     task_size: int = 32
 
     def block_of(self, resample: int) -> range:
         return range(resample, resample + 1)
 
     def run(self, scheme: int, seed: int, block: range) -> Replicates:
-        rows, labels = self.schemes[scheme].expand(seed, block.start)
+        refit, covariance = self._refit(
+            scheme, *self.schemes[scheme].expand(seed, block.start)
+        )
+        if not (keeper := self.keeper):
+            return refit
+        # A lost term has no weight in any contrast that this resample serves.
+        known = (
+            np.zeros((self.n_terms,) * 2)
+            if covariance is None
+            else np.nan_to_num(covariance)
+        )
+        return keeper.add(
+            refit, (keeper.coordinates @ known @ keeper.coordinates.T)[None], block
+        )
+
+    def _refit(
+        self, scheme: int, rows: Array, labels: list[Array]
+    ) -> tuple[Replicates, Array | None]:
         try:
             model, converged = self.refitter.fit(rows, labels, **self.overrides[scheme])
         except (ValueError, ArithmeticError):
-            return self._lost(replicates.FAILED)
+            return self._lost(replicates.FAILED), None
         params = read_params(model)
         if not converged:
-            return self._lost(replicates.NOT_CONVERGED)
+            return self._lost(replicates.NOT_CONVERGED), None
         if len(params) != self.n_terms:
-            return self._lost(replicates.FAILED)
+            return self._lost(replicates.FAILED), None
         errors = read_errors(model, self.robust)
         missing = ~np.isfinite(params if errors is None else params + errors)
         causes = np.where(missing, replicates.VANISHED, 0)
@@ -97,8 +122,14 @@ class ClonedJob:
         covariances = model.random_covariance_.values() if self.widths else []
         errors = np.full(self.n_terms, np.nan) if errors is None else errors
         dispersion = getattr(model, "dispersion_", np.nan)
-        one = Replicates(params, errors, causes, np.array(dispersion), [*covariances])
-        return replicates.merge([one], np.stack).masked()
+        stacked = Replicates(
+            params[None],
+            errors[None],
+            causes[None],
+            np.array([dispersion]),
+            [c[None] for c in covariances],
+        )
+        return stacked.masked(), read_covariance(model, self.robust)
 
     def _lost(self, cause: int) -> Replicates:
         terms = np.zeros((1, self.n_terms))

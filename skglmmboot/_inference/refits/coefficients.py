@@ -8,6 +8,8 @@ from skglmmboot._typing import Array
 
 
 def has_intercept(model: Any) -> bool:
+    if getattr(model, "formula", None) is not None and hasattr(model, "params_"):
+        return len(model.params_) > len(model.coef_)
     return hasattr(model, "intercept_") and bool(getattr(model, "fit_intercept", True))
 
 
@@ -37,3 +39,10 @@ def read_errors(model: Any, robust: bool) -> Array | None:
             f"estimator.{name} must have one entry per term, the intercept first."
         )
     return errors
+
+
+def read_covariance(model: Any, robust: bool) -> Array | None:
+    """Return the covariance behind those errors, if the model has it."""
+    matrix = getattr(model, "robust_cov_params_" if robust else "cov_params_", ())
+    is_square = np.shape(matrix) == (len(read_params(model)),) * 2
+    return np.array(matrix, dtype=float) if is_square else None

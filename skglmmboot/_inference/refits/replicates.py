@@ -24,18 +24,43 @@ class Replicates(NamedTuple):
     causes: Array  # per term: 0, or one of CAUSES
     dispersion: Array
     covariances: list[Array]  # per random factor
+    # The lower triangles of the terms' covariances, for the refits that are so marked.
+    term_covariances: Array = np.empty((0, 0), dtype=np.float32)
+    has_covariance: Array = np.empty(0, dtype=bool)
 
     def masked(self) -> "Replicates":
         """Put NaN for whatever ``causes`` marks as lost."""
         term_mask = np.where(self.causes > 0, np.nan, 1.0)
         fit_mask = np.where((self.causes >= NOT_CONVERGED).any(axis=1), np.nan, 1.0)
-        return Replicates(
-            self.params * term_mask,
-            self.errors * term_mask,
-            self.causes.astype(np.int8),
-            self.dispersion * fit_mask,
-            [covariance * fit_mask[:, None, None] for covariance in self.covariances],
+        return self._replace(
+            params=self.params * term_mask,
+            errors=self.errors * term_mask,
+            causes=self.causes.astype(np.int8),
+            has_covariance=np.zeros(len(self.params), dtype=bool),
+            dispersion=self.dispersion * fit_mask,
+            covariances=[
+                matrix * fit_mask[:, None, None] for matrix in self.covariances
+            ],
         )
+
+
+class CovarianceKeeper(NamedTuple):
+    """Keeps the terms' covariance for the first so many resamples.
+
+    In coordinates where it is near the identity, float32 holds it well enough.
+    """
+
+    coordinates: Array  # (coordinates, terms)
+    n_kept: int
+
+    def add(self, refits: Replicates, covariances: Array, block: range) -> Replicates:
+        """Take each refit's covariance in the coordinates."""
+        is_kept = np.array(block) < self.n_kept
+        triangles = covariances[is_kept][:, *np.tril_indices(len(self.coordinates))]
+        with np.errstate(over="ignore"):
+            return refits._replace(
+                term_covariances=triangles.astype(np.float32), has_covariance=is_kept
+            )
 
 
 class Job(Protocol):
@@ -63,8 +88,17 @@ def merge(
     parts: Sequence[Replicates], join: Callable[..., Array] = np.concatenate
 ) -> Replicates:
     """Join the parts' arrays, field by field."""
-    params, errors, causes, dispersion, covariances = zip(*parts, strict=True)
+    params, errors, causes, dispersion, covariances, triangles, is_kept = zip(
+        *parts, strict=True
+    )
     joined = [join(pieces) for pieces in zip(*covariances, strict=True)]
+    kept = [piece for piece in triangles if len(piece)]
     return Replicates(
-        join(params), join(errors), join(causes), join(dispersion), joined
+        join(params),
+        join(errors),
+        join(causes),
+        join(dispersion),
+        joined,
+        join(kept) if kept else triangles[0],
+        join(is_kept),
     )

@@ -15,8 +15,11 @@ class Factor:
     """A grouping of the rows and the columns of Z that vary over its levels."""
 
     grouping: Grouping
-    columns: Array  # (rows, width); the first is the intercept
-    correlated: bool
+    columns: Array  # (rows, width)
+    has_intercept: bool  # whether the first column is all ones
+    free: (
+        Array  # (width, width): the pairs of effects that may be correlated, in blocks
+    )
 
 
 @dataclass(frozen=True)
@@ -62,8 +65,7 @@ class EffectLayout:
         self.n_effects = self.n_theta = 0
         for factor in factors:
             width, n_levels = factor.columns.shape[1], factor.grouping.n_groups
-            free = np.tri(width) if factor.correlated else np.eye(width)
-            rows, columns = free.nonzero()
+            rows, columns = np.tril(factor.free).nonzero()
             effects = slice(self.n_effects, self.n_effects + width * n_levels)
             theta = slice(self.n_theta, self.n_theta + len(rows))
             segment = Segment(width, n_levels, effects, theta, rows, columns)

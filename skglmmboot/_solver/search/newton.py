@@ -46,6 +46,9 @@ class Solution(NamedTuple):
     mode_slopes: Array
     dispersion: Array
     pearson_dispersion: Array  # NaN for resamples
+    in_roots: (
+        Array  # each level's derivative of log det H, flattened; none for resamples
+    )
     log_likelihood: Array
     covariance_root: Array  # root @ root' is the inverse Hessian
     flat: Array  # columns of the root along which the data say nothing
@@ -181,7 +184,7 @@ def _conclude(
     clusters: Clusters | None,
     converged: Array,
     n_iter: Array,
-    with_pearson: bool,
+    is_single_fit: bool,
 ) -> Solution:
     """Take the last Newton step, and put variances that are all but zero at zero."""
     problem, second = point.batch.problem, spectrum.hessian
@@ -200,7 +203,9 @@ def _conclude(
         return np.where(is_zero, 0.0, values)
 
     theta[:] = problem.structure.layout.map_eigenvalues(theta, snap)
-    pearson = pearson_dispersion(point) if with_pearson else np.nan * dispersion
+    pearson = pearson_dispersion(point) if is_single_fit else np.nan * dispersion
+    in_roots = point.determinant.in_roots if is_single_fit else []
+    by_level = [values.reshape(-1, len(params)) for values in in_roots]
     meat = np.nan * second.matrix
     if clusters:
         meat = score_covariance(point, second, clusters)
@@ -210,6 +215,7 @@ def _conclude(
         mode_slopes=second.mode_slopes.transpose(2, 0, 1),
         dispersion=dispersion,
         pearson_dispersion=pearson,
+        in_roots=np.vstack([np.empty((0, len(params))), *by_level]).T,
         log_likelihood=point.penalty - point.value,
         covariance_root=spectrum.root,
         flat=spectrum.flat,

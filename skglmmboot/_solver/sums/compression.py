@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from skglmmboot._solver.algebra.layout import Factor
 from skglmmboot._solver.algebra.operators import Grouping, combine_codes
 from skglmmboot._solver.algebra.structure import Structure
 from skglmmboot._solver.sums.cells import Cells, Tile
@@ -41,7 +40,7 @@ class Compression:
     ) -> "Compression | None":
         """Divide the rows by the factors and ``others``; None if nothing is gained."""
         factors = problem.structure.factors
-        slopes = [column for factor in factors for column in factor.columns.T[1:]]
+        slopes = [z for f in factors for z in f.columns.T[int(f.has_intercept) :]]
         if problem.is_tiny or not factors:
             return None
         if not all(s.any() and np.array_equal(s, slopes[0]) for s in slopes):
@@ -85,9 +84,10 @@ class Compression:
         factors = []
         for factor in structure.factors:
             # Every column after the intercept is the one slope.
-            columns = at_nodes[:, np.minimum(np.arange(factor.columns.shape[1]), 1)]
+            is_slope = np.arange(factor.columns.shape[1]) >= factor.has_intercept
+            columns = at_nodes[:, is_slope.astype(int)]
             grouping = self.on_nodes(factor.grouping)
-            factors.append(Factor(grouping, columns, factor.correlated))
+            factors.append(replace(factor, grouping=grouping, columns=columns))
         starts, plain = np.cumsum(self.sizes) - self.sizes, self.problem.rows.constants
         tiles, sums = [], []
         for first, last in pairwise(self._tile_edges(batch_size)):

@@ -1,0 +1,1 @@
+"""Formulas: lme4's random terms, around a fixed part that is formulaic's."""
