@@ -4,6 +4,7 @@ from sklearn.exceptions import ConvergenceWarning as _SklearnConvergenceWarning
 
 __all__ = [
     "AliasedColumnsWarning",
+    "ApproximationWarning",
     "ConvergenceWarning",
     "CovarianceWarning",
     "DesignTooLargeError",
@@ -32,6 +33,10 @@ class SkglmmbootWarning(UserWarning):
 
 class AliasedColumnsWarning(SkglmmbootWarning):
     """Columns of X are constant, or linear combinations of earlier columns."""
+
+
+class ApproximationWarning(SkglmmbootWarning):
+    """The Laplace approximation is far off; ``n_quadrature`` mends it."""
 
 
 class ConvergenceWarning(SkglmmbootWarning, _SklearnConvergenceWarning):

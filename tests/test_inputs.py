@@ -289,16 +289,12 @@ def test_one_row_equals_that_row_of_the_batch(fit, data, kind):
         )
 
 
-@pytest.mark.parametrize("dtype", [object, "string", "category", "datetime64[ns]"])
-def test_a_text_feature_is_named(fit, data, dtype):
-    values = (
-        data.groups
-        if dtype in ("category", "datetime64[ns]")
-        else data.groups.astype(str)
-    )
-    X = frame(data).assign(colour=pd.Series(values).astype(dtype))
-    with pytest.raises(ValueError, match=r"'colour'.*OneHotEncoder"):
+def test_a_feature_that_cannot_be_coded_is_named(fit, data):
+    X = frame(data).assign(day=pd.Series(data.groups).astype("datetime64[ns]"))
+    with pytest.raises(ValueError, match="dates in 'day'"):
         fit(X)
+    with pytest.raises(ValueError, match=r"in 'x3'.*only if a data frame"):
+        fit(X.astype({"day": str}).to_numpy())
 
 
 @pytest.mark.parametrize(

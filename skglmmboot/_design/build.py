@@ -31,6 +31,7 @@ class ModelSpec:
     fit_intercept: bool
     alpha: float
     dispersion: float | None
+    n_quadrature: int = 1
 
 
 def build_design(
@@ -47,6 +48,13 @@ def build_design(
     The ``discounts`` of rows only choose the solver's coordinates, not its answer.
     """
     widths = [random.width for random in spec.random]
+    if spec.n_quadrature > 1 and sum(widths) > 1:
+        raise ValueError(
+            f"n_quadrature={spec.n_quadrature} needs one factor with one effect per "
+            "level, "
+            "such as (1 | g) or (0 + x | g). Several factors, or an intercept with "
+            "slopes, support only n_quadrature=1, the Laplace approximation."
+        )
     chain = longest_chain(groupings, widths)
     order = chain + [index for index in range(len(widths)) if index not in chain]
     _check_size(X.shape, groupings, widths, order[len(chain) :])
@@ -68,7 +76,13 @@ def build_design(
     structure = Structure([factors[index] for index in order], len(chain), len(X))
     offset = None if offset is None else offset[:, None, None]
     rows = Rows(whitened.features, y[:, None, None], weights[:, None, None], offset)
-    problem = Problem.of(rows, structure, whitened.penalty, spec.dispersion)
+    problem = Problem.of(
+        rows,
+        structure,
+        whitened.penalty,
+        spec.dispersion,
+        spec.n_quadrature if factors else 1,
+    )
     return Design(problem, whitened, np.argsort(order).tolist(), to_effects, redundant)
 
 

@@ -16,7 +16,7 @@ State = dict[str, Any]
 
 def migrate_regressor(state: State) -> State:
     # Even an unfitted estimator needs the parameters that were added since.
-    state = {"formula": None, **state}
+    state = {"formula": None, "n_quadrature": 1, **state}
     if state.get("_format_version") != 1:
         return state
     pairs = zip(state["_factors"], state["random_covariance_"].values(), strict=True)

@@ -81,6 +81,10 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         ``fit_intercept``: ``"y ~ cond * age + (1 + cond | subject) + (1 | item)"``.
         The fixed part is formulaic's and the random terms are lme4's; the left side
         is optional. A formula is code: never take one from an untrusted source.
+    n_quadrature : int, default=1
+        Points of adaptive Gauss-Hermite quadrature, as lme4's ``nAGQ``; 1 is the
+        Laplace approximation. More need one factor with one effect per level. Use 11
+        to 25 for rare outcomes or tiny groups; a warning says when.
 
     Attributes
     ----------
@@ -169,6 +173,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         tol: float = 1e-5,
         max_iter: int = 300,
         formula: str | None = None,
+        n_quadrature: int = 1,
     ) -> None:
         self.groups = groups
         self.random_slopes = random_slopes
@@ -182,6 +187,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self.tol = tol
         self.max_iter = max_iter
         self.formula = formula
+        self.n_quadrature = n_quadrature
 
     def fit(
         self,

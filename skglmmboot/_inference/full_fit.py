@@ -77,9 +77,13 @@ class FullFit:
         fit = self.working_fit
         if not fit or not fit.spec.random or fit.spec.dispersion is None:
             return None
-        if fit.design.problem.is_binary:
+        # An effect per row already stands for the dispersion.
+        n_levels = max(
+            f.grouping.n_groups for f in fit.design.problem.structure.factors
+        )
+        if fit.design.problem.is_binary or 1.1 * n_levels > len(self.dataset.y):
             return None
-        other = fit.with_estimated_dispersion()
+        other = fit.varied(None, fit.spec.n_quadrature)
         return other if other.solution.converged[0] else None
 
     def dispersion_shift(self) -> tuple[float, Array] | None:

@@ -12,6 +12,7 @@ from scipy.special import fdtrc
 
 from skglmmboot import exceptions
 from skglmmboot._design.messages import listed
+from skglmmboot._model.approximation import diagnose_approximation
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.fit import Fit
 from skglmmboot._model.identification import diagnose_identification
@@ -64,6 +65,7 @@ def diagnose_fit(model: FittedModel, fit: Fit) -> Iterator[Warning]:
         yield from _diagnose_small_groups(model, fit)
         yield from _diagnose_swallowed_columns(model, fit)
         yield from diagnose_fixed_dispersion(model, fit)
+        yield from diagnose_approximation(model, fit)
 
 
 def _diagnose_small_groups(model: FittedModel, fit: Fit) -> Iterator[Warning]:
@@ -74,7 +76,9 @@ def _diagnose_small_groups(model: FittedModel, fit: Fit) -> Iterator[Warning]:
         rows_per_level = len(dataset.y) / n_levels
         # The inverse sampling variance of one level's logit.
         information = problem.pooled_variance / model.dispersion / n_levels
-        is_thin = _is_too_thin(rows_per_level / width, information)
+        is_thin = _is_too_thin(
+            rows_per_level / width, information, problem.n_quadrature
+        )
         has_trials = not is_estimated and dataset.weights.mean() >= 2
         if rows_per_level < 1.1 and not has_trials:
             yield exceptions.SmallGroupsWarning(
@@ -91,9 +95,9 @@ def _diagnose_small_groups(model: FittedModel, fit: Fit) -> Iterator[Warning]:
             )
 
 
-def _is_too_thin(rows_per_effect: float, information: float) -> bool:
-    """Mark where simulation shows the Laplace approximation to bias the SD."""
-    least = 1.0 if rows_per_effect < 3.5 else 0.3
+def _is_too_thin(rows_per_effect: float, information: float, n_quadrature: int) -> bool:
+    """Mark where simulation shows the SD to be biased."""
+    least = 1.0 if rows_per_effect < 3.5 and n_quadrature == 1 else 0.3
     return rows_per_effect < 1.9 or information < least
 
 

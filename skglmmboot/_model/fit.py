@@ -52,21 +52,27 @@ class Fit:
             predictor += problem.rows.offset
         return predictor.ravel() + params[0, : problem.n_terms] @ problem.rows.features
 
-    def with_estimated_dispersion(self) -> "Fit":
-        problem = replace(self.design.problem, dispersion=None)
-        data = replace(self.data, problem=problem)
+    def varied(
+        self, dispersion: float | None, n_quadrature: int, tol: float | None = None
+    ) -> "Fit":
+        """Fit the same data again; a dispersion of None is estimated."""
+        problem = replace(
+            self.design.problem, dispersion=dispersion, n_quadrature=n_quadrature
+        )
+        data, design = (
+            replace(self.data, problem=problem),
+            replace(self.design, problem=problem),
+        )
         start = (
             cold_start(problem)
             if self.discounts is None
-            else _restart(self, replace(self.design, problem=problem), self.discounts)
+            else _restart(self, design, self.discounts)
         )
-        return replace(
-            self,
-            spec=replace(self.spec, dispersion=None),
-            design=replace(self.design, problem=problem),
-            data=data,
-            solution=solve(data, start, self.options),
+        solution = solve(
+            data, start, self.options._replace(tol=tol or self.options.tol)
         )
+        spec = replace(self.spec, dispersion=dispersion, n_quadrature=n_quadrature)
+        return replace(self, spec=spec, design=design, data=data, solution=solution)
 
     @np.errstate(all="ignore")
     def robust_covariance(self, cluster: CodedFactor | None) -> Array:

@@ -20,6 +20,7 @@ from skglmmboot._typing import Array
 
 # Squares of smaller proportions would underflow.
 _ZERO = 1e-100
+_MOST_POINTS = 200
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Settings:
     tol: float
     max_iter: int
     formula: object
+    n_quadrature: int
 
     @property
     def estimates_dispersion(self) -> bool:
@@ -72,6 +74,9 @@ class Settings:
         checks.require_choice("handle_unknown", self.handle_unknown, choices)
         checks.require_flag("fit_intercept", self.fit_intercept)
         checks.require_count("max_iter", self.max_iter)
+        points = self.n_quadrature
+        valid = checks.is_integer(points) and 1 <= points <= _MOST_POINTS
+        require(valid, "n_quadrature", f"an integer from 1 to {_MOST_POINTS}", points)
         alpha, tol, phi = self.alpha, self.tol, self.dispersion
         require(is_number(alpha) and alpha >= 0, "alpha", "at least 0", alpha)
         require(is_number(tol) and tol > 0, "tol", "a positive number", tol)
@@ -144,7 +149,12 @@ class Settings:
             ]
         dispersion = None if self.estimates_dispersion else float(self.dispersion)
         return dataset, ModelSpec(
-            random, dataset.n_fixed, has_intercept, float(self.alpha), dispersion
+            random,
+            dataset.n_fixed,
+            has_intercept,
+            float(self.alpha),
+            dispersion,
+            int(self.n_quadrature),
         )
 
 

@@ -1,7 +1,6 @@
 """Whether a fixed dispersion is shrinking the random effects' SDs."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -62,8 +61,7 @@ def _would_rise(model: FittedModel, fit: Fit, now: Array, ratio: float) -> Array
     is_clear = is_real & (then > _DOUBTFUL[1] ** 2 * now) & (now > 0)
     if is_clear.any() or not (is_real & (then > _DOUBTFUL[0] ** 2 * now)).any():
         return is_clear
-    rough = replace(fit, options=fit.options._replace(tol=_ROUGH_TOLERANCE))
-    other = rough.with_estimated_dispersion()
+    other = fit.varied(None, fit.spec.n_quadrature, _ROUGH_TOLERANCE)
     covariances = other.design.estimates(other.solution).random_covariances
     then = np.concatenate([covariance[0].diagonal() for covariance in covariances])
     return is_real & (then > _RISE**2 * now) & other.solution.converged[0]

@@ -1,4 +1,4 @@
-"""The data behind ``glmmtmb.json``. Run as a script, it writes them out for R."""
+"""The data behind the golden answers. Run as a script, it writes them out for R."""
 
 import sys
 from pathlib import Path
@@ -65,6 +65,28 @@ FORMULAS = {
     "transforms": "y ~ C(cond, contr.sum) + I(x * x) + bs(age, df = 4) + (1 | subject)",
 }
 
+# For lme4's quadrature, on ``make_counts``: levels, rows in each, intercept, trials.
+QUADRATURE = {
+    "rare": ("y ~ x + z + (1 | g)", 500, 4, -4.0, 1),
+    "pairs": ("y ~ x + z + (1 | g)", 400, 2, 0.5, 1),
+    "trials": ("y ~ x + z + offset(o) + (1 | g)", 150, 2, -2.0, 5),
+    "slope": ("y ~ x + z + (0 + x | g)", 200, 5, -0.5, 1),
+}
+
+
+def make_counts(name):
+    formula, n_levels, size, intercept, most_trials = QUADRATURE[name]
+    rng, g = (
+        np.random.RandomState(list(name.encode())),
+        np.arange(n_levels * size) // size,
+    )
+    x, o = rng.normal(0.3, 1, (2, len(g)))
+    z, own = rng.normal(0, [[1.0], [1.3]], (2, n_levels))[:, g]
+    o, w = o * ("offset" in formula), rng.randint(1, most_trials + 1, len(g))
+    predictor = intercept + 0.5 * x - 0.4 * z + o + own * (x if name == "slope" else 1)
+    y = rng.binomial(w, 1 / (1 + np.exp(-predictor))) / w
+    return pd.DataFrame({"y": y, "x": x, "z": z, "o": o, "w": w, "g": g})
+
 
 def make_experiment():
     rng = np.random.RandomState(5)
@@ -106,3 +128,7 @@ if __name__ == "__main__":
     for name, formula in FORMULAS.items():
         make_experiment().to_csv(folder / f"{name}.csv", index=False)
         (folder / f"{name}.formula").write_text(f"{formula}\n")
+    (folder / "lme4").mkdir()
+    for name, (formula, *_) in QUADRATURE.items():
+        make_counts(name).to_csv(folder / "lme4" / f"{name}.csv", index=False)
+        (folder / "lme4" / f"{name}.formula").write_text(f"{formula}\n")

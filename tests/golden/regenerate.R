@@ -1,11 +1,31 @@
-# Rewrites glmmtmb.json. Needs Debian's r-cran-glmmtmb and r-cran-jsonlite, and a
-# python with skglmmboot on the PATH. From the repository's root:
+# Rewrites lme4.json and glmmtmb.json. Needs Debian's r-cran-glmmtmb, r-cran-lme4 and
+# r-cran-jsonlite, and a python with skglmmboot on the PATH. From the repository's root:
 #
 #     Rscript tests/golden/regenerate.R
 
 folder <- tempfile()
 dir.create(folder)
 stopifnot(system2("python", c("tests/golden/cases.py", folder)) == 0)
+
+answers <- list()
+for (path in list.files(file.path(folder, "lme4"), "csv$", full.names = TRUE)) {
+  model <- lme4::glmer(
+    as.formula(readLines(sub("csv$", "formula", path))), read.csv(path),
+    family = binomial, weights = w, nAGQ = 25,
+    control = lme4::glmerControl(optimizer = "bobyqa", tolPwrss = 1e-12)
+  )
+  coefficients <- summary(model)$coefficients
+  answers[[sub(".csv", "", basename(path), fixed = TRUE)]] <- list(
+    params = coefficients[, "Estimate"],
+    standard_errors = coefficients[, "Std. Error"],
+    sd = unname(lme4::getME(model, "theta"))
+  )
+}
+answers$lme4_version <- as.character(packageVersion("lme4"))
+jsonlite::write_json(
+  answers, "tests/golden/lme4.json",
+  digits = 8, auto_unbox = TRUE, pretty = TRUE
+)
 
 library(splines)
 answers <- list()

@@ -57,6 +57,9 @@ class BatchedJob:
         size = max(
             cells.field_size if cells else 2 * n_rows,
             problem.structure.n_stored,
+            (problem.n_quadrature > 1)
+            * problem.n_quadrature
+            * max(n_rows, problem.structure.layout.n_effects * problem.n_params),
             per_param * problem.n_params // 4,
         )
         most = options.max_elements // size

@@ -2,6 +2,7 @@
 
 import pickle
 import uuid
+from collections.abc import Sequence
 
 import numpy as np
 from joblib import wrap_non_picklable_objects
@@ -24,10 +25,13 @@ def run_task(job: Job, n_schemes: int, seed: int, start: int, stop: int) -> Repl
             replicates.merge([job.run(scheme, seed, block) for block in blocks])
             for scheme in range(n_schemes)
         ]
-    # The schemes alternate: the first resample of each, then the second, and so on.
-    return replicates.merge(
-        by_scheme, lambda a: np.stack(a, 1)[wanted].reshape(-1, *a[0].shape[1:])
-    )
+
+    def alternate(arrays: Sequence[Array]) -> Array:
+        """Give the first resample of each scheme, then the second, and so on."""
+        stack = np.stack(arrays, 1)[wanted]
+        return stack.reshape(len(stack) * len(arrays), *arrays[0].shape[1:])
+
+    return replicates.merge(by_scheme, alternate)
 
 
 def pack(job: Job) -> tuple[str, Array]:

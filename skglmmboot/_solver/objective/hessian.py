@@ -34,6 +34,29 @@ def hessian(
     Unless ``exact``, a large problem leaves the log-determinant's small share out
     of the coefficients' columns, which saves one elimination for each.
     """
+    batch, problem, difference = point.batch, point.batch.problem, _difference(point)
+    n_terms = problem.n_terms
+    if point.quadrature:
+        stack, mode_slopes, scores = point.quadrature.second_derivatives(clusters)
+    else:
+        stack, mode_slopes, scores = _laplace_columns(
+            point, max_elements, clusters, exact, difference
+        )
+    stack = 0.5 * (stack + stack.swapaxes(1, 2))
+    stack[:, :n_terms, :n_terms] += problem.ridge * np.eye(n_terms)
+    if problem.penalty is not None:
+        strength = batch.total_weight * point.precision
+        stack[:, :n_terms, :n_terms] += strength[:, None, None] * problem.penalty
+    return Hessian(stack, mode_slopes, difference, scores)
+
+
+def _laplace_columns(
+    point: Point,
+    max_elements: int,
+    clusters: Grouping | None,
+    exact: bool,
+    difference: Array,
+) -> tuple[Array, Array, Array | None]:
     batch, problem = point.batch, point.batch.problem
     rows, structure, fields = problem.rows, problem.structure, point.modes.fields
     n_terms, n_params = problem.n_terms, problem.n_params
@@ -53,7 +76,6 @@ def hessian(
         row_gradient -= rows.constants.successes * batch.copies.nodes
     adjoint = structure.design.to_rows(point.roots.scale(point.adjoint))
     curvature = fields.curvature(point.half_leverage, adjoint)
-    difference = _difference(point)
     for first, last in pairwise(edges):
         for start in range(first, last, width):
             part = slice(start, min(start + width, last))
@@ -67,12 +89,7 @@ def hessian(
                 scores[:, part] = clusters.sum(row_scores) * point.precision
 
     stack = matrix.transpose(2, 0, 1) + cross_products(mode_slopes, against_modes)
-    stack = 0.5 * (stack + stack.swapaxes(1, 2))
-    stack[:, :n_terms, :n_terms] += problem.ridge * np.eye(n_terms)
-    if problem.penalty is not None:
-        strength = batch.total_weight * point.precision
-        stack[:, :n_terms, :n_terms] += strength[:, None, None] * problem.penalty
-    return Hessian(stack, mode_slopes, difference, scores)
+    return stack, mode_slopes, scores
 
 
 def _difference(point: Point) -> Array:

@@ -14,6 +14,7 @@ from skglmmboot._solver.algebra.elimination import LogDeterminant
 from skglmmboot._solver.algebra.layout import Roots
 from skglmmboot._solver.algebra.operators import member_dot
 from skglmmboot._solver.objective.modes import Modes, find_modes
+from skglmmboot._solver.objective.quadrature import Quadrature
 from skglmmboot._solver.sums.problem import Batch
 from skglmmboot._solver.sums.rows import RowSweep
 from skglmmboot._typing import Array
@@ -37,6 +38,7 @@ class Point(NamedTuple):
     penalty: Array | float
     gradient: Array  # (members, params)
     data_term: Array  # (loss + penalty) / dispersion
+    quadrature: Quadrature | None = None
 
     @property
     def random_dof(self) -> Array:
@@ -46,6 +48,8 @@ class Point(NamedTuple):
     @property
     def row_gradient(self) -> Array:
         """The derivative of f in each node's linear predictor."""
+        if self.quadrature:
+            return self.quadrature.row_gradient
         problem, fields = self.batch.problem, self.modes.fields
         moved = self.roots.scale(self.modes.step - self.adjoint)
         total = fields.fitted + self.half_leverage * fields.skewness
@@ -56,6 +60,8 @@ class Point(NamedTuple):
     @property
     def precision_slope(self) -> Array:
         """The derivative of f in the log of the precision."""
+        if self.quadrature:
+            return self.quadrature.expected_loss + self.penalty
         modes = self.modes
         data_score = modes.score + self.batch.copies.prior * modes.u
         through_modes = member_dot(data_score, self.adjoint - modes.step)
@@ -96,13 +102,14 @@ def evaluate(
     x_gradient = fields.sum_gradient(row_gradient, shift, half_leverage)
     in_coefficients = (x_gradient - batch.x_successes) * precision
     ridge_gradient = problem.ridge * coefficients
-    in_coefficients += ridge_gradient
+    shrinkage = ridge_gradient
     penalty: Array | float = 0.0
     if problem.penalty is not None:
         strength = batch.total_weight * precision
-        shrinkage = (problem.penalty @ coefficients[:, 0] * strength)[:, None]
-        penalty = 0.5 * member_dot(shrinkage, coefficients)
-        in_coefficients += shrinkage
+        in_penalty = (problem.penalty @ coefficients[:, 0] * strength)[:, None]
+        penalty = 0.5 * member_dot(in_penalty, coefficients)
+        shrinkage = shrinkage + in_penalty
+    in_coefficients += shrinkage
     through_rows = layout.outer(z_gradient, modes.u + modes.step)
     through_modes = layout.outer(modes.z_residual, adjoint)
     parts = zip(through_rows, through_modes, determinant.in_roots, strict=True)
@@ -119,7 +126,7 @@ def evaluate(
         + determinant.value[0]
     )
     rounding = 1e-13 * (loss_magnitude * precision + layout.n_effects)
-    return Point(
+    point = Point(
         batch=batch,
         params=params,
         precision=precision,
@@ -135,6 +142,18 @@ def evaluate(
         penalty=penalty,
         data_term=data_term,
         gradient=np.concatenate([in_coefficients, in_theta])[:, 0].T,
+    )
+    if problem.n_quadrature == 1:
+        return point
+    rule = Quadrature(batch, params, precision, modes)
+    in_coefficients = problem.rows.sum_features(rule.row_gradient) + shrinkage
+    return point._replace(
+        quadrature=rule,
+        value=rule.value + penalty + 0.5 * member_dot(ridge_gradient, coefficients),
+        in_roots=[rule.in_theta[None, None]],
+        gradient=np.concatenate([in_coefficients, rule.in_theta.sum(axis=0)[None]])[
+            :, 0
+        ].T,
     )
 
 

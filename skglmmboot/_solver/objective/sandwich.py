@@ -58,6 +58,8 @@ def score_covariance(point: Point, second: Hessian, clusters: Clusters) -> Array
             share = cross_products(weighted[:, :n_terms], slopes[:, :n_terms])
             meat[:, :n_terms, :n_terms] += share
             continue
+        if point.quadrature:  # whose scores are whole already
+            continue
         weighted *= point.modes.u[segment.effects]
         by_level = weighted.reshape(segment.width, -1, *slopes.shape[1:]).sum(axis=0)
         direct = segment.collect(in_root[:, :, :, 0])

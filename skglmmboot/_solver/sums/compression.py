@@ -41,7 +41,7 @@ class Compression:
         """Divide the rows by the factors and ``others``; None if nothing is gained."""
         factors = problem.structure.factors
         slopes = [z for f in factors for z in f.columns.T[int(f.has_intercept) :]]
-        if problem.is_tiny or not factors:
+        if problem.is_tiny or problem.n_quadrature > 1 or not factors:
             return None
         if not all(s.any() and np.array_equal(s, slopes[0]) for s in slopes):
             return None

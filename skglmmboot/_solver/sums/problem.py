@@ -35,6 +35,7 @@ class Problem(Generic[KernelT]):
     # The dispersion if nothing explained any of y.
     null_dispersion: float
     pooled_variance: float  # total weight times mu (1 - mu) at the pooled mean
+    n_quadrature: int = 1
 
     @staticmethod
     def of(
@@ -42,6 +43,7 @@ class Problem(Generic[KernelT]):
         structure: Structure,
         penalty: Array | None,
         dispersion: float | None,
+        n_quadrature: int,
     ) -> "Problem[Rows]":
         y, weights = rows.y.ravel(), rows.weights.ravel()
         rest, total = 1.0 - y, float(weights.sum())
@@ -58,6 +60,7 @@ class Problem(Generic[KernelT]):
             mean_weight=total / len(y),
             is_binary=not (y * rest).any(),
             mean=float(mean),
+            n_quadrature=n_quadrature,
             null_dispersion=float(total / len(y) * pooled * spread),
             pooled_variance=float(mean * (weights @ rest)),
         )

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from skglmmboot._solver.algebra.operators import member_dot
 from skglmmboot._solver.sums import logistic
@@ -42,6 +43,19 @@ class Rows:
             negative -= self.offset
         weights = copies if self._is_unweighted else copies * self.weights
         return partial(RowSweep, self, copies, weights, negative)
+
+    def losses_and_means(
+        self, coefficients: Array, negative_effects: Array
+    ) -> tuple[Array, Array]:
+        """Return ``log(1 / mu)`` and mu at several ``-Z b``, which are overwritten."""
+        negative = negative_effects
+        negative -= (self.features.T @ coefficients[:, 0])[:, None]
+        if self.offset is not None:
+            negative -= self.offset
+        if negative.max() > 700.0:
+            return np.logaddexp(0.0, negative), expit(-negative)
+        inverse_mean = logistic.to_inverse_mean(negative)
+        return np.log(inverse_mean), np.reciprocal(inverse_mean, out=inverse_mean)
 
     @cached_property
     def _is_unweighted(self) -> bool:

@@ -1,0 +1,158 @@
+"""Whether the Laplace approximation is far off, from each level's own integral.
+
+Each random effect in turn is integrated by quadrature, with all the others held at
+their modes. One Newton step on the difference says how far the estimates would move.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from skglmmboot._design.messages import listed
+from skglmmboot._model.fit import Fit
+from skglmmboot._model.record import FittedModel
+from skglmmboot._solver.algebra.copies import Copier
+from skglmmboot._solver.algebra.layout import Factor, Roots
+from skglmmboot._solver.algebra.structure import Structure
+from skglmmboot._solver.objective.laplace import evaluate
+from skglmmboot._solver.sums.problem import Batch
+from skglmmboot._typing import Array
+from skglmmboot.exceptions import ApproximationWarning
+
+# Shifts are scored against these: a share of an SD, and standard errors of a term.
+_SD_SHIFT, _TERM_SHIFT = 0.15, 1.0
+# Below this score of the bound, no quadrature is needed.
+_NEGLIGIBLE = 1.5
+# Between these scores one step is too rough, and a refit decides where it can.
+_DOUBTFUL = (0.6, 1.8)
+_N_POINTS = 9
+_ROUGH_TOLERANCE = 0.05
+# A level's log-likelihood that is off by this much, on average, is beyond any step.
+_GROSS_ERROR = 0.1
+
+
+class _Effect(NamedTuple):
+    """One column of one factor, on the solver's scale."""
+
+    name: str
+    position: int  # of the factor in the solver's order
+    column: int
+    sd: float
+    slopes: Array  # of the log of the SD, in all the parameters
+    information: Array  # per level
+
+
+def diagnose_approximation(model: FittedModel, fit: Fit) -> Iterator[Warning]:
+    problem = fit.design.problem
+    if problem.n_quadrature > 1 or not fit.solution.converged[0]:
+        return
+    root = fit.solution.covariance_root[0] * ~fit.solution.flat[0]
+    effects = [e for e in _effects(model, fit) if _bound(e, root, fit) > _NEGLIGIBLE]
+    if not effects:
+        return
+    score = _stepped_score(fit, effects, root)
+    is_supported = sum(len(factor.effect_names) for factor in model.factors) == 1
+    if is_supported and _DOUBTFUL[0] < score < _DOUBTFUL[1]:
+        score = _refitted_score(fit, root)
+    if score > 1.0:
+        remedy = (
+            "Set n_quadrature=15"
+            if is_supported
+            else "n_quadrature mends this for one factor with one effect per level: "
+            "keep only the factor that matters most, merge levels, or collect more rows"
+        )
+        names = listed(list(dict.fromkeys(effect.name for effect in effects)))
+        yield ApproximationWarning(
+            f"The levels of {names} hold so little information that the Laplace "
+            "approximation is far off: an SD by over 15%, or a coefficient by over a "
+            f"standard error. {remedy}."
+        )
+
+
+def _effects(model: FittedModel, fit: Fit) -> Iterator[_Effect]:
+    problem, params = fit.design.problem, fit.solution.params[0]
+    for factor, position in zip(model.factors, fit.design.solver_order, strict=True):
+        segment = problem.structure.layout.segments[position]
+        root = segment.root(params[problem.n_terms :])
+        for column in np.flatnonzero(root.any(axis=1)).tolist():
+            variance, in_root = root[column] @ root[column], np.zeros(root.shape)
+            in_root[column] = root[column] / variance
+            slopes = np.zeros(len(params))
+            slopes[problem.n_terms :][segment.theta] = segment.collect(in_root)
+            information = factor.information[:, column, column] / model.dispersion
+            yield _Effect(
+                factor.name, position, column, variance**0.5, slopes, information
+            )
+
+
+def _bound(effect: _Effect, root: Array, fit: Fit) -> float:
+    """Score the error's first term, with the variance for every higher cumulant."""
+    prior_share = 1.0 / (1.0 + effect.sd**2 * effect.information)
+    errors = effect.sd**2 * prior_share**1.5 * (1.0 - prior_share) / 3.0
+    spread = np.linalg.norm(effect.slopes @ root)
+    largest = np.linalg.norm(root[: fit.design.problem.n_terms], axis=1).max()
+    return errors.sum() * max(spread**2 / _SD_SHIFT, (spread + largest) / _TERM_SHIFT)
+
+
+def _stepped_score(fit: Fit, effects: list[_Effect], root: Array) -> float:
+    n_terms, gradient = fit.design.problem.n_terms, np.zeros(len(root))
+    for effect in effects:
+        error, slopes = _own_error(fit, effect)
+        if not abs(error) < _GROSS_ERROR * len(effect.information):
+            return np.inf
+        gradient[:n_terms] += slopes[:-1]
+        gradient += slopes[-1] * effect.sd * effect.slopes
+    step = root @ (gradient @ root)
+    # An SD within two standard errors of zero moves by any share at the least push.
+    sds = [
+        abs(e.slopes @ step) / max(1.0, 2.0 * np.linalg.norm(e.slopes @ root)) ** 2
+        for e in effects
+    ]
+    return _score(fit, root, step, float(np.max(sds)))
+
+
+@np.errstate(all="ignore")
+def _own_error(fit: Fit, effect: _Effect) -> tuple[float, Array]:
+    """Return quadrature's change in the objective, and in its gradient."""
+    problem, solution = fit.design.problem, fit.solution
+    rows, layout = problem.rows, problem.structure.layout
+    factor = problem.structure.factors[effect.position]
+    coefficients, theta = np.split(solution.params[0], [problem.n_terms])
+    modes = Roots(layout, theta[:, None, None]).scale(solution.u[0, :, None, None])
+    own = layout.segments[effect.position].view(modes)[effect.column]
+    z, is_intercept = (
+        factor.columns[:, [effect.column]],
+        effect.column < factor.has_intercept,
+    )
+    alone = Factor(factor.grouping, z, is_intercept, np.ones((1, 1), dtype=bool))
+    structure = Structure([alone], 1, rows.n_nodes)
+    others = fit.linear_predictor() - coefficients @ rows.features
+    offset = others[:, None, None] - structure.design.to_rows(own)
+    problem = replace(problem, rows=replace(rows, offset=offset), structure=structure)
+    data = Batch.of(problem, Copier(structure, [], rows.n_nodes).copies([]))
+    params, u = np.append(coefficients, effect.sd)[None], own / effect.sd
+    points = []
+    for n_points in (1, _N_POINTS):
+        batch = replace(data, problem=replace(problem, n_quadrature=n_points))
+        points.append(
+            evaluate(batch, params, 1.0 / solution.dispersion, u, np.array([1e-3]))
+        )
+        u = points[0].modes.u
+    laplace, exact = points
+    return (exact.value - laplace.value)[0], (exact.gradient - laplace.gradient)[0]
+
+
+def _refitted_score(fit: Fit, root: Array) -> float:
+    other = fit.varied(fit.spec.dispersion, 15, _ROUGH_TOLERANCE).solution
+    now, then = fit.solution.params[0], other.params[0]
+    sd_shift = abs(abs(then[-1] / now[-1]) - 1.0)
+    return _score(fit, root, then - now, sd_shift) if other.converged[0] else 0.0
+
+
+def _score(fit: Fit, root: Array, step: Array, sd_shift: float) -> float:
+    to_terms, n_terms = fit.design.terms.to_terms, fit.design.problem.n_terms
+    errors = np.linalg.norm(to_terms @ root[:n_terms], axis=1)
+    shifts = np.abs(to_terms @ step[:n_terms]) / np.where(errors > 0, errors, np.inf)
+    return max(sd_shift / _SD_SHIFT, shifts.max() / _TERM_SHIFT)
