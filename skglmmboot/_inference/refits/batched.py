@@ -54,12 +54,13 @@ class BatchedJob:
 
         n_scores = n_rows if clusters and ROWS in clusters else 0
         per_param = problem.structure.layout.n_effects + problem.n_params + n_scores
+        abscissa_size = max(
+            n_rows, problem.structure.layout.n_effects * problem.n_params
+        )
         size = max(
             cells.field_size if cells else 2 * n_rows,
             problem.structure.n_stored,
-            (problem.n_quadrature > 1)
-            * problem.n_quadrature
-            * max(n_rows, problem.structure.layout.n_effects * problem.n_params),
+            (problem.n_quadrature > 1) * problem.n_quadrature * abscissa_size // 2,
             per_param * problem.n_params // 4,
         )
         most = options.max_elements // size

@@ -146,7 +146,7 @@ def evaluate(
     if problem.n_quadrature == 1:
         return point
     rule = Quadrature(batch, params, precision, modes)
-    in_coefficients = problem.rows.sum_features(rule.row_gradient) + shrinkage
+    in_coefficients = rule.in_coefficients + shrinkage
     return point._replace(
         quadrature=rule,
         value=rule.value + penalty + 0.5 * member_dot(ridge_gradient, coefficients),

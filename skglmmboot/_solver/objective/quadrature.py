@@ -10,10 +10,9 @@ from functools import cache
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from skglmmboot._solver.algebra.operators import Grouping, RowMap, cross_products
+from skglmmboot._solver.algebra.operators import Grouping, cross_products, member_dot
 from skglmmboot._solver.objective.modes import Modes
 from skglmmboot._solver.sums.problem import Batch
-from skglmmboot._solver.sums.rows import Rows
 from skglmmboot._typing import Array
 
 
@@ -34,17 +33,12 @@ class Quadrature:
         self, batch: Batch, params: Array, precision: Array, modes: Modes
     ) -> None:
         problem, structure = batch.problem, batch.problem.structure
-        assert isinstance(problem.rows, Rows)
         self._batch, self._rows, self._structure = batch, problem.rows, structure
-        self._levels, self._z = (
-            structure.factors[0].grouping,
-            structure.factors[0].columns[:, :, None],
-        )
+        self._levels = structure.factors[0].grouping
+        self._z = structure.factors[0].columns[:, :, None]
         self._precision, self._theta, self._fields = precision, params[-1], modes.fields
-        self._copies, self._per_copy = (
-            batch.copies.levels[0],
-            precision / batch.copies.prior,
-        )
+        self._copies = batch.copies.levels[0]
+        self._per_copy = precision / batch.copies.prior
         points, log_weights = hermite_rule(problem.n_quadrature)
         theta, per_copy = self._theta, self._per_copy
 
@@ -53,30 +47,31 @@ class Quadrature:
         self._curvature = 1.0 + theta**2 * self._gram
         self._offsets = points / np.sqrt(self._curvature)
         self._u = u = self._mode + self._offsets
-        self._weights = self._rows.weights * batch.copies.nodes
-        losses, self._mean = self._rows.losses_and_means(
-            params[:-1], structure.design.to_rows(-theta * u)
+        effects = -theta * u
+        self._sweep = self._rows.at_abscissas(
+            batch.copies.nodes, params[:-1], structure.design.to_rows(effects)
         )
-        losses *= self._weights
-        losses = per_copy * (self._levels.sum(losses) + batch.z_failures * theta * u)
+        losses = self._levels.sum(self._sweep.losses)
+        losses -= np.multiply(batch.z_failures, effects, out=effects)
+        losses *= per_copy
 
-        log_terms = log_weights + 0.5 * (points**2 - u**2) - losses
-        largest = log_terms.max(axis=1, keepdims=True)
-        terms = np.exp(log_terms - largest)
-        totals = terms.sum(axis=1, keepdims=True)
-        self._posterior = terms / totals
-        by_level = 0.5 * np.log(self._curvature) - largest - np.log(totals)
-        fixed = (batch.x_failures * params[:-1]).sum(
-            axis=(0, 1)
-        ) + batch.offset_failures
+        terms = -0.5 * np.square(u, out=effects)
+        terms -= losses
+        # The middle abscissa is at the mode, or next to it.
+        peak = terms[:, len(points) // 2, None].copy()
+        terms -= peak
+        terms += log_weights + 0.5 * points**2
+        totals = np.exp(terms, out=terms).sum(axis=1, keepdims=True)
+        self._posterior = np.divide(terms, totals, out=terms)
+        by_level = 0.5 * np.log(self._curvature) - peak - np.log(totals)
+        fixed = member_dot(batch.x_failures, params[:-1]) + batch.offset_failures
         self.value = self._total(by_level) + precision * fixed
         # The derivative of the value in the log of the precision.
         self.expected_loss = self._total(self._expect(losses)) + precision * fixed
 
-        self._fitted = self._mean * self._weights
-        self._z_error = per_copy * (
-            structure.design.from_rows(self._fitted) - batch.z_successes
-        )
+        self._z_error = structure.design.from_rows(self._sweep.fitted[:, 0])
+        self._z_error -= batch.z_successes
+        self._z_error *= per_copy
         self._z_skew = per_copy * structure.gram.from_rows(
             self._z * self._fields.skewness
         )
@@ -85,11 +80,6 @@ class Quadrature:
 
     def _expect(self, values: Array) -> Array:
         return np.einsum("lkb,lkb->lb", self._posterior, values)[:, None]
-
-    def _expect_by_row(self, values: Array) -> Array:
-        return np.einsum("nkb,nkb->nb", self._levels.spread(self._posterior), values)[
-            :, None
-        ]
 
     def _total(self, by_level: Array) -> Array:
         return (self._copies * by_level).sum(axis=(0, 1))
@@ -104,24 +94,35 @@ class Quadrature:
         ) / self._curvature
 
     def _differentiate(self) -> None:
-        """Set ``row_gradient``, in each row's eta, and ``in_theta``, per level.
+        """Set ``in_coefficients``, and ``in_theta`` per level.
 
         The rule's value would not depend on where its abscissas lie if it were exact.
         As it is not, their movement is carried into the gradient.
         """
         theta, curvature, spread = self._theta, self._curvature, self._levels.spread
-        in_u = theta * self._z_error + self._u
-        in_mode = self._expect(in_u)
-        in_log_curvature = 0.5 * (1.0 - self._expect(in_u * self._offsets))
+        # The means of the loss's slope and of u - mode, alone and times u - mode.
+        points = hermite_rule(self._batch.problem.n_quadrature)[0]
+        powers, scale = points.T ** np.arange(3)[:, None], curvature**-0.5
+        error, tilt = (powers[:2] @ (self._posterior * self._z_error)).swapaxes(0, 1)[
+            :, :, None
+        ]
+        first, second = (powers[1:] @ self._posterior).swapaxes(0, 1)[:, :, None]
+        in_mode = theta * error + self._mode + scale * first
+        self._bend = scale * (theta * tilt + self._mode * first + scale * second)
+        in_log_curvature = 0.5 * (1.0 - self._bend)
         in_gram = in_log_curvature * theta**2 / curvature
         adjoint = theta / curvature * (in_mode + in_gram * theta * self._z_skew)
 
-        total = self._expect_by_row(self._fitted) - self._weights * self._rows.y
-        total += spread(in_gram) * self._z**2 * self._fields.skewness
-        total -= spread(adjoint) * self._z * self._fields.variance
-        self.row_gradient = total * self._precision
+        self._shares = spread(self._posterior)
+        fields = self._fields.with_features
+        total = np.einsum("nckb,nkb->ncb", self._sweep.fitted, self._shares)
+        total -= self._rows.constants.successes * self._batch.copies.nodes
+        total += spread(in_gram) * self._z**2 * fields.skewness
+        total -= spread(adjoint) * self._z * fields.variance
+        self.row_gradient = total * self._precision  # a field
+        self.in_coefficients = self._rows.sum_features(self.row_gradient)
         mode_slope, curvature_slope = self._mode_and_curvature_slopes()
-        direct = self._expect(self._z_error * self._u)
+        direct = self._mode * error + scale * tilt
         self.in_theta = self._copies * (
             direct + in_mode * mode_slope + in_log_curvature * curvature_slope
         )
@@ -134,17 +135,14 @@ class Quadrature:
         The abscissas follow the mode and the curvature to first order. The second
         order is multiplied by the rule's own error, and left out.
         """
-        X, theta, n_levels = self._rows.features.T, self._theta, self._levels.n_groups
-        n_terms, size = X.shape[1], len(self._precision)
-        places = self._levels.index[:, None] * n_terms + np.arange(n_terms)
-        by_feature = RowMap(places, X, n_levels * n_terms)
+        theta, fields, size = self._theta, self._fields.with_features, self._batch.size
+        n_terms, z = self._batch.problem.n_terms, self._z[:, None]
 
-        def with_features(field: Array, in_theta: Array | float = 0.0) -> Array:
+        def with_features(field: Array) -> Array:
             """Sum against X by level, as (levels, abscissas, params, members)."""
-            sums = by_feature.from_rows(field).reshape(n_levels, n_terms, -1, size)
-            result = np.empty((n_levels, sums.shape[2], n_terms + 1, size))
-            result[:, :, :-1] = sums.swapaxes(1, 2) * self._per_copy[:, None]
-            result[:, :, -1] = in_theta
+            sums = self._rows.sum_features_by(self._levels, field).swapaxes(1, 2)
+            result = np.zeros((*sums.shape[:2], n_terms + 1, size))
+            np.multiply(sums, self._per_copy[:, None], out=result[:, :, :-1])
             return result
 
         def widened(values: Array) -> Array:
@@ -154,9 +152,9 @@ class Quadrature:
             widened(self._curvature),
             self._mode_and_curvature_slopes(),
         )
-        mode = with_features(self._z * self._fields.variance) * (-theta / curvature)
+        mode = with_features(z * widened(fields.variance)) * (-theta / curvature)
         gram = (
-            with_features(self._z**2 * self._fields.skewness)
+            with_features(z**2 * widened(fields.skewness))
             + widened(self._z_skew) * theta * mode
         )
         log_spread = -0.5 * theta**2 * gram / curvature
@@ -166,34 +164,27 @@ class Quadrature:
         u_slopes = mode + widened(self._offsets) * log_spread
         effects = theta * u_slopes
         effects[:, :, -1] += u
-        scores = with_features(self._fitted) - with_features(
-            self._weights * self._rows.y
-        )
+        # Terms that all abscissas share drop out of the scores' variance.
+        scores = with_features(self._sweep.fitted)
         scores += widened(z_error) * effects + widened(u) * u_slopes
         scores -= np.einsum("lkb,lkpb->lpb", self._posterior, scores)[:, None]
 
-        variance = self._fitted - self._fitted * self._mean
-        z_gram = self._per_copy * self._structure.gram.from_rows(variance)
-        against_effects = (
-            2.0 * with_features(self._z * variance) + widened(z_gram) * effects
-        )
+        variance, feature_gram = self._sweep.variance(self._shares)
+        z_gram = self._per_copy * self._structure.gram.from_rows(variance[:, 0])
+        against_effects = with_features(2.0 * z * variance) + widened(z_gram) * effects
         against_u = u_slopes.copy()
         against_u[:, :, -1] += 2.0 * z_error
         weights = widened(self._copies * self._posterior)
-        bend = widened(
-            self._copies * self._expect((theta * z_error + u) * self._offsets)
-        )
         pairs = [
             (effects, weights * against_effects),
             (u_slopes, weights * against_u),
             (scores, -weights * scores),
-            (log_spread, bend * log_spread),
+            (log_spread, widened(self._copies * self._bend) * log_spread),
         ]
         stack = np.zeros((size, n_terms + 1, n_terms + 1))
         for pair in pairs:
             stack += cross_products(*(a.reshape(-1, n_terms + 1, size) for a in pair))
-        expected = self._expect_by_row(variance)[:, 0] * self._precision
-        stack[:, :-1, :-1] += (X.T * expected.T[:, None]) @ X
+        stack[:, :-1, :-1] += feature_gram * self._precision[:, None, None]
         slopes = mode[:, 0]
         return (
             stack,
@@ -203,13 +194,11 @@ class Quadrature:
 
     def _cluster_scores(self, clusters: Grouping, mode_slopes: Array) -> Array:
         """Levels inside a cluster give their whole gradient; else rows give theirs."""
-        X = self._rows.features.T[:, :, None]
         if parent := self._levels.parent_in(clusters):
-            return np.hstack(
-                [clusters.sum(X * self.row_gradient), parent.sum(self.in_theta)]
-            )
+            in_terms = self._rows.sum_features_by(clusters, self.row_gradient)
+            return np.hstack([in_terms, parent.sum(self.in_theta)])
         effects = self._theta * mode_slopes
         effects[:, -1:] += self._mode
-        change = self._structure.design.to_rows(effects)
-        change[:, :-1] += X
-        return clusters.sum(change * self.row_gradient)
+        at_nodes = self._structure.design.to_rows(effects)
+        change = self._rows.direction(slice(effects.shape[1]), at_nodes)
+        return clusters.sum(change.times(self.row_gradient))

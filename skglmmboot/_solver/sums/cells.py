@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skglmmboot._solver.algebra.operators import cross_products, member_dot
+from skglmmboot._solver.algebra.operators import Grouping, cross_products, member_dot
 from skglmmboot._solver.sums import logistic
 from skglmmboot._solver.sums.kernel import Constants, Curvature, Fields, ResidualSums
 from skglmmboot._typing import Array
@@ -52,11 +52,20 @@ class Cells:
         inputs[:, self.n_terms] = -1.0
         return partial(CellSweep, self, copies, inputs)
 
+    def at_abscissas(
+        self, copies: Array, coefficients: Array, negative_effects: Array
+    ) -> "CellAbscissas":
+        return CellAbscissas(self, copies, coefficients, negative_effects)
+
     def by_cell(self, values: Array) -> Array:
         return values.reshape(-1, self.nodes_per_cell, values.shape[-1])
 
     def sum_features(self, field: Array) -> Array:
         return field.sum(axis=0)[1:, None]
+
+    def sum_features_by(self, grouping: Grouping, field: Array) -> Array:
+        flat = field[:, 1:].reshape(len(field), self.n_terms, -1)
+        return grouping.sum(flat).reshape(-1, self.n_terms, *field.shape[2:])
 
     def direction(self, terms: slice, effects: Array | None) -> "CellDirection":
         return CellDirection(slice(*terms.indices(self.n_terms)), effects)
@@ -89,6 +98,49 @@ class CellDirection(NamedTuple):
         columns = curvature.feature_gram[:, self.terms]
         sums[:, : columns.shape[1]] += columns
         return total, sums
+
+
+class CellAbscissas:
+    """An ``AbscissaSweep`` for a random intercept, under which a cell is one node."""
+
+    def __init__(
+        self, cells: Cells, copies: Array, coefficients: Array, effects: Array
+    ) -> None:
+        self._cells, self._copies, self._means = cells, copies, []
+        inputs = np.vstack([-coefficients[:, 0], np.full(copies.shape[-1], -1.0)])
+        n_cells, width = len(copies), cells.n_terms + 1
+        losses, fitted = (np.empty((n_cells, k, effects[0].size)) for k in (1, width))
+        for tile in cells.tiles:
+            fixed = tile.design[:, :, :width] @ inputs
+            at_rows = logistic.losses_and_means(
+                fixed[:, :, None], effects[tile.cells, None]
+            )
+            loss, mean = (values.reshape(*fixed.shape[:2], -1) for values in at_rows)
+            np.matmul(tile.weights[:, :1], loss, out=losses[tile.cells])
+            np.matmul(tile.gather, mean, out=fitted[tile.cells])
+            self._means.append(mean)
+        self.losses = losses.reshape(effects.shape)
+        self.fitted = fitted.reshape(n_cells, width, *effects.shape[1:])
+        self.losses *= copies
+        self.fitted *= copies[:, None]
+
+    def variance(self, shares: Array) -> tuple[Array, Array]:
+        n_terms, shares = self._cells.n_terms, shares * self._copies
+        field, gram = (
+            np.empty(self.fitted.shape),
+            np.zeros((shares.shape[-1], n_terms**2)),
+        )
+        flat = field.reshape(*field.shape[:2], -1)
+        for tile, mean in zip(self._cells.tiles, self._means, strict=True):
+            variance = mean - mean * mean
+            np.matmul(tile.gather, variance, out=flat[tile.cells])
+            variance = variance.reshape(*mean.shape[:2], *shares.shape[1:])
+            by_row = np.einsum("crkb,ckb->crb", variance, shares[tile.cells])
+            X = tile.design[:, :, :n_terms]
+            pairs = X[..., None] * (X * tile.weights[:, 0, :, None])[:, :, None]
+            gram += by_row.reshape(-1, len(gram)).T @ pairs.reshape(-1, n_terms**2)
+        field *= self._copies[:, None]
+        return field, gram.reshape(-1, n_terms, n_terms)
 
 
 class CellSweep:

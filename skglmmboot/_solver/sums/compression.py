@@ -41,7 +41,7 @@ class Compression:
         """Divide the rows by the factors and ``others``; None if nothing is gained."""
         factors = problem.structure.factors
         slopes = [z for f in factors for z in f.columns.T[int(f.has_intercept) :]]
-        if problem.is_tiny or problem.n_quadrature > 1 or not factors:
+        if problem.is_tiny or not factors or (slopes and problem.n_quadrature > 1):
             return None
         if not all(s.any() and np.array_equal(s, slopes[0]) for s in slopes):
             return None
@@ -123,7 +123,9 @@ class Compression:
 
     def _tile_edges(self, batch_size: int) -> list[int]:
         # The Hessian holds each row's pairs of features beside the members.
-        per_row = max(batch_size, self.problem.n_terms**2 // 4)
+        per_row = max(
+            batch_size * self.problem.n_quadrature, self.problem.n_terms**2 // 4
+        )
         edges = [0]
         while (first := edges[-1]) < len(self.sizes):
             size = self.sizes[first]

@@ -12,6 +12,7 @@ protocols need no type parameters.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 
 
@@ -98,6 +99,22 @@ class Sweep(Protocol):
         """Return the sums per member; needed only if the dispersion is estimated."""
 
 
+class AbscissaSweep(Protocol):
+    """A lighter pass, at several values of each member's one random effect.
+
+    Its fields are (nodes, channels, abscissas, members).
+    """
+
+    losses: Array  # w log(1 / mu), without the axis of channels
+    fitted: Array
+
+    def variance(self, shares: Array) -> tuple[Array, Array]:
+        """Return that field, and ``X' variance X`` summed with the abscissas' shares.
+
+        ``shares`` is (nodes, abscissas, members); the sum is (members, terms, terms).
+        """
+
+
 class Kernel(Protocol):
     """The data, behind the few sums that the solver needs."""
 
@@ -116,8 +133,16 @@ class Kernel(Protocol):
         latest sweep is valid.
         """
 
+    def at_abscissas(
+        self, copies: Array, coefficients: Array, negative_effects: Array
+    ) -> AbscissaSweep:
+        """``-Z b`` is (nodes, abscissas, members), and may be overwritten."""
+
     def sum_features(self, field: Array) -> Array:
         """Return ``X' field``: (terms, 1, members)."""
+
+    def sum_features_by(self, grouping: Grouping, field: Array) -> Array:
+        """Return ``X' field`` within each group: (groups, terms, the field's rest)."""
 
     def direction(self, terms: slice, effects: Array | None) -> Direction:
         """Describe changes in eta: columns of X, then zeros, plus ``effects``.

@@ -5,6 +5,7 @@ With ``mu = expit(eta)``, the derivatives of ``w mu`` in eta are called the
 """
 
 import numpy as np
+from scipy.special import expit
 
 from skglmmboot._typing import Array
 
@@ -14,6 +15,15 @@ def to_inverse_mean(negative_predictor: Array) -> Array:
     np.exp(negative_predictor, out=negative_predictor)
     negative_predictor += 1.0
     return negative_predictor
+
+
+def losses_and_means(first: Array, second: Array) -> tuple[Array, Array]:
+    """Return ``log(1 / mu)`` and mu where two arrays broadcast to ``-eta``."""
+    if max(first.max(), second.max()) > 350.0:
+        return np.logaddexp(0.0, first + second), expit(-first - second)
+    inverse_mean = np.exp(first) * np.exp(second)
+    inverse_mean += 1.0
+    return np.log(inverse_mean), np.reciprocal(inverse_mean, out=inverse_mean)
 
 
 def variance(fitted: Array, inverse_mean: Array) -> Array:

@@ -6,9 +6,8 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
-from skglmmboot._solver.algebra.operators import member_dot
+from skglmmboot._solver.algebra.operators import Grouping, RowMap, member_dot
 from skglmmboot._solver.sums import logistic
 from skglmmboot._solver.sums.kernel import Constants, Curvature, Fields, ResidualSums
 from skglmmboot._typing import Array
@@ -38,24 +37,19 @@ class Rows:
         return Constants(successes, failures, scalars.reshape(4, -1))
 
     def sweeper(self, copies: Array, coefficients: Array) -> "partial[RowSweep]":
+        return partial(RowSweep, self, copies, *self._fixed(copies, coefficients))
+
+    def at_abscissas(
+        self, copies: Array, coefficients: Array, negative_effects: Array
+    ) -> "RowAbscissas":
+        return RowAbscissas(self, *self._fixed(copies, coefficients), negative_effects)
+
+    def _fixed(self, copies: Array, coefficients: Array) -> tuple[Array, Array]:
+        """Return the weights with their copies, and the fixed part of ``-eta``."""
         negative = (self.features.T @ -coefficients[:, 0])[:, None]
         if self.offset is not None:
             negative -= self.offset
-        weights = copies if self._is_unweighted else copies * self.weights
-        return partial(RowSweep, self, copies, weights, negative)
-
-    def losses_and_means(
-        self, coefficients: Array, negative_effects: Array
-    ) -> tuple[Array, Array]:
-        """Return ``log(1 / mu)`` and mu at several ``-Z b``, which are overwritten."""
-        negative = negative_effects
-        negative -= (self.features.T @ coefficients[:, 0])[:, None]
-        if self.offset is not None:
-            negative -= self.offset
-        if negative.max() > 700.0:
-            return np.logaddexp(0.0, negative), expit(-negative)
-        inverse_mean = logistic.to_inverse_mean(negative)
-        return np.log(inverse_mean), np.reciprocal(inverse_mean, out=inverse_mean)
+        return copies if self._is_unweighted else copies * self.weights, negative
 
     @cached_property
     def _is_unweighted(self) -> bool:
@@ -64,6 +58,12 @@ class Rows:
     def sum_features(self, field: Array) -> Array:
         flat = self.features @ field.reshape(len(field), -1)
         return flat.reshape(-1, *field.shape[1:])
+
+    def sum_features_by(self, grouping: Grouping, field: Array) -> Array:
+        n_terms = len(self.features)
+        places = grouping.index[:, None] * n_terms + np.arange(n_terms)
+        by_feature = RowMap(places, self.features.T, grouping.n_groups * n_terms)
+        return by_feature.from_rows(field).reshape(-1, n_terms, *field.shape[2:])
 
     def direction(self, terms: slice, effects: Array | None) -> "RowDirection":
         columns = self.features[terms].T[:, :, None]
@@ -90,6 +90,23 @@ class RowDirection(NamedTuple):
             values *= field
             total += values
         return total, self.rows.sum_features(total)
+
+
+class RowAbscissas:
+    """An ``AbscissaSweep`` over rows; the arguments are those of a ``RowSweep``."""
+
+    def __init__(
+        self, rows: Rows, weights: Array, fixed: Array, effects: Array
+    ) -> None:
+        self._features = rows.features
+        self.losses, self._mean = logistic.losses_and_means(fixed, effects)
+        self.losses *= weights
+        self.fitted = (self._mean * weights)[:, None]
+
+    def variance(self, shares: Array) -> tuple[Array, Array]:
+        field = self.fitted * (1.0 - self._mean[:, None])
+        by_row = np.einsum("nkb,nkb->bn", field[:, 0], shares)
+        return field, (self._features * by_row[:, None]) @ self._features.T
 
 
 class RowSweep:
