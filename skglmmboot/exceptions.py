@@ -36,7 +36,7 @@ class AliasedColumnsWarning(SkglmmbootWarning):
 
 
 class ApproximationWarning(SkglmmbootWarning):
-    """The Laplace approximation is far off; ``n_quadrature`` mends it."""
+    """The Laplace approximation, or the iterative solver's, is far off."""
 
 
 class ConvergenceWarning(SkglmmbootWarning, _SklearnConvergenceWarning):

@@ -4,7 +4,7 @@ import warnings
 
 import peers
 from threadpoolctl import threadpool_limits
-from workloads import SMALL, Shape, Workload, is_smoke_run, print_table, race
+from workloads import SMALL, TINY, Workload, is_smoke_run, print_table, race
 
 from skglmmboot import BootstrapInference
 
@@ -78,7 +78,7 @@ def resamples(
 
 def main() -> None:
     smoke = is_smoke_run(__doc__)
-    shapes = {"A": SMALL["A"]} if smoke else {**SMALL, "E": Shape(500, 3, (100,))}
+    shapes = {"A": SMALL["A"]} if smoke else {**SMALL, "E": TINY}
     works = {name: Workload.of(shape) for name, shape in shapes.items()}
     print(*(f"{name}: {shape}" for name, shape in shapes.items()), "", sep="\n")
     rounds, n_ours, n_peer = (1, 99, 1) if smoke else (3, 3999, 50)

@@ -23,7 +23,8 @@ class Shape(NamedTuple):
     features: int
     levels: tuple[int, ...]
     slopes: int = 0  # the first features have them, on every factor
-    layout: str = "balanced"  # or "unbalanced", "nested", "one giant", "factorial"
+    # Or "unbalanced", "nested", "one giant", "factorial", "schools" or "ratings".
+    layout: str = "balanced"
 
     def scaled(self, factor: float) -> "Shape":
         levels = tuple(max(10, round(factor * count)) for count in self.levels)
@@ -42,8 +43,12 @@ SMALL = {
     "C": Shape(2000, 10, (80, 20)),
     "D": Shape(2000, 3, (40,), slopes=1),
 }
+TINY = Shape(500, 3, (100,))
 # Subjects × items, with the three slopes of a 2 × 2 design on both.
 MAXIMAL = Shape(48 * 32, 3, (48, 32), slopes=3, layout="factorial")
+# Pupils mostly stay with the 25 teachers of one school; items have Zipf's popularity.
+PUPILS = Shape(100_000, 5, (20_000, 5000), layout="schools")
+RATINGS = Shape(300_000, 5, (20_000, 8000), layout="ratings")
 
 
 class Workload(NamedTuple):
@@ -56,6 +61,8 @@ class Workload(NamedTuple):
     def of(cls, shape: Shape) -> "Workload":
         if shape.layout == "factorial":
             return cls._factorial(shape)
+        if shape.layout in ("schools", "ratings"):
+            return cls._sparse(shape)
         X, y, groups = make_fractional_mixed(
             shape.rows,
             shape.features,
@@ -86,6 +93,30 @@ class Workload(NamedTuple):
         )
         mean = expit((z * effects).sum(axis=1))
         return cls(z[:, 1:], rng.beta(2 * mean, 2 * (1 - mean)), groups.T, shape.slopes)
+
+    @classmethod
+    def _sparse(cls, shape: Shape) -> "Workload":
+        rng, (n_first, n_second) = np.random.default_rng(0), shape.levels
+        first = np.arange(shape.rows) % n_first
+        if shape.layout == "schools":
+            moved = rng.integers(n_first, size=shape.rows)
+            school = np.where(rng.random(shape.rows) < 0.05, moved, first) % max(
+                1, n_second // 25
+            )
+            second = 25 * school + rng.integers(25, size=shape.rows)
+        else:
+            popularity = 1 / np.arange(10, n_second + 10)
+            second = rng.choice(n_second, shape.rows, p=popularity / popularity.sum())
+        X = rng.normal(size=(shape.rows, shape.features))
+        z = np.column_stack([np.ones(shape.rows), 0.5 * X[:, : shape.slopes]])
+        predictor = X @ np.linspace(-0.5, 0.5, shape.features)
+        for codes, sd in ((first, 1.0), (second, 0.6)):
+            effects = rng.normal(0, sd, (codes.max() + 1, z.shape[1]))
+            predictor += (z * effects[codes]).sum(axis=1)
+        mean = expit(predictor)
+        return cls(
+            X, rng.beta(mean, 1 - mean), np.column_stack([first, second]), shape.slopes
+        )
 
     def model(self, **params: Any) -> FractionalLogitMixedRegressor:
         return FractionalLogitMixedRegressor(

@@ -7,11 +7,12 @@ from itertools import pairwise
 import numpy as np
 
 from skglmmboot._design.design import Design
-from skglmmboot._design.limits import require_memory
+from skglmmboot._design.limits import max_numbers, require_memory
 from skglmmboot._design.random_terms import RandomSpec
 from skglmmboot._design.whitening import independent_columns, standardize, whiten
 from skglmmboot._solver.algebra.layout import Factor
 from skglmmboot._solver.algebra.operators import Grouping
+from skglmmboot._solver.algebra.partition import Partition
 from skglmmboot._solver.algebra.structure import Structure, longest_chain
 from skglmmboot._solver.sums.problem import Problem
 from skglmmboot._solver.sums.rows import Rows
@@ -32,6 +33,7 @@ class ModelSpec:
     alpha: float
     dispersion: float | None
     n_quadrature: int = 1
+    solver: str = "auto"
 
 
 def build_design(
@@ -51,13 +53,15 @@ def build_design(
     if spec.n_quadrature > 1 and sum(widths) > 1:
         raise ValueError(
             f"n_quadrature={spec.n_quadrature} needs one factor with one effect per "
-            "level, "
-            "such as (1 | g) or (0 + x | g). Several factors, or an intercept with "
-            "slopes, support only n_quadrature=1, the Laplace approximation."
+            "level, such as (1 | g) or (0 + x | g). Several factors, or an intercept "
+            "with slopes, support only n_quadrature=1, the Laplace approximation."
         )
     chain = longest_chain(groupings, widths)
     order = chain + [index for index in range(len(widths)) if index not in chain]
-    _check_size(X.shape, groupings, widths, order[len(chain) :])
+    n_crossed = sum(groupings[i].n_groups * widths[i] for i in order[len(chain) :])
+    is_large = _LIVE_CROSSED_MATRICES * n_crossed**2 > max_numbers()
+    iterative = spec.solver == "iterative" or (spec.solver == "auto" and is_large)
+    _check_size(X.shape, sum(widths), 0 if iterative else n_crossed)
 
     scaling = weights * discounts
     whitened = whiten(X[:, : spec.n_fixed], scaling, spec.fit_intercept, spec.alpha)
@@ -73,7 +77,10 @@ def build_design(
         to_effects.append(transform)
         slopes = enumerate(random.slopes, random.has_intercept)
         redundant.append([feature for i, feature in slopes if not transform[i, i]])
-    structure = Structure([factors[index] for index in order], len(chain), len(X))
+    factors, partition = [factors[index] for index in order], None
+    if iterative and n_crossed:
+        partition = Partition(factors[0].grouping, factors[len(chain) :])
+    structure = Structure(factors, len(chain), len(X), partition)
     offset = None if offset is None else offset[:, None, None]
     rows = Rows(whitened.features, y[:, None, None], weights[:, None, None], offset)
     problem = Problem.of(
@@ -107,23 +114,17 @@ def _random_columns(X: Array, random: RandomSpec, shares: Array) -> tuple[Array,
     return columns.T, transform
 
 
-def _check_size(
-    shape: tuple[int, ...],
-    groupings: Sequence[Grouping],
-    widths: Sequence[int],
-    crossed: Sequence[int],
-) -> None:
+def _check_size(shape: tuple[int, ...], width: int, n_crossed: int) -> None:
     n_rows, n_features = shape
     subject = f"The Hessian of {n_features:,} features"
     require_memory(
         _LIVE_PARAMETER_MATRICES * n_features**2, subject, "Use fewer features"
     )
-    n_crossed = sum(groupings[index].n_groups * widths[index] for index in crossed)
     require_memory(
         _LIVE_CROSSED_MATRICES * n_crossed**2,
         f"groups: the dense block of {n_crossed:,} crossed random effects",
-        "Merge rare levels, drop a crossed factor or its slopes",
+        'Set solver="iterative"',
     )
-    if (width := sum(widths)) > 3:
+    if width > 3:
         subject = f"random_slopes: {width} random effects in each of {n_rows:,} rows"
         require_memory(2.0 * n_rows * width**2, subject, "Use fewer random slopes")

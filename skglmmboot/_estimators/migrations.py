@@ -16,7 +16,7 @@ State = dict[str, Any]
 
 def migrate_regressor(state: State) -> State:
     # Even an unfitted estimator needs the parameters that were added since.
-    state = {"formula": None, "n_quadrature": 1, **state}
+    state = {"formula": None, "n_quadrature": 1, "solver": "auto", **state}
     if state.get("_format_version") != 1:
         return state
     pairs = zip(state["_factors"], state["random_covariance_"].values(), strict=True)
@@ -25,6 +25,7 @@ def migrate_regressor(state: State) -> State:
         "_factors": [_migrate_factor(*pair, state) for pair in pairs],
         "_dummy_sets": None,
         "_encoding": None,
+        "solver_": "exact",
         "_input_summaries": {},
         "robust_cov_params_": np.where(
             np.eye(len(state["params_"])), state["robust_standard_errors_"] ** 2, np.nan

@@ -85,6 +85,11 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         Points of adaptive Gauss-Hermite quadrature, as lme4's ``nAGQ``; 1 is the
         Laplace approximation. More need one factor with one effect per level. Use 11
         to 25 for rare outcomes or tiny groups; a warning says when.
+    solver : {"auto", "exact", "iterative"}, default="auto"
+        How crossed factors are solved. ``"iterative"`` takes linear time and memory,
+        and approximates the log-determinant; a warning says if that matters.
+        ``"auto"`` is exact while that fits in ``working_memory``: up to about 3,000
+        crossed effects beside the largest factor's.
 
     Attributes
     ----------
@@ -125,6 +130,8 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         any lack of fit: refit the smaller with ``dispersion=larger.dispersion_``.
     bounds_ : (float, float)
         The range of y.
+    solver_ : {"exact", "iterative"}
+        The solver used. Without crossed factors it is always exact.
     n_iter_ : int
         Steps taken.
     converged_ : bool
@@ -174,6 +181,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         max_iter: int = 300,
         formula: str | None = None,
         n_quadrature: int = 1,
+        solver: str = "auto",
     ) -> None:
         self.groups = groups
         self.random_slopes = random_slopes
@@ -188,6 +196,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self.max_iter = max_iter
         self.formula = formula
         self.n_quadrature = n_quadrature
+        self.solver = solver
 
     def fit(
         self,
@@ -270,6 +279,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self.dispersion_ = spec.dispersion or float(solution.dispersion[0])
         self.pearson_dispersion_ = float(solution.pearson_dispersion[0])
         self.log_likelihood_ = float(solution.log_likelihood[0])
+        self.solver_ = "iterative" if design.problem.structure.partition else "exact"
         self.n_iter_ = int(solution.n_iter[0])
         self.converged_ = bool(solution.converged[0])
         self._feature_positions = dataset.feature_positions

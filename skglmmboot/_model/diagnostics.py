@@ -16,6 +16,7 @@ from skglmmboot._model.approximation import diagnose_approximation
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.fit import Fit
 from skglmmboot._model.identification import diagnose_identification
+from skglmmboot._model.probing import diagnose_partition
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.shrinkage import diagnose_fixed_dispersion
 from skglmmboot._typing import Array
@@ -66,6 +67,7 @@ def diagnose_fit(model: FittedModel, fit: Fit) -> Iterator[Warning]:
         yield from _diagnose_swallowed_columns(model, fit)
         yield from diagnose_fixed_dispersion(model, fit)
         yield from diagnose_approximation(model, fit)
+        yield from diagnose_partition(fit)
 
 
 def _diagnose_small_groups(model: FittedModel, fit: Fit) -> Iterator[Warning]:

@@ -40,6 +40,7 @@ class Settings:
     max_iter: int
     formula: object
     n_quadrature: int
+    solver: str
 
     @property
     def estimates_dispersion(self) -> bool:
@@ -72,6 +73,7 @@ class Settings:
         checks.require_choice("covariance", self.covariance, ("full", "diagonal"))
         choices = ("marginalize", "zero", "error")
         checks.require_choice("handle_unknown", self.handle_unknown, choices)
+        checks.require_choice("solver", self.solver, ("auto", "exact", "iterative"))
         checks.require_flag("fit_intercept", self.fit_intercept)
         checks.require_count("max_iter", self.max_iter)
         points = self.n_quadrature
@@ -155,6 +157,7 @@ class Settings:
             float(self.alpha),
             dispersion,
             int(self.n_quadrature),
+            self.solver,
         )
 
 

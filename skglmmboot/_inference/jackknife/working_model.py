@@ -11,14 +11,12 @@ import numpy as np
 
 from skglmmboot._model.fit import Fit
 from skglmmboot._solver.algebra.elimination import Elimination
-from skglmmboot._solver.algebra.layout import Roots
 from skglmmboot._solver.algebra.operators import Grouping
+from skglmmboot._solver.objective.secant import level_information
 from skglmmboot._typing import Array
 
 # Information under this many ridges marks a separated direction, which is left out.
 _FLAT = 1000.0
-# A root this far from zero, in a level's sampling errors, can be divided by.
-_LEAST_ROOT = 1e-3
 
 
 class WorkingModel:
@@ -147,31 +145,14 @@ class WorkingModel:
         That is each level's ``Z' V^-1 Z``, and the part of their sum that estimating
         the coefficients uses up. Both are on the scale of standardized slopes.
         """
-        layout, point, n_terms = (
-            self._structure.layout,
-            self._point,
-            self.problem.n_terms,
-        )
-        if not layout.segments:
+        segments = self._structure.layout.segments
+        if not segments:
             return []
-        least = _LEAST_ROOT * self.problem.level_noise(1.0 / point.precision)[0]
-        theta = layout.map_eigenvalues(
-            self.fit.solution.params[:, n_terms:],
-            lambda sds, factor: np.maximum(np.abs(sds), least[factor]),
-        )[0]
-        roots = Roots(layout, theta[:, None, None])
-        # The log-determinant's derivative in a level's root S is 2 (Z' V^-1 Z) S.
-        in_roots = (
-            Elimination(self._structure, point.batch.copies, point.modes.gram, roots)
-            .log_determinant()
-            .in_roots
-        )
         z_influence = self._structure.design.from_rows(self.influence[:, :, None])
-        found = []
+        information, found = level_information(self._point), []
         for index in self.fit.design.solver_order:
-            segment = layout.segments[index]
-            by_level = in_roots[index][..., 0, 0].transpose(2, 0, 1)
-            information = 0.5 * by_level @ np.linalg.inv(segment.root(theta))
-            flat = z_influence[segment.effects].reshape(segment.width, -1)
-            found.append((information, flat @ flat.T))
+            flat = z_influence[segments[index].effects].reshape(
+                segments[index].width, -1
+            )
+            found.append((information[index], flat @ flat.T))
         return found

@@ -25,6 +25,9 @@ _SHORT_RUN, _SHORT_BLOCK = 1000, 200
 # Shorter loops over the members cost more than leaving the cache does. A large
 # problem gets this many if its arrays, this many at once, fit in memory.
 _LEAST_BLOCK, _LIVE_ARRAYS = 10, 48
+# A refit's last Newton step may be this many times longer than a fit's, up to this
+# many standard errors. It is still taken, so only the errors are off, by far less.
+_SLACK, _REFIT_TOL = 400.0, 4e-3
 # About a quarter of a second of work.
 _ELEMENTS_PER_TASK = 1_500_000
 
@@ -43,7 +46,9 @@ class BatchedJob:
         max_numbers: int,
         keeper: CovarianceKeeper | None,
     ) -> None:
-        self._design, self._start, self._options = design, start, options
+        tol = min(_SLACK * options.tol, max(options.tol, _REFIT_TOL))
+        self._design, self._start = design, start
+        self._options = options._replace(tol=tol)
         self._schemes, self._clusters = schemes, clusters
         self._penalised_check, self._keeper = penalised_check, keeper
         self._drawn = [scheme.drawn for scheme in schemes]
@@ -64,8 +69,9 @@ class BatchedJob:
             per_param * problem.n_params // 4,
         )
         most = options.max_elements // size
-        if size > problem.structure.crossed.n_effects**2:
+        if size > problem.structure.n_crossed_stored:
             most = max(most, min(_LEAST_BLOCK, max_numbers // (_LIVE_ARRAYS * size)))
+        most = 1 if problem.structure.prefers_one_member else most
         self._block_size = next((b for b in _BLOCK_SIZES if b <= most), 1)
         self.task_size = max(1, _ELEMENTS_PER_TASK // max(size, n_rows // 2))
         if cells:

@@ -7,12 +7,20 @@ import numpy as np
 
 from skglmmboot._typing import Array
 
+# From this size on, matrices go one by one through BLAS and LAPACK.
+_LARGE = 6
+
 
 def transpose(matrices: Array) -> Array:
     return matrices.swapaxes(0, 1)
 
 
 def apply(matrices: Array, vectors: Array) -> Array:
+    if len(vectors) > 1 and matrices[0, 0].size == 1:
+        flat = matrices.reshape(matrices.shape[:2]) @ vectors.reshape(len(vectors), -1)
+        return flat.reshape(-1, *vectors.shape[1:])
+    if len(vectors) > 2:
+        return np.einsum("ij...,j...->i...", matrices, vectors)
     result = matrices[:, 0] * vectors[0]
     for inner in range(1, len(vectors)):
         result += matrices[:, inner] * vectors[inner]
@@ -20,6 +28,8 @@ def apply(matrices: Array, vectors: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
+    if len(right) >= _LARGE:
+        return _unstacked(_stacked(left) @ _stacked(right))
     return left * right if len(right) == 1 else apply(left[:, :, None], right)
 
 
@@ -27,6 +37,11 @@ def invert(matrices: Array) -> tuple[Array, Array]:
     """Return inverses and log-determinants; positive definite, so no pivoting."""
     if len(matrices) == 1:
         return 1.0 / matrices, np.log(matrices[0, 0])
+    if len(matrices) >= _LARGE and np.isfinite(matrices).all():
+        stack = _stacked(matrices)
+        signs, log_determinant = np.linalg.slogdet(stack)
+        if (signs > 0).all():
+            return _unstacked(np.linalg.inv(stack)), log_determinant
     inverse = matrices.copy()
     log_determinant = np.zeros(matrices.shape[2:])
     for index in range(len(inverse)):
@@ -39,3 +54,11 @@ def invert(matrices: Array) -> tuple[Array, Array]:
         inverse -= column[:, None] * row
         inverse[index] = row
     return inverse, log_determinant
+
+
+def _stacked(matrices: Array) -> Array:
+    return np.ascontiguousarray(np.moveaxis(matrices, (0, 1), (-2, -1)))
+
+
+def _unstacked(stack: Array) -> Array:
+    return np.moveaxis(stack, (-2, -1), (0, 1))

@@ -91,14 +91,17 @@ class Copier:
                 keys.append(np.tile(np.column_stack(parents), (segment.width, 1)))
         if not effects:
             return
+        every_effect, every_key = np.concatenate(effects), np.vstack(keys)
+        if partition := self._structure.partition:
+            every_key = np.column_stack([every_key, partition.block[every_effect]])
         owners, block, sizes = np.unique(
-            np.vstack(keys), axis=0, return_inverse=True, return_counts=True
+            every_key, axis=0, return_inverse=True, return_counts=True
         )
-        ordered = np.concatenate(effects)[np.argsort(block.ravel(), kind="stable")]
+        ordered = every_effect[np.argsort(block.ravel(), kind="stable")]
         starts = np.cumsum(sizes) - sizes
         for size in np.unique(sizes):
             stack = ordered[starts[sizes == size] + np.arange(size)[:, None]]
-            levels = dict(zip(subset, owners[sizes == size].T, strict=True))
+            levels = dict(zip(subset, owners[sizes == size].T, strict=False))
             yield RepeatedBlocks(sum(inside[:n_chained]), stack, levels)
 
     def copies_of(self, grouping: Grouping, counts: Sequence[Array]) -> Array:

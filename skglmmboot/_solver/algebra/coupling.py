@@ -1,13 +1,21 @@
 """The block that ties one nested factor's levels to the crossed effects."""
 
 from collections.abc import Iterator
+from functools import cached_property, reduce
+from operator import iadd
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from skglmmboot._solver.algebra.blocks import apply
-from skglmmboot._solver.algebra.operators import Grouping, members_first, members_last
+from skglmmboot._solver.algebra.operators import (
+    Grouping,
+    members_first,
+    members_last,
+    multiply,
+)
+from skglmmboot._solver.algebra.partition import Partition, Partners
 from skglmmboot._typing import Array
 
 # Dense products win while they do at most this many times the sparse work.
@@ -24,13 +32,18 @@ class Coupling(Protocol):
     """
 
     values: Array  # (width, stored pairs)
-    by_level: Grouping  # of the stored pairs
 
     def times(self, crossed: Array) -> Array:
         """Return ``C crossed``: (width, levels)."""
 
     def transpose_times(self, effects: Array) -> Array:
         """Return ``C' effects``: (crossed,)."""
+
+    def mix(self, matrices: Array, values: Array) -> Array:
+        """Multiply each level's rows of ``values`` by its own matrix."""
+
+    def level_products(self, left: Array, right: Array) -> Array:
+        """Return the diagonal blocks of ``left right'``; both are like ``values``."""
 
     def gram(self, covariance: Array) -> Array:
         """Return ``C' K C``, given K's diagonal blocks as (width, width, levels)."""
@@ -42,8 +55,14 @@ class Coupling(Protocol):
 class CouplingPattern:
     """The (level, crossed effect) pairs that are stored, sorted by level."""
 
-    def __init__(self, positions: Array, n_levels: int, n_crossed: int) -> None:
-        self.positions = positions
+    def __init__(
+        self,
+        positions: Array,
+        n_levels: int,
+        n_crossed: int,
+        partition: Partition | None,
+    ) -> None:
+        self.positions, self._partition = positions, partition
         self.shape = (n_levels, n_crossed)
         levels, columns = np.divmod(positions, n_crossed)
         self.by_level = Grouping(levels, n_levels)
@@ -51,7 +70,7 @@ class CouplingPattern:
         self.starts = np.searchsorted(levels, np.arange(n_levels + 1))
         n_pairs = n_levels * n_crossed
         self.is_full = len(positions) == n_pairs
-        self._is_dense = (
+        self._is_dense = not partition and (
             n_pairs <= _DENSE_ADVANTAGE * len(positions)
             or n_pairs * n_crossed <= _ALWAYS_DENSE
         )
@@ -59,24 +78,60 @@ class CouplingPattern:
 
     def fill(self, values: Array) -> Coupling:
         """Give the pairs values, of shape (width, entries, directions, members)."""
+        if self._partition:
+            return PartitionedCoupling(self, values)
         return (DenseCoupling if self._is_dense else SparseCoupling)(self, values)
 
+    @cached_property
+    def partners(self) -> Partners:
+        assert self._partition
+        return Partners.of(self.by_level.index, self.by_column.index, self._partition)
 
-class SparseCoupling:
-    """A ``Coupling`` that touches only the stored pairs."""
+    @cached_property
+    def indices(self) -> tuple[Array, Array]:
+        """SciPy's, in the narrowest type, which it would otherwise convert to."""
+        is_small = max(len(self.positions), *self.shape) < np.iinfo(np.int32).max
+        kind = np.int32 if is_small else np.int64
+        return self.by_column.index.astype(kind), self.starts.astype(kind)
+
+
+class _ByPair:
+    """What either kind of ``Coupling`` can do pair by pair."""
 
     def __init__(self, pattern: CouplingPattern, values: Array) -> None:
-        self._pattern, self.values, self.by_level = pattern, values, pattern.by_level
+        self._pattern, self.values, self._by_level = pattern, values, pattern.by_level
+
+    def mix(self, matrices: Array, values: Array) -> Array:
+        return apply(self._by_level.spread(matrices), values)
+
+    def level_products(self, left: Array, right: Array) -> Array:
+        return self._by_level.sum(left[:, None] * right)
+
+
+class SparseCoupling(_ByPair):
+    """A ``Coupling`` that touches only the stored pairs."""
+
+    @cached_property
+    def _matrices(self) -> list[tuple[sparse.sparray, sparse.sparray]]:
+        """A single member's, and their transposes; a batch has none."""
+        if self.values.shape[-2:] != (1, 1):
+            return []
+        return [(m, m.T) for m in map(self._matrix, self.values[:, :, 0, 0])]
 
     def transpose_times(self, effects: Array) -> Array:
-        entries = (self.values * self.by_level.spread(effects)).sum(axis=0)
+        if self._matrices:
+            pairs = zip(self._matrices, effects, strict=True)
+            return reduce(iadd, (multiply(back, part) for (_, back), part in pairs))
+        entries = (self.values * self._by_level.spread(effects)).sum(axis=0)
         return self._pattern.by_column.sum(entries)
 
     def times(self, crossed: Array) -> Array:
-        return self.by_level.sum(self.values * self._pattern.by_column.spread(crossed))
+        if self._matrices:
+            return np.stack([multiply(matrix, crossed) for matrix, _ in self._matrices])
+        return self._by_level.sum(self.values * self._pattern.by_column.spread(crossed))
 
     def gram(self, covariance: Array) -> Array:
-        weighted = apply(self.by_level.spread(covariance), self.values)
+        weighted = self.mix(covariance, self.values)
         size, tail = self._pattern.shape[1], weighted.shape[-2:]
         grams = np.zeros((tail[0] * tail[1], size, size))
         for member, index in self._layers():
@@ -106,15 +161,34 @@ class SparseCoupling:
 
     def _matrix(self, values: Array) -> sparse.csr_array:
         pattern, data = self._pattern, np.ascontiguousarray(values)
-        entries = (data, pattern.by_column.index, pattern.starts)
+        entries = (data, *pattern.indices)
         return sparse.csr_array(entries, shape=pattern.shape)
 
 
-class DenseCoupling:
+class PartitionedCoupling(SparseCoupling):
+    """A ``Coupling`` whose crossed matrices hold only a partition's kept pairs."""
+
+    def gram(self, covariance: Array) -> Array:
+        left, right, place = self._pattern.partners
+        weighted = self.mix(covariance, self.values)
+        if len(left.index) == left.n_groups:
+            return place.sum((self.values * weighted).sum(axis=0))
+        return place.sum(
+            (left.spread(self.values) * right.spread(weighted)).sum(axis=0)
+        )
+
+    def project(self, matrices: Array) -> Array:
+        left, right, place = self._pattern.partners
+        if len(left.index) == left.n_groups:
+            return self.values * place.spread(matrices)
+        return right.sum(left.spread(self.values) * place.spread(matrices))
+
+
+class DenseCoupling(_ByPair):
     """A ``Coupling`` by products on a stack of members."""
 
     def __init__(self, pattern: CouplingPattern, values: Array) -> None:
-        self._pattern, self.values, self.by_level = pattern, values, pattern.by_level
+        super().__init__(pattern, values)
         n_levels, size = pattern.shape
         full = values
         if not pattern.is_full:
@@ -130,13 +204,41 @@ class DenseCoupling:
         result = (self._stack @ members_first(crossed)).transpose(1, 2, 0)
         return result.reshape(len(self.values), -1, *crossed.shape[-2:])
 
+    def _by_rows(self, values: Array) -> Array:
+        """View full values as (directions, members, levels, width, crossed)."""
+        shape = (len(values), *self._pattern.shape, *values.shape[-2:])
+        return values.reshape(shape).transpose(3, 4, 1, 0, 2)
+
+    def mix(self, matrices: Array, values: Array) -> Array:
+        if not self._pattern.is_full:
+            return super().mix(matrices, values)
+        result = np.empty((len(matrices), *values.shape[1:]))
+        if values.shape[-2:] == (1, 1) and len(values) > 1:
+            stack = np.ascontiguousarray(matrices.transpose(3, 4, 2, 0, 1))
+            np.matmul(stack, self._by_rows(values), out=self._by_rows(result))
+            return result
+        shape = (len(values), *self._pattern.shape, *values.shape[-2:])
+        return apply(matrices[:, :, :, None], values.reshape(shape)).reshape(
+            result.shape
+        )
+
+    def level_products(self, left: Array, right: Array) -> Array:
+        if not self._pattern.is_full:
+            return super().level_products(left, right)
+        left, right = self._by_rows(left), self._by_rows(right)
+        if left.shape[:2] == (1, 1):
+            return (left @ right.swapaxes(3, 4)).transpose(3, 4, 2, 0, 1)
+        return np.einsum("kblic,kbljc->ijlkb", left, right)
+
     def gram(self, covariance: Array) -> Array:
         width, n_members = len(covariance), len(self._stack)
         rows = self._stack.reshape(n_members, width, *self._pattern.shape)
-        weights = covariance.reshape(width, width, -1, n_members).transpose(1, 3, 0, 2)
-        weighted = weights[0, ..., None] * rows[:, :1]
-        for inner in range(1, width):
-            weighted += weights[inner, ..., None] * rows[:, inner, None]
+        weights = covariance.reshape(width, width, -1, n_members).transpose(3, 2, 0, 1)
+        if width == 1:
+            weighted = rows * weights[:, None, :, 0]
+        else:
+            weighted = np.empty(rows.shape)
+            np.matmul(weights.copy(), rows.swapaxes(1, 2), out=weighted.swapaxes(1, 2))
         grams = self._stack.swapaxes(1, 2) @ weighted.reshape(self._stack.shape)
         return members_last(grams, covariance.shape[-2:])
 

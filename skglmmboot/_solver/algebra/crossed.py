@@ -1,7 +1,6 @@
 """The dense block of crossed effects that remains once the chain is eliminated."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -53,9 +52,8 @@ class CrossedBlock:
         half[diagonal, diagonal] *= 0.5
         return half + blocks.transpose(half)
 
-    @cached_property
-    def log_determinant_terms(self) -> tuple[Array, dict[int, Array]]:
-        """The log-determinant, and its derivative in each stage's pivot."""
+    def _log_determinant_terms(self) -> tuple[Array, dict[int, Array]]:
+        """Return the log-determinant, and its derivative in each stage's pivot."""
         diagonals = np.diagonal(self._cholesky, axis1=1, axis2=2)
         total = 2.0 * np.log(diagonals).sum(axis=1).reshape(self._tail)
         slopes = {len(self._stages) - 1: self._inverse()}
@@ -70,12 +68,13 @@ class CrossedBlock:
                     slope[where] += repeats * inverse
         return total, slopes
 
-    def derivatives(self) -> tuple[dict[int, Array], list[Array]]:
-        """Differentiate the log-determinant in each stage's S and each level's root."""
+    def log_determinant(self) -> tuple[Array, dict[int, Array], list[Array]]:
+        """Return the value, and its derivatives in each stage and level's root."""
+        value, slopes = self._log_determinant_terms()
         in_stages, segments = {}, self.roots.layout.segments
         shapes = [(s.width, s.width, s.n_levels, *self._tail) for s in segments]
         in_roots = [np.zeros(shape) for shape in shapes]
-        for stage, slope in self.log_determinant_terms[1].items():
+        for stage, slope in slopes.items():
             half = self.roots.scale(slope)
             in_stages[stage] = self.roots.scale(blocks.transpose(half))
             for segment, total in zip(segments, in_roots, strict=True):
@@ -85,4 +84,4 @@ class CrossedBlock:
                     self._stages[stage][:, segment.effects].reshape(shape),
                     half[:, segment.effects].reshape(shape),
                 )
-        return in_stages, in_roots
+        return value, in_stages, in_roots

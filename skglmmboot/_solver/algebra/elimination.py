@@ -4,13 +4,16 @@ Schur complements are kept on the scale of G, so Lambda enters only the pivots a
 is free to be singular.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from skglmmboot._solver.algebra.blocks import apply, invert, product, transpose
 from skglmmboot._solver.algebra.copies import Copies
+from skglmmboot._solver.algebra.coupling import Coupling
 from skglmmboot._solver.algebra.crossed import CrossedBlock
+from skglmmboot._solver.algebra.iterative import IterativeBlock
 from skglmmboot._solver.algebra.layout import Roots, join
 from skglmmboot._solver.algebra.structure import Link, Structure
 from skglmmboot._typing import Array
@@ -62,7 +65,7 @@ class Elimination:
     ) -> None:
         self._structure, self._copies, self._gram = structure, copies, gram
         self._pivots: list[_Pivots] = []
-        self._crossed: CrossedBlock | None = None
+        self._crossed: CrossedBlock | IterativeBlock | None = None
         if not structure.chain:
             return
         nested, coupled, block = structure.unpack(gram)
@@ -76,8 +79,8 @@ class Elimination:
             if (coupling := pivots.coupling) and coupled is not None:
                 stages.append(stages[-1] - coupling.gram(pivots.covariance))
                 if link.parent_entry:
-                    carry = coupling.by_level.spread(product(down, pivots.covariance))
-                    rest = coupled[width:] - apply(carry, coupling.values)
+                    carry = product(down, pivots.covariance)
+                    rest = coupled[width:] - coupling.mix(carry, coupling.values)
                     coupled = link.parent_entry.sum(rest)
             if link.parent:
                 removed = product(down, product(pivots.covariance, pivots.up))
@@ -85,7 +88,15 @@ class Elimination:
         if stages:
             layout = structure.crossed
             crossed_roots = Roots(layout, roots.theta[-layout.n_theta :])
-            self._crossed = CrossedBlock(crossed_roots, stages, copies)
+            if partition := structure.partition:
+                schur = partial(
+                    _schur_times, structure.crossed_gram(gram), self._pivots
+                )
+                self._crossed = IterativeBlock(
+                    crossed_roots, stages, copies, partition, schur
+                )
+            else:
+                self._crossed = CrossedBlock(crossed_roots, stages, copies)
 
     def solve(self, rhs: Array) -> Array:
         """Return ``H^-1 rhs``; both are (effects, directions, members)."""
@@ -151,8 +162,7 @@ class Elimination:
         in_stages: dict[int, Array] = {}
         in_roots: list[Array] = []
         if self._crossed:
-            value += self._crossed.log_determinant_terms[0]
-            in_stages, in_roots = self._crossed.derivatives()
+            value, in_stages, in_roots = self._crossed.log_determinant()
         nested = coupled = None
         block = in_stages.get(len(self._pivots))
         for index in reversed(range(len(self._pivots))):
@@ -165,6 +175,15 @@ class Elimination:
         assert nested is not None
         in_gram = self._structure.pack(nested, coupled, block)
         return LogDeterminant(value, in_gram, in_roots)
+
+
+def _schur_times(gram: Coupling, chain: list[_Pivots], crossed: Array) -> Array:
+    result = gram.times(crossed)[0]
+    for pivots in chain:
+        assert pivots.coupling
+        effects = apply(pivots.covariance, pivots.coupling.times(crossed))
+        result -= pivots.coupling.transpose_times(effects)
+    return result
 
 
 def _step_back(
@@ -196,15 +215,14 @@ def _step_back(
     if link.parent and nested is not None:
         nested = link.parent.spread(nested)
         through_up = product(up, nested)
-    if pivots.coupling and block is not None:
-        by_level, values = pivots.coupling.by_level, pivots.coupling.values
-        through_coupling = pivots.coupling.project(block)
+    if (coupling := pivots.coupling) and block is not None:
+        through_coupling = coupling.project(block)
         if link.parent_entry and coupled is not None:
             coupled = link.parent_entry.spread(coupled)
-            through_up += by_level.sum(values[:, None] * coupled)
-            through_coupling += apply(by_level.spread(up), coupled)
-        quadratic += by_level.sum(through_coupling[:, None] * values)
-        rows = apply(by_level.spread(-covariance), through_coupling)
+            through_up += coupling.level_products(coupling.values, coupled)
+            through_coupling += coupling.mix(up, coupled)
+        quadratic += coupling.level_products(through_coupling, coupling.values)
+        rows = coupling.mix(-covariance, through_coupling)
         coupled = rows if coupled is None else np.concatenate([rows, coupled])
     if nested is not None:
         quadratic += product(through_up, transpose(up))

@@ -37,7 +37,7 @@ class RowMap:
     def to_rows(self, values: Array) -> Array:
         """Multiply ``values``, (columns, directions, members), by the matrix."""
         if not self._picks:
-            return _multiply(self._matrices[0], values)
+            return multiply(self._matrices[0], values)
         # With one member, rows go innermost in memory to keep NumPy's loops long.
         alone = values.shape[-1] == 1
         source, axis = (values.T, 2) if alone else (values, 0)
@@ -49,7 +49,7 @@ class RowMap:
     def from_rows(self, values: Array) -> Array:
         """Multiply ``values``, (rows, directions, members), by the transpose."""
         if len(self._picks) != 1 or values.shape[-1] > 1:
-            return _multiply(self._matrices[1], values)
+            return multiply(self._matrices[1], values)
         index, size = self._picks[0], self._n_columns
         if values.shape[1] == 1:
             return np.bincount(index, values[:, 0, 0], size)[:, None, None]
@@ -102,7 +102,7 @@ def combine_codes(columns: Sequence[Array]) -> tuple[Array, Array]:
     return codes, first_rows
 
 
-def _multiply(matrix: sparse.sparray, values: Array) -> Array:
+def multiply(matrix: sparse.sparray, values: Array) -> Array:
     tail = values.shape[1:]
     width = prod(tail)
     flat = values.ravel() if width == 1 else values.reshape(len(values), width)
@@ -111,7 +111,7 @@ def _multiply(matrix: sparse.sparray, values: Array) -> Array:
 
 def member_dot(left: Array, right: Array) -> Array:
     """Sum ``left * right`` over all but the members axis."""
-    if left.shape[-1] == 1:
+    if left.shape[1:] == right.shape[1:] == (1, 1):
         return left[:, 0].T.dot(right[:, 0, 0])
     return np.einsum("ikb,ikb->b", left, right)
 

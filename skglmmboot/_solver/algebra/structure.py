@@ -1,18 +1,23 @@
 """The sparsity of the random effects, analysed once for all resamples.
 
 The factors split into a *chain*, each nested in the next, which is eliminated
-level by level without fill-in, and the *crossed* rest, which forms one dense block.
+level by level without fill-in, and the *crossed* rest, which forms one dense block
+or, for the iterative solver, only the diagonal blocks of a partition.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
-from skglmmboot._solver.algebra.coupling import CouplingPattern
+from skglmmboot._solver.algebra.coupling import Coupling, CouplingPattern
 from skglmmboot._solver.algebra.layout import EffectLayout, Factor
 from skglmmboot._solver.algebra.operators import Grouping, RowMap
+from skglmmboot._solver.algebra.partition import Partition
 from skglmmboot._typing import Array
+
+_LARGE_BLOCK = 64
 
 
 @dataclass(frozen=True)
@@ -46,10 +51,17 @@ class Structure:
     *coupled* ones (chain by crossed) and one triangle of the crossed block.
     """
 
-    def __init__(self, factors: Sequence[Factor], n_chained: int, n_rows: int) -> None:
+    def __init__(
+        self,
+        factors: Sequence[Factor],
+        n_chained: int,
+        n_rows: int,
+        partition: Partition | None = None,
+    ) -> None:
         self.factors = list(factors)
         self.layout = EffectLayout(factors)
         self.crossed = EffectLayout(factors[n_chained:])
+        self.partition = partition
         positions = [np.empty((n_rows, 0), dtype=np.intp)]
         for factor, segment in zip(factors, self.layout.segments, strict=True):
             starts = segment.effects.start + segment.n_levels * np.arange(segment.width)
@@ -102,19 +114,49 @@ class Structure:
             self._coupled_end = self.n_entries
             first, second = np.tri(crossed.shape[1]).nonzero()
             pairs, pair = _unique(crossed[:, first] * size + crossed[:, second])
-            self._crossed_pairs = np.divmod(pairs, size)
+            self._index_crossed(*np.divmod(pairs, size))
             entries.append(self.n_entries + pair)
             products.append(values[:, width + first] * values[:, width + second])
             self.n_entries += len(pairs)
         stored = None if self._is_all_ones else np.hstack(products)
         self.gram = RowMap(np.hstack(entries), stored, self.n_entries)
-        self.chain = _link_chain(self.factors[:n_chained], positions, size)
+        self.chain = _link_chain(
+            self.factors[:n_chained], positions, size, self.partition
+        )
+
+    def _index_crossed(self, rows: Array, columns: Array) -> None:
+        """Say where each crossed entry, and its mirror image, goes in the block."""
+        size, self._kept = self.crossed.n_effects, np.arange(len(rows))
+        self._crossed_shape: tuple[int, ...] = (size, size)
+        self._crossed_counts = np.where(rows == columns, 1.0, 2.0)[:, None, None]
+        self._places = (rows * size + columns, columns * size + rows)
+        if partition := self.partition:
+            positions, first = np.unique(
+                np.concatenate(self._places), return_index=True
+            )
+            pattern = CouplingPattern(positions, size, size, partition)
+            self._crossed_pattern = pattern, first % len(rows)
+            self._kept = np.flatnonzero(
+                partition.block[rows] == partition.block[columns]
+            )
+            rows, columns = rows[self._kept], columns[self._kept]
+            self._crossed_shape = (partition.n_pairs,)
+            self._places = (
+                partition.place(rows, columns),
+                partition.place(columns, rows),
+            )
+
+    def crossed_gram(self, entries: Array) -> Coupling:
+        """Return the whole crossed block of G, for a partition's solves."""
+        pattern, sources = self._crossed_pattern
+        return pattern.fill(entries[self._coupled_end :][sources][None])
 
     def unpack(self, entries: Array) -> tuple[Array, Array | None, Array | None]:
         """Split stored entries into the nested, the coupled and the crossed block.
 
         Before (directions, members), their shapes are (chain width, chain width,
-        finest levels), (chain width, stored pairs) and (crossed, crossed).
+        finest levels), (chain width, stored pairs) and (crossed, crossed), or for
+        a partition (kept pairs,).
         """
         if self.gram is self.design:
             return entries[None, None], None, None
@@ -125,9 +167,10 @@ class Structure:
         if not size:
             return nested, None, None
         coupled = entries[self._nested_end : self._coupled_end]
-        block = np.zeros((size, size, *tail))
-        rows, columns = self._crossed_pairs
-        block[rows, columns] = block[columns, rows] = entries[self._coupled_end :]
+        block = np.zeros((prod(self._crossed_shape), *tail))
+        below, above = self._places
+        block[below] = block[above] = entries[self._coupled_end :][self._kept]
+        block = block.reshape(*self._crossed_shape, *tail)
         return nested, coupled.reshape(len(nested), -1, *tail), block
 
     def pack(self, nested: Array, coupled: Array | None, block: Array | None) -> Array:
@@ -138,9 +181,9 @@ class Structure:
         pairs = nested[self._triangle] * self._pair_counts[:, None, None, None]
         if coupled is None or block is None:
             return pairs.reshape(-1, *tail)
-        rows, columns = self._crossed_pairs
-        counts = np.where(rows == columns, 1.0, 2.0)[:, None, None]
-        pieces = [pairs, 2.0 * coupled, counts * block[rows, columns]]
+        crossed = np.zeros((len(self._crossed_counts), *tail))
+        crossed[self._kept] = block.reshape(-1, *tail)[self._places[0]]
+        pieces = [pairs, 2.0 * coupled, self._crossed_counts * crossed]
         return np.concatenate([piece.reshape(-1, *tail) for piece in pieces])
 
     @property
@@ -151,17 +194,30 @@ class Structure:
             for link, segment in zip(self.chain, self.layout.segments, strict=False)
             if link.pattern
         ]
-        return max(self.n_entries, self.crossed.n_effects**2, *couplings, 0)
+        return max(self.n_entries, self.n_crossed_stored, *couplings, 0)
+
+    @property
+    def prefers_one_member(self) -> bool:
+        """Whether the crossed block is so large that batches only cost transposes."""
+        return not self.partition and self.crossed.n_effects >= _LARGE_BLOCK
+
+    @property
+    def n_crossed_stored(self) -> int:
+        return self.partition.n_pairs if self.partition else self.crossed.n_effects**2
 
 
-def _link_chain(chain: list[Factor], positions: Array | None, size: int) -> list[Link]:
+def _link_chain(
+    chain: list[Factor], positions: Array | None, size: int, partition: Partition | None
+) -> list[Link]:
     """``positions`` are the finest factor's pairs, as level * size + crossed effect."""
     links = []
     for factor, above in zip(chain, [*chain[1:], None], strict=True):
         parent = factor.grouping.parent_in(above.grouping) if above else None
         pattern = parent_entry = None
         if positions is not None:
-            pattern = CouplingPattern(positions, factor.grouping.n_groups, size)
+            pattern = CouplingPattern(
+                positions, factor.grouping.n_groups, size, partition
+            )
             if parent:
                 levels = parent.index[pattern.by_level.index]
                 positions, entry = _unique(levels * size + pattern.by_column.index)

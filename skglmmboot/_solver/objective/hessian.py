@@ -27,12 +27,12 @@ class Hessian(NamedTuple):
 
 
 def hessian(
-    point: Point, max_elements: int, clusters: Grouping | None, exact: bool = True
+    point: Point, max_elements: int, clusters: Grouping | None, first_exact: int = 0
 ) -> Hessian:
     """Form the Hessian, a few columns at a time to stay within ``max_elements``.
 
-    Unless ``exact``, a large problem leaves the log-determinant's small share out
-    of the coefficients' columns, which saves one elimination for each.
+    Columns before ``first_exact`` may leave out the change in the log-determinant's
+    derivatives, which saves one elimination for each.
     """
     batch, problem, difference = point.batch, point.batch.problem, _difference(point)
     n_terms = problem.n_terms
@@ -40,7 +40,7 @@ def hessian(
         stack, mode_slopes, scores = point.quadrature.second_derivatives(clusters)
     else:
         stack, mode_slopes, scores = _laplace_columns(
-            point, max_elements, clusters, exact, difference
+            point, max_elements, clusters, first_exact, difference
         )
     stack = 0.5 * (stack + stack.swapaxes(1, 2))
     stack[:, :n_terms, :n_terms] += problem.ridge * np.eye(n_terms)
@@ -54,7 +54,7 @@ def _laplace_columns(
     point: Point,
     max_elements: int,
     clusters: Grouping | None,
-    exact: bool,
+    first_exact: int,
     difference: Array,
 ) -> tuple[Array, Array, Array | None]:
     batch, problem = point.batch, point.batch.problem
@@ -63,6 +63,10 @@ def _laplace_columns(
     size = max(rows.n_nodes, structure.n_stored) * batch.size
     # Wide designs need several columns at once for X' to be a matrix product.
     width = max(1, max_elements // size, n_terms // 16)
+    if first_exact == n_params:
+        width = max(1, max_elements // (rows.n_nodes * batch.size))
+    elif structure.prefers_one_member:
+        width = 1
     edges = [0, n_terms, n_params] if width < n_params else [0, n_params]
 
     matrix = np.empty((n_params, n_params, batch.size))
@@ -81,7 +85,7 @@ def _laplace_columns(
             part = slice(start, min(start + width, last))
             columns = _Columns(point, part, difference)
             matrix[:, part], against_modes[:, part] = columns.second_derivatives(
-                curvature, with_determinant=exact or part.stop > n_terms
+                curvature, with_determinant=part.stop > first_exact
             )
             mode_slopes[:, part] = columns.mode_slope
             if clusters and scores is not None:

@@ -125,7 +125,7 @@ def evaluate(
         + member_dot(2.0 * skew_gradient - modes.score, modes.step)
         + determinant.value[0]
     )
-    rounding = 1e-13 * (loss_magnitude * precision + layout.n_effects)
+    rounding = problem.rows.rounding * (loss_magnitude * precision + layout.n_effects)
     point = Point(
         batch=batch,
         params=params,

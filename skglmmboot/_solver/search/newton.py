@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skglmmboot._solver.algebra.layout import Roots
+from skglmmboot._solver.objective import secant
 from skglmmboot._solver.objective.dispersion import pearson_dispersion
 from skglmmboot._solver.objective.hessian import hessian
 from skglmmboot._solver.objective.laplace import Point
@@ -23,6 +24,8 @@ from skglmmboot._solver.sums.problem import Batch, Problem
 from skglmmboot._typing import Array
 
 _STEPS_PER_HESSIAN = 14
+_MOST_ROUGH_STEPS = 40
+_SINGLE_ERROR = 3e-5
 _IDLE_ROUNDS = 5
 # A step of this many tolerances nearly always ends within one.
 _LAST_STEP = 5.0
@@ -79,13 +82,21 @@ def solve(
     size, is_cold = batch.size, start.preconditioner is None
     tol = options.tol * np.sqrt(min(1.0, batch.problem.information))
     near = _LAST_STEP * tol
+    is_rough = not (is_cold or clusters) and secant.is_cheaper(batch)
     position = start.position.take(np.zeros(size, dtype=int))
     active, n_iter = np.arange(size), np.zeros(size, dtype=int)
 
-    point, evaluation = _settle(batch, position, 1.0)
+    # Single precision serves a first round whose steps stay far above its errors.
+    is_coarse = not is_cold and near > _SINGLE_ERROR * np.sqrt(
+        batch.problem.information
+    )
+    stepping = batch.roughened() if is_coarse else batch
+    point, evaluation = _settle(stepping, position, 1.0)
     preconditioner = start.preconditioner
     if preconditioner is None:
-        spectrum = Spectrum(point, hessian(point, max_elements, None, exact=False))
+        spectrum = Spectrum(
+            point, hessian(point, max_elements, None, batch.problem.n_terms)
+        )
         preconditioner = spectrum.preconditioner()
         del spectrum  # its modes' slopes need not stay in memory twice
     cluster_rows = clusters.rows if clusters else None
@@ -95,12 +106,15 @@ def solve(
         position.u = np.where(np.isfinite(evaluation.u), evaluation.u, 0.0)
         del point  # its working arrays are the largest that there are
         budget = np.minimum(_STEPS_PER_HESSIAN, options.max_iter - n_iter[active])
-        used = descend(batch, position, evaluation, preconditioner, budget, near)
+        used = descend(stepping, position, evaluation, preconditioner, budget, near)
         n_iter[active] += np.maximum(used, 1)
         _reflect(position, batch.problem)
         point, evaluation = _settle(batch, position, max(0.5 * tol, 1e-11))
-        spectrum = Spectrum(point, hessian(point, max_elements, cluster_rows))
         gap = np.abs(evaluation.dispersion_gap) / dispersion_unit(batch)
+        found = None
+        if is_rough and n_iter[0] < _MOST_ROUGH_STEPS:
+            found = _rough_spectrum(point, max_elements, tol * (gap[0] < tol))
+        spectrum = found or Spectrum(point, hessian(point, max_elements, cluster_rows))
         converged = spectrum.is_minimum(tol) & (gap < tol) & point.modes.is_settled
         finished, spent = converged, n_iter[active]
         if not converged.all():
@@ -122,7 +136,20 @@ def solve(
         evaluation = evaluation.take(staying)
         batch, position = batch.take(staying), position.take(staying)
         clusters = clusters and clusters.take(staying)
-        active = active[staying]
+        active, stepping = active[staying], batch
+
+
+def _rough_spectrum(point: Point, max_elements: int, tol: float) -> Spectrum | None:
+    """Use a rough Hessian, corrected at the optimum; None asks for an exact one."""
+    if not np.isfinite(point.value).all():
+        return None
+    rough = Spectrum(point, secant.rough_hessian(point, max_elements))
+    if not rough.distance[0] < tol:
+        return rough
+    if rough.flat.any() or not rough.is_minimum(tol)[0]:
+        return None
+    second = secant.corrected(point, rough.hessian, rough.root[0])
+    return Spectrum(point, second) if second else None
 
 
 class _Progress:

@@ -57,6 +57,9 @@ class Spectrum:
     def is_minimum(self, tol: float) -> Array:
         # A separating term has a small gradient long before it has a small step.
         resting = np.abs(self.step[:, : self._n_terms]).max(axis=1) < 0.01
+        # Standard errors follow theta, however little the data say of it.
+        in_theta = np.abs(self.step[:, self._n_terms :]).max(axis=1, initial=0.0)
+        resting &= in_theta < max(1e-3, 0.25 * tol)
         attainable = np.maximum(tol, 100.0 * self.hessian.difference**2)
         return (self.distance < attainable) & resting & ~self._escape.any(axis=1)
 

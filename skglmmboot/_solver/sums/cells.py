@@ -10,7 +10,7 @@ Rows are visited once per evaluation, a tile at a time in cache, by matrix produ
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -32,6 +32,10 @@ class Tile:
     weights: Array  # (cells, 2, rows): the weights, and 1 for a row that is no padding
     y: Array  # (cells, rows, 1)
 
+    def in_single_precision(self) -> "Tile":
+        arrays = (self.design, self.gather, self.weights, self.y)
+        return Tile(self.cells, *(values.astype(np.float32) for values in arrays))
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -43,6 +47,14 @@ class Cells:
     n_nodes: int
     constants: Constants
     with_residuals: bool
+
+    @cached_property
+    def rough(self) -> "Cells":
+        return replace(self, tiles=[tile.in_single_precision() for tile in self.tiles])
+
+    @property
+    def rounding(self) -> float:
+        return 1e-13 if self.tiles[0].y.dtype == float else 1e-7
 
     def sweeper(self, copies: Array, coefficients: Array) -> "partial[CellSweep]":
         copies = copies[:: self.nodes_per_cell]
@@ -108,8 +120,11 @@ class CellAbscissas:
     ) -> None:
         self._cells, self._copies, self._means = cells, copies, []
         inputs = np.vstack([-coefficients[:, 0], np.full(copies.shape[-1], -1.0)])
-        n_cells, width = len(copies), cells.n_terms + 1
-        losses, fitted = (np.empty((n_cells, k, effects[0].size)) for k in (1, width))
+        n_cells, width, kind = len(copies), cells.n_terms + 1, cells.tiles[0].y.dtype
+        inputs, effects = inputs.astype(kind), effects.astype(kind, copy=False)
+        losses, fitted = (
+            np.empty((n_cells, k, effects[0].size), kind) for k in (1, width)
+        )
         for tile in cells.tiles:
             fixed = tile.design[:, :, :width] @ inputs
             at_rows = logistic.losses_and_means(
@@ -119,10 +134,9 @@ class CellAbscissas:
             np.matmul(tile.weights[:, :1], loss, out=losses[tile.cells])
             np.matmul(tile.gather, mean, out=fitted[tile.cells])
             self._means.append(mean)
-        self.losses = losses.reshape(effects.shape)
+        self.losses = losses.reshape(effects.shape) * copies
         self.fitted = fitted.reshape(n_cells, width, *effects.shape[1:])
-        self.losses *= copies
-        self.fitted *= copies[:, None]
+        self.fitted *= copies[:, None].astype(kind)
 
     def variance(self, shares: Array) -> tuple[Array, Array]:
         n_terms, shares = self._cells.n_terms, shares * self._copies
@@ -159,11 +173,12 @@ class CellSweep:
         if not np.ptp(inputs[0], axis=1).any() and not np.ptp(inputs, axis=2).any():
             inputs = inputs[:, :, :1]
         n_cells, _, size = inputs.shape
-        width = cells.n_terms + 1
-        powers = np.empty((3, n_cells, cells.nodes_per_cell * width, size))
-        self._log_loss = np.empty((n_cells, 1, size))
-        self._residuals = np.empty((2, n_cells, 2, size))
-        self._absorbed = np.empty((n_cells, cells.nodes_per_cell, size))
+        width, kind = cells.n_terms + 1, cells.tiles[0].y.dtype
+        inputs = inputs.astype(kind, copy=False)
+        powers = np.empty((3, n_cells, cells.nodes_per_cell * width, size), kind)
+        self._log_loss = np.empty((n_cells, 1, size), kind)
+        self._residuals = np.empty((2, n_cells, 2, size), kind)
+        self._absorbed = np.empty((n_cells, cells.nodes_per_cell, size), kind)
         for tile in cells.tiles:
             where = tile.cells
             inverse_mean = logistic.to_inverse_mean(tile.design @ inputs[where])

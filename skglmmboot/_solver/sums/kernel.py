@@ -126,6 +126,14 @@ class Kernel(Protocol):
     def constants(self) -> Constants:
         """The fields of y and the weights."""
 
+    @property
+    def rough(self) -> "Kernel":
+        """The same data with fewer digits, where that is faster."""
+
+    @property
+    def rounding(self) -> float:
+        """The relative error of a sum."""
+
     def sweeper(self, copies: Array, coefficients: Array) -> Callable[[Array], Sweep]:
         """Prepare what stays the same while only the random effects move.
 

@@ -19,7 +19,7 @@ def to_inverse_mean(negative_predictor: Array) -> Array:
 
 def losses_and_means(first: Array, second: Array) -> tuple[Array, Array]:
     """Return ``log(1 / mu)`` and mu where two arrays broadcast to ``-eta``."""
-    if max(first.max(), second.max()) > 350.0:
+    if max(first.max(), second.max()) > 0.45 * np.log(np.finfo(first.dtype).max):
         return np.logaddexp(0.0, first + second), expit(-first - second)
     inverse_mean = np.exp(first) * np.exp(second)
     inverse_mean += 1.0

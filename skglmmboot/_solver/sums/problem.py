@@ -1,6 +1,6 @@
 """One problem, and a batch of its resamples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -127,6 +127,11 @@ class Batch:
     @property
     def size(self) -> int:
         return len(self.total_weight)
+
+    def roughened(self) -> "Batch":
+        return replace(
+            self, problem=replace(self.problem, rows=self.problem.rows.rough)
+        )
 
     def take(self, members: Array) -> "Batch":
         if len(members) == self.size:

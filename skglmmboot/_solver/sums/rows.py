@@ -26,6 +26,14 @@ class Rows:
     def n_nodes(self) -> int:
         return len(self.y)
 
+    @property
+    def rough(self) -> "Rows":
+        return self
+
+    @property
+    def rounding(self) -> float:
+        return 1e-13
+
     @cached_property
     def constants(self) -> Constants:
         successes = self.weights * self.y

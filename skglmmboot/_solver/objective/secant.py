@@ -1,0 +1,98 @@
+"""A Hessian without an elimination for each parameter, for refits with many of them.
+
+The log-determinant's share is taken level by level, as if the levels were apart and
+the rows' variances fixed. Differences of the gradient then make the result exact
+along the directions on which the coefficients' covariance depends.
+"""
+
+import numpy as np
+
+from skglmmboot._solver.algebra.elimination import Elimination
+from skglmmboot._solver.algebra.layout import Roots
+from skglmmboot._solver.objective.hessian import Hessian, hessian
+from skglmmboot._solver.objective.laplace import Point, evaluate
+from skglmmboot._solver.sums.problem import Batch
+from skglmmboot._typing import Array
+
+# A root this far from zero, in a level's sampling errors, can be divided by.
+_LEAST_ROOT = 1e-3
+_DIFFERENCE = 1e-4  # in standard errors
+# The largest share by which a variance may be corrected; a tenth of it remains.
+_MOST_CORRECTION = 8e-3
+# Evaluations that this costs, beside one for each coefficient.
+_OVERHEAD = 4
+
+
+def is_cheaper(batch: Batch) -> bool:
+    problem = batch.problem
+    has_many = problem.structure.layout.n_theta > _OVERHEAD + problem.n_terms // 4
+    return has_many and problem.structure.prefers_one_member and batch.size == 1
+
+
+def level_information(point: Point) -> list[Array]:
+    """Return each level's ``Z' V^-1 Z``, times its copies, for a single member."""
+    problem, layout = point.batch.problem, point.batch.problem.structure.layout
+    least = _LEAST_ROOT * problem.level_noise(1.0 / point.precision)[0]
+    theta = layout.map_eigenvalues(
+        point.params[problem.n_terms :, 0].T,
+        lambda sds, factor: np.maximum(np.abs(sds), least[factor]),
+    )[0]
+    roots = Roots(layout, theta[:, None, None])
+    lifted = Elimination(problem.structure, point.batch.copies, point.modes.gram, roots)
+    # The log-determinant's derivative in a level's root S is 2 (Z' V^-1 Z) S.
+    return [
+        0.5 * in_root[..., 0, 0].transpose(2, 0, 1) @ np.linalg.inv(segment.root(theta))
+        for segment, in_root in zip(
+            layout.segments, lifted.log_determinant().in_roots, strict=True
+        )
+    ]
+
+
+def rough_hessian(point: Point, max_elements: int) -> Hessian:
+    """Return a single member's, good to a quarter: enough to steer by."""
+    problem = point.batch.problem
+    second = hessian(point, max_elements, None, first_exact=problem.n_params)
+    theta, in_theta = (
+        point.params[problem.n_terms :, 0, 0],
+        second.matrix[0, problem.n_terms :, problem.n_terms :],
+    )
+    segments, copies = problem.structure.layout.segments, point.batch.copies.levels
+    for segment, totals, counts in zip(
+        segments, level_information(point), copies, strict=True
+    ):
+        units = segment.root(np.eye(len(theta))[:, segment.theta]).T
+        half = units @ segment.root(theta)
+        changes = half + half.swapaxes(1, 2)
+        pairs = np.tensordot(totals, totals / np.maximum(counts, 1.0), (0, 0))
+        share = np.einsum("jab,kba->jk", totals.sum(axis=0) @ units, units)
+        share -= 0.5 * np.einsum(
+            "jda,kda->jk", np.einsum("abcd,jbc->jda", pairs, changes), changes
+        )
+        in_theta[segment.theta, segment.theta] += 0.5 * (share + share.T)
+    return second
+
+
+def corrected(point: Point, rough: Hessian, root: Array) -> Hessian | None:
+    """Apply a block BFGS update, or return None if that cannot be trusted.
+
+    ``root @ root'`` is the inverse of the rough Hessian.
+    """
+    batch, matrix = point.batch, rough.matrix[0]
+    whitened = np.linalg.qr(root[: batch.problem.n_terms].T)[0]
+    directions = root @ whitened
+    images = np.empty(directions.shape)
+    for direction, image in zip(_DIFFERENCE * directions.T, images.T, strict=True):
+        # From the same unfinished modes, whose small error then cancels.
+        u = point.modes.u + (rough.mode_slopes[:, :, 0] @ direction)[:, None, None]
+        moved = evaluate(
+            batch, point.params[:, 0].T + direction, point.precision, u, np.ones(1)
+        )
+        image[:] = (moved.gradient - point.gradient)[0] / _DIFFERENCE
+    before, inner = matrix @ directions, directions.T @ images
+    outside = root.T @ images - whitened @ inner
+    if not (outside * outside).sum(axis=0).max() < _MOST_CORRECTION:
+        return None
+    update = (
+        images @ np.linalg.solve(0.5 * (inner + inner.T), images.T) - before @ before.T
+    )
+    return rough._replace(matrix=(matrix + update)[None])
