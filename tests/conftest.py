@@ -4,6 +4,7 @@ from hypothesis import HealthCheck, settings
 from sklearn import config_context
 from threadpoolctl import threadpool_limits
 
+from skglmmboot._inference.refits import batched
 from skglmmboot.datasets import make_fractional_mixed
 
 matplotlib.use("Agg")
@@ -42,3 +43,9 @@ def data():
 def routing(request):
     with config_context(enable_metadata_routing=request.param):
         yield request.param
+
+
+@pytest.fixture
+def tight_refits(monkeypatch):
+    """Solve refits as tightly as fits, so that a test can tell them apart finely."""
+    monkeypatch.setattr(batched, "_SLACK", 1.0)

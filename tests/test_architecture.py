@@ -10,7 +10,7 @@ import skglmmboot
 PACKAGE = Path(skglmmboot.__file__).parent
 # From the bottom up; a module imports from its own layer and those before it.
 LAYERS = [
-    ["_typing", "_process", "exceptions"],
+    ["_typing", "_process", "_progress", "exceptions"],
     ["_solver"],
     ["_design"],
     ["_model", "datasets"],

@@ -78,10 +78,12 @@ def test_links_lead_somewhere(page):
             "check fires",
         ),
         ("simulation/effect_coverage.py --size smoke", "marginal effects"),
-        ("simulation/dispersion_bias.py --size smoke", "SmallGroupsWarning"),
+        ("simulation/dispersion_bias.py --size smoke", "with a warning"),
         ("benchmarks/small_data.py --smoke", "Per resample"),
         ("benchmarks/large_data.py --smoke", "Growth"),
         ("benchmarks/jackknife.py --smoke", "share of a run"),
+        ("benchmarks/against_release.py --smoke", "Against release"),
+        ("benchmarks/crossed.py --smoke", "Against the exact solver"),
         ("benchmarks/two_workers.py --smoke", "Speed-up"),
     ],
 )

@@ -65,6 +65,7 @@ def test_each_kind_of_term_matches_glmmtmb(table, name):
         "transforms",
     ],
 )
+@pytest.mark.usefixtures("tight_refits")
 def test_batched_replicates_equal_refits(table, name, studentize):
     batched, refitted = (
         bootstrap(

@@ -274,6 +274,7 @@ def test_recurring_class_names_are_crossed_unless_combined(make, fit, data):
     assert_allclose(nested.predict(new), unique.predict(data.X[:2], labels))
 
 
+@pytest.mark.usefixtures("tight_refits")
 def test_shuffled_rows(fit, data):
     order = np.random.RandomState(0).permutation(600)
     assert_same(fit(data.X[order], data.y[order], data.groups[order]), fit(), rtol=1e-9)
@@ -485,7 +486,7 @@ def test_a_forgotten_offset_warns(fit, data):
 def test_a_dummy_of_one_group_is_lost_where_it_vanishes(data, model):
     X = frame(data).assign(rare=(data.groups == 3) & (np.arange(600) % 2 == 0))
     with pytest.warns(
-        exceptions.LostResamplesWarning, match=r"rare in \d+ because it vanished"
+        exceptions.LostResamplesWarning, match=r"'rare' lost \d+ because it vanished"
     ):
         boot = bootstrap(model, 79).fit(X, data.y, data.groups)
     vanished = np.array(
@@ -499,6 +500,7 @@ def test_a_dummy_of_one_group_is_lost_where_it_vanishes(data, model):
 
 
 @quiet
+@pytest.mark.usefixtures("tight_refits")
 def test_both_paths_lose_the_same_terms(data):
     # The reference category is in one group, and one group keeps "sure" off its bound.
     category = np.where(data.groups == 3, 0, 1 + np.arange(600) % 2)
@@ -548,7 +550,7 @@ def test_designs_too_large_are_refused_before_allocating(make):
         with pytest.raises(
             exceptions.DesignTooLargeError, match=rf"{subject}.*MiB.*limit of 1,024 MiB"
         ):
-            make().fit(X, y, groups)
+            make(solver="exact").fit(X, y, groups)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 50 * 2**20

@@ -21,8 +21,7 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import cross_val_score
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from skglmmboot import BootstrapInference, FractionalLogitMixedRegressor
-from skglmmboot._inference.refits import parallel
+from skglmmboot import BootstrapInference, FractionalLogitMixedRegressor, _progress
 from skglmmboot._inference.refits.batched import BatchedJob
 from skglmmboot.datasets import make_fractional_mixed
 from tests.helpers import bootstrap, quiet
@@ -273,7 +272,7 @@ class Terminal(io.StringIO):
     ],
 )
 def test_progress_bar(data, monkeypatch, stream, verbose, quiet_seconds, shown):
-    monkeypatch.setattr(parallel, "_QUIET_SECONDS", quiet_seconds)
+    monkeypatch.setattr(_progress, "_QUIET_SECONDS", quiet_seconds)
     monkeypatch.setattr(sys, "stderr", stream())
     run(bootstrap(verbose=verbose), data)
     assert ("99/99" in sys.stderr.getvalue()) == shown
@@ -322,3 +321,13 @@ def test_resamples_that_no_memory_could_hold_are_refused(n_resamples, width):
     data = make_fractional_mixed(600, width, coef=0.0, rho=1.0, random_state=0)
     with pytest.raises(ValueError, match=r"n_resamples=.*MiB"):
         run(bootstrap(n_resamples=n_resamples), data)
+
+
+@pytest.mark.parametrize("verbose", ["auto", False])
+def test_long_fits_and_readings_show_progress(data, verbose, monkeypatch, capsys):
+    monkeypatch.setattr(_progress, "_QUIET_SECONDS", 0.0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    boot = bootstrap(None, 99, verbose=verbose).fit(data.X, data.y, data.groups)
+    assert ("Fitting" in capsys.readouterr().err) == bool(verbose)
+    boot.predict_interval(data.X, data.groups)
+    assert ("Predicting" in capsys.readouterr().err) == bool(verbose)

@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 from skglmmboot import BootstrapInference, JackknifeInference
 from skglmmboot import FractionalLogitMixedRegressor as Regressor
 from skglmmboot._solver.objective.hessian import hessian
+from skglmmboot._solver.objective.laplace import evaluate
 from skglmmboot.datasets import make_fractional_mixed
 from skglmmboot.exceptions import ApproximationWarning, ConvergenceWarning
 from tests.golden.cases import QUADRATURE, make_counts
@@ -82,6 +83,12 @@ def test_derivatives_match_numerical_ones(n_points, error):
     point = at(batch, params)
     gradient = differences(lambda p: at(batch, p).value[0], params)
     assert_allclose(point.gradient[0], gradient, rtol=1e-6, atol=1e-5)
+    u, tolerance = point.modes.u, np.array([1e-11])
+    slope = differences(
+        lambda t: evaluate(batch, params[None], np.exp(t) / 0.7, u, tolerance).value[0],
+        np.zeros(1),
+    )
+    assert_allclose(point.precision_slope, slope, rtol=1e-8)
     # The Hessian leaves out a term of the order of the rule's own error.
     second = differences(lambda p: at(batch, p).gradient[0], params)
     matrix = hessian(point, 10**6, None).matrix[0]

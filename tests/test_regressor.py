@@ -11,7 +11,11 @@ from sklearn.metrics import r2_score
 from skglmmboot import FractionalLogitMixedRegressor
 from skglmmboot._model.integral import logistic_normal
 from skglmmboot.datasets import make_fractional_mixed
-from skglmmboot.exceptions import MissingGroupsWarning, SmallGroupsWarning
+from skglmmboot.exceptions import (
+    ApproximationWarning,
+    MissingGroupsWarning,
+    SmallGroupsWarning,
+)
 from tests.helpers import assert_same_fit, fit, frame, quiet, school_design
 
 
@@ -224,8 +228,13 @@ def test_estimated_dispersion_in_pairs_is_accurate_or_warns():
         )
 
     assert fit(pairs(0.3), dispersion="estimate").coef_[0] == pytest.approx(1, rel=0.05)
-    with pytest.warns(SmallGroupsWarning, match="say too little"):
+    with (
+        pytest.warns(ApproximationWarning),
+        pytest.warns(SmallGroupsWarning, match="say too little"),
+    ):
         fit(pairs(0.9), dispersion="estimate")
+    exact = fit(pairs(0.9), dispersion="estimate", n_quadrature=11)
+    assert exact.random_covariance_["group"].item() ** 0.5 == pytest.approx(1, rel=0.1)
 
 
 @pytest.mark.parametrize(

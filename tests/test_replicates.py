@@ -9,6 +9,9 @@ from sklearn.base import clone
 from sklearn.linear_model import Ridge
 
 from skglmmboot import FractionalLogitMixedRegressor
+from skglmmboot._inference.refits import batched
+from skglmmboot._solver.objective import secant
+from skglmmboot.datasets import make_fractional_mixed
 from tests.helpers import Refitted, bootstrap, frame, quiet, school_design
 
 pytestmark = quiet
@@ -34,6 +37,7 @@ PLANS = [
 ]
 
 
+@pytest.mark.usefixtures("tight_refits")
 @pytest.mark.parametrize(("names", "params", "by"), PLANS)
 def test_batched_replicates_equal_clone_and_refit(names, params, by):
     X, y, groups, weights, offset = school_design()
@@ -69,6 +73,7 @@ def test_batched_replicates_equal_clone_and_refit(names, params, by):
             )
 
 
+@pytest.mark.usefixtures("tight_refits")
 @pytest.mark.parametrize("studentize", ["model", "robust"])
 @pytest.mark.parametrize("by", ["school", ("school", "room"), "each"])
 def test_a_subclass_is_refitted_to_the_same_numbers(by, studentize):
@@ -201,3 +206,59 @@ def test_a_resample_that_does_not_converge_is_nan_throughout(data, kind):
     assert np.isnan(boot.bootstrap_params_).all()
     assert np.isnan(boot.conf_int_).all()
     assert "5 because the fit did not converge" in boot.report()
+
+
+def assert_near_refits(boot, X, y):
+    for r, errors in enumerate(boot.bootstrap_standard_errors_):
+        rows, labels = boot.get_resample(r)
+        refit = clone(boot.estimator).fit(X[rows], y[rows], labels)
+        assert (
+            np.abs(boot.bootstrap_params_[r] - refit.params_) < 0.002 * errors
+        ).all()
+        assert_allclose(errors, refit.standard_errors_, rtol=0.002)
+
+
+@pytest.mark.parametrize("dispersion", [1.0, "estimate"])
+@pytest.mark.parametrize(
+    ("n_levels", "slopes"), [(10, None), (150, None), (30, [0]), ((30, 12), None)]
+)
+def test_at_their_own_tolerance_replicates_are_near_refits(
+    n_levels, slopes, dispersion
+):
+    data = make_fractional_mixed(
+        600, n_levels=n_levels, slope_sd=0.6 * bool(slopes), random_state=0
+    )
+    model = FractionalLogitMixedRegressor(random_slopes=slopes, dispersion=dispersion)
+    assert_near_refits(
+        bootstrap(model, 40).fit(data.X, data.y, data.groups), data.X, data.y
+    )
+
+
+@pytest.mark.parametrize("by", [0, 1])
+@pytest.mark.parametrize("dispersion", [1.0, "estimate"])
+def test_replicates_from_corrected_hessians_are_near_refits(
+    dispersion, by, monkeypatch
+):
+    used, corrected = [], secant.corrected
+    monkeypatch.setattr(
+        secant, "corrected", lambda *a: used.append(corrected(*a)) or used[-1]
+    )
+    data = make_fractional_mixed(
+        30 * 24, 2, n_levels=(30, 24), slope_sd=0.7, random_state=0
+    )
+    model = FractionalLogitMixedRegressor(random_slopes=[0, 1], dispersion=dispersion)
+    assert_near_refits(
+        bootstrap(model, 5, resample_by=by).fit(data.X, data.y, data.groups),
+        data.X,
+        data.y,
+    )
+    assert any(used)
+
+
+def test_a_member_alone_in_its_batch_estimates_the_same_dispersion(monkeypatch):
+    monkeypatch.setattr(batched, "_BLOCK_SIZES", (1,))
+    data = make_fractional_mixed(2000, n_levels=40, slope_sd=0.5, random_state=0)
+    model = FractionalLogitMixedRegressor(random_slopes=[0], dispersion="estimate")
+    assert_near_refits(
+        bootstrap(model, 3).fit(data.X, data.y, data.groups), data.X, data.y
+    )

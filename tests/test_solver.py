@@ -34,7 +34,7 @@ STRUCTURES = {
 }
 
 
-def make_problem(structure, correlated=True):
+def make_problem(structure, correlated=True, solver="auto"):
     X, y, groups, weights, offset = school_design(n_rows=500)
     codes = [np.unique(groups[name], return_inverse=True)[1] for name in structure]
     groupings = [Grouping(index, index.max() + 1) for index in codes]
@@ -44,6 +44,7 @@ def make_problem(structure, correlated=True):
         True,
         0.01,
         0.7,
+        solver=solver,
     )
     problem = build_design(X, y, weights, offset, groupings, spec).problem
     params = np.random.RandomState(0).uniform(-0.3, 0.8, problem.n_params)

@@ -1,6 +1,6 @@
 """Fits and resamples beside those of release 0.1.0, which is read from git.
 
-Each version runs in a process of its own. They take turns, and the best time counts.
+Each version runs in a process of its own. They take turns; medians count.
 """
 
 import subprocess
@@ -10,11 +10,13 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from statistics import median
 
 RELEASE = "da36fa2"
 # Resamples in a run; 0 is a single fit.
-CASES = [*((name, 0) for name in "ABCDE"), ("A", 3999), ("B", 1999), ("C", 499)]
-CASES += [("D", 1999), ("48 × 32", 49)]
+CASES = [*((name, 0) for name in "ABCDE"), ("A", 3000), ("B", 2000), ("C", 300)]
+CASES += [("D", 1000), ("48 × 32", 15)]
+ROUNDS = 9
 
 
 def use_package_in(folder: Path | str) -> None:
@@ -58,13 +60,12 @@ def main() -> None:
         for name, count in CASES[:1] if smoke else CASES:
             times = [
                 [pool.submit(measure, name, count).result() for pool in pools]
-                for _ in range(1 if smoke else 3)
+                for _ in range(1 if smoke else ROUNDS)
             ]
-            release, now = map(min, zip(*times, strict=True))
+            now = median(ours for _, ours in times)
+            ratio = median(release / ours for release, ours in times)
             row = {"shape": name, "work": "a resample" if count else "a fit"}
-            rows.append(
-                row | {"ms": f"{1e3 * now:.3g}", "faster": f"{release / now:.2f}x"}
-            )
+            rows.append(row | {"ms": f"{1e3 * now:.3g}", "faster": f"{ratio:.2f}x"})
         for pool in pools:
             pool.shutdown()
     print_table("Against release 0.1.0", rows)

@@ -1,10 +1,11 @@
 """Single fits and resamples of the paper's sizes, against glmm and glmmTMB."""
 
 import warnings
+from functools import partial
 
 import peers
 from threadpoolctl import threadpool_limits
-from workloads import SMALL, TINY, Workload, is_smoke_run, print_table, race
+from workloads import SMALL, TINY, Shape, Workload, is_smoke_run, print_table, race
 
 from skglmmboot import BootstrapInference
 
@@ -76,6 +77,19 @@ def resamples(
     return row
 
 
+def quadrature(shape: Shape, n_resamples: int, rounds: int) -> dict[str, str]:
+    work, row = Workload.of(shape), {"shape": str(shape)}
+    for name, count in (("a fit", 0), ("a bootstrap", n_resamples)):
+        contenders = {}
+        for n_points in (1, 11):
+            model = work.model(n_quadrature=n_points)
+            boot = BootstrapInference(model, n_resamples=count, verbose=False)
+            contenders[str(n_points)] = partial(work.fit, boot if count else model)
+        (laplace, _), (exact, _) = race(rounds, **contenders).values()
+        row[name] = f"{exact / laplace:.1f}x"
+    return row
+
+
 def main() -> None:
     smoke = is_smoke_run(__doc__)
     shapes = {"A": SMALL["A"]} if smoke else {**SMALL, "E": TINY}
@@ -85,6 +99,9 @@ def main() -> None:
     print_table("One fit", [single_fit(n, w, 33 * rounds) for n, w in works.items()])
     rows = [resamples(n, w, n_ours, n_peer, rounds) for n, w in works.items()]
     print_table("Per resample", rows)
+    tiny_groups = [SMALL["A"], SMALL["B"], Shape(2000, 3, (500,))][: 1 if smoke else 3]
+    rows = [quadrature(shape, n_ours // 20, rounds) for shape in tiny_groups]
+    print_table("The cost of 11 points of quadrature", rows)
 
 
 if __name__ == "__main__":

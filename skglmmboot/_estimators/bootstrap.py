@@ -29,6 +29,7 @@ from skglmmboot._inference.refits.cloned import format_labels
 from skglmmboot._inference.refits.parallel import run_job
 from skglmmboot._inference.refits.plan import Plan, Sampler
 from skglmmboot._inference.refits.replicates import Replicates, merge
+from skglmmboot._progress import muted
 from skglmmboot._readings import coefficients
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._typing import Array
@@ -74,7 +75,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     random_state : int, RandomState or Generator, optional
         Resample r depends on this seed and on r alone.
     verbose : bool or "auto", default="auto"
-        Whether to show a progress bar. ``"auto"`` shows one in a terminal or
+        Whether to show progress bars. ``"auto"`` shows one in a terminal or
         notebook once a run passes two seconds.
 
     Attributes
@@ -210,7 +211,8 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         params.update(groups=groups, sample_weight=sample_weight, offset=offset)
         estimator = wrapped.refittable_clone(self._template())
         columns = wrapped.raw_columns(estimator, X)
-        full = wrapped.fit_fully(estimator, X, y, params)
+        with muted(not self.verbose):
+            full = wrapped.fit_fully(estimator, X, y, params)
         method = settings.resolve_method(full.last_step)
         plan = settings.plan(full.dataset)
         n_entries = sum(c.size for c in full.model.covariances) if full.model else 0
@@ -331,7 +333,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         levels = confidence_level, self._confidence_level
         return delegation.analyse(
-            self.estimator_, self._record(), self._columns, *levels
+            self.estimator_, self._record(), self._columns, *levels, self.verbose
         )
 
     def summary(self) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from skglmmboot._design.columns import RawColumns
 from skglmmboot._design.messages import as_diagnostics, warn_of
 from skglmmboot._estimators import routing, wrapped
 from skglmmboot._inference.record import Inference
+from skglmmboot._progress import Progress
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._typing import Array
 
@@ -91,6 +92,7 @@ def analyse(
     columns: RawColumns | None,
     level: float | None,
     own_level: float,
+    verbose: bool | str,
 ) -> Analysis:
     if level is not None:
         require_fraction("confidence_level", level)
@@ -104,4 +106,5 @@ def analyse(
         level or own_level,
         wrapped.transform_of(estimator),
         columns,
+        progress=Progress("auto" if verbose else False),
     )

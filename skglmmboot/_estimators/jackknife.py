@@ -21,6 +21,7 @@ from skglmmboot._inference.jackknife.spread import Spread
 from skglmmboot._inference.record import Basis
 from skglmmboot._inference.refits.parallel import run_refits
 from skglmmboot._inference.settings import InferenceSettings
+from skglmmboot._progress import muted
 from skglmmboot._readings import coefficients
 from skglmmboot._readings.analysis import Analysis
 
@@ -49,7 +50,7 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     n_jobs : int, optional
         Number of joblib workers. Results do not depend on it, or on the backend.
     verbose : bool or "auto", default="auto"
-        Whether to show a progress bar. ``"auto"`` shows one in a terminal or
+        Whether to show progress bars. ``"auto"`` shows one in a terminal or
         notebook once the refits pass two seconds.
 
     Attributes
@@ -139,7 +140,8 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         params.update(groups=groups, sample_weight=sample_weight, offset=offset)
         estimator = wrapped.refittable_clone(self._template())
         columns = wrapped.raw_columns(estimator, X)
-        full = wrapped.fit_fully(estimator, X, y, params)
+        with muted(not self.verbose):
+            full = wrapped.fit_fully(estimator, X, y, params)
         factors = procedure.choose_factors(self.leave_out, full.dataset)
         run = partial(run_refits, self.n_jobs, self.verbose)
         outcome = procedure.run_jackknife(full, full.working_fit, factors, run)
@@ -182,7 +184,7 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         levels = confidence_level, self._confidence_level
         return delegation.analyse(
-            self.estimator_, self._record(), self._columns, *levels
+            self.estimator_, self._record(), self._columns, *levels, self.verbose
         )
 
     def summary(self) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from skglmmboot._design.factors import CodedFactor
 from skglmmboot._design.limits import max_elements
 from skglmmboot._design.tails import pulled_in, tail_discounts
 from skglmmboot._model.settings import Settings, resolve_cluster, resolve_outcome
+from skglmmboot._progress import Progress
 from skglmmboot._solver.algebra.copies import Copier
 from skglmmboot._solver.algebra.layout import Roots
 from skglmmboot._solver.algebra.operators import Grouping
@@ -92,7 +93,7 @@ def fit_model(settings: Settings, dataset: Dataset, spec: ModelSpec) -> Fit:
     bounds, y = resolve_outcome(settings.bounds, dataset.y)
     cluster = resolve_cluster(settings.cluster_by, dataset)
     groupings = [factor.grouping for factor in dataset.factors[: len(spec.random)]]
-    X = dataset.features()
+    X, progress = dataset.features(), Progress()
     options = Options(settings.tol, settings.max_iter, max_elements())
 
     def solved(features: Array, discounts: Array | None = None) -> Fit:
@@ -105,7 +106,10 @@ def fit_model(settings: Settings, dataset: Dataset, spec: ModelSpec) -> Fit:
             else _restart(fit, design, discounts)
         )
         data = Batch.of(problem, Copier(problem.structure, [], len(y)).copies([]))
-        solution = solve(data, start, options, _clusters(design, cluster))
+        with progress.bar("Fitting", "steps", leave=False) as bar:
+            solution = solve(
+                data, start, options, _clusters(design, cluster), bar.update
+            )
         return Fit(
             dataset,
             X,

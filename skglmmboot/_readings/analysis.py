@@ -1,7 +1,7 @@
 """What a reading starts from: a model, its inference if any, and the way in."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from skglmmboot._model.new_rows import NewRows, read_rows
 from skglmmboot._model.prediction import Draws
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.terms import Terms
+from skglmmboot._progress import Progress
 from skglmmboot._typing import Array, Metadata
 
 # Maps raw rows and their metadata to what the model's ``predict`` would receive.
@@ -29,6 +30,7 @@ class Analysis:
     transform: Transform | None = None  # None without transformers
     columns: RawColumns | None = None  # of the raw training data, if kept
     kind: str = "marginal"  # of the predictions that are being read
+    progress: Progress = field(default_factory=Progress)
 
     @property
     def model(self) -> FittedModel:

@@ -42,12 +42,19 @@ def lacks_estimate(
 
 
 def _tiles(
-    rows: NewRows, draws: Draws, quantities: Quantities, error: float
+    analysis: Analysis,
+    rows: NewRows,
+    draws: Draws,
+    quantities: Quantities,
+    error: float,
 ) -> Iterator[tuple[slice, Iterator[Array]]]:
     height = max(1, min(_TILE_ELEMENTS, max_elements()) // len(draws.intercept))
-    for start in range(0, len(rows.offset), height):
-        tile = slice(start, start + height)
-        yield tile, quantities(Predictor(rows.take(tile), draws, error), tile)
+    n_rows = len(rows.offset)
+    with analysis.progress.bar("Predicting", "rows", total=n_rows, leave=False) as bar:
+        for start in range(0, n_rows, height):
+            tile = slice(start, start + height)
+            yield tile, quantities(Predictor(rows.take(tile), draws, error), tile)
+            bar.update(min(height, n_rows - start))
 
 
 def _draw_sets(analysis: Analysis) -> list[tuple[Draws, float]]:
@@ -63,11 +70,7 @@ def weighted_sums(
     """Sum over rows, into (quantities, draws). The first draw is the estimate."""
     sums = []
     for draws, error in _draw_sets(analysis):
-        tiles = _tiles(rows, draws, quantities, error)
-        sums.append(sum(np.array([weights[t] @ v for v in vs]) for t, vs in tiles))
-    sums = []
-    for draws, error in _draw_sets(analysis):
-        tiles = _tiles(rows, draws, quantities, error)
+        tiles = _tiles(analysis, rows, draws, quantities, error)
         sums.append(sum(np.array([weights[t] @ v for v in vs]) for t, vs in tiles))
     return np.hstack(sums)
 
@@ -88,7 +91,7 @@ def by_row(
         reduce = (
             partial(analysis.infer, is_mean=is_mean) if is_replicate else np.asarray
         )
-        tiles = _tiles(rows, draws, quantities, error)
+        tiles = _tiles(analysis, rows, draws, quantities, error)
         reduced = [np.stack(list(map(reduce, values)), 1) for _, values in tiles]
         parts.append(np.concatenate(reduced))
     return np.concatenate(parts, axis=2)

@@ -27,7 +27,7 @@ _SHORT_RUN, _SHORT_BLOCK = 1000, 200
 _LEAST_BLOCK, _LIVE_ARRAYS = 10, 48
 # A refit's last Newton step may be this many times longer than a fit's, up to this
 # many standard errors. It is still taken, so only the errors are off, by far less.
-_SLACK, _REFIT_TOL = 400.0, 4e-3
+_SLACK, _REFIT_TOL = 500.0, 5e-3
 # About a quarter of a second of work.
 _ELEMENTS_PER_TASK = 1_500_000
 

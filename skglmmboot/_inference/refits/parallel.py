@@ -1,7 +1,5 @@
 """Run a job's resamples through joblib, in order, with a progress bar."""
 
-import sys
-import threading
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from functools import partial
@@ -10,26 +8,16 @@ from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
-from tqdm import tqdm
 
 from skglmmboot._inference.refits import worker
 from skglmmboot._inference.refits.replicates import Job, Replicates, blocks, merge
 from skglmmboot._process import held_warnings, single_threaded_blas
+from skglmmboot._progress import Progress
 from skglmmboot._typing import Metadata
 
-_QUIET_SECONDS = 2.0
 _TASKS_PER_WORKER = 4
 # The arguments of ``run_task`` that follow the job.
 Task = tuple[int, int, int, int]
-
-
-class _Bar(tqdm):
-    """Starts no thread, and has no lock that fixes multiprocessing's start method."""
-
-    monitor_interval = 0
-
-
-_Bar.set_lock(threading.RLock())
 
 
 def run_job(
@@ -40,7 +28,7 @@ def run_job(
     n_jobs: int | None,
     verbose: bool | str,
     finished: list[Replicates],
-    title: tuple[str, str] = ("Bootstrap", " resamples"),
+    title: tuple[str, str] = ("Bootstrap", "resamples"),
 ) -> None:
     """Append to ``finished`` as results arrive, so that an interruption loses none."""
     if not wanted:
@@ -54,15 +42,8 @@ def run_job(
         if block.stop - borders[-1] >= size or block.stop >= wanted.stop:
             borders.append(min(block.stop, wanted.stop))
     tasks = [(n_schemes, seed, start, stop) for start, stop in pairwise(borders)]
-    is_auto = isinstance(verbose, str)
-    bar = _Bar(
-        desc=title[0],
-        unit=title[1],
-        initial=wanted.start * n_schemes,
-        total=wanted.stop * n_schemes,
-        delay=_QUIET_SECONDS if is_auto else 0.0,
-        disable=not (_is_interactive() if is_auto else verbose),
-    )
+    counts = {"initial": wanted.start * n_schemes, "total": wanted.stop * n_schemes}
+    bar = Progress(verbose).bar(title[0], title[1], **counts)
     results = _results(job, tasks, n_jobs, n_workers)
     # Workers that are threads share this process's limit.
     with bar, single_threaded_blas(), closing(results):
@@ -76,14 +57,9 @@ def run_refits(
 ) -> Replicates:
     """Run a job that leaves out each level of the named factor."""
     finished: list[Replicates] = []
-    title = (f"Leaving out {name}", " refits")
+    title = (f"Leaving out {name}", "refits")
     run_job(job, 1, 0, range(n_refits), n_jobs, verbose, finished, title)
     return merge(finished)
-
-
-def _is_interactive() -> bool:
-    is_terminal = getattr(sys.stderr, "isatty", bool)()
-    return is_terminal or "ipykernel" in sys.modules
 
 
 def _results(

@@ -10,12 +10,14 @@ from joblib import wrap_non_picklable_objects
 from skglmmboot._inference.refits import replicates
 from skglmmboot._inference.refits.replicates import Job, Replicates
 from skglmmboot._process import single_threaded_blas
+from skglmmboot._progress import muted
 from skglmmboot._typing import Array
 
 # The job that this process unpacked last, by its token.
 _unpacked: dict[str, Job] = {}
 
 
+@muted()
 def run_task(job: Job, n_schemes: int, seed: int, start: int, stop: int) -> Replicates:
     """Compute resamples ``start`` to ``stop`` of every scheme."""
     blocks = list(replicates.blocks(job, range(start, stop)))

@@ -16,9 +16,6 @@ def transpose(matrices: Array) -> Array:
 
 
 def apply(matrices: Array, vectors: Array) -> Array:
-    if len(vectors) > 1 and matrices[0, 0].size == 1:
-        flat = matrices.reshape(matrices.shape[:2]) @ vectors.reshape(len(vectors), -1)
-        return flat.reshape(-1, *vectors.shape[1:])
     if len(vectors) > 2:
         return np.einsum("ij...,j...->i...", matrices, vectors)
     result = matrices[:, 0] * vectors[0]

@@ -124,6 +124,14 @@ class Roots:
         """Multiply by Lambda, which is symmetric, along the first axis."""
         if (diagonal := self._diagonal) is not None:
             return values * (diagonal if values.ndim == 3 else diagonal[:, None])
+        if self.theta.shape[1:] == (1, 1):
+            result = np.empty(values.shape)
+            for segment, root in zip(self.layout.segments, self.blocks, strict=True):
+                source, target = (
+                    a[segment.effects].reshape(len(root), -1) for a in (values, result)
+                )
+                np.dot(root[:, :, 0, 0, 0], source, out=target)
+            return result
         pieces = [
             apply(root, segment.view(values))
             for segment, root in zip(self.layout.segments, self.blocks, strict=True)

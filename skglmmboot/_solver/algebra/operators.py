@@ -30,6 +30,14 @@ class RowMap:
         matrix = sparse.csr_array((data, columns, starts), (n_rows, self._n_columns))
         return matrix, matrix.T
 
+    @cached_property
+    def _origins(self) -> Array | None:
+        """Each column's row, if the matrix only permutes."""
+        is_square = len(self._picks) == 1 and len(self._picks[0]) == self._n_columns
+        if is_square and np.bincount(self._picks[0]).max() == 1:
+            return np.argsort(self._picks[0])
+        return None
+
     def take(self, rows: Array) -> "RowMap":
         values = None if self._values is None else self._values[rows]
         return RowMap(self._columns[rows], values, self._n_columns)
@@ -48,6 +56,8 @@ class RowMap:
 
     def from_rows(self, values: Array) -> Array:
         """Multiply ``values``, (rows, directions, members), by the transpose."""
+        if self._origins is not None:
+            return values.take(self._origins, axis=0)
         if len(self._picks) != 1 or values.shape[-1] > 1:
             return multiply(self._matrices[1], values)
         index, size = self._picks[0], self._n_columns

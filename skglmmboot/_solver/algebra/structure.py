@@ -71,8 +71,6 @@ class Structure:
         self._is_all_ones = all(f.columns.shape[1] == f.has_intercept for f in factors)
         stored = None if self._is_all_ones else values
         self.design = RowMap(columns, stored, self.layout.n_effects)
-        largest = [float(np.abs(z).max()) for f in factors for z in f.columns.T]
-        self.largest_z = sum(largest)  # bounds |Z b| by this times the largest |b|
         self.chain: list[Link] = []
         self.gram, self.n_entries = self.design, 0
         if values.shape[1] == 1 and self._is_all_ones:

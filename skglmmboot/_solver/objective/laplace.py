@@ -19,6 +19,9 @@ from skglmmboot._solver.sums.problem import Batch
 from skglmmboot._solver.sums.rows import RowSweep
 from skglmmboot._typing import Array
 
+# The relative error of a sum.
+_ROUNDING: dict[type, float] = {np.float64: 1e-13, np.float32: 1e-7}
+
 
 class Point(NamedTuple):
     """The objective at one parameter vector per member, with its working arrays."""
@@ -61,7 +64,7 @@ class Point(NamedTuple):
     def precision_slope(self) -> Array:
         """The derivative of f in the log of the precision."""
         if self.quadrature:
-            return self.quadrature.expected_loss + self.penalty
+            return self.quadrature.precision_slope + self.penalty
         modes = self.modes
         data_score = modes.score + self.batch.copies.prior * modes.u
         through_modes = member_dot(data_score, self.adjoint - modes.step)
@@ -125,7 +128,9 @@ def evaluate(
         + member_dot(2.0 * skew_gradient - modes.score, modes.step)
         + determinant.value[0]
     )
-    rounding = problem.rows.rounding * (loss_magnitude * precision + layout.n_effects)
+    rounding = _ROUNDING[problem.rows.number_type] * (
+        loss_magnitude * precision + layout.n_effects
+    )
     point = Point(
         batch=batch,
         params=params,

@@ -62,16 +62,14 @@ def find_modes(
         step = elimination.solve(score)
         # An absent level's terms are quadratic, so its step is exact however long.
         change = roots.scale(step) * batch.copies.present
-        size = structure.largest_z * np.abs(change).max(axis=(0, 1), initial=0.0)
+        in_eta = change if structure.gram is design else design.to_rows(change)
+        size = np.abs(in_eta).max(axis=(0, 1), initial=0.0)
         error = 0.3 * member_dot(score, step) * size + 0.1 * member_dot(change, change)
         moving = (size > longest) | (error > largest_error)
         if not remaining or not moving.any():
             break
-        length: Array | float = 1.0
-        if (size > 1.0).any():
-            # The logistic loss is self-concordant: this length always descends.
-            reach = np.abs(design.to_rows(change)).max(axis=(0, 1))
-            length = np.where(reach > 1.0, np.log1p(reach) / reach, 1.0)
+        # The logistic loss is self-concordant: this length always descends.
+        length = np.where(size > 1.0, np.log1p(size) / np.maximum(size, 1.0), 1.0)
         # Finished members stand still, so none depends on its batch.
         u = np.where(moving, u + length * step, u)
     return Modes(

@@ -5,7 +5,7 @@ at the spread that the curvature there gives, and are the middle axis of arrays 
 (levels or rows, abscissas, members). ``docs/solver.md`` derives the formulas.
 """
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -43,38 +43,39 @@ class Quadrature:
         theta, per_copy = self._theta, self._per_copy
 
         self._mode = modes.u + modes.step
+        skewness = self._z * self._fields.skewness
+        self._z_skew = per_copy * structure.gram.from_rows(skewness)
         self._gram = modes.gram / batch.copies.prior
+        self._gram *= np.exp(theta * modes.step * self._z_skew / (self._gram + 1e-300))
         self._curvature = 1.0 + theta**2 * self._gram
-        self._offsets = points / np.sqrt(self._curvature)
-        self._u = u = self._mode + self._offsets
-        effects = -theta * u
+        # Arrays over the abscissas keep to the kernel's precision.
+        short = partial(np.asarray, dtype=self._rows.number_type)
+        self._offsets = short(points) * short(self._curvature**-0.5)
+        self._u = u = short(self._mode) + self._offsets
+        effects = short(-theta) * u
         self._sweep = self._rows.at_abscissas(
             batch.copies.nodes, params[:-1], structure.design.to_rows(effects)
         )
         losses = self._levels.sum(self._sweep.losses)
-        losses -= np.multiply(batch.z_failures, effects, out=effects)
-        losses *= per_copy
+        losses -= np.multiply(short(batch.z_failures), effects, out=effects)
+        losses *= short(per_copy)
 
         terms = -0.5 * np.square(u, out=effects)
         terms -= losses
         # The middle abscissa is at the mode, or next to it.
         peak = terms[:, len(points) // 2, None].copy()
         terms -= peak
-        terms += log_weights + 0.5 * points**2
+        terms += short(log_weights + 0.5 * points**2)
         totals = np.exp(terms, out=terms).sum(axis=1, keepdims=True)
         self._posterior = np.divide(terms, totals, out=terms)
         by_level = 0.5 * np.log(self._curvature) - peak - np.log(totals)
         fixed = member_dot(batch.x_failures, params[:-1]) + batch.offset_failures
         self.value = self._total(by_level) + precision * fixed
-        # The derivative of the value in the log of the precision.
-        self.expected_loss = self._total(self._expect(losses)) + precision * fixed
+        self.precision_slope = self._total(self._expect(losses)) + precision * fixed
 
         self._z_error = structure.design.from_rows(self._sweep.fitted[:, 0])
-        self._z_error -= batch.z_successes
-        self._z_error *= per_copy
-        self._z_skew = per_copy * structure.gram.from_rows(
-            self._z * self._fields.skewness
-        )
+        self._z_error -= short(batch.z_successes)
+        self._z_error *= short(per_copy)
         self._z_residual = modes.z_residual / batch.copies.prior
         self._differentiate()
 
@@ -102,7 +103,8 @@ class Quadrature:
         theta, curvature, spread = self._theta, self._curvature, self._levels.spread
         # The means of the loss's slope and of u - mode, alone and times u - mode.
         points = hermite_rule(self._batch.problem.n_quadrature)[0]
-        powers, scale = points.T ** np.arange(3)[:, None], curvature**-0.5
+        powers = (points.T ** np.arange(3)[:, None]).astype(self._posterior.dtype)
+        scale = curvature**-0.5
         error, tilt = (powers[:2] @ (self._posterior * self._z_error)).swapaxes(0, 1)[
             :, :, None
         ]
@@ -115,12 +117,17 @@ class Quadrature:
 
         self._shares = spread(self._posterior)
         fields = self._fields.with_features
-        total = np.einsum("nckb,nkb->ncb", self._sweep.fitted, self._shares)
-        total -= self._rows.constants.successes * self._batch.copies.nodes
+        total = self._rows.constants.successes * -self._batch.copies.nodes
+        total += np.einsum("nckb,nkb->ncb", self._sweep.fitted, self._shares)
         total += spread(in_gram) * self._z**2 * fields.skewness
         total -= spread(adjoint) * self._z * fields.variance
         self.row_gradient = total * self._precision  # a field
         self.in_coefficients = self._rows.sum_features(self.row_gradient)
+        drift = self._mode / curvature  # of the mode, in the log of the precision
+        in_precision = in_mode * drift + in_gram * (
+            self._gram + theta * self._z_skew * drift
+        )
+        self.precision_slope += self._total(in_precision)
         mode_slope, curvature_slope = self._mode_and_curvature_slopes()
         direct = self._mode * error + scale * tilt
         self.in_theta = self._copies * (

@@ -33,18 +33,21 @@ def level_information(point: Point) -> list[Array]:
     """Return each level's ``Z' V^-1 Z``, times its copies, for a single member."""
     problem, layout = point.batch.problem, point.batch.problem.structure.layout
     least = _LEAST_ROOT * problem.level_noise(1.0 / point.precision)[0]
-    theta = layout.map_eigenvalues(
-        point.params[problem.n_terms :, 0].T,
-        lambda sds, factor: np.maximum(np.abs(sds), least[factor]),
+    theta, in_roots = point.params[problem.n_terms :, 0, 0], point.determinant.in_roots
+    lifted = layout.map_eigenvalues(
+        theta[None],
+        lambda sds, factor: np.copysign(np.maximum(np.abs(sds), least[factor]), sds),
     )[0]
-    roots = Roots(layout, theta[:, None, None])
-    lifted = Elimination(problem.structure, point.batch.copies, point.modes.gram, roots)
+    if np.abs(lifted - theta).max() > 1e-6 * least.min():
+        theta, roots = lifted, Roots(layout, lifted[:, None, None])
+        moved = Elimination(
+            problem.structure, point.batch.copies, point.modes.gram, roots
+        )
+        in_roots = moved.log_determinant().in_roots
     # The log-determinant's derivative in a level's root S is 2 (Z' V^-1 Z) S.
     return [
         0.5 * in_root[..., 0, 0].transpose(2, 0, 1) @ np.linalg.inv(segment.root(theta))
-        for segment, in_root in zip(
-            layout.segments, lifted.log_determinant().in_roots, strict=True
-        )
+        for segment, in_root in zip(layout.segments, in_roots, strict=True)
     ]
 
 

@@ -5,6 +5,7 @@ length counts standard errors. An estimated dispersion is one more coordinate. I
 equation is not a gradient, which is why the update is Broyden's and not BFGS.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -109,6 +110,7 @@ def descend(
     preconditioner: Preconditioner,
     budget: Array,
     tolerance: float,
+    on_step: Callable[[], object],
 ) -> Array:
     """Move ``position`` in place, and return the evaluations that each member used.
 
@@ -163,6 +165,7 @@ def descend(
         search.steps_left -= 1
         seen = Evaluation.of(trial.evaluate(batch, mode_tolerance))
         trial.u = seen.u
+        on_step()
         change = trial.log_dispersion - current.log_dispersion
         residual = _residual(seen, preconditioner.root, search.dispersion_unit)
         _update_jacobian(search, step, residual)

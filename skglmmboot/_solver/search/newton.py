@@ -1,5 +1,6 @@
 """The driver: alternate Hessians and cheap steps until every member has converged."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +28,9 @@ _STEPS_PER_HESSIAN = 14
 _MOST_ROUGH_STEPS = 40
 _SINGLE_ERROR = 3e-5
 _IDLE_ROUNDS = 5
-# A step of this many tolerances nearly always ends within one.
-_LAST_STEP = 5.0
+# A step of this many tolerances nearly always ends within one. A lone member, whose
+# second Hessian no others would share, is surer.
+_LAST_STEP, _LAST_SAFE_STEP = 5.0, 2.0
 # A root below this share of a level's sampling error is zero.
 _ZERO_ROOT = 1e-4
 # An SD beyond this many logits is on its way to infinity.
@@ -67,7 +69,11 @@ class Solution(NamedTuple):
 
 @np.errstate(all="ignore")  # a failed member turns NaN and is reported unconverged
 def solve(
-    batch: Batch, start: Start, options: Options, clusters: Clusters | None = None
+    batch: Batch,
+    start: Start,
+    options: Options,
+    clusters: Clusters | None = None,
+    on_step: Callable[[], object] = object,
 ) -> Solution:
     """Minimise the Laplace objective of every member of the batch.
 
@@ -81,8 +87,8 @@ def solve(
     _keep_freed_memory(max_elements)
     size, is_cold = batch.size, start.preconditioner is None
     tol = options.tol * np.sqrt(min(1.0, batch.problem.information))
-    near = _LAST_STEP * tol
     is_rough = not (is_cold or clusters) and secant.is_cheaper(batch)
+    near = tol * (_LAST_SAFE_STEP if is_rough or is_cold else _LAST_STEP)
     position = start.position.take(np.zeros(size, dtype=int))
     active, n_iter = np.arange(size), np.zeros(size, dtype=int)
 
@@ -106,7 +112,9 @@ def solve(
         position.u = np.where(np.isfinite(evaluation.u), evaluation.u, 0.0)
         del point  # its working arrays are the largest that there are
         budget = np.minimum(_STEPS_PER_HESSIAN, options.max_iter - n_iter[active])
-        used = descend(stepping, position, evaluation, preconditioner, budget, near)
+        used = descend(
+            stepping, position, evaluation, preconditioner, budget, near, on_step
+        )
         n_iter[active] += np.maximum(used, 1)
         _reflect(position, batch.problem)
         point, evaluation = _settle(batch, position, max(0.5 * tol, 1e-11))

@@ -10,6 +10,8 @@ from skglmmboot._typing import Array
 
 # A direction is flat when its curvature is under this many ridges.
 _FLAT = 1000.0
+# Past this variance of a root's entry, a loose tolerance tightens towards the next.
+_LOOSE_VARIANCE, _TIGHT_TOL = 0.12, 1e-5
 
 
 def _inverse_cholesky(matrices: Array) -> Array:
@@ -57,10 +59,11 @@ class Spectrum:
     def is_minimum(self, tol: float) -> Array:
         # A separating term has a small gradient long before it has a small step.
         resting = np.abs(self.step[:, : self._n_terms]).max(axis=1) < 0.01
-        # Standard errors follow theta, however little the data say of it.
-        in_theta = np.abs(self.step[:, self._n_terms :]).max(axis=1, initial=0.0)
-        resting &= in_theta < max(1e-3, 0.25 * tol)
-        attainable = np.maximum(tol, 100.0 * self.hessian.difference**2)
+        # Near a root's zero the curvature, and so each standard error, changes fast.
+        in_theta = np.square(self.root[:, self._n_terms :]) * ~self.flat[:, None]
+        variance = in_theta.sum(axis=2).max(axis=1, initial=_LOOSE_VARIANCE)
+        wanted = np.maximum(tol * _LOOSE_VARIANCE / variance, min(tol, _TIGHT_TOL))
+        attainable = np.maximum(wanted, 100.0 * self.hessian.difference**2)
         return (self.distance < attainable) & resting & ~self._escape.any(axis=1)
 
     def preconditioner(self) -> Preconditioner:

@@ -53,8 +53,8 @@ class Cells:
         return replace(self, tiles=[tile.in_single_precision() for tile in self.tiles])
 
     @property
-    def rounding(self) -> float:
-        return 1e-13 if self.tiles[0].y.dtype == float else 1e-7
+    def number_type(self) -> type[np.floating]:
+        return self.tiles[0].y.dtype.type
 
     def sweeper(self, copies: Array, coefficients: Array) -> "partial[CellSweep]":
         copies = copies[:: self.nodes_per_cell]
@@ -120,7 +120,7 @@ class CellAbscissas:
     ) -> None:
         self._cells, self._copies, self._means = cells, copies, []
         inputs = np.vstack([-coefficients[:, 0], np.full(copies.shape[-1], -1.0)])
-        n_cells, width, kind = len(copies), cells.n_terms + 1, cells.tiles[0].y.dtype
+        n_cells, width, kind = len(copies), cells.n_terms + 1, cells.number_type
         inputs, effects = inputs.astype(kind), effects.astype(kind, copy=False)
         losses, fitted = (
             np.empty((n_cells, k, effects[0].size), kind) for k in (1, width)
@@ -134,8 +134,9 @@ class CellAbscissas:
             np.matmul(tile.weights[:, :1], loss, out=losses[tile.cells])
             np.matmul(tile.gather, mean, out=fitted[tile.cells])
             self._means.append(mean)
-        self.losses = losses.reshape(effects.shape) * copies
+        self.losses = losses.reshape(effects.shape)
         self.fitted = fitted.reshape(n_cells, width, *effects.shape[1:])
+        self.losses *= copies.astype(kind)
         self.fitted *= copies[:, None].astype(kind)
 
     def variance(self, shares: Array) -> tuple[Array, Array]:
@@ -173,7 +174,7 @@ class CellSweep:
         if not np.ptp(inputs[0], axis=1).any() and not np.ptp(inputs, axis=2).any():
             inputs = inputs[:, :, :1]
         n_cells, _, size = inputs.shape
-        width, kind = cells.n_terms + 1, cells.tiles[0].y.dtype
+        width, kind = cells.n_terms + 1, cells.number_type
         inputs = inputs.astype(kind, copy=False)
         powers = np.empty((3, n_cells, cells.nodes_per_cell * width, size), kind)
         self._log_loss = np.empty((n_cells, 1, size), kind)
@@ -192,9 +193,11 @@ class CellSweep:
             power *= mean
             np.matmul(tile.gather, power, out=powers[2, where])
         self._powers = powers.reshape(3, cells.n_nodes, width, size)
-        self._node_copies = copies.repeat(cells.nodes_per_cell, axis=0)
+        self._node_copies = copies.astype(kind).repeat(cells.nodes_per_cell, axis=0)
         # Until the Hessian, only the values are needed as fields.
-        self.fitted, self.variance, self.skewness = self._fields(slice(1))
+        self.fitted, self.variance, self.skewness = self._fields(slice(1)).astype(
+            float, copy=False
+        )
 
     def _fields(self, channels: slice) -> Array:
         return logistic.from_powers(self._powers[:, :, channels] * self._node_copies)
@@ -205,8 +208,10 @@ class CellSweep:
 
     def sum_gradient(self, value: Array, shift: Array, half_leverage: Array) -> Array:
         # The coefficients of the three powers follow from ``logistic.from_powers``.
-        both, leverage = shift + half_leverage, 2.0 * half_leverage
-        by_power = np.array([1.0 + both, -both - leverage, leverage])
+        kind = self._powers.dtype
+        shift, leverage = (v.astype(kind, copy=False) for v in (shift, half_leverage))
+        both, leverage = shift + leverage, leverage + leverage
+        by_power = np.array([both + 1, -both - leverage, leverage])
         by_power *= self._node_copies
         return np.einsum("pnb,pnkb->kb", by_power[:, :, 0], self._powers)[1:, None]
 

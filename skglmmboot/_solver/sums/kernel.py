@@ -12,6 +12,8 @@ protocols need no type parameters.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 
@@ -131,8 +133,8 @@ class Kernel(Protocol):
         """The same data with fewer digits, where that is faster."""
 
     @property
-    def rounding(self) -> float:
-        """The relative error of a sum."""
+    def number_type(self) -> type[np.floating]:
+        """That of its sums."""
 
     def sweeper(self, copies: Array, coefficients: Array) -> Callable[[Array], Sweep]:
         """Prepare what stays the same while only the random effects move.

@@ -31,8 +31,8 @@ class Rows:
         return self
 
     @property
-    def rounding(self) -> float:
-        return 1e-13
+    def number_type(self) -> type[np.floating]:
+        return np.float64
 
     @cached_property
     def constants(self) -> Constants:
