@@ -55,8 +55,9 @@ def test_a_format_1_bootstrap_says_that_its_sd_intervals_need_a_new_fit():
 @quiet
 @pytest.mark.filterwarnings(OLD_SDS)
 @pytest.mark.parametrize("version", VERSIONS)
-@pytest.mark.usefixtures("tight_refits")
-def test_a_released_bootstrap_can_be_extended(version):
+def test_a_released_bootstrap_can_be_extended(version, request):
+    if version == 1:  # whose refits were solved as tightly as fits
+        request.getfixturevalue("tight_refits")
     boot = load("bootstrap", version)[0].set_params(n_resamples=60, warm_start=True)
     assert "39 resamples" in boot.report()
     assert_allclose(

@@ -122,11 +122,14 @@ def test_displays_draw_the_fitted_numbers(data):
 
 
 @quiet
-def test_many_levels_are_ranked_and_not_named():
+def test_many_levels_are_ranked_and_the_extremes_named():
     data = make_fractional_mixed(15_000, 1, n_levels=5000, random_state=0)
-    ax = skglmmboot.RandomEffectsDisplay.from_estimator(
-        fit(data, dispersion="estimate")
-    ).ax_
+    model = fit(data, dispersion="estimate")
+    ax = skglmmboot.RandomEffectsDisplay.from_estimator(model).ax_
+    ranked = model.random_effects_["group"]["intercept"].sort_values().index
+    assert {t.get_text() for t in ax.texts} == set(
+        map(str, [*ranked[:3], *ranked[-3:]])
+    )
     assert len(ax.get_yticks()) < 15
     assert "5,000 levels" in ax.get_ylabel()
 
@@ -140,3 +143,69 @@ def test_matplotlib_is_optional():
         [sys.executable, "-c", code], capture_output=True, text=True
     )
     assert "ImportError: CalibrationDisplay needs matplotlib" in result.stderr
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("n_levels", "rho", "slopes"),
+    [(2000, 1.0, None), (2000, 0.6, None), ((1500, 60), 0.7, None), (1000, 0.7, [0])],
+)
+def test_a_correct_model_is_calibrated_on_its_own_rows(n_levels, rho, slopes):
+    data = make_fractional_mixed(
+        10_000, n_levels=n_levels, rho=rho, slope_sd=0.7 * bool(slopes), random_state=0
+    )
+    model = fit(data, dispersion="estimate", random_slopes=slopes)
+    display = skglmmboot.CalibrationDisplay.from_estimator(
+        model, data.X, data.y, groups=data.groups
+    )
+    assert np.abs((display.observed - display.predicted) / display.errors).max() < 3.5
+    bent = skglmmboot.CalibrationDisplay.from_predictions(
+        data.y, model.predict(data.X, data.groups)
+    )
+    assert np.abs((bent.observed - bent.predicted) / bent.errors).max() > 6
+
+
+def test_calibration_leaves_new_rows_alone_and_keeps_bars_in_bounds(data):
+    model, y = fit(data), np.eye(1, 600)[0]
+    display = skglmmboot.CalibrationDisplay.from_estimator(
+        model, data.X, y, groups=data.groups
+    )
+    mean = model.predict(data.X, data.groups)
+    assert_allclose(display.predicted, np.sort(mean).reshape(10, -1).mean(axis=1))
+    assert np.array(display.ax_.collections[0].get_segments())[:, :, 1].min() >= -1e-12
+
+
+@quiet
+def test_each_factors_resamples_get_their_own_histogram():
+    data = make_fractional_mixed(600, n_levels=(30, 20), random_state=0)
+    groups = pd.DataFrame(data.groups, columns=["subject", "item"])
+    boot = bootstrap(None, 39, resample_by="each").fit(data.X, data.y, groups)
+    display = skglmmboot.BootstrapDistributionDisplay.from_estimator(boot)
+    assert {"resampling subject", "resampling item"} < set(
+        display.ax_.get_legend_handles_labels()[1]
+    )
+    alone = bootstrap(None, 39, resample_by="item").fit(data.X, data.y, groups)
+    spread = skglmmboot.BootstrapDistributionDisplay.from_estimator(
+        alone
+    ).t_values.std()
+    assert display.t_values[display.resampled == "item"].std() == pytest.approx(
+        spread, rel=0.4
+    )
+
+
+def test_interactions_and_categories_are_named_in_full(data):
+    long = "treatment_given_in_the_first_week"
+    X = pd.DataFrame({"age_in_years_at_baseline": data.X[:, 2], "g": data.groups})
+    X[long] = np.array(["a", "b", "c"])[np.digitize(data.X[:, 0], [-0.5, 0.5])]
+    model = skglmmboot.FractionalLogitMixedRegressor(
+        formula=f"{long} * age_in_years_at_baseline + (1 | g)", dispersion="estimate"
+    )
+    jack = skglmmboot.JackknifeInference(model).fit(X, data.y)
+    ax = skglmmboot.IntervalDisplay.from_estimator(jack).ax_
+    names = [tick.get_text().replace("\n", "") for tick in ax.get_yticklabels()]
+    assert names == list(jack.term_names_[1:])
+    assert "logit scale" in ax.get_xlabel()
+
+    text, start = " ".join(jack.report().split()), data.y[X[long] == "a"].mean()
+    assert f"Changing {long} from its reference category to c multiplies" in text
+    assert f"{start:.3f}, becomes {expit(logit(start) + jack.params_[2]):.3f}" in text

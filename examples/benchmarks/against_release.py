@@ -3,6 +3,7 @@
 Each version runs in a process of its own. They take turns; medians count.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -15,12 +16,14 @@ from statistics import median
 RELEASE = "da36fa2"
 # Resamples in a run; 0 is a single fit.
 CASES = [*((name, 0) for name in "ABCDE"), ("A", 3000), ("B", 2000), ("C", 300)]
-CASES += [("D", 1000), ("48 × 32", 15)]
-ROUNDS = 9
+CASES += [("D", 1000), ("48 × 32", 40)]
+ROUNDS = 5
 
 
 def use_package_in(folder: Path | str) -> None:
     sys.path.insert(0, str(folder))
+    if hasattr(os, "sched_setaffinity"):  # virtual cores differ in speed
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 
 
 def measure(name: str, n_resamples: int) -> float:

@@ -60,5 +60,6 @@ def migrate_bootstrap(state: State) -> State:
         np.nan,
         state.pop("_dispersion_shift"),
         None,
+        {},
     )
     return state | {"_basis": asdict(basis)}

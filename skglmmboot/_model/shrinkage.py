@@ -19,6 +19,8 @@ _DOUBTFUL = (1.18, 1.45)
 _UNDERDISPERSED = 0.75
 _CHANCE = 3.0
 _ROUGH_TOLERANCE = 0.05
+# With more rows than this, that refit would cost more than a borderline case is worth.
+_MOST_REFITTED_ROWS = 100_000
 
 
 def diagnose_fixed_dispersion(model: FittedModel, fit: Fit) -> Iterator[Warning]:
@@ -58,6 +60,8 @@ def _would_rise(model: FittedModel, fit: Fit, now: Array, ratio: float) -> Array
     # A variance that chance alone could give is not worth a warning.
     n_levels = np.array([len(f.effects) for f in model.factors for _ in f.effect_names])
     is_real = then > _CHANCE * np.sqrt(2.0 / n_levels) * ratio * errors
+    if len(fit.dataset.y) > _MOST_REFITTED_ROWS:
+        return is_real & (then > _RISE**2 * now)
     is_clear = is_real & (then > _DOUBTFUL[1] ** 2 * now) & (now > 0)
     if is_clear.any() or not (is_real & (then > _DOUBTFUL[0] ** 2 * now)).any():
         return is_clear

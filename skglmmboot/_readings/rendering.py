@@ -5,6 +5,8 @@ import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 WIDTH = 100
 _GAP = "  "
 
@@ -110,3 +112,15 @@ def _markup(block: Block) -> str:
             for name, *cells in table
         ]
     return "<table>\n" + "".join(f"<tr>{row}</tr>\n" for row in rows) + "</table>"
+
+
+def number(value: float, digits: int = 3) -> str:
+    if np.isnan(value):
+        return "-"
+    if 10**digits <= abs(value) < 1e6:
+        return f"{value:.0f}"
+    return f"{value:#.{digits}g}".rstrip(".") if value else "0"
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"

@@ -12,9 +12,20 @@ from skglmmboot._inference.record import Inference
 from skglmmboot._inference.refits.plan import ROWS
 from skglmmboot._readings import coefficients, contrasts, variances
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.rendering import Block, Facts, Heading, Paragraph, Table
+from skglmmboot._readings.rendering import (
+    Block,
+    Facts,
+    Heading,
+    Paragraph,
+    Table,
+    number,
+    percent,
+)
+from skglmmboot._readings.worked_example import worked_example
 
 _METHODS = {"studentized": "bootstrap-t", "percentile": "percentile", "basic": "basic"}
+# A p-value is rough if fewer resamples than this lie beyond it; a tiny one may be.
+_FEW, _TINY_P = 10, 0.002
 
 
 def describe(analysis: Analysis) -> Iterator[Block]:
@@ -30,7 +41,7 @@ def describe(analysis: Analysis) -> Iterator[Block]:
         yield Heading("Random effects")
         yield from _random_effects(analysis)
     if analysis.ours:
-        yield from _worked_example(analysis, inference)
+        yield from worked_example(analysis, inference)
     yield Heading("Diagnostics")
     for category, message in inference.diagnostics:
         yield Paragraph(f"{category}: {message}")
@@ -38,23 +49,11 @@ def describe(analysis: Analysis) -> Iterator[Block]:
         yield Paragraph("No warnings.")
 
 
-def _number(value: float, digits: int = 3) -> str:
-    if np.isnan(value):
-        return "-"
-    if 10**digits <= abs(value) < 1e6:
-        return f"{value:.0f}"
-    return f"{value:#.{digits}g}".rstrip(".") if value else "0"
-
-
-def _percent(level: float) -> str:
-    return f"{100 * level:g}%"
-
-
 def _p_value(p_value: float, n_valid: int) -> str:
     """Print a p-value that no resample contradicts as the bound that it is."""
     bound = 2.0 / (n_valid + 1)
     if not p_value <= bound * (1 + 1e-9):
-        return _number(p_value, 2)
+        return number(p_value, 2)
     unit = 10.0 ** (np.floor(np.log10(bound)) - 1)
     return f"<{np.ceil(bound / unit - 1e-9) * unit:.2g}"
 
@@ -65,13 +64,13 @@ def _model_facts(analysis: Analysis, inference: Inference) -> Iterator[tuple[str
     data = f"{inference.basis.n_rows:,} rows"
     if model:
         data += f", y from {model.bounds[0]:g} to {model.bounds[1]:g}"
-    yield "Data", f"{data}, mean {_number(inference.basis.mean_y)}"
+    yield "Data", f"{data}, mean {number(inference.basis.mean_y)}"
     if model and model.settings.formula:
         yield "Formula", str(model.settings.formula)
     if (weight := inference.basis.mean_weight) is None:
         yield "Weights", "none"
     elif not np.isnan(weight):
-        yield "Weights", f"sample_weight, mean {_number(weight)}"
+        yield "Weights", f"sample_weight, mean {number(weight)}"
     counts = [
         f"{name}: {count:,} levels" for name, count in inference.basis.n_levels.items()
     ]
@@ -80,9 +79,9 @@ def _model_facts(analysis: Analysis, inference: Inference) -> Iterator[tuple[str
         how = "estimated" if model.settings.estimates_dispersion else "fixed"
         if model.settings.estimates_dispersion and isinstance(inference, Bootstrap):
             lower, upper, _ = analysis.infer(inference.replicates.dispersion[None])[0]
-            how += f", interval {_number(lower)} to {_number(upper)}"
-        pearson = _number(model.pearson_dispersion)
-        yield "Dispersion", f"{_number(model.dispersion)} ({how}); Pearson {pearson}"
+            how += f", interval {number(lower)} to {number(upper)}"
+        pearson = number(model.pearson_dispersion)
+        yield "Dispersion", f"{number(model.dispersion)} ({how}); Pearson {pearson}"
 
 
 def _method_facts(inference: Inference, level: float) -> Iterator[tuple[str, str]]:
@@ -96,7 +95,7 @@ def _method_facts(inference: Inference, level: float) -> Iterator[tuple[str, str
         ]
         how = "refitted" if inference.is_refitted else "linearised"
         yield "Left out", f"{' and '.join(units)}, in turn ({how})"
-        yield "Intervals", f"{_percent(level)} t, on each term's own degrees of freedom"
+        yield "Intervals", f"{percent(level)} t, on each term's own degrees of freedom"
 
 
 def _resampling_facts(inference: Bootstrap, level: float) -> Iterator[tuple[str, str]]:
@@ -113,7 +112,7 @@ def _resampling_facts(inference: Bootstrap, level: float) -> Iterator[tuple[str,
     if plan.min_unique_levels:
         text += f"; at least {plan.min_unique_levels} distinct"
     yield "Resampling", text
-    method = f"{_percent(level)} {_METHODS[inference.method]}"
+    method = f"{percent(level)} {_METHODS[inference.method]}"
     if inference.method == "studentized":
         kind = "cluster-robust" if inference.studentize == "robust" else "model"
         method += f", with {kind} standard errors"
@@ -122,7 +121,9 @@ def _resampling_facts(inference: Bootstrap, level: float) -> Iterator[tuple[str,
     for index in np.flatnonzero(inference.basis.has_estimate):
         if loss := describe_losses(inference.replicates.causes[:, index]):
             terms_by_loss.setdefault(loss, []).append(inference.terms.names[index])
-    losses = [f"{', '.join(terms)}: {loss}" for loss, terms in terms_by_loss.items()]
+    losses = [
+        f"{', '.join(terms)} lost {loss}" for loss, terms in terms_by_loss.items()
+    ]
     yield "Lost resamples", "; ".join(losses) or "none"
 
 
@@ -132,23 +133,23 @@ def _coefficients(analysis: Analysis, inference: Inference) -> Iterator[Block]:
         isinstance(inference, Bootstrap),
         f"{inference.name[:4]}/base",
     )
-    p_values = [_number(p_value, 2) for p_value in limits.p_values]
+    p_values = [number(p_value, 2) for p_value in limits.p_values]
     if is_bootstrap:
         p_values = list(map(_p_value, limits.p_values, limits.support))
     names = {"estimate": "estimate", "exp(est)": "exp_estimate"}
     names |= {"lower": "lower", "upper": "upper"}
     columns = {"term": list(table.index)}
-    columns |= {head: list(map(_number, table[name])) for head, name in names.items()}
+    columns |= {head: list(map(number, table[name])) for head, name in names.items()}
     columns["p"] = p_values
     if not is_bootstrap:
-        columns["df"] = [_number(dof, 2) for dof in limits.support]
+        columns["df"] = [number(dof, 2) for dof in limits.support]
     if table["base_std_error"].notna().any():
-        columns["base SE"] = list(map(_number, table["base_std_error"]))
-        columns[ratio_name] = [_number(ratio, 2) for ratio in table["width_ratio"]]
+        columns["base SE"] = list(map(number, table["base_std_error"]))
+        columns[ratio_name] = [number(ratio, 2) for ratio in table["width_ratio"]]
     if not analysis.ours:  # its link need not be the logit
         del columns["exp(est)"]
     yield Table(list(columns), list(map(list, zip(*columns.values(), strict=True))))
-    notes = [f"lower, upper: the {_percent(analysis.level)} {inference.name} interval."]
+    notes = [f"lower, upper: the {percent(analysis.level)} {inference.name} interval."]
     if ratio_name in columns:
         notes.append(f"{ratio_name}: its width over that of the model's own interval.")
     if any(p_value.startswith("<") for p_value in p_values):
@@ -157,9 +158,12 @@ def _coefficients(analysis: Analysis, inference: Inference) -> Iterator[Block]:
         )
     if is_bootstrap and (limits.p_values < 0.05).any():
         notes.append(
-            "Treat p-values below 0.05 with caution: they rest on few resamples, and "
-            "their size says nothing of the size of an effect."
+            "Treat p-values below 0.05 with caution: their size says nothing of the "
+            "size of an effect."
         )
+        beyond = np.rint(0.5 * limits.p_values * (limits.support + 1) - 1.0)
+        if ((beyond > 0) & (beyond < _FEW) & (limits.p_values > _TINY_P)).any():
+            notes.append(f"The smallest rest on under {_FEW} resamples, and are rough.")
     yield Paragraph(" ".join(notes))
 
 
@@ -171,7 +175,7 @@ def _joint_tests(analysis: Analysis, inference: Inference) -> Iterator[Block]:
         return
     table = contrasts.joint_test(analysis, groups)
     rows = [
-        [name, _number(w), str(df), _number(p, 2)]
+        [name, number(w), str(df), number(p, 2)]
         for name, w, df, p in table.itertuples()
     ]
     yield Heading("Joint tests")
@@ -181,7 +185,7 @@ def _joint_tests(analysis: Analysis, inference: Inference) -> Iterator[Block]:
 def _random_effects(analysis: Analysis) -> Iterator[Block]:
     table = variances.random_effects_summary(analysis)
     rows = [
-        [f"{factor}: {parameter}", *map(_number, values)]
+        [f"{factor}: {parameter}", *map(number, values)]
         for (factor, parameter), *values in table.itertuples()
     ]
     yield Table(["", *table.columns], rows)
@@ -190,38 +194,8 @@ def _random_effects(analysis: Analysis) -> Iterator[Block]:
     shares = variances.intraclass_correlations(
         analysis.model, np.nan_to_num(weight or 1.0, nan=1.0)
     )
-    listing = ", ".join(f"{name} {_number(share, 2)}" for name, share in shares.items())
+    listing = ", ".join(f"{name} {number(share, 2)}" for name, share in shares.items())
     note += f" Intraclass correlation, on that scale: {listing}."
     if analysis.model.singular:
         note += " The fit is singular: a variance is 0 or a correlation is 1 or -1."
     yield Paragraph(note)
-
-
-def _worked_example(analysis: Analysis, inference: Inference) -> Iterator[Block]:
-    """Read out the clearest coefficient, from the mean outcome."""
-    model, features = analysis.model, inference.terms.features
-    widths = np.diff(inference.of_terms(analysis.level).interval)[:, 0]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        clarity = np.abs(inference.terms.params / widths)[features]
-    if not np.isfinite(clarity).any():
-        return
-    index = int(np.argmax(np.where(np.isfinite(clarity), clarity, -1.0)))
-    beta = inference.terms.params[features][index]
-    # A step that moves the logit visibly, but not from one bound to the other.
-    delta = 1.0
-    if beta and not 0.01 <= abs(beta) <= 3 and not model.is_binary[index]:
-        delta = 10.0 ** -np.ceil(np.log10(abs(beta)))
-    change = coefficients.proportion_change(
-        analysis, inference.basis.mean_y, delta
-    ).iloc[index]
-    step = "one-unit increase" if delta == 1 else f"rise of {delta:g}"
-    held = "other terms" + " and the group" * bool(model.factors)
-    yield Heading("Reading a coefficient")
-    yield Paragraph(
-        f"A {step} in {change.name} multiplies the ratio of the expected proportion to "
-        f"its complement by {_number(np.exp(delta * beta))}. For example, with the "
-        f"{held} held fixed, an expected outcome of "
-        f"{_number(inference.basis.mean_y)} becomes "
-        f"{_number(change['new'])} ({_percent(analysis.level)} interval "
-        f"{_number(change['new_lower'])} to {_number(change['new_upper'])})."
-    )

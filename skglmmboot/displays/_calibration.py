@@ -1,12 +1,16 @@
 """Observed against predicted outcomes."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from skglmmboot._design import checks
-from skglmmboot._estimators import unwrapping
-from skglmmboot._typing import Array
+from skglmmboot._estimators import routing, unwrapping
+from skglmmboot._estimators.wrapped import analysis_of
+from skglmmboot._process import held_warnings
+from skglmmboot._readings.held_out import leave_one_out
+from skglmmboot._typing import Array, Metadata
 from skglmmboot.displays._canvas import GUIDE, Display
 
 
@@ -19,6 +23,8 @@ class CalibrationDisplay(Display):
         The bins' means.
     errors : ndarray of shape (n_bins,)
         Standard errors of their differences, taking rows as independent.
+    limits : (float, float), optional
+        The range of the outcome, at which the bars end.
 
     Attributes
     ----------
@@ -26,10 +32,17 @@ class CalibrationDisplay(Display):
         Where it was drawn.
     """
 
-    def __init__(self, observed: Array, predicted: Array, errors: Array) -> None:
+    def __init__(
+        self,
+        observed: Array,
+        predicted: Array,
+        errors: Array,
+        limits: tuple[float, float] = (-np.inf, np.inf),
+    ) -> None:
         self.observed = observed
         self.predicted = predicted
         self.errors = errors
+        self.limits = limits
 
     @classmethod
     def from_estimator(
@@ -45,12 +58,16 @@ class CalibrationDisplay(Display):
     ) -> Self:
         """Plot the calibration of an estimator's predictions.
 
+        A level's effect has seen its own rows' outcomes, which would bend the plot of
+        a correct model. So if these are the training rows, with their weights, each
+        is predicted from its levels' other rows.
+
         Parameters
         ----------
         estimator : estimator
             Fitted.
         X, y : array-like
-            Rows and their outcomes, best held out from the fit.
+            Rows and their outcomes: held out from the fit, or whole levels of it.
         groups, offset, kind
             As in ``predict``.
         **options
@@ -62,7 +79,14 @@ class CalibrationDisplay(Display):
         """
         given = {"groups": groups, "offset": offset, "kind": kind}
         y_pred = unwrapping.predict(estimator, X, given)
-        return cls.from_predictions(y, y_pred, **options)
+        held_out = None
+        if kind in (None, "conditional"):
+            held_out = _held_out(
+                estimator, X, y, y_pred, given, options.get("sample_weight")
+            )
+        return cls.from_predictions(
+            y, y_pred if held_out is None else held_out, **options
+        )
 
     @classmethod
     def from_predictions(
@@ -93,7 +117,8 @@ class CalibrationDisplay(Display):
         """
         checks.require_count("n_bins", n_bins)
         predicted = checks.read_vector("y_pred", y_pred, None)
-        residuals = checks.read_vector("y_true", y_true, len(predicted)) - predicted
+        observed = checks.read_vector("y_true", y_true, len(predicted))
+        residuals, limits = observed - predicted, (observed.min(), observed.max())
         weights = checks.read_weights(sample_weight, len(predicted))
         _, rank = np.unique(predicted, return_inverse=True)
         shares = np.bincount(rank, weights) / weights.sum()
@@ -104,7 +129,7 @@ class CalibrationDisplay(Display):
         gaps = np.bincount(bins, weights * residuals)
         errors = np.sqrt(np.bincount(bins, (weights * (residuals - gaps[bins])) ** 2))
         used = totals > 0
-        return cls((centres + gaps)[used], centres[used], errors[used]).plot(ax)
+        return cls((centres + gaps)[used], centres[used], errors[used], limits).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax`` or a new figure, and return this display."""
@@ -113,7 +138,26 @@ class CalibrationDisplay(Display):
         ends = [both.min(), both.max()]
         ax.plot(ends, ends, label="perfect calibration", **GUIDE)
         style = {"fmt": "o", "markersize": 4, "label": "bin mean ± 2 SE"}
-        ax.errorbar(self.predicted, self.observed, 2.0 * self.errors, **style)
+        room = np.abs(np.subtract.outer(self.limits, self.observed))
+        ax.errorbar(
+            self.predicted, self.observed, np.minimum(2.0 * self.errors, room), **style
+        )
         ax.set(xlabel="Predicted outcome", ylabel="Observed outcome")
         ax.legend(loc="upper left", frameon=False)
         return self
+
+
+def _held_out(
+    estimator: Any, X: Any, y: Any, fitted: Array, given: Metadata, sample_weight: Any
+) -> Array | None:
+    estimator = getattr(estimator, "best_estimator_", estimator)
+    if not hasattr(routing.last_step(estimator), "_analysis"):
+        return None
+    analysis = replace(analysis_of(estimator), kind="conditional")
+    if not analysis.ours:
+        return None
+    with held_warnings():  # which the prediction has given already
+        rows = analysis.read(X, {"groups": given["groups"], "offset": given["offset"]})
+    observed = checks.read_vector("y", y, len(fitted))
+    weights = checks.read_weights(sample_weight, len(fitted))
+    return leave_one_out(analysis.model, rows, observed, fitted, weights)

@@ -1,5 +1,6 @@
 """What the displays share: their axes, and labels made from users' names."""
 
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from skglmmboot._design.checks import is_integer
 from skglmmboot._design.messages import listed
 
 _LONGEST_LABEL = 40
+_MOST_LINES = 3
 GUIDE = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 
 
@@ -33,11 +35,11 @@ class Display:
         self, ax: Any, names: Iterable[object], per_row: int = 1
     ) -> Any:
         """Open axes that are tall enough to list these names, the first on top."""
-        labels = list(map(label, names))
-        width = 5.5 + 0.07 * max(map(len, labels), default=0)
-        ax = self._open(
-            ax, (width, max(2.6, 1.3 + max(0.26, 0.16 * per_row) * len(labels)))
-        )
+        labels = list(map(wrapped_label, names))
+        lines = [text.split("\n") for text in labels] or [[""]]
+        width = 5.5 + 0.07 * max(len(line) for own in lines for line in own)
+        height = max(0.1 + 0.16 * max(map(len, lines)), 0.16 * per_row)
+        ax = self._open(ax, (width, max(2.6, 1.3 + height * len(labels))))
         ax.set_yticks(np.arange(len(labels)), labels)
         ax.set_ylim(len(labels) - 0.4, -0.6)
         return ax
@@ -50,6 +52,18 @@ def label(name: object) -> str:
     if len(text) > _LONGEST_LABEL:
         text = f"{text[: _LONGEST_LABEL // 2 - 1]}…{text[-_LONGEST_LABEL // 2 :]}"
     return text.replace("$", r"\$")
+
+
+def wrapped_label(name: object) -> str:
+    """Break a long name into lines, each part of an interaction on its own."""
+    text = " ".join(name.split()) if isinstance(name, str) else ""
+    if len(text) <= _LONGEST_LABEL:
+        return label(name)
+    lines = text.replace(":", ":\n").splitlines()
+    if len(lines) == 1:
+        lines = textwrap.wrap(text, _LONGEST_LABEL)
+        lines[_MOST_LINES - 1 :] = [" ".join(lines[_MOST_LINES - 1 :])]
+    return "\n".join(map(label, filter(None, lines)))
 
 
 def choose(key: object, names: Sequence[object], argument: str) -> int:

@@ -8,6 +8,7 @@ from scipy.stats import norm
 from skglmmboot._estimators.wrapped import analysis_of
 from skglmmboot._inference.bootstrap.intervals import quantiles
 from skglmmboot._inference.bootstrap.record import Bootstrap
+from skglmmboot._inference.refits.plan import ROWS
 from skglmmboot._typing import Array
 from skglmmboot.displays._canvas import Display, choose, label
 
@@ -23,6 +24,9 @@ class BootstrapDistributionDisplay(Display):
         The term's name.
     confidence_level : float
         Level whose quantiles are marked.
+    resampled : ndarray of shape (n_valid,), optional
+        What each resample drew, under ``resample_by="each"``. Each of those
+        bootstraps gets a histogram of its own.
 
     Attributes
     ----------
@@ -30,10 +34,17 @@ class BootstrapDistributionDisplay(Display):
         Where it was drawn.
     """
 
-    def __init__(self, t_values: Array, term: str, confidence_level: float) -> None:
+    def __init__(
+        self,
+        t_values: Array,
+        term: str,
+        confidence_level: float,
+        resampled: Array | None = None,
+    ) -> None:
         self.t_values = t_values
         self.term = term
         self.confidence_level = confidence_level
+        self.resampled = resampled
 
     @classmethod
     def from_estimator(
@@ -66,7 +77,11 @@ class BootstrapDistributionDisplay(Display):
                 f"term {name!r} has no t values: it is not estimable, or the estimator "
                 "has no standard errors."
             )
-        return cls(values[np.isfinite(values)], name, analysis.level).plot(ax)
+        valid, resampled, factors = np.isfinite(values), None, list(boot.basis.n_levels)
+        if len(boot.plan.schemes) > 1:
+            drawn = ["rows" if f == ROWS else factors[f] for f, *_ in boot.plan.schemes]
+            resampled = np.resize(drawn, len(values))[valid]
+        return cls(values[valid], name, analysis.level, resampled).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax`` or a new figure, and return this display."""
@@ -75,17 +90,35 @@ class BootstrapDistributionDisplay(Display):
         low, high = np.quantile(values, [0.002, 0.998])
         n_bins = min(60, 2 + int(len(values) ** 0.5))
         edges = np.histogram_bin_edges(values, n_bins, (low, high))
-        density = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
-        ax.stairs(density, edges, fill=True, alpha=0.5, label="bootstrap")
+        parts = {"bootstrap": values}
+        if (drawn := self.resampled) is not None:
+            parts = {
+                f"resampling {label(by)}": values[drawn == by]
+                for by in dict.fromkeys(drawn)
+            }
+        level, across = self.confidence_level, ax.get_xaxis_transform()
+        for index, (name, own) in enumerate(parts.items()):
+            density, colour = (
+                np.histogram(own, edges)[0] / (len(own) * np.diff(edges)),
+                f"C{index}",
+            )
+            ax.stairs(density, edges, fill=True, color=colour, alpha=0.5, label=name)
+            ends = quantiles(own[:, None], level)[0]
+            ax.vlines(
+                ends, 0, 1, colour, ":", transform=across, label=f"its {100 * level:g}%"
+            )
         x = np.linspace(min(low, -3.5), max(high, 3.5), 400)
         ax.plot(x, norm.pdf(x), c="black", linewidth=1.2, label="standard normal")
-        level, across = self.confidence_level, ax.get_xaxis_transform()
-        for ends, colour, name in (
-            (quantiles(values[:, None], level)[0], "C0", f"bootstrap {100 * level:g}%"),
-            (norm.interval(level), "black", f"normal {100 * level:g}%"),
-        ):
-            ax.vlines(ends, 0, 1, colour, ":", transform=across, label=name)
+        ax.vlines(
+            norm.interval(level),
+            0,
+            1,
+            "black",
+            ":",
+            transform=across,
+            label=f"its {100 * level:g}%",
+        )
         ax.set(xlabel=f"t* of {label(self.term)}", ylabel="Density")
         above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
-        ax.legend(**above, ncols=4, frameon=False, fontsize="small")
+        ax.legend(**above, ncols=len(parts) + 1, frameon=False, fontsize="small")
         return self

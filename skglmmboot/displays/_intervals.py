@@ -22,6 +22,8 @@ class IntervalDisplay(Display):
         Level of its intervals.
     method : str, default="bootstrap"
         Their name in the legend.
+    scale : str, optional
+        The coefficients' scale, for the axis.
 
     Attributes
     ----------
@@ -30,11 +32,16 @@ class IntervalDisplay(Display):
     """
 
     def __init__(
-        self, summary: pd.DataFrame, confidence_level: float, method: str = "bootstrap"
+        self,
+        summary: pd.DataFrame,
+        confidence_level: float,
+        method: str = "bootstrap",
+        scale: str | None = None,
     ) -> None:
         self.summary = summary
         self.confidence_level = confidence_level
         self.method = method
+        self.scale = scale
 
     @classmethod
     def from_estimator(
@@ -63,7 +70,8 @@ class IntervalDisplay(Display):
             rows = list(range(min(first, len(table) - 1), len(table)))
         else:
             rows = [choose(term, table.index, "terms") for term in terms]
-        return cls(table.iloc[rows], analysis.level, inference.name).plot(ax)
+        scale = "logit scale" if analysis.ours else None
+        return cls(table.iloc[rows], analysis.level, inference.name, scale).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax`` or a new figure, and return this display."""
@@ -79,6 +87,9 @@ class IntervalDisplay(Display):
         for row in rows[missing]:
             place = {"transform": ax.get_yaxis_transform(), "va": "center"}
             ax.text(0.01, row, "not estimable", color="0.4", style="italic", **place)
-        ax.set_xlabel(f"Coefficient, with {100 * self.confidence_level:g}% interval")
+        scale = f" ({self.scale})" if self.scale else ""
+        ax.set_xlabel(
+            f"Coefficient{scale}, with {100 * self.confidence_level:g}% interval"
+        )
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
         return self

@@ -9,12 +9,14 @@ from skglmmboot._estimators.wrapped import analysis_of
 from skglmmboot.displays._canvas import GUIDE, Display, choose, label
 
 _MOST_NAMED_LEVELS = 40
+_NAMED_AT_EACH_END = 3
 
 
 class RandomEffectsDisplay(Display):
     """The levels' conditional modes in order, with two conditional SDs either side.
 
-    Up to 40 levels are named. More are drawn as a curve over their ranks.
+    Up to 40 levels are named. More are drawn as a curve over their ranks, and the
+    three at each end are named.
 
     Parameters
     ----------
@@ -85,7 +87,10 @@ class RandomEffectsDisplay(Display):
             ax.hlines(rows + 1, *ends, "#b5d0e8", linewidth=0.8, rasterized=True)
             ax.plot(effects, rows + 1)
             ax.set_ylim(1.02 * len(order), -0.02 * len(order))
-            ax.set_ylabel(f"Rank among {len(order):,} levels of\n{label(self.factor)}")
+            ax.set_ylabel(f"Rank among {len(order):,} levels")
+            ax.set_title(label(self.factor), loc="left", fontsize="medium")
+            if effects.any():
+                _name_extremes(ax, effects)
         ax.axvline(0.0, **GUIDE | {"zorder": 2})
         is_intercept = effects.name == "intercept"
         name = "intercept" if is_intercept else f"slope of {label(effects.name)}"
@@ -93,3 +98,25 @@ class RandomEffectsDisplay(Display):
         if not effects.any():
             ax.set_title("The variance is estimated at zero", fontsize="medium")
         return self
+
+
+def _name_extremes(ax: Any, effects: pd.Series) -> None:
+    """List them below and above the curve's two ends, where the plot is empty."""
+    style = {"arrowstyle": "-", "color": "0.5", "linewidth": 0.6}
+    for place in range(_NAMED_AT_EACH_END):
+        step = 0.12 + 0.07 * place
+        for row, x, y, side in (
+            (place, 0.98 - 0.04 * place, 1.0 - step, "right"),
+            (len(effects) - 1 - place, 0.02 + 0.04 * place, step, "left"),
+        ):
+            point = (effects.iloc[row], row + 1)
+            ax.plot(*point, "o", color="C0", markersize=3)
+            ax.annotate(
+                label(effects.index[row]),
+                point,
+                (x, y),
+                textcoords="axes fraction",
+                ha=side,
+                fontsize="small",
+                arrowprops=style,
+            )

@@ -18,6 +18,7 @@ from skglmmboot._typing import Array
 _FEW_LEVELS = 15
 _VERY_FEW_LEVELS = 7
 _MOST_LOST = 0.05
+_MOST_DESCRIBED = 3
 
 
 def diagnose_design(
@@ -98,10 +99,15 @@ def diagnose_results(boot: Bootstrap, level: float) -> Iterator[Warning]:
         boot.basis.has_estimate & ((causes > 0).mean(axis=0) > _MOST_LOST)
     )
     if len(lost):
-        losses = [f"{names[j]} in {describe_losses(causes[:, j])}" for j in lost]
+        losses = [
+            f"{listed([names[j]])} lost {describe_losses(causes[:, j])}"
+            for j in lost[:_MOST_DESCRIBED]
+        ]
+        if others := listed(names[lost[_MOST_DESCRIBED:]]):
+            losses.append(f"{others} also lost some")
         yield exceptions.LostResamplesWarning(
-            f"Of {len(causes):,} resamples, more than 5% were lost for some terms: "
-            f"{listed(losses)}. Their intervals rest on the other resamples and may "
+            f"Some terms lost more than 5% of the {len(causes):,} resamples: "
+            f"{'; '.join(losses)}. Their intervals rest on the other resamples and may "
             "mislead. Merge rare categories, or set alpha > 0 against separation."
         )
     yield from boot.diagnose_level(level)

@@ -1,0 +1,52 @@
+"""Predictions of the training rows that do not profit from each row's own outcome."""
+
+import numpy as np
+from scipy.special import logit
+
+from skglmmboot._model.factors import FittedFactor
+from skglmmboot._model.integral import logistic_normal
+from skglmmboot._model.new_rows import NewRows
+from skglmmboot._model.record import FittedModel
+from skglmmboot._typing import Array
+
+
+def leave_one_out(
+    model: FittedModel, rows: NewRows, y: Array, fitted: Array, weights: Array
+) -> Array | None:
+    """Take each row out of its levels' effects; None unless the fit saw these rows.
+
+    ``y`` and ``fitted`` are in the outcome's units, and so is the result.
+    """
+    if not model.factors or any((levels < 0).any() for levels in rows.levels):
+        return None
+    lower, span = model.bounds[0], model.bounds[1] - model.bounds[0]
+    mean = np.clip((fitted - lower) / span, 1e-12, 1.0 - 1e-12)
+    residuals = weights * ((y - lower) / span - mean)
+    information = weights * mean * (1.0 - mean) / model.dispersion
+    variance, n_matching = np.zeros(len(y)), 0
+    for factor, levels, covariance in zip(
+        model.factors, rows.levels, model.covariances, strict=True
+    ):
+        ones = np.ones((len(y), int(factor.has_intercept)))
+        z = np.hstack([ones, rows.features[:, factor.slopes]]) @ factor.to_effects
+        n_matching += _solves_equations(factor, levels, z[:, 0] * residuals)
+        prior = factor.standardized(covariance)
+        pivots = np.eye(len(prior)) + prior @ factor.information / model.dispersion
+        posterior = np.linalg.solve(pivots, prior[None])
+        with_row = np.einsum("ni,nij,nj->n", z, posterior[levels], z)
+        variance += with_row / np.maximum(1.0 - information * with_row, 1e-6)
+    if n_matching < len(model.factors):
+        return None
+    centre = logit(mean) - variance * residuals / model.dispersion
+    return (
+        lower
+        + span * logistic_normal(centre[:, None], variance[:, None], 0, 1e-6)[0][:, 0]
+    )
+
+
+def _solves_equations(factor: FittedFactor, levels: Array, residuals: Array) -> bool:
+    """The training rows' residuals add up, in each level, to its effect's shrinkage."""
+    effects = factor.effects @ np.linalg.pinv(factor.to_effects, rcond=0.0).T
+    expected = factor.score[:, 0] - (factor.information[:, 0] * effects).sum(axis=1)
+    gaps = np.bincount(levels, residuals, len(expected)) - expected
+    return bool(np.abs(gaps[levels]).max() <= 1e-3 * np.abs(residuals).max())
