@@ -6,6 +6,7 @@ nav:
   - formulas.md
   - contrasts.md
   - groups.md
+  - prediction.md
   - model.md
   - bootstrap.md
   - jackknife.md
@@ -17,6 +18,8 @@ nav:
   - architecture.md
   - solver.md
   - api.md
+  - docstrings.md
+  - upgrading.md
 plugins:
   - search
   - mkdocstrings:

@@ -65,11 +65,28 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def test_the_api_page_names_everything_public():
+    page, names = (ROOT / "docs" / "api.md").read_text("utf-8"), set(skglmmboot.__all__)
+    for module in (skglmmboot.effects, skglmmboot.metrics, skglmmboot.datasets):
+        names.update(module.__all__)
+    for kind in (
+        skglmmboot.FractionalLogitMixedRegressor,
+        skglmmboot.BootstrapInference,
+        skglmmboot.JackknifeInference,
+    ):
+        names.update(kind().get_params())
+        names.update(
+            n for n in vars(kind) if not n.startswith(("_", "set_", "get_meta"))
+        )
+    assert names - set(re.findall(r"\w+", page)) == set()
+
+
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
         ("quickstart.py --n-resamples 99", "(GroupKFold): 0.52"),
         ("interpretation.py --n-resamples 39", "size: large vs small"),
+        ("prediction.py --only arrest", "GroupKFold"),
         ("experiment.py", "curse - scold"),
         ("simulation/joint_tests.py --size smoke", "False rejections"),
         ("simulation/paper_study.py --size smoke", "Bootstrap width over base width"),

@@ -166,6 +166,7 @@ def test_bad_numbers_of_points_are_refused(value):
     [
         (2000, 500, -4, True),
         (2000, 1000, 0, True),
+        (44_000, 22_000, 0, True),
         (600, 60, 0, False),
         (3000, 600, -2, False),
     ],

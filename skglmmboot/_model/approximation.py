@@ -15,9 +15,11 @@ from skglmmboot._model.fit import Fit
 from skglmmboot._model.record import FittedModel
 from skglmmboot._solver.algebra.copies import Copier
 from skglmmboot._solver.algebra.layout import Factor, Roots
+from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._solver.algebra.structure import Structure
 from skglmmboot._solver.objective.laplace import evaluate
 from skglmmboot._solver.sums.problem import Batch
+from skglmmboot._solver.sums.rows import Rows
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import ApproximationWarning
 
@@ -28,6 +30,8 @@ _NEGLIGIBLE = 1.5
 # Between these scores one step is too rough, and a refit decides where it can.
 _DOUBTFUL = (0.6, 1.8)
 _N_POINTS = 9
+# Of large data, a sample of the levels with about this many rows stands for all.
+_MOST_ROWS, _LEAST_LEVELS = 20_000, 200
 _ROUGH_TOLERANCE = 0.05
 # A level's log-likelihood that is off by this much, on average, is beyond any step.
 _GROSS_ERROR = 0.1
@@ -98,8 +102,9 @@ def _bound(effect: _Effect, root: Array, fit: Fit) -> float:
 
 def _stepped_score(fit: Fit, effects: list[_Effect], root: Array) -> float:
     n_terms, gradient = fit.design.problem.n_terms, np.zeros(len(root))
+    predictor = fit.linear_predictor()
     for effect in effects:
-        error, slopes = _own_error(fit, effect)
+        error, slopes = _own_error(fit, effect, predictor)
         if not abs(error) < _GROSS_ERROR * len(effect.information):
             return np.inf
         gradient[:n_terms] += slopes[:-1]
@@ -114,24 +119,29 @@ def _stepped_score(fit: Fit, effects: list[_Effect], root: Array) -> float:
 
 
 @np.errstate(all="ignore")
-def _own_error(fit: Fit, effect: _Effect) -> tuple[float, Array]:
+def _own_error(fit: Fit, effect: _Effect, predictor: Array) -> tuple[float, Array]:
     """Return quadrature's change in the objective, and in its gradient."""
     problem, solution = fit.design.problem, fit.solution
     rows, layout = problem.rows, problem.structure.layout
     factor = problem.structure.factors[effect.position]
     coefficients, theta = np.split(solution.params[0], [problem.n_terms])
     modes = Roots(layout, theta[:, None, None]).scale(solution.u[0, :, None, None])
-    own = layout.segments[effect.position].view(modes)[effect.column]
-    z, is_intercept = (
-        factor.columns[:, [effect.column]],
-        effect.column < factor.has_intercept,
+    n_levels = factor.grouping.n_groups
+    n_drawn = min(n_levels, max(_LEAST_LEVELS, n_levels * _MOST_ROWS // rows.n_nodes))
+    drawn = np.sort(np.random.default_rng(0).permutation(n_levels)[:n_drawn])
+    kept = np.flatnonzero(np.isin(factor.grouping.index, drawn))
+    grouping = Grouping(np.searchsorted(drawn, factor.grouping.index[kept]), n_drawn)
+    own = layout.segments[effect.position].view(modes)[effect.column, drawn]
+    z, features = factor.columns[kept, effect.column, None], rows.features[:, kept]
+    alone = Factor(
+        grouping, z, effect.column < factor.has_intercept, np.eye(1, dtype=bool)
     )
-    alone = Factor(factor.grouping, z, is_intercept, np.ones((1, 1), dtype=bool))
-    structure = Structure([alone], 1, rows.n_nodes)
-    others = fit.linear_predictor() - coefficients @ rows.features
+    structure = Structure([alone], 1, len(kept))
+    others = predictor[kept] - coefficients @ features
     offset = others[:, None, None] - structure.design.to_rows(own)
-    problem = replace(problem, rows=replace(rows, offset=offset), structure=structure)
-    data = Batch.of(problem, Copier(structure, [], rows.n_nodes).copies([]))
+    rows = Rows(features, rows.y[kept], rows.weights[kept], offset)
+    problem = replace(problem, rows=rows, structure=structure)
+    data = Batch.of(problem, Copier(structure, [], len(kept)).copies([]))
     params, u = np.append(coefficients, effect.sd)[None], own / effect.sd
     points = []
     for n_points in (1, _N_POINTS):
@@ -140,8 +150,10 @@ def _own_error(fit: Fit, effect: _Effect) -> tuple[float, Array]:
             evaluate(batch, params, 1.0 / solution.dispersion, u, np.array([1e-3]))
         )
         u = points[0].modes.u
-    laplace, exact = points
-    return (exact.value - laplace.value)[0], (exact.gradient - laplace.gradient)[0]
+    (laplace, exact), scale = points, n_levels / n_drawn
+    return scale * (exact.value - laplace.value)[0], scale * (
+        exact.gradient - laplace.gradient
+    )[0]
 
 
 def _refitted_score(fit: Fit, root: Array) -> float:
