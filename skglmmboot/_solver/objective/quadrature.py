@@ -46,6 +46,7 @@ class Quadrature:
         skewness = self._z * self._fields.skewness
         self._z_skew = per_copy * structure.gram.from_rows(skewness)
         self._gram = modes.gram / batch.copies.prior
+        # The curvature follows the modes' last step, and stays positive.
         self._gram *= np.exp(theta * modes.step * self._z_skew / (self._gram + 1e-300))
         self._curvature = 1.0 + theta**2 * self._gram
         # Arrays over the abscissas keep to the kernel's precision.
@@ -82,6 +83,11 @@ class Quadrature:
     def _expect(self, values: Array) -> Array:
         return np.einsum("lkb,lkb->lb", self._posterior, values)[:, None]
 
+    def _moments(self, values: Array, degrees: list[int]) -> Array:
+        """Sum ``values`` times each of these powers of the rule's points."""
+        powers = hermite_rule(values.shape[1])[0] ** degrees
+        return (powers.T.astype(values.dtype) @ values).swapaxes(0, 1)[:, :, None]
+
     def _total(self, by_level: Array) -> Array:
         return (self._copies * by_level).sum(axis=(0, 1))
 
@@ -101,14 +107,9 @@ class Quadrature:
         As it is not, their movement is carried into the gradient.
         """
         theta, curvature, spread = self._theta, self._curvature, self._levels.spread
-        # The means of the loss's slope and of u - mode, alone and times u - mode.
-        points = hermite_rule(self._batch.problem.n_quadrature)[0]
-        powers = (points.T ** np.arange(3)[:, None]).astype(self._posterior.dtype)
         scale = curvature**-0.5
-        error, tilt = (powers[:2] @ (self._posterior * self._z_error)).swapaxes(0, 1)[
-            :, :, None
-        ]
-        first, second = (powers[1:] @ self._posterior).swapaxes(0, 1)[:, :, None]
+        error, tilt = self._moments(self._posterior * self._z_error, [0, 1])
+        first, second = self._moments(self._posterior, [1, 2])
         in_mode = theta * error + self._mode + scale * first
         self._bend = scale * (theta * tilt + self._mode * first + scale * second)
         in_log_curvature = 0.5 * (1.0 - self._bend)

@@ -1,6 +1,7 @@
 """The driver: alternate Hessians and cheap steps until every member has converged."""
 
 from collections.abc import Callable
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ from skglmmboot._solver.sums.problem import Batch, Problem
 from skglmmboot._typing import Array
 
 _STEPS_PER_HESSIAN = 14
-_MOST_ROUGH_STEPS = 40
+_ROUGH_ROUNDS = 4  # fewer than the idle ones, so that no member stalls on them
 _SINGLE_ERROR = 3e-5
 _IDLE_ROUNDS = 5
 # A step of this many tolerances nearly always ends within one. A lone member, whose
@@ -77,11 +78,11 @@ def solve(
 ) -> Solution:
     """Minimise the Laplace objective of every member of the batch.
 
-    Each round takes cheap steps with ``descend``, then forms an exact Hessian. That
+    Each round takes cheap steps with ``descend``, then forms a Hessian. That
     either confirms a member's minimum and gives its covariance, or preconditions its
     next round. Members that converge, stall or run out of steps leave the batch; the
     solution has them all, in the batch's order. ``clusters`` asks for the covariance
-    of the scores as well.
+    of the scores as well, and ``on_step`` is called after each step.
     """
     max_elements = options.max_elements
     _keep_freed_memory(max_elements)
@@ -108,7 +109,7 @@ def solve(
     cluster_rows = clusters.rows if clusters else None
     results: list[tuple[Array, Solution]] = []
     progress = _Progress(size)
-    while True:
+    for n_rounds in count():
         position.u = np.where(np.isfinite(evaluation.u), evaluation.u, 0.0)
         del point  # its working arrays are the largest that there are
         budget = np.minimum(_STEPS_PER_HESSIAN, options.max_iter - n_iter[active])
@@ -120,7 +121,7 @@ def solve(
         point, evaluation = _settle(batch, position, max(0.5 * tol, 1e-11))
         gap = np.abs(evaluation.dispersion_gap) / dispersion_unit(batch)
         found = None
-        if is_rough and n_iter[0] < _MOST_ROUGH_STEPS:
+        if is_rough and n_rounds < _ROUGH_ROUNDS:
             found = _rough_spectrum(point, max_elements, tol * (gap[0] < tol))
         spectrum = found or Spectrum(point, hessian(point, max_elements, cluster_rows))
         converged = spectrum.is_minimum(tol) & (gap < tol) & point.modes.is_settled
@@ -139,12 +140,13 @@ def solve(
             results.append((active[finished], Solution(*(a[finished] for a in result))))
         staying = np.flatnonzero(~finished)
         if not len(staying):
-            return _assemble(results)
+            break
         preconditioner = spectrum.preconditioner().take(staying)
         evaluation = evaluation.take(staying)
         batch, position = batch.take(staying), position.take(staying)
         clusters = clusters and clusters.take(staying)
         active, stepping = active[staying], batch
+    return _assemble(results)
 
 
 def _rough_spectrum(point: Point, max_elements: int, tol: float) -> Spectrum | None:
@@ -152,7 +154,7 @@ def _rough_spectrum(point: Point, max_elements: int, tol: float) -> Spectrum | N
     if not np.isfinite(point.value).all():
         return None
     rough = Spectrum(point, secant.rough_hessian(point, max_elements))
-    if not rough.distance[0] < tol:
+    if rough.distance[0] >= tol:
         return rough
     if rough.flat.any() or not rough.is_minimum(tol)[0]:
         return None
