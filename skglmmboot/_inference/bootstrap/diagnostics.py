@@ -18,7 +18,6 @@ from skglmmboot._typing import Array
 _FEW_LEVELS = 15
 _VERY_FEW_LEVELS = 7
 _MOST_LOST = 0.05
-_MOST_DESCRIBED = 3
 
 
 def diagnose_design(
@@ -99,12 +98,15 @@ def diagnose_results(boot: Bootstrap, level: float) -> Iterator[Warning]:
         boot.basis.has_estimate & ((causes > 0).mean(axis=0) > _MOST_LOST)
     )
     if len(lost):
-        losses = [
-            f"{listed([names[j]])} lost {describe_losses(causes[:, j])}"
-            for j in lost[:_MOST_DESCRIBED]
-        ]
-        if others := listed(names[lost[_MOST_DESCRIBED:]]):
-            losses.append(f"{others} also lost some")
+        losses = []
+        for cause, why in CAUSES.items():
+            counts = (causes[:, lost] == cause).sum(axis=0)
+            if terms := listed(names[lost[counts > 0]]):
+                each = "each of " * int(np.count_nonzero(counts) > 1)
+                bound = "up to " * int(counts[counts > 0].min() < counts.max())
+                losses.append(
+                    f"{each}{terms} lost {bound}{counts.max():,} because {why}"
+                )
         yield exceptions.LostResamplesWarning(
             f"Some terms lost more than 5% of the {len(causes):,} resamples: "
             f"{'; '.join(losses)}. Their intervals rest on the other resamples and may "
