@@ -1,11 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from skglmmboot import BootstrapInference, FractionalLogitMixedRegressor
 
+IS_OLD_SKLEARN = tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 8)
 quiet = pytest.mark.filterwarnings("ignore::skglmmboot.exceptions.SkglmmbootWarning")
 
 

@@ -27,7 +27,7 @@ from sklearn.preprocessing import (
 from skglmmboot import FractionalLogitMixedRegressor as Model
 from skglmmboot.effects import effect_curve, marginal_effects
 from skglmmboot.exceptions import TiedColumnsWarning
-from tests.helpers import bootstrap, frame, quiet
+from tests.helpers import IS_OLD_SKLEARN, bootstrap, frame, quiet
 
 ARM = np.tile(list("pqr"), 200)
 
@@ -58,6 +58,8 @@ LIBRARIES = {
     "polars": pl.from_pandas,
     "numpy": lambda table: table.to_numpy(copy=True),
 }
+if IS_OLD_SKLEARN:  # whose ColumnTransformer cannot stack polars with sparse output
+    del LIBRARIES["polars"]
 
 
 @quiet

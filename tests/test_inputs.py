@@ -407,6 +407,7 @@ def test_powers_of_a_calendar_year_are_not_aliased(fit, data):
 
 
 @pytest.mark.parametrize("bound", [0.0, 1.0])
+@pytest.mark.usefixtures("tight_refits")
 def test_separation(fit, data, bound):
     X = frame(data).assign(sure=np.arange(600) % 10 == 0)
     y = np.where(X["sure"], bound, data.y)

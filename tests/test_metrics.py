@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 
 from skglmmboot import FractionalLogitMixedRegressor, JackknifeInference, metrics
 from skglmmboot.exceptions import MissingGroupsWarning
-from tests.helpers import bootstrap, frame, quiet
+from tests.helpers import IS_OLD_SKLEARN, bootstrap, frame, quiet
 
 
 def test_deviance_matches_statsmodels(data):
@@ -122,6 +122,7 @@ def test_a_wrapper_that_cannot_pass_labels_on_says_so(data):
         metrics.d2_quasi_deviance_scorer(voter, data.X, data.y, groups=data.groups)
 
 
+@pytest.mark.skipif(IS_OLD_SKLEARN, reason="its searches give scorers no weights")
 def test_a_scorer_among_several_gets_the_weights(data):
     weights, model = 1.0 + np.arange(600) % 3, FractionalLogitMixedRegressor([])
     scoring = {"d2": metrics.d2_quasi_deviance_scorer, "r2": "r2"}

@@ -16,7 +16,7 @@ from sklearn.preprocessing import StandardScaler
 
 from skglmmboot import FractionalLogitMixedRegressor as Model
 from skglmmboot import JackknifeInference
-from tests.helpers import bootstrap, frame, quiet
+from tests.helpers import IS_OLD_SKLEARN, bootstrap, frame, quiet
 
 pytestmark = quiet
 
@@ -127,6 +127,8 @@ def test_a_pipeline_is_routed_as_it_routes_itself(case, wrap, given):
     assert_allclose(*(e.predict(X, **wanted("predict")) for e in (boot, alone)))
     assert_allclose(*(e.score(X, y, **wanted("score")) for e in (boot, alone)))
 
+    if IS_OLD_SKLEARN and case in ("declined weights", "two weights"):
+        return  # its cross_validate refuses these for the bare Pipeline too
     params, cv = wanted("fit"), KFold(2, shuffle=True, random_state=0)
     runs = [
         cross_validate(e, X, y, cv=cv, params=params, return_estimator=True)
