@@ -10,7 +10,8 @@ from sklearn.linear_model import Ridge
 
 from skglmmboot import FractionalLogitMixedRegressor
 from skglmmboot._inference.refits import batched
-from skglmmboot._solver.objective import secant
+from skglmmboot._solver.objective import by_level, secant
+from skglmmboot._solver.search import start
 from skglmmboot.datasets import make_fractional_mixed
 from tests.helpers import Refitted, bootstrap, frame, quiet, school_design
 
@@ -253,6 +254,29 @@ def test_replicates_from_corrected_hessians_are_near_refits(
         data.y,
     )
     assert any(used)
+
+
+@pytest.mark.parametrize("by", [0, 1, "rows"])
+def test_replicates_from_hessians_by_level_are_near_refits(by, monkeypatch):
+    shares, share = [], by_level.share
+    monkeypatch.setattr(
+        by_level, "share", lambda *a: shares.append(share(*a)) or shares[-1]
+    )
+    data = make_fractional_mixed(4000, n_levels=(60, 20), random_state=0)
+    boot = bootstrap(FractionalLogitMixedRegressor(), 10, resample_by=by)
+    assert_near_refits(boot.fit(data.X, data.y, data.groups), data.X, data.y)
+    assert len(shares[-1]) > 1 and shares[-1].max() < by_level.MOST_SHARE
+
+
+def test_a_resample_that_leans_on_hessians_by_level_gets_an_exact_one(monkeypatch):
+    monkeypatch.setattr(start, "_is_near_by_level", lambda *_: True)
+    data = make_fractional_mixed(900, n_levels=(90, 45), intercept=-2, random_state=0)
+    y = 1.0 * (np.random.RandomState(0).uniform(size=900) < data.y)
+    boot = bootstrap(FractionalLogitMixedRegressor(), 20)
+    assert_near_refits(boot.fit(data.X, y, data.groups), data.X, y)
+    monkeypatch.setattr(by_level, "MOST_SHARE", np.inf)
+    with pytest.raises(AssertionError):
+        assert_near_refits(boot.fit(data.X, y, data.groups), data.X, y)
 
 
 def test_a_member_alone_in_its_batch_estimates_the_same_dispersion(monkeypatch):

@@ -13,7 +13,7 @@ from scipy.special import expit
 from skglmmboot import FractionalLogitMixedRegressor, _solver
 from skglmmboot._design.build import ModelSpec, build_design
 from skglmmboot._design.random_terms import RandomSpec
-from skglmmboot._solver.algebra import coupling
+from skglmmboot._solver.algebra import blocks, coupling
 from skglmmboot._solver.algebra.copies import Copier
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._solver.objective.hessian import hessian
@@ -206,3 +206,32 @@ def test_the_manual_names_only_what_the_solver_defines():
     for path in Path(_solver.__file__).parent.rglob("*.py"):
         listed -= set(defined_names(ast.parse(path.read_text("utf-8"))))
     assert listed == set()
+
+
+@pytest.mark.parametrize("max_elements", [1, 10**6])
+@pytest.mark.parametrize("name", ["one", "crossed", "siblings"])
+def test_hessians_by_level_are_exact_but_for_what_they_own_up_to(name, max_elements):
+    problem, params, groupings = make_problem(STRUCTURES[name])
+    counts = np.random.RandomState(0).poisson(1.0, (groupings[0].n_groups, 3))
+    copier = Copier(problem.structure, groupings[:1], problem.rows.n_nodes)
+    point = at(Batch.of(problem, copier.copies([counts])), params)
+    exact = hessian(point, max_elements, None).matrix
+    found = hessian(point, max_elements, None, by_level=True)
+    error = found.matrix - exact
+    assert (found.approximate is None) == (name == "one")
+    if found.approximate is not None:
+        block = error[:, : problem.n_terms, : problem.n_terms]
+        assert np.linalg.norm(block) < 0.5 * np.linalg.norm(found.approximate)
+        block[:] = 0.0
+    assert_allclose(error, 0.0, atol=2e-6 * np.abs(exact).max())
+
+
+def test_many_small_cholesky_factors_are_inverted_at_once():
+    halves = np.random.RandomState(0).normal(size=(7, 5, 9))
+    matrices = halves @ halves.swapaxes(1, 2)
+    matrices[0, 3, 3] = -1.0
+    with np.errstate(invalid="ignore"):
+        roots = blocks.inverse_cholesky(matrices.transpose(1, 2, 0)).transpose(2, 0, 1)
+    assert np.isnan(roots[0]).any()
+    expected = np.linalg.inv(np.linalg.cholesky(matrices[1:])).swapaxes(1, 2)
+    assert_allclose(roots[1:], expected, atol=1e-12)

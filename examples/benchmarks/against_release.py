@@ -15,9 +15,9 @@ from statistics import median
 
 RELEASE = "da36fa2"
 # Resamples in a run; 0 is a single fit.
-CASES = [*((name, 0) for name in "ABCDE"), ("A", 3000), ("B", 2000), ("C", 300)]
-CASES += [("D", 1000), ("48 × 32", 40)]
-ROUNDS = 5
+CASES = [*((name, 0) for name in "ABCDE"), ("A", 9999), ("B", 3999), ("C", 999)]
+CASES += [("D", 2999), ("48 × 32", 59)]
+ROUNDS = 7
 
 
 def use_package_in(folder: Path | str) -> None:

@@ -53,6 +53,20 @@ def invert(matrices: Array) -> tuple[Array, Array]:
     return inverse, log_determinant
 
 
+def inverse_cholesky(matrices: Array) -> Array:
+    """Return upper triangles R with ``R R'`` the inverse; NaN where there is none."""
+    rest, roots = matrices.copy(), np.zeros(matrices.shape)
+    for index in range(len(rest)):
+        done, later = slice(index + 1), slice(index + 1, None)
+        roots[index, index] = 1.0
+        scale = 1.0 / np.sqrt(rest[index, index])
+        row = rest[index, later] * scale
+        roots[done, index] *= scale
+        roots[done, later] -= roots[done, index, None] * row
+        rest[later, later] -= row[:, None] * row
+    return roots
+
+
 def _stacked(matrices: Array) -> Array:
     return np.ascontiguousarray(np.moveaxis(matrices, (0, 1), (-2, -1)))
 

@@ -76,11 +76,18 @@ class CouplingPattern:
         )
         self.n_stored = n_pairs if self._is_dense else len(positions)
 
-    def fill(self, values: Array) -> Coupling:
-        """Give the pairs values, of shape (width, entries, directions, members)."""
+    def fill(self, values: Array, copies: Array | None = None) -> Coupling:
+        """Give the pairs values, of shape (width, entries, directions, members).
+
+        ``copies`` tells which levels are absent, and so have only zeros.
+        """
         if self._partition:
             return PartitionedCoupling(self, values)
-        return (DenseCoupling if self._is_dense else SparseCoupling)(self, values)
+        if not self._is_dense:
+            return SparseCoupling(self, values)
+        if copies is None or copies.shape[-1] > 1 or copies.all():
+            return DenseCoupling(self, values, None)
+        return DenseCoupling(self, values, np.flatnonzero(copies))
 
     @cached_property
     def partners(self) -> Partners:
@@ -187,7 +194,10 @@ class PartitionedCoupling(SparseCoupling):
 class DenseCoupling(_ByPair):
     """A ``Coupling`` by products on a stack of members."""
 
-    def __init__(self, pattern: CouplingPattern, values: Array) -> None:
+    def __init__(
+        self, pattern: CouplingPattern, values: Array, present: Array | None
+    ) -> None:
+        """The two large products skip all levels but the ``present``, if given."""
         super().__init__(pattern, values)
         n_levels, size = pattern.shape
         full = values
@@ -195,6 +205,9 @@ class DenseCoupling(_ByPair):
             full = np.zeros((len(values), n_levels * size, *values.shape[-2:]))
             full[:, pattern.positions] = values
         self._stack = members_first(full.reshape(-1, size, *values.shape[-2:]))
+        self._present = slice(None) if present is None else present
+        rows = self._stack.reshape(-1, len(values), n_levels, size)
+        self._present_rows = rows if present is None else rows.take(present, axis=2)
 
     def transpose_times(self, effects: Array) -> Array:
         flat = members_first(effects.reshape(-1, *effects.shape[-2:]))
@@ -231,19 +244,25 @@ class DenseCoupling(_ByPair):
         return np.einsum("kblic,kbljc->ijlkb", left, right)
 
     def gram(self, covariance: Array) -> Array:
-        width, n_members = len(covariance), len(self._stack)
-        rows = self._stack.reshape(n_members, width, *self._pattern.shape)
+        rows = self._present_rows
+        n_members, width, _, size = rows.shape
         weights = covariance.reshape(width, width, -1, n_members).transpose(3, 2, 0, 1)
+        weights = weights[:, self._present]
         if width == 1:
             weighted = rows * weights[:, None, :, 0]
         else:
             weighted = np.empty(rows.shape)
             np.matmul(weights.copy(), rows.swapaxes(1, 2), out=weighted.swapaxes(1, 2))
-        grams = self._stack.swapaxes(1, 2) @ weighted.reshape(self._stack.shape)
+        stack = rows.reshape(n_members, -1, size)
+        grams = stack.swapaxes(1, 2) @ weighted.reshape(stack.shape)
         return members_last(grams, covariance.shape[-2:])
 
     def project(self, matrices: Array) -> Array:
-        full = self._stack @ members_first(matrices)
+        rows = self._present_rows
+        full = rows.reshape(len(rows), -1, rows.shape[-1]) @ members_first(matrices)
+        if not isinstance(self._present, slice):
+            found, full = full, np.zeros((*rows.shape[:2], *self._pattern.shape))
+            full[:, :, self._present] = found.reshape(rows.shape)
         flat = full.reshape(len(full), len(self.values), -1)
         if not self._pattern.is_full:
             flat = flat.take(self._pattern.positions, axis=2)

@@ -26,7 +26,7 @@ class CrossedBlock:
         self._cholesky = members_first(self._pivot(stages[-1]))
         for matrix in self._cholesky:
             # The transpose is Fortran-ordered, so LAPACK works in place.
-            _, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
+            _, failed = lapack.dpotrf(matrix.T, overwrite_a=1)
             if failed:
                 matrix[:] = np.nan
 
@@ -40,14 +40,14 @@ class CrossedBlock:
     def solve(self, rhs: Array) -> Array:
         result = np.empty(rhs.shape)
         for member, matrix in enumerate(self._cholesky):
-            result[..., member], _ = lapack.dpotrs(matrix.T, rhs[..., member], lower=1)
+            result[..., member], _ = lapack.dpotrs(matrix.T, rhs[..., member])
         return result
 
     def _inverse(self) -> Array:
-        upper = self._cholesky.copy()
-        for matrix in upper:
-            lapack.dpotri(matrix.T, lower=1, overwrite_c=1)
-        half = members_last(upper, self._tail)
+        triangles = self._cholesky.copy()
+        for matrix in triangles:
+            lapack.dpotri(matrix.T, overwrite_c=1)
+        half = members_last(triangles, self._tail)
         diagonal = np.arange(len(half))
         half[diagonal, diagonal] *= 0.5
         return half + blocks.transpose(half)

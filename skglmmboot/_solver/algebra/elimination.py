@@ -39,7 +39,7 @@ class _Pivots:
         self,
         link: Link,
         root: Array,
-        prior: Array,
+        copies: Array,
         nested: Array,
         coupled: Array | None,
     ) -> None:
@@ -48,8 +48,9 @@ class _Pivots:
         self.own, self.up = nested[:width, :width], nested[:width, width:]
         self.coupling = None
         if link.pattern and coupled is not None:
-            self.coupling = link.pattern.fill(coupled[:width])
+            self.coupling = link.pattern.fill(coupled[:width], copies)
         pivot = product(root, product(self.own, root))
+        prior = np.maximum(copies, 1.0)
         for index in range(width):
             pivot[index, index] += prior
         self.inverse, self.log_determinant = invert(pivot)
@@ -70,12 +71,12 @@ class Elimination:
             return
         nested, coupled, block = structure.unpack(gram)
         stages = [] if block is None else [block]
-        factors = zip(structure.layout.segments, roots.blocks, strict=True)
-        for link, (segment, root) in zip(structure.chain, factors, strict=False):
-            prior = segment.view(copies.prior)[0]
-            pivots = _Pivots(link, root, prior, nested, coupled)
+        for link, root, count in zip(
+            structure.chain, roots.blocks, copies.levels, strict=False
+        ):
+            pivots = _Pivots(link, root, count, nested, coupled)
             self._pivots.append(pivots)
-            width, down = segment.width, transpose(pivots.up)
+            width, down = len(root), transpose(pivots.up)
             if (coupling := pivots.coupling) and coupled is not None:
                 stages.append(stages[-1] - coupling.gram(pivots.covariance))
                 if link.parent_entry:

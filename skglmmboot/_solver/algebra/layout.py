@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -120,17 +121,20 @@ class Roots:
                 sizes = [segment.n_levels for segment in layout.segments]
                 self._diagonal = theta.repeat(sizes, axis=0)
 
+    @cached_property
+    def _lone_blocks(self) -> list[tuple[slice, Array]]:
+        pairs = zip(self.layout.segments, self.blocks, strict=True)
+        return [(segment.effects, root[:, :, 0, 0, 0]) for segment, root in pairs]
+
     def scale(self, values: Array) -> Array:
         """Multiply by Lambda, which is symmetric, along the first axis."""
         if (diagonal := self._diagonal) is not None:
             return values * (diagonal if values.ndim == 3 else diagonal[:, None])
         if self.theta.shape[1:] == (1, 1):
             result = np.empty(values.shape)
-            for segment, root in zip(self.layout.segments, self.blocks, strict=True):
-                source, target = (
-                    a[segment.effects].reshape(len(root), -1) for a in (values, result)
-                )
-                np.dot(root[:, :, 0, 0, 0], source, out=target)
+            for where, root in self._lone_blocks:
+                source = values[where].reshape(len(root), -1)
+                np.dot(root, source, out=result[where].reshape(source.shape))
             return result
         pieces = [
             apply(root, segment.view(values))

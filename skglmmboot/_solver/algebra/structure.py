@@ -68,12 +68,12 @@ class Structure:
             positions.append(factor.grouping.index[:, None] + starts)
         columns = np.hstack(positions)
         values = np.hstack([np.empty((n_rows, 0)), *(f.columns for f in factors)])
-        self._is_all_ones = all(f.columns.shape[1] == f.has_intercept for f in factors)
-        stored = None if self._is_all_ones else values
+        self.is_all_ones = all(f.columns.shape[1] == f.has_intercept for f in factors)
+        stored = None if self.is_all_ones else values
         self.design = RowMap(columns, stored, self.layout.n_effects)
         self.chain: list[Link] = []
         self.gram, self.n_entries = self.design, 0
-        if values.shape[1] == 1 and self._is_all_ones:
+        if values.shape[1] == 1 and self.is_all_ones:
             # One random intercept: the entries are the levels.
             self.n_entries, self.chain = self.layout.n_effects, [Link(None, None, None)]
         elif factors:
@@ -116,7 +116,7 @@ class Structure:
             entries.append(self.n_entries + pair)
             products.append(values[:, width + first] * values[:, width + second])
             self.n_entries += len(pairs)
-        stored = None if self._is_all_ones else np.hstack(products)
+        stored = None if self.is_all_ones else np.hstack(products)
         self.gram = RowMap(np.hstack(entries), stored, self.n_entries)
         self.chain = _link_chain(
             self.factors[:n_chained], positions, size, self.partition

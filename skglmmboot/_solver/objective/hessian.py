@@ -6,7 +6,7 @@ All of it is analytic except the change in the log-determinant's derivatives,
 which is a forward difference of two exact derivatives.
 """
 
-from itertools import pairwise
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from skglmmboot._solver.algebra.elimination import Elimination
 from skglmmboot._solver.algebra.layout import Roots
 from skglmmboot._solver.algebra.operators import Grouping, cross_products
+from skglmmboot._solver.objective.by_level import ByLevel
 from skglmmboot._solver.objective.laplace import Point
 from skglmmboot._solver.sums.kernel import Curvature
 from skglmmboot._typing import Array
@@ -24,30 +25,41 @@ class Hessian(NamedTuple):
     mode_slopes: Array  # (effects, params, members): derivative of u
     difference: Array  # per member; also the relative error of the differenced part
     row_scores: Array | None  # (clusters, params, members): the rows' part of f'
+    approximate: Array | None = (
+        None  # (members, terms, terms): ``ByLevel``'s inexact part
+    )
 
 
 def hessian(
-    point: Point, max_elements: int, clusters: Grouping | None, first_exact: int = 0
+    point: Point,
+    max_elements: int,
+    clusters: Grouping | None,
+    first_exact: int = 0,
+    by_level: bool = False,
 ) -> Hessian:
     """Form the Hessian, a few columns at a time to stay within ``max_elements``.
 
     Columns before ``first_exact`` may leave out the change in the log-determinant's
-    derivatives, which saves one elimination for each.
+    derivatives, which saves one elimination for each. With ``by_level`` the
+    coefficients' columns do, and ``ByLevel`` stands in for it.
     """
     batch, problem, difference = point.batch, point.batch.problem, _difference(point)
     n_terms = problem.n_terms
+    levels = ByLevel(point) if by_level else None
+    first_exact = n_terms if by_level else first_exact
     if point.quadrature:
         stack, mode_slopes, scores = point.quadrature.second_derivatives(clusters)
     else:
         stack, mode_slopes, scores = _laplace_columns(
-            point, max_elements, clusters, first_exact, difference
+            point, max_elements, clusters, first_exact, difference, levels
         )
+    approximate = levels.complete(stack) if levels else None
     stack = 0.5 * (stack + stack.swapaxes(1, 2))
     stack[:, :n_terms, :n_terms] += problem.ridge * np.eye(n_terms)
     if problem.penalty is not None:
         strength = batch.total_weight * point.precision
         stack[:, :n_terms, :n_terms] += strength[:, None, None] * problem.penalty
-    return Hessian(stack, mode_slopes, difference, scores)
+    return Hessian(stack, mode_slopes, difference, scores, approximate)
 
 
 def _laplace_columns(
@@ -56,19 +68,11 @@ def _laplace_columns(
     clusters: Grouping | None,
     first_exact: int,
     difference: Array,
+    levels: ByLevel | None,
 ) -> tuple[Array, Array, Array | None]:
     batch, problem = point.batch, point.batch.problem
     rows, structure, fields = problem.rows, problem.structure, point.modes.fields
-    n_terms, n_params = problem.n_terms, problem.n_params
-    size = max(rows.n_nodes, structure.n_stored) * batch.size
-    # Wide designs need several columns at once for X' to be a matrix product.
-    width = max(1, max_elements // size, n_terms // 16)
-    if first_exact == n_params:
-        width = max(1, max_elements // (rows.n_nodes * batch.size))
-    elif structure.prefers_one_member:
-        width = 1
-    edges = [0, n_terms, n_params] if width < n_params else [0, n_params]
-
+    n_params = problem.n_params
     matrix = np.empty((n_params, n_params, batch.size))
     mode_slopes = np.empty((structure.layout.n_effects, n_params, batch.size))
     against_modes = np.empty_like(mode_slopes)
@@ -80,20 +84,42 @@ def _laplace_columns(
         row_gradient -= rows.constants.successes * batch.copies.nodes
     adjoint = structure.design.to_rows(point.roots.scale(point.adjoint))
     curvature = fields.curvature(point.half_leverage, adjoint)
-    for first, last in pairwise(edges):
-        for start in range(first, last, width):
-            part = slice(start, min(start + width, last))
-            columns = _Columns(point, part, difference)
-            matrix[:, part], against_modes[:, part] = columns.second_derivatives(
-                curvature, with_determinant=part.stop > first_exact
-            )
-            mode_slopes[:, part] = columns.mode_slope
-            if clusters and scores is not None:
-                row_scores = columns.direction.times(row_gradient)
-                scores[:, part] = clusters.sum(row_scores) * point.precision
+    for part in _parts(point, max_elements, first_exact):
+        columns = _Columns(point, part, difference)
+        is_exact = part.stop > first_exact and bool(structure.chain)
+        determinant = columns.determinant_slopes() if is_exact else None
+        if levels and determinant:
+            levels.add_theta(determinant[0].copy())
+        elif levels:
+            levels.add_coefficients(part, columns.variance_slope())
+        matrix[:, part], against_modes[:, part] = columns.second_derivatives(
+            curvature, determinant
+        )
+        mode_slopes[:, part] = columns.mode_slope
+        if clusters and scores is not None:
+            row_scores = columns.direction.times(row_gradient)
+            scores[:, part] = clusters.sum(row_scores) * point.precision
 
     stack = matrix.transpose(2, 0, 1) + cross_products(mode_slopes, against_modes)
     return stack, mode_slopes, scores
+
+
+def _parts(point: Point, max_elements: int, first_exact: int) -> Iterator[slice]:
+    """Yield the runs of columns that are formed together, theta's first."""
+    problem, size = point.batch.problem, point.batch.size
+    n_terms, n_params, structure = problem.n_terms, problem.n_params, problem.structure
+    # Wide designs need several columns at once for X' to be a matrix product.
+    least = max(1, n_terms // 16)
+    plain = max(least, max_elements // (problem.rows.n_nodes * size))
+    exact = min(plain, max(least, max_elements // (max(1, structure.n_stored) * size)))
+    exact = 1 if structure.prefers_one_member else exact
+    runs = [(n_terms, n_params), (0, n_terms)]
+    if (first_exact == 0 and exact >= n_params) or first_exact == n_params:
+        runs = [(0, n_params)]
+    for first, last in runs:
+        width = exact if last > first_exact else plain
+        for start in range(first, last, width):
+            yield slice(start, min(start + width, last))
 
 
 def _difference(point: Point) -> Array:
@@ -136,7 +162,7 @@ class _Columns:
         self.direction = rows.direction(part, design.to_rows(effects))
 
     def second_derivatives(
-        self, curvature: Curvature, with_determinant: bool
+        self, curvature: Curvature, determinant: tuple[Array, list[Array]] | None
     ) -> tuple[Array, Array]:
         """Return the columns' entries against the parameters and against u.
 
@@ -150,8 +176,8 @@ class _Columns:
         structure, modes = problem.structure, point.modes
         layout, design = structure.layout, structure.design
         products, in_roots = [], None
-        if with_determinant and structure.chain:
-            leverage_slope, in_roots = self._determinant_slopes()
+        if determinant:
+            leverage_slope, in_roots = determinant
             products.append((self._fields.skewness, leverage_slope))
         if self._root_slopes:
             adjoint = self._root_slopes.scale(-2.0 * point.adjoint)
@@ -168,12 +194,14 @@ class _Columns:
             in_modes += self._root_slopes.scale(2.0 * point.z_gradient)
         return np.concatenate([x_change * point.precision, in_theta]), in_modes
 
-    def _determinant_slopes(self) -> tuple[Array, list[Array]]:
+    def variance_slope(self) -> Array:
+        return self.direction.times(self._fields.skewness)
+
+    def determinant_slopes(self) -> tuple[Array, list[Array]]:
         """Differentiate half the leverages, and half the derivative in the roots."""
         point, problem = self._point, self._point.batch.problem
         structure = problem.structure
-        moved_rows = self.direction.times(self._fields.skewness)
-        gram = structure.gram.from_rows(moved_rows)
+        gram = structure.gram.from_rows(self.variance_slope())
         gram *= self._difference * point.precision
         gram += point.modes.gram
         theta = point.params[problem.n_terms :] + self._difference * self._theta_slope

@@ -15,7 +15,7 @@ from skglmmboot._solver.sums.problem import Batch
 from skglmmboot._typing import Array
 
 # A root this far from zero, in a level's sampling errors, can be divided by.
-_LEAST_ROOT = 1e-3
+_LEAST_ROOT = 1e-6
 _DIFFERENCE = 1e-4  # in standard errors
 # The largest share by which a variance may be corrected; a tenth of it remains.
 _MOST_CORRECTION = 8e-3
@@ -38,7 +38,7 @@ def level_information(point: Point) -> list[Array]:
         theta[None],
         lambda sds, factor: np.copysign(np.maximum(np.abs(sds), least[factor]), sds),
     )[0]
-    if np.abs(lifted - theta).max() > 1e-6 * least.min():
+    if np.abs(lifted - theta).max() > 1e-3 * least.min():
         theta, roots = lifted, Roots(layout, lifted[:, None, None])
         moved = Elimination(
             problem.structure, point.batch.copies, point.modes.gram, roots

@@ -2,7 +2,7 @@
 
 Steps are taken in coordinates where the last Hessian is the identity, so their
 length counts standard errors. An estimated dispersion is one more coordinate. Its
-equation is not a gradient, which is why the update is Broyden's and not BFGS.
+equation is not a gradient, which is why the usual update is Broyden's and not BFGS.
 """
 
 from collections.abc import Callable
@@ -111,6 +111,7 @@ def descend(
     budget: Array,
     tolerance: float,
     on_step: Callable[[], object],
+    use_bfgs: bool,
 ) -> Array:
     """Move ``position`` in place, and return the evaluations that each member used.
 
@@ -118,6 +119,7 @@ def descend(
     params + 1), and is kept only if the objective falls. ``evaluation`` belongs to
     ``position``. A member stops when its step is under ``tolerance`` standard errors,
     its ``budget`` of evaluations is spent or its dispersion has drifted too far.
+    ``use_bfgs`` takes the Jacobian for symmetric, which saves steps among many roots.
     """
     size = batch.size
     unit = dispersion_unit(batch)
@@ -168,7 +170,7 @@ def descend(
         on_step()
         change = trial.log_dispersion - current.log_dispersion
         residual = _residual(seen, preconditioner.root, search.dispersion_unit)
-        _update_jacobian(search, step, residual)
+        (_update_bfgs if use_bfgs else _update_broyden)(search, step, residual)
         is_finite = np.isfinite(residual).all(axis=1)
         rejected = ~(_improved(evaluation, seen, change) & is_finite)
         search.length = np.where(rejected, _BACKTRACK * search.length, 1.0)
@@ -213,7 +215,7 @@ def _improved(before: Evaluation, after: Evaluation, dispersion_change: Array) -
     return after.value < before.value + carried + allowance
 
 
-def _update_jacobian(search: _Search, step: Array, residual: Array) -> None:
+def _update_broyden(search: _Search, step: Array, residual: Array) -> None:
     """Apply Broyden's update, damped so that it never learns a negative curvature."""
     image = _apply(search.inverse_jacobian, residual - search.residual)
     squared = _dot(step, step)
@@ -223,6 +225,21 @@ def _update_jacobian(search: _Search, step: Array, residual: Array) -> None:
     correction = (step - image) / (ratio * squared)[:, None]
     row = step[:, None] @ search.inverse_jacobian
     search.inverse_jacobian += correction[:, :, None] * row
+
+
+def _update_bfgs(search: _Search, step: Array, residual: Array) -> None:
+    """Apply the BFGS update, with the same damping."""
+    inverse = search.inverse_jacobian
+    whole_step = _apply(inverse, search.residual)
+    length = np.sqrt(_dot(step, step) / _dot(whole_step, whole_step))
+    expected, change = -length[:, None] * search.residual, residual - search.residual
+    ratio = _dot(step, change) / _dot(step, expected)
+    kept = (1.0 - _MIN_CURVATURE) / np.maximum(1.0 - ratio, 1.0 - _MIN_CURVATURE)
+    change = expected + kept[:, None] * (change - expected)
+    miss, along = step - _apply(inverse, change), step / _dot(step, change)[:, None]
+    miss -= 0.5 * _dot(miss, change)[:, None] * along
+    half = miss[:, :, None] * along[:, None]
+    inverse += half + half.swapaxes(1, 2)
 
 
 def _apply(matrices: Array, vectors: Array) -> Array:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from skglmmboot._solver.algebra.layout import Roots
-from skglmmboot._solver.objective import secant
 from skglmmboot._solver.objective.dispersion import pearson_dispersion
 from skglmmboot._solver.objective.hessian import hessian
 from skglmmboot._solver.objective.laplace import Point
@@ -19,6 +18,7 @@ from skglmmboot._solver.search.descent import (
     descend,
     dispersion_unit,
 )
+from skglmmboot._solver.search.short_cuts import ShortCuts
 from skglmmboot._solver.search.spectrum import Spectrum
 from skglmmboot._solver.search.start import Start
 from skglmmboot._solver.sums.kernel import Kernel
@@ -26,7 +26,6 @@ from skglmmboot._solver.sums.problem import Batch, Problem
 from skglmmboot._typing import Array
 
 _STEPS_PER_HESSIAN = 14
-_ROUGH_ROUNDS = 4  # fewer than the idle ones, so that no member stalls on them
 _SINGLE_ERROR = 3e-5
 _IDLE_ROUNDS = 5
 # A step of this many tolerances nearly always ends within one. A lone member, whose
@@ -88,8 +87,8 @@ def solve(
     _keep_freed_memory(max_elements)
     size, is_cold = batch.size, start.preconditioner is None
     tol = options.tol * np.sqrt(min(1.0, batch.problem.information))
-    is_rough = not (is_cold or clusters) and secant.is_cheaper(batch)
-    near = tol * (_LAST_SAFE_STEP if is_rough or is_cold else _LAST_STEP)
+    cuts = ShortCuts(batch, start, options.tol, max_elements, bool(clusters))
+    near = tol * (_LAST_SAFE_STEP if cuts.is_rough(0) or is_cold else _LAST_STEP)
     position = start.position.take(np.zeros(size, dtype=int))
     active, n_iter = np.arange(size), np.zeros(size, dtype=int)
 
@@ -106,7 +105,6 @@ def solve(
         )
         preconditioner = spectrum.preconditioner()
         del spectrum  # its modes' slopes need not stay in memory twice
-    cluster_rows = clusters.rows if clusters else None
     results: list[tuple[Array, Solution]] = []
     progress = _Progress(size)
     for n_rounds in count():
@@ -114,16 +112,20 @@ def solve(
         del point  # its working arrays are the largest that there are
         budget = np.minimum(_STEPS_PER_HESSIAN, options.max_iter - n_iter[active])
         used = descend(
-            stepping, position, evaluation, preconditioner, budget, near, on_step
+            stepping,
+            position,
+            evaluation,
+            preconditioner,
+            budget,
+            near,
+            on_step,
+            cuts.is_rough(n_rounds),
         )
         n_iter[active] += np.maximum(used, 1)
         _reflect(position, batch.problem)
         point, evaluation = _settle(batch, position, max(0.5 * tol, 1e-11))
         gap = np.abs(evaluation.dispersion_gap) / dispersion_unit(batch)
-        found = None
-        if is_rough and n_rounds < _ROUGH_ROUNDS:
-            found = _rough_spectrum(point, max_elements, tol * (gap[0] < tol))
-        spectrum = found or Spectrum(point, hessian(point, max_elements, cluster_rows))
+        spectrum = cuts.spectrum(point, n_rounds, tol * (gap < tol), clusters)
         converged = spectrum.is_minimum(tol) & (gap < tol) & point.modes.is_settled
         finished, spent = converged, n_iter[active]
         if not converged.all():
@@ -147,19 +149,6 @@ def solve(
         clusters = clusters and clusters.take(staying)
         active, stepping = active[staying], batch
     return _assemble(results)
-
-
-def _rough_spectrum(point: Point, max_elements: int, tol: float) -> Spectrum | None:
-    """Use a rough Hessian, corrected at the optimum; None asks for an exact one."""
-    if not np.isfinite(point.value).all():
-        return None
-    rough = Spectrum(point, secant.rough_hessian(point, max_elements))
-    if rough.distance[0] >= tol:
-        return rough
-    if rough.flat.any() or not rough.is_minimum(tol)[0]:
-        return None
-    second = secant.corrected(point, rough.hessian, rough.root[0])
-    return Spectrum(point, second) if second else None
 
 
 class _Progress:

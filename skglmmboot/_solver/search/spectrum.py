@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.linalg import lapack
 
+from skglmmboot._solver.algebra import blocks
+from skglmmboot._solver.objective import by_level
 from skglmmboot._solver.objective.hessian import Hessian
 from skglmmboot._solver.objective.laplace import Point
 from skglmmboot._solver.search.descent import Preconditioner
@@ -16,6 +18,12 @@ _LOOSE_VARIANCE, _TIGHT_TOL = 0.12, 1e-5
 
 def _inverse_cholesky(matrices: Array) -> Array:
     """Invert each upper Cholesky factor; NaN for a matrix that has none."""
+    if len(matrices) > 25 + matrices.shape[1] ** 2:
+        return (
+            blocks.inverse_cholesky(matrices.transpose(1, 2, 0))
+            .transpose(2, 0, 1)
+            .copy()
+        )
     roots = np.full(matrices.shape, np.nan)
     for matrix, root in zip(matrices, roots, strict=True):
         factor, failed = lapack.dpotrf(matrix)
@@ -64,7 +72,10 @@ class Spectrum:
         variance = in_theta.sum(axis=2).max(axis=1, initial=_LOOSE_VARIANCE)
         wanted = np.maximum(tol * _LOOSE_VARIANCE / variance, min(tol, _TIGHT_TOL))
         attainable = np.maximum(wanted, 100.0 * self.hessian.difference**2)
-        return (self.distance < attainable) & resting & ~self._escape.any(axis=1)
+        found = (self.distance < attainable) & resting & ~self._escape.any(axis=1)
+        if (approximate := self.hessian.approximate) is not None:
+            found &= by_level.share(approximate, self.root) < by_level.MOST_SHARE
+        return found
 
     def preconditioner(self) -> Preconditioner:
         slopes = np.ascontiguousarray(self.hessian.mode_slopes.transpose(2, 0, 1))

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
+from skglmmboot._solver.objective import by_level
 from skglmmboot._solver.objective.hessian import hessian
+from skglmmboot._solver.objective.laplace import Point
 from skglmmboot._solver.search.descent import Evaluation, Position, Preconditioner
 from skglmmboot._solver.search.spectrum import Spectrum
 from skglmmboot._solver.sums.problem import Batch, Problem
@@ -23,6 +25,7 @@ class Start(NamedTuple):
 
     position: Position
     preconditioner: Preconditioner | None
+    is_near_by_level: bool = False  # whether ``ByLevel`` all but gives that curvature
 
 
 def cold_start(problem: Problem[Rows]) -> Start:
@@ -94,9 +97,21 @@ def warm_start(data: Batch, optimum: Position, max_elements: int) -> Start:
 
     theta[:] = problem.structure.layout.map_eigenvalues(theta, lift)
     point = position.evaluate(data, np.array([1e-9]))
-    preconditioner = Spectrum(
-        point, hessian(point, max_elements, None)
-    ).preconditioner()
+    spectrum = Spectrum(point, hessian(point, max_elements, None))
+    preconditioner = spectrum.preconditioner()
     preconditioner.least_gradient[:] = 0.0
     position.u = Evaluation.of(point).u
-    return Start(position, preconditioner)
+    is_near = _is_near_by_level(point, spectrum, max_elements)
+    return Start(position, preconditioner, is_near)
+
+
+def _is_near_by_level(point: Point, exact: Spectrum, max_elements: int) -> bool:
+    """Try the approximation, with a margin for the resamples to differ by."""
+    problem = point.batch.problem
+    if not by_level.is_possible(problem) or by_level.is_exact(problem):
+        return False
+    trial = hessian(point, max_elements, None, by_level=True)
+    assert trial.approximate is not None
+    error = by_level.share(trial.matrix - exact.hessian.matrix, exact.root)[0]
+    share = by_level.share(trial.approximate, exact.root)[0]
+    return bool(max(15.0 * error, 1.4 * share) < by_level.MOST_SHARE)

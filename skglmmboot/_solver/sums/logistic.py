@@ -53,11 +53,11 @@ def curvature(
 ) -> Array:
     """Return ``variance + half_leverage * skewness' - adjoint * skewness``."""
     mean = 1.0 / inverse_mean
-    unit_variance = variance(mean, inverse_mean)
-    result = unit_variance * (-6.0 * half_leverage)
+    result = mean * (6.0 * half_leverage)
+    result += 2.0 * adjoint - 6.0 * half_leverage
+    result *= mean
     result += 1.0 + half_leverage - adjoint
-    mean *= 2.0 * adjoint
-    result += mean
-    result *= unit_variance
+    mean -= mean * mean
+    result *= mean
     result *= weights
     return result

@@ -1,0 +1,58 @@
+"""Which Hessian each round of a search gets: the cheapest that is good enough."""
+
+import numpy as np
+
+from skglmmboot._solver.objective import by_level, secant
+from skglmmboot._solver.objective.hessian import hessian
+from skglmmboot._solver.objective.laplace import Point
+from skglmmboot._solver.objective.sandwich import Clusters
+from skglmmboot._solver.search.spectrum import Spectrum
+from skglmmboot._solver.search.start import Start
+from skglmmboot._solver.sums.problem import Batch
+from skglmmboot._typing import Array
+
+_ROUGH_ROUNDS = 4  # fewer than make a member stall
+# From this tolerance on, the standard errors too may be off by a thousandth.
+_LOOSE_TOL = 1e-3
+
+
+class ShortCuts:
+    """A fit takes none. Robust errors magnify an error, and take only exact ones."""
+
+    def __init__(
+        self, batch: Batch, start: Start, tol: float, max_elements: int, is_robust: bool
+    ) -> None:
+        is_refit = start.preconditioner is not None
+        self._max_elements = max_elements
+        self._starts_rough = is_refit and not is_robust and secant.is_cheaper(batch)
+        self._always_by_level = is_refit and by_level.is_exact(batch.problem)
+        self._first_by_level = (
+            start.is_near_by_level and not is_robust and tol >= _LOOSE_TOL
+        )
+
+    def is_rough(self, n_rounds: int) -> bool:
+        return self._starts_rough and n_rounds < _ROUGH_ROUNDS
+
+    def spectrum(
+        self, point: Point, n_rounds: int, tol: Array, clusters: Clusters | None
+    ) -> Spectrum:
+        """``tol`` is each member's; 0 for one that cannot end in this round."""
+        if self.is_rough(n_rounds) and (found := self._rough(point, tol[0])):
+            return found
+        levels = self._always_by_level or (self._first_by_level and not n_rounds)
+        rows = clusters.rows if clusters else None
+        return Spectrum(
+            point, hessian(point, self._max_elements, rows, by_level=levels)
+        )
+
+    def _rough(self, point: Point, tol: float) -> Spectrum | None:
+        """Use a rough Hessian, corrected at the optimum; None asks for an exact one."""
+        if not np.isfinite(point.value).all():
+            return None
+        rough = Spectrum(point, secant.rough_hessian(point, self._max_elements))
+        if rough.distance[0] >= tol:
+            return rough
+        if rough.flat.any() or not rough.is_minimum(tol)[0]:
+            return None
+        second = secant.corrected(point, rough.hessian, rough.root[0])
+        return Spectrum(point, second) if second else None
