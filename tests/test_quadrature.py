@@ -15,6 +15,7 @@ from skglmmboot import BootstrapInference, JackknifeInference
 from skglmmboot import FractionalLogitMixedRegressor as Regressor
 from skglmmboot._solver.objective.hessian import hessian
 from skglmmboot._solver.objective.laplace import evaluate
+from skglmmboot._solver.search import start
 from skglmmboot.datasets import make_fractional_mixed
 from skglmmboot.exceptions import ApproximationWarning, ConvergenceWarning
 from tests.golden.cases import QUADRATURE, make_counts
@@ -130,6 +131,21 @@ def test_batched_resamples_are_refits(name, model, settings):
         fits[1].bootstrap_standard_errors_,
         rtol=2e-3,
     )
+
+
+@quiet
+def test_resamples_that_step_by_a_smaller_rule_end_on_the_whole_one(monkeypatch):
+    table, found = make_counts("pairs"), []
+    for n_points in (None, 3):
+        monkeypatch.setattr(start, "_fewest_points", lambda *_, n=n_points: n)
+        boot = BootstrapInference(
+            Regressor(n_quadrature=15), n_resamples=20, random_state=0
+        )
+        found.append(boot.fit(table[["x", "z"]], table["y"], groups=table["g"]))
+    whole_rule, small = (
+        boot.bootstrap_params_ / boot.standard_errors_ for boot in found
+    )
+    assert 0 < np.abs(whole_rule - small).max() < 1e-3
 
 
 @pytest.mark.parametrize("n_levels", [40, 400])

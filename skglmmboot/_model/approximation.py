@@ -145,7 +145,7 @@ def _own_error(fit: Fit, effect: _Effect, predictor: Array) -> tuple[float, Arra
     params, u = np.append(coefficients, effect.sd)[None], own / effect.sd
     points = []
     for n_points in (1, _N_POINTS):
-        batch = replace(data, problem=replace(problem, n_quadrature=n_points))
+        batch = data.with_points(n_points)
         points.append(
             evaluate(batch, params, 1.0 / solution.dispersion, u, np.array([1e-3]))
         )

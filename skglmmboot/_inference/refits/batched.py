@@ -25,6 +25,7 @@ _SHORT_RUN, _SHORT_BLOCK = 1000, 200
 # Shorter loops over the members cost more than leaving the cache does. A large
 # problem gets this many if its arrays, this many at once, fit in memory.
 _LEAST_BLOCK, _LIVE_ARRAYS = 10, 48
+_LEAST_QUADRATURE_BLOCK = 50
 # A refit's last Newton step may be this many times longer than a fit's, up to this
 # many standard errors. It is still taken, so only the errors are off, by far less.
 _SLACK, _REFIT_TOL = 500.0, 5e-3
@@ -70,7 +71,10 @@ class BatchedJob:
         )
         most = options.max_elements // size
         if size > problem.structure.n_crossed_stored:
-            most = max(most, min(_LEAST_BLOCK, max_numbers // (_LIVE_ARRAYS * size)))
+            least = _LEAST_BLOCK
+            if problem.n_quadrature > 1 and most >= 4:
+                least = _LEAST_QUADRATURE_BLOCK  # abscissas broadcast over the members
+            most = max(most, min(least, max_numbers // (_LIVE_ARRAYS * size)))
         most = 1 if problem.structure.prefers_one_member else most
         self._block_size = next((b for b in _BLOCK_SIZES if b <= most), 1)
         self.task_size = max(1, _ELEMENTS_PER_TASK // max(size, n_rows // 2))

@@ -126,6 +126,14 @@ def member_dot(left: Array, right: Array) -> Array:
     return np.einsum("ikb,ikb->b", left, right)
 
 
+def moments(values: Array, powers: Array) -> Array:
+    """Sum the second axis from the end against each row of ``powers``."""
+    powers = powers.astype(values.dtype)
+    if values.shape[-1] == 1:
+        return (values[..., 0] @ powers.T)[..., None]
+    return powers @ values
+
+
 def cross_products(left: Array, right: Array) -> Array:
     """Return ``left' right`` per member, from arrays of (items, columns, members)."""
     if left.shape[-1] == 1:

@@ -5,12 +5,18 @@ at the spread that the curvature there gives, and are the middle axis of arrays 
 (levels or rows, abscissas, members). ``docs/solver.md`` derives the formulas.
 """
 
-from functools import cache, partial
+from functools import cache, cached_property, partial, reduce
+from operator import iadd
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from skglmmboot._solver.algebra.operators import Grouping, cross_products, member_dot
+from skglmmboot._solver.algebra.operators import (
+    Grouping,
+    cross_products,
+    member_dot,
+    moments,
+)
 from skglmmboot._solver.objective.modes import Modes
 from skglmmboot._solver.sums.problem import Batch
 from skglmmboot._typing import Array
@@ -36,6 +42,7 @@ class Quadrature:
         self._batch, self._rows, self._structure = batch, problem.rows, structure
         self._levels = structure.factors[0].grouping
         self._z = structure.factors[0].columns[:, :, None]
+        self._powers = hermite_rule(problem.n_quadrature)[0].T ** np.arange(3)[:, None]
         self._precision, self._theta, self._fields = precision, params[-1], modes.fields
         self._copies = batch.copies.levels[0]
         self._per_copy = precision / batch.copies.prior
@@ -74,7 +81,7 @@ class Quadrature:
         self.value = self._total(by_level) + precision * fixed
         self.precision_slope = self._total(self._expect(losses)) + precision * fixed
 
-        self._z_error = structure.design.from_rows(self._sweep.fitted[:, 0])
+        self._z_error = structure.design.from_rows(self._sweep.fitted)
         self._z_error -= short(batch.z_successes)
         self._z_error *= short(per_copy)
         self._z_residual = modes.z_residual / batch.copies.prior
@@ -82,11 +89,6 @@ class Quadrature:
 
     def _expect(self, values: Array) -> Array:
         return np.einsum("lkb,lkb->lb", self._posterior, values)[:, None]
-
-    def _moments(self, values: Array, degrees: list[int]) -> Array:
-        """Sum ``values`` times each of these powers of the rule's points."""
-        powers = hermite_rule(values.shape[1])[0] ** degrees
-        return (powers.T.astype(values.dtype) @ values).swapaxes(0, 1)[:, :, None]
 
     def _total(self, by_level: Array) -> Array:
         return (self._copies * by_level).sum(axis=(0, 1))
@@ -108,32 +110,47 @@ class Quadrature:
         """
         theta, curvature, spread = self._theta, self._curvature, self._levels.spread
         scale = curvature**-0.5
-        error, tilt = self._moments(self._posterior * self._z_error, [0, 1])
-        first, second = self._moments(self._posterior, [1, 2])
-        in_mode = theta * error + self._mode + scale * first
-        self._bend = scale * (theta * tilt + self._mode * first + scale * second)
+        errors = moments(self._posterior * self._z_error, self._powers[:2])
+        places = moments(self._posterior, self._powers[1:])
+        # The posterior means of the error, of it times the offset, and so on.
+        self._errors = error, tilt = errors[:, :1], scale * errors[:, 1:]
+        self._places = first, second = scale * places[:, :1], places[:, 1:] / curvature
+        in_mode = theta * error + self._mode + first
+        self._bend = theta * tilt + self._mode * first + second
         in_log_curvature = 0.5 * (1.0 - self._bend)
         in_gram = in_log_curvature * theta**2 / curvature
         adjoint = theta / curvature * (in_mode + in_gram * theta * self._z_skew)
 
         self._shares = spread(self._posterior)
-        fields = self._fields.with_features
-        total = self._rows.constants.successes * -self._batch.copies.nodes
-        total += np.einsum("nckb,nkb->ncb", self._sweep.fitted, self._shares)
-        total += spread(in_gram) * self._z**2 * fields.skewness
-        total -= spread(adjoint) * self._z * fields.variance
-        self.row_gradient = total * self._precision  # a field
-        self.in_coefficients = self._rows.sum_features(self.row_gradient)
+        self._of_variance = -spread(adjoint) * self._z
+        self._of_skewness = spread(in_gram) * self._z**2
+        fields = self._fields
+        moved = (
+            self._of_variance * fields.variance + self._of_skewness * fields.skewness
+        )
+        sums = fields.sum_gradient(moved, self._of_variance, self._of_skewness, 0.0)
+        sums = sums + self._sweep.sum_fitted(self._shares) - self._batch.x_successes
+        self.in_coefficients = sums * self._precision
         drift = self._mode / curvature  # of the mode, in the log of the precision
         in_precision = in_mode * drift + in_gram * (
             self._gram + theta * self._z_skew * drift
         )
         self.precision_slope += self._total(in_precision)
         mode_slope, curvature_slope = self._mode_and_curvature_slopes()
-        direct = self._mode * error + scale * tilt
+        direct = self._mode * error + tilt
         self.in_theta = self._copies * (
             direct + in_mode * mode_slope + in_log_curvature * curvature_slope
         )
+
+    @cached_property
+    def row_gradient(self) -> Array:
+        """The derivative of f in each row's linear predictor, as a field."""
+        fields = self._fields.with_features
+        total = self._rows.constants.successes * -self._batch.copies.nodes
+        total += np.einsum("nckb,nkb->ncb", self._sweep.fitted_field(), self._shares)
+        total += self._of_skewness * fields.skewness
+        total += self._of_variance * fields.variance
+        return total * self._precision
 
     def second_derivatives(
         self, clusters: Grouping | None
@@ -143,62 +160,69 @@ class Quadrature:
         The abscissas follow the mode and the curvature to first order. The second
         order is multiplied by the rule's own error, and left out.
         """
-        theta, fields, size = self._theta, self._fields.with_features, self._batch.size
-        n_terms, z = self._batch.problem.n_terms, self._z[:, None]
+        theta, fields, z = self._theta, self._fields.with_features, self._z
+        in_theta, log_in_theta = self._mode_and_curvature_slopes()
+        # Slopes of the mode, and of the spread's log: (levels, params, members).
+        mode = self._by_level(z * fields.variance) * (-theta / self._curvature)
+        gram = self._by_level(z**2 * fields.skewness) + self._z_skew * theta * mode
+        log_spread = gram * (-0.5 * theta**2 / self._curvature)
+        mode[:, -1:], log_spread[:, -1:] = in_theta, -0.5 * log_in_theta
+        stack = self._expected_curvature(mode, log_spread)
+        stack -= self._score_variance(mode, log_spread)
+        return stack, mode, self._cluster_scores(clusters, mode) if clusters else None
 
-        def with_features(field: Array) -> Array:
-            """Sum against X by level, as (levels, abscissas, params, members)."""
-            sums = self._rows.sum_features_by(self._levels, field).swapaxes(1, 2)
-            result = np.zeros((*sums.shape[:2], n_terms + 1, size))
-            np.multiply(sums, self._per_copy[:, None], out=result[:, :, :-1])
-            return result
+    def _by_level(self, field: Array) -> Array:
+        """Sum against X for one copy of each level, with a row of zeros for theta."""
+        sums = self._rows.sum_features_by(self._levels, field[:, :, None])[:, :, 0]
+        result = np.zeros((len(sums), sums.shape[1] + 1, self._batch.size))
+        np.multiply(sums, self._per_copy, out=result[:, :-1])
+        return result
 
-        def widened(values: Array) -> Array:
-            return values[:, :, None]
-
-        curvature, (in_theta, log_in_theta) = (
-            widened(self._curvature),
-            self._mode_and_curvature_slopes(),
+    def _expected_curvature(self, mode: Array, log_spread: Array) -> Array:
+        """An abscissa's slopes are linear in its offset, so three moments suffice."""
+        z, scale = self._z, self._curvature**-0.5
+        variance, feature_gram = self._sweep.variance(self._shares, self._powers)
+        by_power = self._per_copy * self._structure.gram.from_rows(variance[:, 0])
+        grams = [by_power[:, j, None] * scale**j for j in range(3)]
+        (first, second), (error, tilt) = self._places, self._errors
+        # The slopes of an abscissa's effect are ``centre + offset * width``.
+        centre, width = self._theta * mode, self._theta * log_spread
+        centre[:, -1:] += self._mode
+        width[:, -1] += 1.0
+        against_centre = self._by_level(2.0 * z * variance[:, :, 0])
+        against_centre += grams[0] * centre + grams[1] * width
+        against_width = self._by_level(2.0 * z * variance[:, :, 1]) * scale
+        against_width += grams[1] * centre + grams[2] * width
+        against_mode = mode + first * log_spread
+        against_mode[:, -1:] += 2.0 * error
+        against_spread = first * mode + (second + self._bend) * log_spread
+        against_spread[:, -1:] += 2.0 * tilt
+        pairs = zip(
+            (centre, width, mode, log_spread),
+            (against_centre, against_width, against_mode, against_spread),
+            strict=True,
         )
-        mode = with_features(z * widened(fields.variance)) * (-theta / curvature)
-        gram = (
-            with_features(z**2 * widened(fields.skewness))
-            + widened(self._z_skew) * theta * mode
-        )
-        log_spread = -0.5 * theta**2 * gram / curvature
-        mode[:, :, -1], log_spread[:, :, -1] = in_theta, -0.5 * log_in_theta
-
-        u, z_error = self._u, self._z_error
-        u_slopes = mode + widened(self._offsets) * log_spread
-        effects = theta * u_slopes
-        effects[:, :, -1] += u
-        # Terms that all abscissas share drop out of the scores' variance.
-        scores = with_features(self._sweep.fitted)
-        scores += widened(z_error) * effects + widened(u) * u_slopes
-        scores -= np.einsum("lkb,lkpb->lpb", self._posterior, scores)[:, None]
-
-        variance, feature_gram = self._sweep.variance(self._shares)
-        z_gram = self._per_copy * self._structure.gram.from_rows(variance[:, 0])
-        against_effects = with_features(2.0 * z * variance) + widened(z_gram) * effects
-        against_u = u_slopes.copy()
-        against_u[:, :, -1] += 2.0 * z_error
-        weights = widened(self._copies * self._posterior)
-        pairs = [
-            (effects, weights * against_effects),
-            (u_slopes, weights * against_u),
-            (scores, -weights * scores),
-            (log_spread, widened(self._copies * self._bend) * log_spread),
-        ]
-        stack = np.zeros((size, n_terms + 1, n_terms + 1))
-        for pair in pairs:
-            stack += cross_products(*(a.reshape(-1, n_terms + 1, size) for a in pair))
+        stack = reduce(iadd, (cross_products(a, b * self._copies) for a, b in pairs))
         stack[:, :-1, :-1] += feature_gram * self._precision[:, None, None]
-        slopes = mode[:, 0]
-        return (
-            stack,
-            slopes,
-            self._cluster_scores(clusters, slopes) if clusters else None,
-        )
+        return stack
+
+    def _score_variance(self, mode: Array, log_spread: Array) -> Array:
+        """Work on (members, params, abscissas, levels), whose loops are the longest."""
+
+        def turned(values: Array) -> Array:
+            return np.ascontiguousarray(values.T)
+
+        sums = self._rows.sum_features_by(self._levels, self._sweep.fitted_field())
+        in_u = self._theta * self._z_error + self._u
+        scores = turned(mode)[:, :, None] * turned(in_u)[:, None]
+        scores += turned(log_spread)[:, :, None] * turned(in_u * self._offsets)[:, None]
+        scores[:, :-1] += sums.transpose(3, 1, 2, 0) * turned(self._per_copy)[:, None]
+        scores[:, -1] += (self._z_error * self._u).T
+        posterior = turned(self._posterior)
+        scores -= np.einsum("bkl,bpkl->bpl", posterior, scores)[:, :, None]
+        scores *= np.sqrt(posterior * self._copies.T)[:, None]
+        flat = scores.reshape(*scores.shape[:2], -1)
+        return flat @ flat.swapaxes(1, 2)
 
     def _cluster_scores(self, clusters: Grouping, mode_slopes: Array) -> Array:
         """Levels inside a cluster give their whole gradient; else rows give theirs."""

@@ -26,7 +26,6 @@ from skglmmboot._solver.sums.problem import Batch, Problem
 from skglmmboot._typing import Array
 
 _STEPS_PER_HESSIAN = 14
-_SINGLE_ERROR = 3e-5
 _IDLE_ROUNDS = 5
 # A step of this many tolerances nearly always ends within one. A lone member, whose
 # second Hessian no others would share, is surer.
@@ -92,11 +91,7 @@ def solve(
     position = start.position.take(np.zeros(size, dtype=int))
     active, n_iter = np.arange(size), np.zeros(size, dtype=int)
 
-    # Single precision serves a first round whose steps stay far above its errors.
-    is_coarse = not is_cold and near > _SINGLE_ERROR * np.sqrt(
-        batch.problem.information
-    )
-    stepping = batch.roughened() if is_coarse else batch
+    stepping = cuts.first_steps(batch, near)
     point, evaluation = _settle(stepping, position, 1.0)
     preconditioner = start.preconditioner
     if preconditioner is None:

@@ -1,4 +1,4 @@
-"""Which Hessian each round of a search gets: the cheapest that is good enough."""
+"""The cheapest sums and Hessians that are good enough for each round of a search."""
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from skglmmboot._typing import Array
 _ROUGH_ROUNDS = 4  # fewer than make a member stall
 # From this tolerance on, the standard errors too may be off by a thousandth.
 _LOOSE_TOL = 1e-3
+_SINGLE_ERROR = 3e-5
 
 
 class ShortCuts:
@@ -23,12 +24,20 @@ class ShortCuts:
         self, batch: Batch, start: Start, tol: float, max_elements: int, is_robust: bool
     ) -> None:
         is_refit = start.preconditioner is not None
-        self._max_elements = max_elements
+        self._max_elements, self._is_refit = max_elements, is_refit
+        self._n_points = start.n_points if tol >= _LOOSE_TOL else None
         self._starts_rough = is_refit and not is_robust and secant.is_cheaper(batch)
         self._always_by_level = is_refit and by_level.is_exact(batch.problem)
         self._first_by_level = (
             start.is_near_by_level and not is_robust and tol >= _LOOSE_TOL
         )
+
+    def first_steps(self, batch: Batch, last_step: float) -> Batch:
+        """Coarsen the batch for a first round, whose steps are far above its errors."""
+        error = _SINGLE_ERROR * np.sqrt(batch.problem.information)
+        if self._is_refit and last_step > error:
+            batch = batch.roughened()
+        return batch.with_points(self._n_points) if self._n_points else batch
 
     def is_rough(self, n_rounds: int) -> bool:
         return self._starts_rough and n_rounds < _ROUGH_ROUNDS

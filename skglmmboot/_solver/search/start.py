@@ -18,6 +18,8 @@ from skglmmboot._typing import Array
 # Roots start no nearer to it than this share of a level's sampling error.
 _AWAY_FROM_ZERO = 0.4
 _MAX_START_SD = 3.0
+# In standard errors; well under a refit's tolerance.
+_RULE_ERROR = 1.5e-3
 
 
 class Start(NamedTuple):
@@ -26,6 +28,7 @@ class Start(NamedTuple):
     position: Position
     preconditioner: Preconditioner | None
     is_near_by_level: bool = False  # whether ``ByLevel`` all but gives that curvature
+    n_points: int | None = None  # of a smaller rule that all but gives the gradient
 
 
 def cold_start(problem: Problem[Rows]) -> Start:
@@ -102,7 +105,9 @@ def warm_start(data: Batch, optimum: Position, max_elements: int) -> Start:
     preconditioner.least_gradient[:] = 0.0
     position.u = Evaluation.of(point).u
     is_near = _is_near_by_level(point, spectrum, max_elements)
-    return Start(position, preconditioner, is_near)
+    return Start(
+        position, preconditioner, is_near, _fewest_points(point, position, spectrum)
+    )
 
 
 def _is_near_by_level(point: Point, exact: Spectrum, max_elements: int) -> bool:
@@ -115,3 +120,14 @@ def _is_near_by_level(point: Point, exact: Spectrum, max_elements: int) -> bool:
     error = by_level.share(trial.matrix - exact.hessian.matrix, exact.root)[0]
     share = by_level.share(trial.approximate, exact.root)[0]
     return bool(max(15.0 * error, 1.4 * share) < by_level.MOST_SHARE)
+
+
+def _fewest_points(point: Point, position: Position, exact: Spectrum) -> int | None:
+    for n_points in range(3, min(point.batch.problem.n_quadrature, 20), 2):
+        trial = position.evaluate(point.batch.with_points(n_points), np.array([1e-6]))
+        if (
+            np.linalg.norm((trial.gradient - point.gradient) @ exact.root[0])
+            < _RULE_ERROR
+        ):
+            return n_points
+    return None

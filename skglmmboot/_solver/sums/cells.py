@@ -16,7 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skglmmboot._solver.algebra.operators import Grouping, cross_products, member_dot
+from skglmmboot._solver.algebra.operators import (
+    Grouping,
+    cross_products,
+    member_dot,
+    moments,
+)
 from skglmmboot._solver.sums import logistic
 from skglmmboot._solver.sums.kernel import Constants, Curvature, Fields, ResidualSums
 from skglmmboot._typing import Array
@@ -118,11 +123,12 @@ class CellAbscissas:
     def __init__(
         self, cells: Cells, copies: Array, coefficients: Array, effects: Array
     ) -> None:
-        self._cells, self._copies, self._means = cells, copies, []
-        inputs = np.vstack([-coefficients[:, 0], np.full(copies.shape[-1], -1.0)])
         n_cells, width, kind = len(copies), cells.n_terms + 1, cells.number_type
+        self._cells, self._copies, self._means = cells, copies.astype(kind), []
+        inputs = np.vstack([-coefficients[:, 0], np.full(copies.shape[-1], -1.0)])
         inputs, effects = inputs.astype(kind), effects.astype(kind, copy=False)
-        losses, fitted = (
+        # Abscissas and members share the last axis, which keeps NumPy's loops long.
+        losses, self._sums = (
             np.empty((n_cells, k, effects[0].size), kind) for k in (1, width)
         )
         for tile in cells.tiles:
@@ -132,30 +138,39 @@ class CellAbscissas:
             )
             loss, mean = (values.reshape(*fixed.shape[:2], -1) for values in at_rows)
             np.matmul(tile.weights[:, :1], loss, out=losses[tile.cells])
-            np.matmul(tile.gather, mean, out=fitted[tile.cells])
+            np.matmul(tile.gather, mean, out=self._sums[tile.cells])
             self._means.append(mean)
         self.losses = losses.reshape(effects.shape)
-        self.fitted = fitted.reshape(n_cells, width, *effects.shape[1:])
-        self.losses *= copies.astype(kind)
-        self.fitted *= copies[:, None].astype(kind)
+        self.losses *= self._copies
+        self.fitted = self._sums[:, 0].reshape(effects.shape) * self._copies
 
-    def variance(self, shares: Array) -> tuple[Array, Array]:
-        n_terms, shares = self._cells.n_terms, shares * self._copies
-        field, gram = (
-            np.empty(self.fitted.shape),
-            np.zeros((shares.shape[-1], n_terms**2)),
-        )
-        flat = field.reshape(*field.shape[:2], -1)
+    def fitted_field(self) -> Array:
+        shape = (*self._sums.shape[:2], *self.fitted.shape[1:])
+        return self._sums.reshape(shape) * self._copies[:, None]
+
+    def sum_fitted(self, shares: Array) -> Array:
+        flat = (shares * self._copies).reshape(len(shares), -1)
+        sums = np.einsum("ncx,nx->cx", self._sums[:, 1:], flat)
+        return sums.reshape(-1, *shares.shape[1:]).sum(axis=1, keepdims=True)
+
+    def variance(self, shares: Array, powers: Array) -> tuple[Array, Array]:
+        n_terms, (n_cells, _, size) = self._cells.n_terms, shares.shape
+        flat = (shares * self._copies).reshape(n_cells, 1, -1)
+        field = np.empty((n_cells, n_terms + 1, len(powers) * size))
+        gram = np.zeros((size, n_terms**2))
         for tile, mean in zip(self._cells.tiles, self._means, strict=True):
-            variance = mean - mean * mean
-            np.matmul(tile.gather, variance, out=flat[tile.cells])
-            variance = variance.reshape(*mean.shape[:2], *shares.shape[1:])
-            by_row = np.einsum("crkb,ckb->crb", variance, shares[tile.cells])
+            variance = 1.0 - mean
+            variance *= mean
+            variance *= flat[tile.cells]
+            n_rows = mean.shape[1]
+            by_row = moments(variance.reshape(-1, *shares.shape[1:]), powers)
+            by_cell = by_row.reshape(len(mean), n_rows, -1)
+            np.matmul(tile.gather, by_cell, out=field[tile.cells])
             X = tile.design[:, :, :n_terms]
             pairs = X[..., None] * (X * tile.weights[:, 0, :, None])[:, :, None]
-            gram += by_row.reshape(-1, len(gram)).T @ pairs.reshape(-1, n_terms**2)
-        field *= self._copies[:, None]
-        return field, gram.reshape(-1, n_terms, n_terms)
+            gram += by_row[:, 0].T @ pairs.reshape(-1, n_terms**2)
+        shape = (n_cells, -1, len(powers), size)
+        return field.reshape(shape), gram.reshape(-1, n_terms, n_terms)
 
 
 class CellSweep:
@@ -206,12 +221,14 @@ class CellSweep:
     def with_features(self) -> Fields:
         return Fields(*self._fields(slice(None)))
 
-    def sum_gradient(self, value: Array, shift: Array, half_leverage: Array) -> Array:
+    def sum_gradient(
+        self, value: Array, shift: Array, half_leverage: Array, fit: float = 1.0
+    ) -> Array:
         # The coefficients of the three powers follow from ``logistic.from_powers``.
         kind = self._powers.dtype
         shift, leverage = (v.astype(kind, copy=False) for v in (shift, half_leverage))
         both, leverage = shift + leverage, leverage + leverage
-        by_power = np.array([both + 1, -both - leverage, leverage])
+        by_power = np.array([both + fit, -both - leverage, leverage])
         by_power *= self._node_copies
         return np.einsum("pnb,pnkb->kb", by_power[:, :, 0], self._powers)[1:, None]
 

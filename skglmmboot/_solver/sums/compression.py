@@ -125,8 +125,10 @@ class Compression:
 
     def _tile_edges(self, batch_size: int) -> list[int]:
         # The Hessian holds each row's pairs of features beside the members.
+        # Most passes over abscissas are in single precision, and of a smaller rule.
         per_row = max(
-            batch_size * self.problem.n_quadrature, self.problem.n_terms**2 // 4
+            batch_size * max(1, self.problem.n_quadrature // 3),
+            self.problem.n_terms**2 // 4,
         )
         edges = [0]
         while (first := edges[-1]) < len(self.sizes):

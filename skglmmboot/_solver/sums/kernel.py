@@ -85,8 +85,10 @@ class Sweep(Protocol):
     def with_features(self) -> Fields:
         """The three fields with all their channels."""
 
-    def sum_gradient(self, value: Array, shift: Array, half_leverage: Array) -> Array:
-        """Sum X against ``fitted + shift * variance + half_leverage * skewness``.
+    def sum_gradient(
+        self, value: Array, shift: Array, half_leverage: Array, fit: float = 1.0
+    ) -> Array:
+        """Sum X against ``fit * fitted + shift * variance + half_leverage * skewness``.
 
         ``value`` is that field's value. The result is (terms, 1, members).
         """
@@ -104,16 +106,23 @@ class Sweep(Protocol):
 class AbscissaSweep(Protocol):
     """A lighter pass, at several values of each member's one random effect.
 
-    Its fields are (nodes, channels, abscissas, members).
+    Values, and the abscissas' ``shares``, are (nodes, abscissas, members). Fields have
+    the axis of channels after the first.
     """
 
-    losses: Array  # w log(1 / mu), without the axis of channels
+    losses: Array  # w log(1 / mu)
     fitted: Array
 
-    def variance(self, shares: Array) -> tuple[Array, Array]:
-        """Return that field, and ``X' variance X`` summed with the abscissas' shares.
+    def fitted_field(self) -> Array:
+        """Return ``fitted`` with all its channels."""
 
-        ``shares`` is (nodes, abscissas, members); the sum is (members, terms, terms).
+    def sum_fitted(self, shares: Array) -> Array:
+        """Sum X against ``fitted * shares``: (terms, 1, members)."""
+
+    def variance(self, shares: Array, powers: Array) -> tuple[Array, Array]:
+        """Sum ``variance * shares`` over the abscissas, against each row of ``powers``.
+
+        Return that field, and the first row's ``X' field X``: (members, terms, terms).
         """
 
 

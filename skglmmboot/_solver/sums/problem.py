@@ -133,6 +133,9 @@ class Batch:
             self, problem=replace(self.problem, rows=self.problem.rows.rough)
         )
 
+    def with_points(self, n_quadrature: int) -> "Batch":
+        return replace(self, problem=replace(self.problem, n_quadrature=n_quadrature))
+
     def take(self, members: Array) -> "Batch":
         if len(members) == self.size:
             return self

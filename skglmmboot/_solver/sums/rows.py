@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skglmmboot._solver.algebra.operators import Grouping, RowMap, member_dot
+from skglmmboot._solver.algebra.operators import Grouping, RowMap, member_dot, moments
 from skglmmboot._solver.sums import logistic
 from skglmmboot._solver.sums.kernel import Constants, Curvature, Fields, ResidualSums
 from skglmmboot._typing import Array
@@ -106,15 +106,24 @@ class RowAbscissas:
     def __init__(
         self, rows: Rows, weights: Array, fixed: Array, effects: Array
     ) -> None:
-        self._features = rows.features
+        self._rows = rows
         self.losses, self._mean = logistic.losses_and_means(fixed, effects)
         self.losses *= weights
-        self.fitted = (self._mean * weights)[:, None]
+        self.fitted = self._mean * weights
 
-    def variance(self, shares: Array) -> tuple[Array, Array]:
-        field = self.fitted * (1.0 - self._mean[:, None])
-        by_row = np.einsum("nkb,nkb->bn", field[:, 0], shares)
-        return field, (self._features * by_row[:, None]) @ self._features.T
+    def fitted_field(self) -> Array:
+        return self.fitted[:, None]
+
+    def sum_fitted(self, shares: Array) -> Array:
+        by_row = np.einsum("nkb,nkb->nb", self.fitted, shares)
+        return self._rows.sum_features(by_row[:, None])
+
+    def variance(self, shares: Array, powers: Array) -> tuple[Array, Array]:
+        field, X = (
+            moments(self.fitted * (1.0 - self._mean) * shares, powers),
+            self._rows.features,
+        )
+        return field[:, None], (X * field[:, 0].T[:, None]) @ X.T
 
 
 class RowSweep:
@@ -139,7 +148,9 @@ class RowSweep:
     def with_features(self) -> Fields:
         return Fields(self.fitted, self.variance, self.skewness)
 
-    def sum_gradient(self, value: Array, shift: Array, half_leverage: Array) -> Array:
+    def sum_gradient(
+        self, value: Array, shift: Array, half_leverage: Array, fit: float = 1.0
+    ) -> Array:
         return self._rows.sum_features(value)
 
     def log_loss(self, negative_effects: Array | None = None) -> Array:
