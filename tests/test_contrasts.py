@@ -3,9 +3,11 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.linalg import null_space
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
@@ -16,6 +18,8 @@ from statsmodels.stats.multitest import multipletests
 
 from skglmmboot import BootstrapInference, EffectCurveDisplay, JackknifeInference
 from skglmmboot import FractionalLogitMixedRegressor as Model
+from skglmmboot._inference.jackknife import hotelling
+from skglmmboot._inference.jackknife.spread import Expectation
 from skglmmboot.datasets import make_fractional_mixed
 from tests.golden.cases import make_experiment
 from tests.helpers import Refitted, bootstrap, quiet
@@ -163,6 +167,46 @@ def test_the_plain_jackknifes_joint_test_is_hotellings(data):
     )
     p_value = stats.f.sf(statistic * 22 / (23 * 2), 2, 22)
     assert_allclose(jack.joint_test(["x1", "x2"]).iloc[0], [statistic, 2, p_value])
+
+
+@pytest.mark.parametrize("sizes", [(4, 4, 4), (3, 3, 20), (3, 3, 3, 3)])
+def test_a_joint_test_between_few_groups_has_its_size_in_a_linear_model(sizes):
+    X = np.repeat(np.eye(len(sizes)) / np.sqrt(sizes), sizes, axis=0)
+    leverage = (X * X).sum(axis=1)
+    by_level = X[:, :, None] * X[:, None] / (1 - leverage)[:, None, None]
+    model = Expectation(np.eye(len(sizes)), by_level.sum(axis=0), by_level, np.ones(1))
+    axes = null_space(np.sqrt([sizes])).T
+    dof = hotelling.matched_dof(model, axes, 2.0)
+
+    y = np.random.RandomState(1).normal(size=(len(X), 20_000))
+    estimates = axes @ X.T @ y
+    without = [
+        np.linalg.lstsq(np.delete(X, g, 0), np.delete(y, g, 0), rcond=None)[0]
+        for g in range(len(X))
+    ]
+    shifts = axes @ np.array(without) - estimates
+    variances, vectors = np.linalg.eigh(np.einsum("gib,gjb->bij", shifts, shifts))
+    variances /= np.einsum(
+        "bik,ij,bjk->bk", vectors, axes @ model.expected @ axes.T, vectors
+    )
+    statistics = (np.einsum("ib,bik->bk", estimates, vectors) ** 2 / variances).sum(
+        axis=1
+    )
+    p_values = hotelling.p_value(statistics, len(axes), dof)
+    assert (p_values < 0.05).mean() == pytest.approx(0.05, abs=0.006)
+    assert (p_values < 0.01).mean() == pytest.approx(0.01, abs=0.005)
+
+
+def test_a_simulated_joint_test_ignores_coding_and_the_levels_names():
+    data = make_fractional_mixed(240, 1, n_levels=12, random_state=0)
+    X = pd.DataFrame({"x": data.X[:, 0], "k": np.array(list("abc"))[data.groups % 3]})
+    first, second = (
+        JackknifeInference(Model(formula=f"x + {term} + (1 | g)"))
+        .fit(X.assign(g=labels), data.y)
+        .joint_test(term)
+        for term, labels in [("k", data.groups), ("C(k, contr.sum)", -data.groups)]
+    )
+    assert_allclose(first, second, rtol=1e-4)
 
 
 def test_an_encoders_dummies_are_tested_together(table):

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, fdtrc, logit, stdtr, stdtrit
+from scipy.special import expit, logit, stdtr, stdtrit
 
 from skglmmboot._inference.draws import level_draws
+from skglmmboot._inference.jackknife import hotelling
 from skglmmboot._inference.jackknife.spread import Spread
 from skglmmboot._inference.record import Inference, Limits
 from skglmmboot._inference.refits.replicates import Replicates
@@ -104,7 +105,7 @@ class Jackknife(Inference):
         return self.spread.covariance(self.spread.gradients(weights))
 
     def joint_test(self, weights: Array) -> tuple[float, float]:
-        """Run Hotelling's test, on the axes' harmonic mean degrees of freedom."""
+        """Run Hotelling's test, from the axes' harmonic mean degrees of freedom."""
         gradients = self.spread.gradients(weights)
         axes, loadings = self.spread.principal_axes(gradients)
         if self.spread.is_lost(gradients).any() or len(axes) < len(weights):
@@ -112,10 +113,14 @@ class Jackknife(Inference):
         variances, dofs = self.spread.variance(axes)
         estimates = np.linalg.solve(loadings, weights @ self.terms.params)
         size, dof = len(axes), len(axes) / (1.0 / dofs).sum()
+        if not self.spread.cells and (model := self.spread.sources[0].expectation):
+            # Signed alike however the terms are coded, so that the draws are too.
+            signed = axes * np.where(estimates < 0, -1.0, 1.0)[:, None]
+            dof = hotelling.matched_dof(model, signed, dof)
         if not (dof > size - 1 and variances.all()):
             return np.nan, np.nan
-        statistic, left = (estimates**2 / variances).sum(), dof - size + 1
-        return statistic, fdtrc(size, left, statistic * left / (dof * size))
+        statistic = (estimates**2 / variances).sum()
+        return statistic, hotelling.p_value(statistic, size, dof)
 
     def of_quantities(self, values: Array, level: float, is_mean: bool) -> Limits:
         if is_mean:
