@@ -265,16 +265,16 @@ def test_replicates_from_hessians_by_level_are_near_refits(by, monkeypatch):
     data = make_fractional_mixed(4000, n_levels=(60, 20), random_state=0)
     boot = bootstrap(FractionalLogitMixedRegressor(), 10, resample_by=by)
     assert_near_refits(boot.fit(data.X, data.y, data.groups), data.X, data.y)
-    assert len(shares[-1]) > 1 and shares[-1].max() < by_level.MOST_SHARE
+    assert len(shares[-1]) > 1 and shares[-1].max() < by_level.MOST_ERROR
 
 
 def test_a_resample_that_leans_on_hessians_by_level_gets_an_exact_one(monkeypatch):
-    monkeypatch.setattr(start, "_is_near_by_level", lambda *_: True)
+    monkeypatch.setattr(start, "_by_level_error", lambda *_: 0.2)
     data = make_fractional_mixed(900, n_levels=(90, 45), intercept=-2, random_state=0)
     y = 1.0 * (np.random.RandomState(0).uniform(size=900) < data.y)
     boot = bootstrap(FractionalLogitMixedRegressor(), 20)
     assert_near_refits(boot.fit(data.X, y, data.groups), data.X, y)
-    monkeypatch.setattr(by_level, "MOST_SHARE", np.inf)
+    monkeypatch.setattr(by_level, "MOST_ERROR", np.inf)
     with pytest.raises(AssertionError):
         assert_near_refits(boot.fit(data.X, y, data.groups), data.X, y)
 

@@ -4,6 +4,8 @@ It is a small part of the Hessian, and with random intercepts alone nearly all o
 comes from each level's own pivot. With a single factor all of it does.
 """
 
+from typing import Literal
+
 import numpy as np
 
 from skglmmboot._solver.algebra.operators import cross_products
@@ -12,8 +14,8 @@ from skglmmboot._solver.sums.kernel import Kernel
 from skglmmboot._solver.sums.problem import Problem
 from skglmmboot._typing import Array
 
-# The largest share of a variance that is trusted to it; about a tenth is error.
-MOST_SHARE = 0.01
+# The largest share by which it may put a variance off.
+MOST_ERROR = 2e-3
 
 
 def is_possible(problem: Problem[Kernel]) -> bool:
@@ -25,13 +27,13 @@ def is_exact(problem: Problem[Kernel]) -> bool:
     return is_possible(problem) and len(problem.structure.factors) == 1
 
 
-def share(change: Array, root: Array) -> Array:
-    """Bound the share by which a change in the coefficients' block moves a variance.
+def share(change: Array, root: Array, norm: Literal[2, "fro"] = "fro") -> Array:
+    """Bound the share by which a change in the Hessian's first block moves a variance.
 
-    ``root @ root'`` is each member's inverse Hessian.
+    ``root @ root'`` is each member's inverse Hessian. ``norm=2`` is sharp but slow.
     """
     root = root[:, : change.shape[1]]
-    return np.linalg.norm(root.swapaxes(1, 2) @ change @ root, axis=(1, 2))
+    return np.linalg.norm(root.swapaxes(1, 2) @ change @ root, norm, axis=(1, 2))
 
 
 class ByLevel:

@@ -25,9 +25,8 @@ class Hessian(NamedTuple):
     mode_slopes: Array  # (effects, params, members): derivative of u
     difference: Array  # per member; also the relative error of the differenced part
     row_scores: Array | None  # (clusters, params, members): the rows' part of f'
-    approximate: Array | None = (
-        None  # (members, terms, terms): ``ByLevel``'s inexact part
-    )
+    # (members, terms, terms): the part that ``ByLevel`` may have got wrong.
+    approximate: Array | None = None
 
 
 def hessian(

@@ -26,11 +26,10 @@ class ShortCuts:
         is_refit = start.preconditioner is not None
         self._max_elements, self._is_refit = max_elements, is_refit
         self._n_points = start.n_points if tol >= _LOOSE_TOL else None
-        self._starts_rough = is_refit and not is_robust and secant.is_cheaper(batch)
+        is_loose = is_refit and not is_robust and tol >= _LOOSE_TOL
+        self._starts_rough = is_loose and secant.is_cheaper(batch)
         self._always_by_level = is_refit and by_level.is_exact(batch.problem)
-        self._first_by_level = (
-            start.is_near_by_level and not is_robust and tol >= _LOOSE_TOL
-        )
+        self._by_level_error = start.by_level_error if is_loose else None
 
     def first_steps(self, batch: Batch, last_step: float) -> Batch:
         """Coarsen the batch for a first round, whose steps are far above its errors."""
@@ -48,11 +47,17 @@ class ShortCuts:
         """``tol`` is each member's; 0 for one that cannot end in this round."""
         if self.is_rough(n_rounds) and (found := self._rough(point, tol[0])):
             return found
-        levels = self._always_by_level or (self._first_by_level and not n_rounds)
+        error = None if n_rounds else self._by_level_error
         rows = clusters.rows if clusters else None
-        return Spectrum(
-            point, hessian(point, self._max_elements, rows, by_level=levels)
+        second = hessian(
+            point,
+            self._max_elements,
+            rows,
+            by_level=self._always_by_level or bool(error),
         )
+        if error and second.approximate is not None:
+            second = second._replace(approximate=error * second.approximate)
+        return Spectrum(point, second)
 
     def _rough(self, point: Point, tol: float) -> Spectrum | None:
         """Use a rough Hessian, corrected at the optimum; None asks for an exact one."""

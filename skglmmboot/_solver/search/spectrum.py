@@ -14,6 +14,8 @@ from skglmmboot._typing import Array
 _FLAT = 1000.0
 # Past this variance of a root's entry, a loose tolerance tightens towards the next.
 _LOOSE_VARIANCE, _TIGHT_TOL = 0.12, 1e-5
+# So it does past this sum of the shares that theta adds to the coefficients' variances.
+_LOOSE_INFLATION = 0.1
 
 
 def _inverse_cholesky(matrices: Array) -> Array:
@@ -67,14 +69,19 @@ class Spectrum:
     def is_minimum(self, tol: float) -> Array:
         # A separating term has a small gradient long before it has a small step.
         resting = np.abs(self.step[:, : self._n_terms]).max(axis=1) < 0.01
-        # Near a root's zero the curvature, and so each standard error, changes fast.
+        # The curvature, and so each standard error, changes fast near a root's zero,
+        # and where a root and a coefficient can stand in for each other.
         in_theta = np.square(self.root[:, self._n_terms :]) * ~self.flat[:, None]
         variance = in_theta.sum(axis=2).max(axis=1, initial=_LOOSE_VARIANCE)
-        wanted = np.maximum(tol * _LOOSE_VARIANCE / variance, min(tol, _TIGHT_TOL))
+        in_terms = self.root[:, : self._n_terms]
+        held = self.hessian.matrix[:, : self._n_terms, : self._n_terms]
+        inflation = ((held @ in_terms) * in_terms).sum(axis=(1, 2)) - self._n_terms
+        excess = np.maximum(variance / _LOOSE_VARIANCE, inflation / _LOOSE_INFLATION)
+        wanted = np.maximum(tol / excess, min(tol, _TIGHT_TOL))
         attainable = np.maximum(wanted, 100.0 * self.hessian.difference**2)
         found = (self.distance < attainable) & resting & ~self._escape.any(axis=1)
         if (approximate := self.hessian.approximate) is not None:
-            found &= by_level.share(approximate, self.root) < by_level.MOST_SHARE
+            found &= by_level.share(approximate, self.root) < by_level.MOST_ERROR
         return found
 
     def preconditioner(self) -> Preconditioner:

@@ -20,6 +20,7 @@ _AWAY_FROM_ZERO = 0.4
 _MAX_START_SD = 3.0
 # In standard errors; well under a refit's tolerance.
 _RULE_ERROR = 1.5e-3
+_MARGIN, _LEAST_ERROR = 1.5, 0.05
 
 
 class Start(NamedTuple):
@@ -27,7 +28,7 @@ class Start(NamedTuple):
 
     position: Position
     preconditioner: Preconditioner | None
-    is_near_by_level: bool = False  # whether ``ByLevel`` all but gives that curvature
+    by_level_error: float | None = None  # as a share of that part, if it is of use
     n_points: int | None = None  # of a smaller rule that all but gives the gradient
 
 
@@ -104,22 +105,25 @@ def warm_start(data: Batch, optimum: Position, max_elements: int) -> Start:
     preconditioner = spectrum.preconditioner()
     preconditioner.least_gradient[:] = 0.0
     position.u = Evaluation.of(point).u
-    is_near = _is_near_by_level(point, spectrum, max_elements)
+    error = _by_level_error(point, spectrum, max_elements)
     return Start(
-        position, preconditioner, is_near, _fewest_points(point, position, spectrum)
+        position, preconditioner, error, _fewest_points(point, position, spectrum)
     )
 
 
-def _is_near_by_level(point: Point, exact: Spectrum, max_elements: int) -> bool:
-    """Try the approximation, with a margin for the resamples to differ by."""
+def _by_level_error(point: Point, exact: Spectrum, max_elements: int) -> float | None:
+    """Try the approximation, with margins for the resamples to differ by."""
     problem = point.batch.problem
     if not by_level.is_possible(problem) or by_level.is_exact(problem):
-        return False
+        return None
     trial = hessian(point, max_elements, None, by_level=True)
     assert trial.approximate is not None
-    error = by_level.share(trial.matrix - exact.hessian.matrix, exact.root)[0]
+    if not np.isfinite(trial.matrix + exact.root).all():
+        return None
     share = by_level.share(trial.approximate, exact.root)[0]
-    return bool(max(15.0 * error, 1.4 * share) < by_level.MOST_SHARE)
+    error = by_level.share(trial.matrix - exact.hessian.matrix, exact.root, 2)[0]
+    error = max(_MARGIN * error, _LEAST_ERROR * share)
+    return error / share if share and _MARGIN * error < by_level.MOST_ERROR else None
 
 
 def _fewest_points(point: Point, position: Position, exact: Spectrum) -> int | None:
