@@ -16,12 +16,9 @@ def transpose(matrices: Array) -> Array:
 
 
 def apply(matrices: Array, vectors: Array) -> Array:
-    if len(vectors) > 2:
-        return np.einsum("ij...,j...->i...", matrices, vectors)
-    result = matrices[:, 0] * vectors[0]
-    for inner in range(1, len(vectors)):
-        result += matrices[:, inner] * vectors[inner]
-    return result
+    if len(vectors) == 1:
+        return matrices[:, 0] * vectors[0]
+    return np.einsum("ij...,j...->i...", matrices, vectors)
 
 
 def product(left: Array, right: Array) -> Array:

@@ -257,14 +257,16 @@ class CellSweep:
         field = np.empty((len(self._copies), n_sums, size))
         first, second = np.triu_indices(n_terms)
         pair_sums = np.zeros((len(first), size))
-        multipliers = np.stack([cells.by_cell(half_leverage), cells.by_cell(adjoint)])
+        terms = logistic.curvature_terms(
+            self._copies, cells.by_cell(half_leverage), cells.by_cell(adjoint)
+        )
         for tile in cells.tiles:
-            at_rows = multipliers[:, tile.cells]
+            at_rows = terms[:, tile.cells]
             if cells.nodes_per_cell > 1:
                 at_rows = tile.design[:, :, n_terms + 1 :] @ at_rows
             predictor = tile.design @ self._inputs[tile.cells]
             inverse_mean = logistic.to_inverse_mean(predictor)
-            rows = logistic.curvature(self._copies[tile.cells], inverse_mean, *at_rows)
+            rows = logistic.curvature(inverse_mean, at_rows)
             np.matmul(tile.gather, rows, out=field[tile.cells])
             features = tile.design.reshape(-1, tile.design.shape[-1]).T
             pairs = (features[:n_terms] * tile.weights[:, 0].ravel())[first]

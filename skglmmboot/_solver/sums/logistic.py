@@ -48,16 +48,23 @@ def from_powers(powers: Array) -> Array:
     return powers
 
 
-def curvature(
-    weights: Array, inverse_mean: Array, half_leverage: Array, adjoint: Array
-) -> Array:
+def curvature_terms(weights: Array, half_leverage: Array, adjoint: Array) -> Array:
+    """Return the quadratic in mu that multiplies mu (1 - mu), highest power first."""
+    terms = np.empty((3, *adjoint.shape))
+    np.multiply(half_leverage, 6.0, out=terms[0])
+    np.subtract(2.0 * adjoint, terms[0], out=terms[1])
+    np.subtract(1.0 + half_leverage, adjoint, out=terms[2])
+    terms *= weights
+    return terms
+
+
+def curvature(inverse_mean: Array, terms: Array) -> Array:
     """Return ``variance + half_leverage * skewness' - adjoint * skewness``."""
     mean = 1.0 / inverse_mean
-    result = mean * (6.0 * half_leverage)
-    result += 2.0 * adjoint - 6.0 * half_leverage
+    result = mean * terms[0]
+    result += terms[1]
     result *= mean
-    result += 1.0 + half_leverage - adjoint
-    mean -= mean * mean
+    result += terms[2]
     result *= mean
-    result *= weights
+    result *= np.subtract(1.0, mean, out=mean)
     return result

@@ -160,8 +160,8 @@ class RowSweep:
         return member_dot(self._weights, terms)
 
     def curvature(self, half_leverage: Array, adjoint: Array) -> Curvature:
-        weights, inverse_mean = self._weights, self._inverse_mean
-        field = logistic.curvature(weights, inverse_mean, half_leverage, adjoint)
+        terms = logistic.curvature_terms(self._weights, half_leverage, adjoint)
+        field = logistic.curvature(self._inverse_mean, terms)
         return Curvature(field, None)
 
     def residual_sums(self, half_leverage: Array) -> ResidualSums:
