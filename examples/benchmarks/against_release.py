@@ -16,7 +16,7 @@ from statistics import median
 RELEASE = "da36fa2"
 # Resamples in a run; 0 is a single fit.
 CASES = [*((name, 0) for name in "ABCDE"), ("A", 9999), ("B", 3999), ("C", 999)]
-CASES += [("D", 2999), ("48 × 32", 59)]
+CASES += [("D", 2999), ("48 × 32", 199)]
 ROUNDS = 7
 
 

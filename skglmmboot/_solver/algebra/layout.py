@@ -95,12 +95,12 @@ class EffectLayout:
 
         ``change`` gets one factor's, as (members, width), and the factor's index.
         """
-        result = np.empty_like(theta)
+        result, finite = np.empty_like(theta), np.where(np.isfinite(theta), theta, 0.0)
         for index, segment in enumerate(self.segments):
             if segment.is_diagonal:
                 result[:, segment.theta] = change(theta[:, segment.theta], index)
                 continue
-            values, vectors = np.linalg.eigh(segment.root(np.nan_to_num(theta.T)).T)
+            values, vectors = np.linalg.eigh(segment.root(finite.T).T)
             root = (vectors * change(values, index)[:, None]) @ vectors.swapaxes(1, 2)
             result[:, segment.theta] = root[:, segment.root_rows, segment.root_columns]
         return result

@@ -25,7 +25,7 @@ from skglmmboot._solver.sums.kernel import Kernel
 from skglmmboot._solver.sums.problem import Batch, Problem
 from skglmmboot._typing import Array
 
-_STEPS_PER_HESSIAN = 14
+_STEPS_PER_HESSIAN, _ROUGH_STEPS = 14, 24
 _IDLE_ROUNDS = 5
 # A step of this many tolerances nearly always ends within one. A lone member, whose
 # second Hessian no others would share, is surer.
@@ -87,6 +87,7 @@ def solve(
     size, is_cold = batch.size, start.preconditioner is None
     tol = options.tol * np.sqrt(min(1.0, batch.problem.information))
     cuts = ShortCuts(batch, start, options.tol, max_elements, bool(clusters))
+    tol *= cuts.slack
     near = tol * (_LAST_SAFE_STEP if cuts.is_rough(0) or is_cold else _LAST_STEP)
     position = start.position.take(np.zeros(size, dtype=int))
     active, n_iter = np.arange(size), np.zeros(size, dtype=int)
@@ -105,7 +106,9 @@ def solve(
     for n_rounds in count():
         position.u = np.where(np.isfinite(evaluation.u), evaluation.u, 0.0)
         del point  # its working arrays are the largest that there are
-        budget = np.minimum(_STEPS_PER_HESSIAN, options.max_iter - n_iter[active])
+        is_rough = cuts.is_rough(n_rounds)
+        most = _ROUGH_STEPS if is_rough else _STEPS_PER_HESSIAN
+        budget = np.minimum(most, options.max_iter - n_iter[active])
         used = descend(
             stepping,
             position,
@@ -114,7 +117,7 @@ def solve(
             budget,
             near,
             on_step,
-            cuts.is_rough(n_rounds),
+            is_rough,
         )
         n_iter[active] += np.maximum(used, 1)
         _reflect(position, batch.problem)

@@ -15,6 +15,7 @@ _ROUGH_ROUNDS = 4  # fewer than make a member stall
 # From this tolerance on, the standard errors too may be off by a thousandth.
 _LOOSE_TOL = 1e-3
 _SINGLE_ERROR = 3e-5
+_FEW_ROOTS, _MOST_SLACK = 5, 2.0
 
 
 class ShortCuts:
@@ -28,6 +29,9 @@ class ShortCuts:
         self._n_points = start.n_points if tol >= _LOOSE_TOL else None
         is_loose = is_refit and not is_robust and tol >= _LOOSE_TOL
         self._starts_rough = is_loose and secant.is_cheaper(batch)
+        # A step spread over many roots moves each, and so the standard errors, less.
+        spread = np.sqrt(batch.problem.structure.layout.n_theta / _FEW_ROOTS)
+        self.slack = np.clip(spread, 1.0, _MOST_SLACK) if self._starts_rough else 1.0
         self._always_by_level = is_refit and by_level.is_exact(batch.problem)
         self._by_level_error = start.by_level_error if is_loose else None
 
