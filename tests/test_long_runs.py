@@ -6,6 +6,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import time
 import tracemalloc
 from pathlib import Path
 
@@ -82,9 +83,13 @@ class Logged(Ridge):
 
     def fit(self, X, y):
         if os.getpid() != self.parent:
-            with open(Path(self.folder, "fits"), "a") as log:
+            fits = Path(self.folder, f"fits of {os.getpid()}")
+            with fits.open("a") as log:
                 log.write(".")
-            if Path(self.folder, "fits").stat().st_size > 150:
+            # By now this worker has finished a task.
+            if fits.stat().st_size > 100:
+                while Path(self.folder, "hold").exists():
+                    time.sleep(0.01)
                 try:
                     Path(self.folder, "trigger").unlink()
                     os.kill(os.getpid(), signal.SIGKILL)
@@ -130,8 +135,15 @@ def test_dask_survives_a_lost_worker(data, client, tmp_path):
     assert_same_run(boot, run(bootstrap(Ridge(), 400), data))
 
 
-def test_a_killed_worker_stops_the_run_and_warm_start_resumes_it(data, tmp_path):
+def test_a_killed_worker_stops_the_run_and_warm_start_resumes_it(
+    data, tmp_path, monkeypatch
+):
     (tmp_path / "trigger").touch()
+    # No worker dies before a result is in, however slowly the other one starts.
+    (hold := tmp_path / "hold").touch()
+    monkeypatch.setattr(
+        _progress._Bar, "update", lambda *_: hold.unlink(missing_ok=True)
+    )
     boot = bootstrap(Logged(str(tmp_path), os.getpid()), 400, n_jobs=2, warm_start=True)
     with pytest.raises(RuntimeError, match="terminated"):
         run(boot, data)
