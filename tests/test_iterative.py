@@ -12,13 +12,14 @@ from skglmmboot import FractionalLogitMixedRegressor as Regressor
 from skglmmboot import JackknifeInference
 from skglmmboot._solver.algebra import iterative, partition
 from skglmmboot._solver.objective.hessian import hessian
+from skglmmboot._solver.sums.problem import Batch
 from skglmmboot.exceptions import (
     ApproximationWarning,
     ConvergenceWarning,
     DesignTooLargeError,
 )
 from tests.helpers import bootstrap, quiet
-from tests.test_solver import STRUCTURES, at, differences, make_problem, whole
+from tests.test_solver import STRUCTURES, at, differences, make_problem
 
 CROSSED = {
     name: STRUCTURES[name]
@@ -53,8 +54,8 @@ def sds(model):
 @pytest.mark.parametrize("name", CROSSED)
 def test_modes_are_exact_and_the_determinant_is_that_of_the_kept_blocks(name):
     problem, params, _ = make_problem(CROSSED[name], solver="iterative")
-    structure, point = problem.structure, at(whole(problem), params)
-    exact = at(whole(make_problem(CROSSED[name])[0]), params)
+    structure, point = problem.structure, at(Batch.whole(problem), params)
+    exact = at(Batch.whole(make_problem(CROSSED[name])[0]), params)
     assert_allclose(point.modes.u, exact.modes.u, atol=1e-9)
 
     identity = np.eye(structure.layout.n_effects)
@@ -71,7 +72,7 @@ def test_modes_are_exact_and_the_determinant_is_that_of_the_kept_blocks(name):
 @pytest.mark.parametrize("name", CROSSED)
 def test_derivatives_match_numerical_ones(name):
     problem, params, _ = make_problem(CROSSED[name], solver="iterative")
-    point = at(batch := whole(problem), params)
+    point = at(batch := Batch.whole(problem), params)
     gradient = differences(lambda p: at(batch, p).value[0], params)
     assert_allclose(point.gradient[0], gradient, rtol=1e-6, atol=1e-5)
     second = differences(lambda p: at(batch, p).gradient[0], params, 1e-4)

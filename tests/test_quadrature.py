@@ -16,11 +16,12 @@ from skglmmboot import FractionalLogitMixedRegressor as Regressor
 from skglmmboot._solver.objective.hessian import hessian
 from skglmmboot._solver.objective.laplace import evaluate
 from skglmmboot._solver.search import start
+from skglmmboot._solver.sums.problem import Batch
 from skglmmboot.datasets import make_fractional_mixed
 from skglmmboot.exceptions import ApproximationWarning, ConvergenceWarning
 from tests.golden.cases import QUADRATURE, make_counts
 from tests.helpers import Refitted, quiet
-from tests.test_solver import at, differences, make_problem, whole
+from tests.test_solver import at, differences, make_problem
 
 LME4 = json.loads((Path(__file__).parent / "golden" / "lme4.json").read_text())
 
@@ -80,7 +81,7 @@ def test_fractional_y_matches_integration_on_a_grid(dispersion):
 @pytest.mark.parametrize(("n_points", "error"), [(2, 0.05), (3, 0.02), (25, 1e-6)])
 def test_derivatives_match_numerical_ones(n_points, error):
     problem, params, _ = make_problem({"class": []})
-    batch, params[-1] = whole(replace(problem, n_quadrature=n_points)), 1.1
+    batch, params[-1] = Batch.whole(replace(problem, n_quadrature=n_points)), 1.1
     point = at(batch, params)
     gradient = differences(lambda p: at(batch, p).value[0], params)
     assert_allclose(point.gradient[0], gradient, rtol=1e-6, atol=1e-5)

@@ -58,12 +58,6 @@ def at(batch, params):
         return evaluate(batch, params, ones / 0.7, u, 1e-11 * ones)
 
 
-def whole(problem):
-    return Batch.of(
-        problem, Copier(problem.structure, [], problem.rows.n_nodes).copies([])
-    )
-
-
 def dense_laplace(fixed, scaled_z, y, weights):
     u = np.zeros(scaled_z.shape[1])
     for iteration in range(40):
@@ -102,7 +96,9 @@ def test_objective_matches_dense_algebra(name):
     fixed = beta @ rows.features + rows.offset.ravel()
     expected = dense_laplace(fixed, np.hstack(columns), rows.y.ravel(), weights)
     expected += 0.5 * weights.sum() * beta @ problem.penalty @ beta
-    assert at(whole(problem), params).value[0] == pytest.approx(expected, rel=1e-10)
+    assert at(Batch.whole(problem), params).value[0] == pytest.approx(
+        expected, rel=1e-10
+    )
 
 
 @pytest.mark.parametrize("sparse", [False, True])
@@ -114,7 +110,7 @@ def test_derivatives_match_numerical_ones(name, correlated, sparse, monkeypatch)
         monkeypatch.setattr(coupling, "_DENSE_ADVANTAGE", 0)
         monkeypatch.setattr(coupling, "_STRIP_ELEMENTS", 200)
     problem, params, _ = make_problem(STRUCTURES[name], correlated)
-    batch = whole(problem)
+    batch = Batch.whole(problem)
     point = at(batch, params)
     gradient = differences(lambda p: at(batch, p).value[0], params)
     assert_allclose(point.gradient[0], gradient, rtol=1e-6, atol=1e-5)

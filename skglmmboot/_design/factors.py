@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skglmmboot._design.checks import is_integer, require_length
+from skglmmboot._design.checks import is_integer, require, require_length
 from skglmmboot._design.containers import as_pandas, exact_values
 from skglmmboot._design.labels import encode, look_up, warn_of_lookalikes
 from skglmmboot._design.messages import listed
@@ -192,3 +192,13 @@ def largest_entropy(factors: Sequence[CodedFactor], weights: Array) -> int:
         return 0
     entropies = np.array([factor.entropy(weights) for factor in factors])
     return int(np.argmax(entropies > entropies.max() - 1e-10))
+
+
+def find_factors(
+    given: object, factors: Sequence[CodedFactor], argument: str
+) -> list[int]:
+    """Return the sorted positions of one factor, or of a list of distinct ones."""
+    keys = given if isinstance(given, list) else [given]
+    found = sorted({find_factor(key, factors, argument) for key in keys})
+    require(0 < len(found) == len(keys), argument, "a list of distinct factors", given)
+    return found

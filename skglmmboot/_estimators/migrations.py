@@ -37,9 +37,8 @@ def _migrate_factor(factor: State, covariance: Array, model: State) -> State:
     """Format 1 can only give a level's SDs with the other factors' effects held."""
     spec = RandomSpec.with_intercept(factor["slopes"], model["covariance"] == "full")
     fitted = FittedFactor(**(factor | vars(spec)), sds=np.empty(0))
-    prior, to_effects = fitted.standardized(covariance), fitted.to_effects
-    pivots = np.eye(len(prior)) + prior @ fitted.information / model["dispersion_"]
-    posterior = to_effects @ np.linalg.solve(pivots, prior[None]) @ to_effects.T
+    standard = fitted.posterior(covariance, model["dispersion_"])
+    posterior = fitted.to_effects @ standard @ fitted.to_effects.T
     return vars(fitted) | {"sds": np.sqrt(np.abs(posterior.diagonal(axis1=1, axis2=2)))}
 
 

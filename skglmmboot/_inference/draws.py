@@ -7,6 +7,7 @@ from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.prediction import Draws
 from skglmmboot._model.record import FittedModel
 from skglmmboot._solver.algebra import blocks
+from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array
 
 _NOISE_TABLE = 2**17
@@ -47,9 +48,7 @@ def level_draws(
 
 def _matrix_roots(matrices: Array) -> Array:
     """Return symmetric roots; the matrix axes move from last to first."""
-    values, vectors = np.linalg.eigh(np.nan_to_num(matrices))
-    scaled = vectors * np.sqrt(np.maximum(values, 0.0))[:, None]
-    return np.ascontiguousarray((scaled @ vectors.swapaxes(1, 2)).transpose(1, 2, 0))
+    return symmetric_root(np.nan_to_num(matrices)).transpose(1, 2, 0).copy()
 
 
 class _LevelDraws:

@@ -26,7 +26,7 @@ from skglmmboot._inference.refits.replicates import CovarianceKeeper, Job
 from skglmmboot._model.fit import Fit, fit_model
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.terms import Terms
-from skglmmboot._solver.search.start import warm_start
+from skglmmboot._solver.search.start import Start, warm_start
 from skglmmboot._typing import Array, Metadata
 
 
@@ -195,6 +195,13 @@ class FullFit:
             model, cluster is not None
         )
 
+    @cached_property
+    def _start(self) -> Start:
+        """One serves the jobs of all the left-out factors."""
+        fit = self.fit
+        assert fit
+        return warm_start(fit.data, fit.solution.position, fit.options.max_elements)
+
     def job(
         self,
         schemes: Sequence[Scheme],
@@ -208,9 +215,15 @@ class FullFit:
             constant_check = ConstantCheck(X, has_intercept)
         if fit := self.fit:
             design, options, limit = fit.design, fit.options, max_numbers()
-            start = warm_start(fit.data, fit.solution.position, options.max_elements)
             return BatchedJob(
-                design, start, options, schemes, clusters, constant_check, limit, keeper
+                design,
+                self._start,
+                options,
+                schemes,
+                clusters,
+                constant_check,
+                limit,
+                keeper,
             )
         check: AliasCheck | ConstantCheck | None = constant_check
         if X is not None and not check:

@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from skglmmboot._design.messages import listed
-from skglmmboot._model.fit import Fit
+from skglmmboot._model.fit import ROUGH_TOLERANCE, Fit
 from skglmmboot._model.record import FittedModel
-from skglmmboot._solver.algebra.copies import Copier
-from skglmmboot._solver.algebra.layout import Factor, Roots
+from skglmmboot._solver.algebra.layout import Factor
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._solver.algebra.structure import Structure
 from skglmmboot._solver.objective.laplace import evaluate
@@ -32,7 +31,6 @@ _DOUBTFUL = (0.6, 1.8)
 _N_POINTS = 9
 # Of large data, a sample of the levels with about this many rows stands for all.
 _MOST_ROWS, _LEAST_LEVELS = 20_000, 200
-_ROUGH_TOLERANCE = 0.05
 # A level's log-likelihood that is off by this much, on average, is beyond any step.
 _GROSS_ERROR = 0.1
 
@@ -124,8 +122,7 @@ def _own_error(fit: Fit, effect: _Effect, predictor: Array) -> tuple[float, Arra
     problem, solution = fit.design.problem, fit.solution
     rows, layout = problem.rows, problem.structure.layout
     factor = problem.structure.factors[effect.position]
-    coefficients, theta = np.split(solution.params[0], [problem.n_terms])
-    modes = Roots(layout, theta[:, None, None]).scale(solution.u[0, :, None, None])
+    coefficients, modes = solution.params[0, : problem.n_terms], fit.effects()
     n_levels = factor.grouping.n_groups
     n_drawn = min(n_levels, max(_LEAST_LEVELS, n_levels * _MOST_ROWS // rows.n_nodes))
     drawn = np.sort(np.random.default_rng(0).permutation(n_levels)[:n_drawn])
@@ -141,7 +138,7 @@ def _own_error(fit: Fit, effect: _Effect, predictor: Array) -> tuple[float, Arra
     offset = others[:, None, None] - structure.design.to_rows(own)
     rows = Rows(features, rows.y[kept], rows.weights[kept], offset)
     problem = replace(problem, rows=rows, structure=structure)
-    data = Batch.of(problem, Copier(structure, [], len(kept)).copies([]))
+    data = Batch.whole(problem)
     params, u = np.append(coefficients, effect.sd)[None], own / effect.sd
     points = []
     for n_points in (1, _N_POINTS):
@@ -157,7 +154,7 @@ def _own_error(fit: Fit, effect: _Effect, predictor: Array) -> tuple[float, Arra
 
 
 def _refitted_score(fit: Fit, root: Array) -> float:
-    other = fit.varied(fit.spec.dispersion, 15, _ROUGH_TOLERANCE).solution
+    other = fit.varied(fit.spec.dispersion, 15, ROUGH_TOLERANCE).solution
     now, then = fit.solution.params[0], other.params[0]
     sd_shift = abs(abs(then[-1] / now[-1]) - 1.0)
     return _score(fit, root, then - now, sd_shift) if other.converged[0] else 0.0

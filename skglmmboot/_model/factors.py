@@ -8,7 +8,6 @@ from scipy.special import expit
 
 from skglmmboot._design.random_terms import RandomSpec
 from skglmmboot._model.fit import Fit
-from skglmmboot._solver.algebra.layout import Roots
 from skglmmboot._typing import Array
 
 
@@ -44,6 +43,12 @@ class FittedFactor:
         to_standard = np.linalg.pinv(self.to_effects, rcond=0.0)
         return to_standard @ covariance @ to_standard.T
 
+    def posterior(self, covariance: Array, dispersion: float) -> Array:
+        """Return each level's standardized covariance, given all the other effects."""
+        prior = self.standardized(covariance)
+        pivots = np.eye(len(prior)) + prior @ self.information / dispersion
+        return np.linalg.solve(pivots, prior[None])
+
     def table(self, values: Array) -> pd.DataFrame:
         """Label the effects or their SDs: a row per level, a column per effect."""
         if len(self.levels) == 1:
@@ -60,9 +65,10 @@ def fitted_factors(fit: Fit) -> list[FittedFactor]:
     problem, structure = design.problem, design.problem.structure
     if not structure.factors:
         return []
-    roots = Roots(structure.layout, solution.params[0, problem.n_terms :, None, None])
-    effects = roots.scale(solution.u[0, :, None, None])
-    effect_slopes = roots.scale(solution.mode_slopes[0, :, : problem.n_terms, None])
+    effects = fit.effects()
+    effect_slopes = fit.roots().scale(
+        solution.mode_slopes[0, :, : problem.n_terms, None]
+    )
     mean = expit(fit.linear_predictor())
     variance = problem.rows.weights.ravel() * mean * (1.0 - mean)
     residuals = problem.rows.weights * (problem.rows.y - mean[:, None, None])

@@ -12,7 +12,6 @@ from skglmmboot._design.limits import max_elements
 from skglmmboot._design.tails import pulled_in, tail_discounts
 from skglmmboot._model.settings import Settings, resolve_cluster, resolve_outcome
 from skglmmboot._progress import Progress
-from skglmmboot._solver.algebra.copies import Copier
 from skglmmboot._solver.algebra.layout import Roots
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._solver.objective.hessian import hessian
@@ -26,6 +25,8 @@ from skglmmboot._typing import Array
 _EXACT_LOGITS = 40.0
 # The solver's ridge is felt when it is this share of a direction's information.
 _RIDGE_SHARE = 1e-6
+# That of a refit which only decides whether to warn.
+ROUGH_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,18 @@ class Fit:
     solution: Solution
     discounts: Array | None  # of far rows, if the coordinates were chosen with any
 
+    def roots(self) -> Roots:
+        problem = self.design.problem
+        theta = self.solution.params[0, problem.n_terms :, None, None]
+        return Roots(problem.structure.layout, theta)
+
+    def effects(self) -> Array:
+        """Return the random effects, in the solver's order and on its scale."""
+        return self.roots().scale(self.solution.u[0, :, None, None])
+
     def linear_predictor(self) -> Array:
-        problem, (params, u) = self.design.problem, self.solution[:2]
-        roots = Roots(
-            problem.structure.layout, params[0, problem.n_terms :, None, None]
-        )
-        predictor = problem.structure.design.to_rows(roots.scale(u[0, :, None, None]))
+        problem, params = self.design.problem, self.solution.params
+        predictor = problem.structure.design.to_rows(self.effects())
         if problem.rows.offset is not None:
             predictor += problem.rows.offset
         return predictor.ravel() + params[0, : problem.n_terms] @ problem.rows.features
@@ -105,7 +112,7 @@ def fit_model(settings: Settings, dataset: Dataset, spec: ModelSpec) -> Fit:
             if discounts is None
             else _restart(fit, design, discounts)
         )
-        data = Batch.of(problem, Copier(problem.structure, [], len(y)).copies([]))
+        data = Batch.whole(problem)
         with progress.bar("Fitting", "steps", leave=False) as bar:
             solution = solve(
                 data, start, options, _clusters(design, cluster), bar.update

@@ -6,7 +6,7 @@ import numpy as np
 
 from skglmmboot._design.messages import listed
 from skglmmboot._model.factors import FittedFactor
-from skglmmboot._model.fit import Fit
+from skglmmboot._model.fit import ROUGH_TOLERANCE, Fit
 from skglmmboot._model.record import FittedModel
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import DispersionWarning
@@ -18,7 +18,6 @@ _DOUBTFUL = (1.18, 1.45)
 # A Pearson dispersion under this share of the assumed one is well below it.
 _UNDERDISPERSED = 0.75
 _CHANCE = 3.0
-_ROUGH_TOLERANCE = 0.05
 # With more rows than this, that refit would cost more than a borderline case is worth.
 _MOST_REFITTED_ROWS = 100_000
 
@@ -65,7 +64,7 @@ def _would_rise(model: FittedModel, fit: Fit, now: Array, ratio: float) -> Array
     is_clear = is_real & (then > _DOUBTFUL[1] ** 2 * now) & (now > 0)
     if is_clear.any() or not (is_real & (then > _DOUBTFUL[0] ** 2 * now)).any():
         return is_clear
-    other = fit.varied(None, fit.spec.n_quadrature, _ROUGH_TOLERANCE)
+    other = fit.varied(None, fit.spec.n_quadrature, ROUGH_TOLERANCE)
     covariances = other.design.estimates(other.solution).random_covariances
     then = np.concatenate([covariance[0].diagonal() for covariance in covariances])
     return is_real & (then > _RISE**2 * now) & other.solution.converged[0]

@@ -30,9 +30,7 @@ def leave_one_out(
         ones = np.ones((len(y), int(factor.has_intercept)))
         z = np.hstack([ones, rows.features[:, factor.slopes]]) @ factor.to_effects
         n_matching += _solves_equations(factor, levels, z[:, 0] * residuals)
-        prior = factor.standardized(covariance)
-        pivots = np.eye(len(prior)) + prior @ factor.information / model.dispersion
-        posterior = np.linalg.solve(pivots, prior[None])
+        posterior = factor.posterior(covariance, model.dispersion)
         with_row = np.einsum("ni,nij,nj->n", z, posterior[levels], z)
         variance += with_row / np.maximum(1.0 - information * with_row, 1e-6)
     if n_matching < len(model.factors):

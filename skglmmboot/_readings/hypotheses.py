@@ -35,16 +35,11 @@ def read_hypotheses(given: Any, names: list[str]) -> Hypotheses:
     rows = np.array([_read(one, names) for _, one in labelled])
     if not (np.isfinite(rows).all() and rows[:, :-1].any(axis=1).all()):
         raise ValueError("hypotheses must each give some term a weight, and be finite.")
-    labels = [
-        str(
-            label
-            if label is not None
-            else one
-            if isinstance(one, str)
-            else _write(row, names)
-        )
-        for (label, one), row in zip(labelled, rows, strict=True)
-    ]
+    labels = []
+    for (label, one), row in zip(labelled, rows, strict=True):
+        if label is None:
+            label = one if isinstance(one, str) else _write(row, names)
+        labels.append(str(label))
     return Hypotheses(labels, rows[:, :-1], rows[:, -1])
 
 

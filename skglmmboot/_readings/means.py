@@ -45,13 +45,9 @@ class _Request:
         grid: Grid = []
         for key, given in by.items():
             variable = self.variable(key, "by")
-            values = (
-                variable.levels
-                if given is None
-                else list(given)
-                if np.ndim(given)
-                else [given]
-            )
+            values = variable.levels
+            if given is not None:
+                values = list(given) if np.ndim(given) else [given]
             if values is None:
                 values = distinct_values(self.inputs.numbers(variable.position))
                 if len(values) > _FEW_VALUES:
@@ -102,11 +98,10 @@ class _Request:
             features.append([weights @ move.features for move in moves])
         return np.sum(sums, axis=0), np.sum(features, axis=0)
 
-    def table(self, grid: Grid, sums: Array) -> pd.DataFrame:
+    def table(self, grid: Grid, proportions: Array) -> pd.DataFrame:
+        """Label estimates, and the ends of their intervals if those follow."""
         analysis = self.analysis
-        values = (
-            analysis.span * evaluation.summarize(analysis, sums, is_mean=True)[:, :3]
-        )
+        values = analysis.span * proportions
         indexes = [
             pd.Index(points, name=v.name, dtype=object if v.levels else None)
             for v, points in grid
@@ -153,8 +148,9 @@ def effect_curve(
         order = order[
             np.sort(np.random.default_rng(0).permutation(len(order))[:max_rows])
         ]
+    sums, _ = request.means(grid, order, np.full(len(order), 1.0 / len(order)))
     return request.table(
-        grid, request.means(grid, order, np.full(len(order), 1.0 / len(order)))[0]
+        grid, evaluation.summarize(analysis, sums, is_mean=True)[:, :3]
     )
 
 
@@ -187,7 +183,7 @@ def marginal_means(
             {"estimate": analysis.span * sums[:, 0]}, pd.Index(labels, name="contrast")
         )
     else:
-        table = request.table(grid, sums)[["estimate"]]
+        table = request.table(grid, sums[:, :1])
         involved = (features != 0) & (np.ptp(features, axis=0) > 0)
     if not (inference := analysis.inference):
         return table

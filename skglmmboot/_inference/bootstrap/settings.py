@@ -6,7 +6,7 @@ import numpy as np
 
 from skglmmboot._design import checks
 from skglmmboot._design.dataset import Dataset
-from skglmmboot._design.factors import find_factor, largest_entropy
+from skglmmboot._design.factors import find_factors, largest_entropy
 from skglmmboot._design.limits import require_memory
 from skglmmboot._inference.refits.plan import ROWS, Plan
 from skglmmboot._inference.settings import InferenceSettings
@@ -113,8 +113,4 @@ def _resolve_schemes(resample_by: object, dataset: Dataset) -> list[list[int]]:
         if word == "each":
             return [[index] for index in range(len(factors))]
         return [[largest_entropy(factors, dataset.weights)]]
-    keys = resample_by if isinstance(resample_by, list) else [resample_by]
-    drawn = sorted({find_factor(key, factors, "resample_by") for key in keys})
-    valid = 0 < len(drawn) == len(keys)
-    checks.require(valid, "resample_by", "a list of distinct factors", resample_by)
-    return [drawn]
+    return [find_factors(resample_by, factors, "resample_by")]

@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import fdtrc
 
 from skglmmboot._inference.jackknife.spread import Expectation, quadratic
+from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array
 
 _SIZE = 0.05
@@ -57,16 +58,11 @@ def _simulate(model: Expectation, axes: Array) -> Array:
     rng = np.random.RandomState(0)
     size = int(np.clip(_MOST_NUMBERS // len(flat), _LEAST_DRAWS, _DRAWS))
     share, expected = (axes @ m @ axes.T for m in (model.share, model.expected))
-    estimates = rng.standard_normal((size, n_terms)) @ _square_root(share)
-    shifts = rng.standard_normal((size, len(flat))) @ _square_root(covariance)
+    estimates = rng.standard_normal((size, n_terms)) @ symmetric_root(share)
+    shifts = rng.standard_normal((size, len(flat))) @ symmetric_root(covariance)
     shifts = shifts.reshape(size, -1, n_terms)
     variances, vectors = np.linalg.eigh(shifts.swapaxes(1, 2) @ shifts)
     drawn_axes = vectors.swapaxes(1, 2).reshape(-1, n_terms)
     ratios = quadratic(drawn_axes, share) / quadratic(drawn_axes, expected)
     along = (estimates[:, None] @ vectors)[:, 0]
     return (along**2 / np.abs(variances * ratios.reshape(size, -1))).sum(axis=1)
-
-
-def _square_root(matrix: Array) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T

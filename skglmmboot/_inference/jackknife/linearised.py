@@ -1,5 +1,6 @@
 """What leaving out each level does in the working model, and what to expect of it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,9 +38,7 @@ def leave_out(working: WorkingModel, grouping: Grouping, n_folds: int) -> LeftOu
     n_levels, size = grouping.n_groups, influence.shape[1]
     to_terms = working.fit.design.terms.to_terms @ working.to_solver
 
-    def total(values: Array) -> Array:
-        return grouping.sum(values.reshape(len(values), 1, -1))[:, 0]
-
+    total = partial(_total, grouping)
     weights = total(working.problem.rows.weights)
     scores = total(held_out * working.scores[:, None])
     scores -= weights / weights.sum() * working.penalty_score
@@ -84,6 +83,10 @@ def leave_out(working: WorkingModel, grouping: Grouping, n_folds: int) -> LeftOu
     term_dof = np.maximum(by_term.sum(axis=0) ** 2 / squares - 1.0, 1.0)
     expectation = Expectation(working.share(grouping), expected, by_level, term_dof)
     return LeftOut(working.newton_steps(shifts, grouping), expectation, lost)
+
+
+def _total(grouping: Grouping, values: Array) -> Array:
+    return grouping.sum(values.reshape(len(values), 1, -1))[:, 0]
 
 
 def _only_in(working: WorkingModel, rows: Array) -> Array:
@@ -141,9 +144,7 @@ def cell_source(working: WorkingModel, cells: Grouping) -> Source:
     The fitted values of one cell's rows are taken to err together.
     """
 
-    def total(values: Array) -> Array:
-        return cells.sum(values.reshape(len(values), 1, -1))[:, 0]
-
+    total = partial(_total, cells)
     influence, variances = working.influence, working.fitted_variances
     per_weight = influence / np.maximum(working.weights, 1e-150)[:, None]
     observed = total(per_weight * working.scores[:, None])

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skglmmboot._design.checks import require
 from skglmmboot._design.dataset import Dataset
-from skglmmboot._design.factors import find_factor
+from skglmmboot._design.factors import find_factors
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.jackknife import linearised
 from skglmmboot._inference.jackknife.spread import (
@@ -60,11 +59,7 @@ def choose_factors(leave_out: object, dataset: Dataset) -> list[int]:
     word = leave_out if isinstance(leave_out, str) else None
     if word in ("auto", "rows") and all(factor.name != word for factor in factors):
         return outermost_factors(dataset) if word == "auto" else [ROWS]
-    keys = leave_out if isinstance(leave_out, list) else [leave_out]
-    chosen = sorted({find_factor(key, factors, "leave_out") for key in keys})
-    valid = 0 < len(chosen) == len(keys)
-    require(valid, "leave_out", "a list of distinct factors", leave_out)
-    return chosen
+    return find_factors(leave_out, factors, "leave_out")
 
 
 def outermost_factors(dataset: Dataset) -> list[int]:

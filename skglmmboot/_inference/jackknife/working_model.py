@@ -13,10 +13,8 @@ from skglmmboot._model.fit import Fit
 from skglmmboot._solver.algebra.elimination import Elimination
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._solver.objective.secant import level_information
+from skglmmboot._solver.search.spectrum import FLAT
 from skglmmboot._typing import Array
-
-# Information under this many ridges marks a separated direction, which is left out.
-_FLAT = 1000.0
 
 
 class WorkingModel:
@@ -40,7 +38,8 @@ class WorkingModel:
         if self.problem.penalty is not None:
             penalty = self.problem.penalty * fit.data.total_weight * point.precision
         values, vectors = np.linalg.eigh(from_rows + u.T @ u + penalty)
-        kept = values > max(_FLAT * self.problem.ridge, 1e-14 * values[-1])
+        # A flat direction is a separated one, and is left out.
+        kept = values > max(FLAT * self.problem.ridge, 1e-14 * values[-1])
         # If every term is separated, one direction stays, to keep the shapes whole.
         kept[-1], values[-1] = True, max(values[-1], self.problem.ridge)
         # Between the solver's coefficients and the coordinates.

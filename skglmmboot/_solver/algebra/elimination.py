@@ -40,6 +40,7 @@ class _Pivots:
         link: Link,
         root: Array,
         copies: Array,
+        prior: Array,
         nested: Array,
         coupled: Array | None,
     ) -> None:
@@ -50,7 +51,6 @@ class _Pivots:
         if link.pattern and coupled is not None:
             self.coupling = link.pattern.fill(coupled[:width], copies)
         pivot = product(root, product(self.own, root))
-        prior = np.maximum(copies, 1.0)
         for index in range(width):
             pivot[index, index] += prior
         self.inverse, self.log_determinant = invert(pivot)
@@ -71,10 +71,12 @@ class Elimination:
             return
         nested, coupled, block = structure.unpack(gram)
         stages = [] if block is None else [block]
-        for link, root, count in zip(
-            structure.chain, roots.blocks, copies.levels, strict=False
-        ):
-            pivots = _Pivots(link, root, count, nested, coupled)
+        factors = zip(
+            structure.layout.segments, roots.blocks, copies.levels, strict=True
+        )
+        for link, (segment, root, count) in zip(structure.chain, factors, strict=False):
+            prior = segment.view(copies.prior)[0]
+            pivots = _Pivots(link, root, count, prior, nested, coupled)
             self._pivots.append(pivots)
             width, down = len(root), transpose(pivots.up)
             if (coupling := pivots.coupling) and coupled is not None:

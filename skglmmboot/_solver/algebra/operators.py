@@ -141,6 +141,13 @@ def cross_products(left: Array, right: Array) -> Array:
     return members_first(left).swapaxes(1, 2) @ members_first(right)
 
 
+def symmetric_root(matrices: Array) -> Array:
+    """Return the square root on the last two axes; negative eigenvalues count as 0."""
+    values, vectors = np.linalg.eigh(matrices)
+    scaled = vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
+    return scaled @ vectors.swapaxes(-1, -2)
+
+
 def members_first(matrices: Array) -> Array:
     """Reorder (rows, columns, directions, members) into the stack that BLAS takes."""
     flat = matrices.reshape(*matrices.shape[:2], prod(matrices.shape[2:]))

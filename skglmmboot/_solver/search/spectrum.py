@@ -11,7 +11,7 @@ from skglmmboot._solver.search.descent import Preconditioner
 from skglmmboot._typing import Array
 
 # A direction is flat when its curvature is under this many ridges.
-_FLAT = 1000.0
+FLAT = 1000.0
 # Past this variance of a root's entry, a loose tolerance tightens towards the next.
 _LOOSE_VARIANCE, _TIGHT_TOL = 0.12, 1e-5
 # So it does past this sum of the shares that theta adds to the coefficients' variances.
@@ -43,7 +43,7 @@ class Spectrum:
         self.flat = np.zeros(matrix.shape[:2], dtype=bool)
         self._escape = np.zeros(matrix.shape[:2])
         floor = np.maximum(problem.ridge, 1e-15 * np.abs(matrix).max(axis=(1, 2)))
-        least = np.maximum(_FLAT * problem.ridge, 10.0 * floor)
+        least = np.maximum(FLAT * problem.ridge, 10.0 * floor)
         self.root = _inverse_cholesky(matrix)
         doubtful = ~((self.root * self.root).sum(axis=(1, 2)) * least < 1.0)
         if doubtful.any():

@@ -5,7 +5,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from skglmmboot._solver.algebra.copies import Copies
+from skglmmboot._solver.algebra.copies import Copier, Copies
 from skglmmboot._solver.algebra.structure import Structure
 from skglmmboot._solver.sums.kernel import Kernel
 from skglmmboot._solver.sums.rows import Rows
@@ -123,6 +123,12 @@ class Batch:
         with_x = rows.sum_features(successes), rows.sum_features(failures)
         with_z = design.from_rows(successes[:, :1]), design.from_rows(failures[:, :1])
         return cls(problem, copies, *totals, *with_x, *with_z)
+
+    @classmethod
+    def whole(cls, problem: Problem[Kernel]) -> "Batch":
+        """Return the data themselves, as a batch of one."""
+        copier = Copier(problem.structure, [], problem.rows.n_nodes)
+        return cls.of(problem, copier.copies([]))
 
     @property
     def size(self) -> int:
