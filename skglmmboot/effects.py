@@ -9,7 +9,7 @@ import pandas as pd
 
 from skglmmboot._estimators import shared
 from skglmmboot._estimators.wrapped import analysis_of
-from skglmmboot._readings import means
+from skglmmboot._readings.effects import means
 
 __all__ = ["effect_curve", "marginal_effects"]
 

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import rel_entr
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skglmmboot._design import checks
-from skglmmboot._design.table import Table
 from skglmmboot._estimators import unwrapping
+from skglmmboot._input import checks
+from skglmmboot._input.table import Table
 from skglmmboot._typing import Array
 
 __all__ = [

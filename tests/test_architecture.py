@@ -11,7 +11,9 @@ PACKAGE = Path(skglmmboot.__file__).parent
 # From the bottom up; a module imports from its own layer and those before it.
 LAYERS = [
     ["_typing", "_process", "_progress", "exceptions"],
+    ["_messages", "_limits"],
     ["_solver"],
+    ["_input"],
     ["_design"],
     ["_model", "datasets"],
     ["_inference"],

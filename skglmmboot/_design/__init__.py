@@ -1,1 +1,1 @@
-"""From what users pass to one frozen description of the problem."""
+"""From numbers and codes to the frozen problem that the solver takes."""

@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from skglmmboot._design.design import Design
-from skglmmboot._design.limits import max_numbers, require_memory
-from skglmmboot._design.random_terms import RandomSpec
 from skglmmboot._design.whitening import independent_columns, standardize, whiten
+from skglmmboot._input.random_terms import RandomSpec
+from skglmmboot._limits import max_numbers, require_memory
 from skglmmboot._solver.algebra.layout import Factor
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._solver.algebra.partition import Partition

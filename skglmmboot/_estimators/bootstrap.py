@@ -13,8 +13,6 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skglmmboot._design import checks
-from skglmmboot._design.messages import Diagnostic, as_diagnostics, warn_of
 from skglmmboot._estimators import delegation, migrations, routing, shared, wrapped
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
 from skglmmboot._inference.bootstrap import diagnostics, identity
@@ -29,9 +27,11 @@ from skglmmboot._inference.refits.cloned import format_labels
 from skglmmboot._inference.refits.parallel import run_job
 from skglmmboot._inference.refits.plan import Plan, Sampler
 from skglmmboot._inference.refits.replicates import Replicates, merge
+from skglmmboot._input import checks
+from skglmmboot._messages import Diagnostic, as_diagnostics, warn_of
 from skglmmboot._progress import muted
-from skglmmboot._readings import coefficients
 from skglmmboot._readings.analysis import Analysis
+from skglmmboot._readings.effects import coefficients
 from skglmmboot._typing import Array
 
 

@@ -6,11 +6,11 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from skglmmboot._design.checks import require_fraction
-from skglmmboot._design.columns import RawColumns
-from skglmmboot._design.messages import as_diagnostics, warn_of
 from skglmmboot._estimators import routing, wrapped
 from skglmmboot._inference.record import Inference
+from skglmmboot._input.checks import require_fraction
+from skglmmboot._input.summaries import RawColumns
+from skglmmboot._messages import as_diagnostics, warn_of
 from skglmmboot._progress import Progress
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._typing import Array

@@ -11,7 +11,6 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skglmmboot._design.messages import as_diagnostics, warn_of
 from skglmmboot._estimators import delegation, routing, shared, wrapped
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
 from skglmmboot._inference.jackknife import procedure
@@ -21,9 +20,10 @@ from skglmmboot._inference.jackknife.spread import Spread
 from skglmmboot._inference.record import Basis
 from skglmmboot._inference.refits.parallel import run_refits
 from skglmmboot._inference.settings import InferenceSettings
+from skglmmboot._messages import as_diagnostics, warn_of
 from skglmmboot._progress import muted
-from skglmmboot._readings import coefficients
 from skglmmboot._readings.analysis import Analysis
+from skglmmboot._readings.effects import coefficients
 
 
 class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from skglmmboot._design.random_terms import RandomSpec
 from skglmmboot._estimators.shared import FORMAT_VERSION
 from skglmmboot._inference.record import Basis
+from skglmmboot._input.random_terms import RandomSpec
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._typing import Array
 

@@ -12,11 +12,11 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skglmmboot._design.columns import binary_columns, summarize_inputs
-from skglmmboot._design.encoding import Encoding
-from skglmmboot._design.messages import as_diagnostics, warn_of
-from skglmmboot._design.table import Table
 from skglmmboot._estimators import migrations, shared
+from skglmmboot._input.encoding import Encoding
+from skglmmboot._input.summaries import binary_columns, summarize_inputs
+from skglmmboot._input.table import Table
+from skglmmboot._messages import as_diagnostics, warn_of
 from skglmmboot._model.diagnostics import diagnose_fit
 from skglmmboot._model.factors import FittedFactor, fitted_factors
 from skglmmboot._model.fit import Fit, fit_model
@@ -26,7 +26,7 @@ from skglmmboot._model.record import FittedModel
 from skglmmboot._model.settings import Settings
 from skglmmboot._model.terms import Terms, term_names
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.coefficients import column_importances
+from skglmmboot._readings.effects.coefficients import column_importances
 from skglmmboot._typing import Array
 
 

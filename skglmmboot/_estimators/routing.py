@@ -19,9 +19,9 @@ from sklearn.utils.metadata_routing import (
     get_routing_for_object,
 )
 
-from skglmmboot._design.messages import listed
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor as Regressor
 from skglmmboot._estimators.shared import read_settings
+from skglmmboot._messages import listed
 from skglmmboot._model.settings import Settings
 from skglmmboot._typing import Metadata
 

@@ -9,17 +9,11 @@ from typing import Any, Protocol, TypeVar
 
 import pandas as pd
 
-from skglmmboot._readings import (
-    bands,
-    coefficients,
-    contrasts,
-    marginal,
-    means,
-    rendering,
-    variances,
-)
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.report import describe
+from skglmmboot._readings.effects import bands, coefficients, marginal, means
+from skglmmboot._readings.hypotheses import contrasts
+from skglmmboot._readings.report import rendering, variances
+from skglmmboot._readings.report.contents import describe
 from skglmmboot._typing import Array
 
 # Stored with every fitted estimator. Raise it, and migrate in ``__setstate__``,

@@ -7,8 +7,8 @@ import numpy as np
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from skglmmboot._design.messages import listed, warn
 from skglmmboot._estimators import routing
+from skglmmboot._messages import listed, warn
 from skglmmboot._model.settings import Settings
 from skglmmboot._typing import Array, Metadata
 from skglmmboot.exceptions import MissingGroupsWarning

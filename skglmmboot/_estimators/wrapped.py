@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from skglmmboot._design.columns import RawColumns, summarize_columns
-from skglmmboot._design.dataset import read_dataset
-from skglmmboot._design.table import Table
 from skglmmboot._estimators import routing
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor as Regressor
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.refits import coefficients
+from skglmmboot._input.dataset import read_dataset
+from skglmmboot._input.summaries import RawColumns, summarize_columns
+from skglmmboot._input.table import Table
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.terms import Terms, term_names
 from skglmmboot._process import held_warnings

@@ -11,10 +11,6 @@ from sklearn import get_config
 from sklearn.base import clone
 
 from skglmmboot._design.build import ModelSpec
-from skglmmboot._design.containers import take_metadata, take_rows
-from skglmmboot._design.dataset import Dataset
-from skglmmboot._design.formula.parser import write_formula
-from skglmmboot._design.limits import max_numbers
 from skglmmboot._design.tails import tail_discounts
 from skglmmboot._design.whitening import whiten
 from skglmmboot._inference.refits.batched import BatchedJob
@@ -23,6 +19,10 @@ from skglmmboot._inference.refits.coefficients import read_covariance, read_erro
 from skglmmboot._inference.refits.lost_terms import AliasCheck, ConstantCheck
 from skglmmboot._inference.refits.plan import ROWS, Scheme
 from skglmmboot._inference.refits.replicates import CovarianceKeeper, Job
+from skglmmboot._input.containers import take_metadata, take_rows
+from skglmmboot._input.dataset import Dataset
+from skglmmboot._input.formula.parser import write_formula
+from skglmmboot._limits import max_numbers
 from skglmmboot._model.fit import Fit, fit_model
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.terms import Terms

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from skglmmboot._design.messages import Diagnostic
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.random_sds import CovarianceEvidence
+from skglmmboot._messages import Diagnostic
 from skglmmboot._model.prediction import Draws
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.terms import Terms

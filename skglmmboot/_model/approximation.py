@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skglmmboot._design.messages import listed
+from skglmmboot._messages import listed
 from skglmmboot._model.fit import ROUGH_TOLERANCE, Fit
 from skglmmboot._model.record import FittedModel
 from skglmmboot._solver.algebra.layout import Factor

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from skglmmboot import exceptions
-from skglmmboot._design.messages import listed
+from skglmmboot._messages import listed
 from skglmmboot._model.approximation import diagnose_approximation
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.fit import Fit

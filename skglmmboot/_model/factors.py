@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from skglmmboot._design.random_terms import RandomSpec
+from skglmmboot._input.random_terms import RandomSpec
 from skglmmboot._model.fit import Fit
 from skglmmboot._typing import Array
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skglmmboot._design.build import ModelSpec, build_design
-from skglmmboot._design.dataset import Dataset
 from skglmmboot._design.design import Design
-from skglmmboot._design.factors import CodedFactor
-from skglmmboot._design.limits import max_elements
 from skglmmboot._design.tails import pulled_in, tail_discounts
+from skglmmboot._input.dataset import Dataset
+from skglmmboot._input.factors import CodedFactor
+from skglmmboot._limits import max_elements
 from skglmmboot._model.settings import Settings, resolve_cluster, resolve_outcome
 from skglmmboot._progress import Progress
 from skglmmboot._solver.algebra.layout import Roots

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skglmmboot._design.checks import read_offset, require_choice
-from skglmmboot._design.factors import (
+from skglmmboot._input.checks import read_offset, require_choice
+from skglmmboot._input.factors import (
     labels_from_argument,
     match_levels,
     refuse_second_labels,
 )
-from skglmmboot._design.messages import counted, listed, warn
-from skglmmboot._design.table import Table
+from skglmmboot._input.table import Table
+from skglmmboot._messages import counted, listed, warn
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.record import FittedModel
 from skglmmboot._typing import Array

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skglmmboot._design.messages import listed
+from skglmmboot._messages import listed
 from skglmmboot._model.fit import Fit
 from skglmmboot.exceptions import ApproximationWarning
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from skglmmboot._design.columns import ColumnSummary
-from skglmmboot._design.dummies import DummySet
-from skglmmboot._design.encoding import Encoding
-from skglmmboot._design.messages import Diagnostic
+from skglmmboot._input.dummies import DummySet
+from skglmmboot._input.encoding import Encoding
+from skglmmboot._input.summaries import ColumnSummary
+from skglmmboot._messages import Diagnostic
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.settings import Settings
 from skglmmboot._model.terms import Terms

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from skglmmboot._design import checks
 from skglmmboot._design.build import ModelSpec
-from skglmmboot._design.checks import is_number, require
-from skglmmboot._design.dataset import Dataset, read_dataset
-from skglmmboot._design.factors import CodedFactor, find_factor, largest_entropy
-from skglmmboot._design.formula import terms as formula_terms
-from skglmmboot._design.formula.parser import Formula, parse
-from skglmmboot._design.messages import listed
-from skglmmboot._design.random_terms import RandomSpec
-from skglmmboot._design.table import Table
+from skglmmboot._input import checks
+from skglmmboot._input.checks import is_number, require
+from skglmmboot._input.dataset import Dataset, read_dataset
+from skglmmboot._input.factors import CodedFactor, find_factor, largest_entropy
+from skglmmboot._input.formula import terms as formula_terms
+from skglmmboot._input.formula.parser import Formula, parse
+from skglmmboot._input.random_terms import RandomSpec
+from skglmmboot._input.table import Table
+from skglmmboot._messages import listed
 from skglmmboot._typing import Array
 
 # Squares of smaller proportions would underflow.

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skglmmboot._design.messages import listed
+from skglmmboot._messages import listed
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.fit import ROUGH_TOLERANCE, Fit
 from skglmmboot._model.record import FittedModel

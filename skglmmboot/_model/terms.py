@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from skglmmboot._design.checks import require_fraction
+from skglmmboot._input.checks import require_fraction
 from skglmmboot._typing import Array
 
 

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from skglmmboot._design.columns import RawColumns
-from skglmmboot._design.containers import private_copy
 from skglmmboot._inference.record import Inference
+from skglmmboot._input.containers import private_copy
+from skglmmboot._input.summaries import RawColumns
 from skglmmboot._model.new_rows import NewRows, read_rows
 from skglmmboot._model.prediction import Draws
 from skglmmboot._model.record import FittedModel

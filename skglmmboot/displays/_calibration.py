@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from skglmmboot._design import checks
 from skglmmboot._estimators import routing, unwrapping
 from skglmmboot._estimators.wrapped import analysis_of
+from skglmmboot._input import checks
 from skglmmboot._process import held_warnings
-from skglmmboot._readings.held_out import leave_one_out
+from skglmmboot._readings.effects.held_out import leave_one_out
 from skglmmboot._typing import Array, Metadata
 from skglmmboot.displays._canvas import GUIDE, Display
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from skglmmboot._design.checks import is_integer
-from skglmmboot._design.messages import listed
+from skglmmboot._input.checks import is_integer
+from skglmmboot._messages import listed
 
 _LONGEST_LABEL = 40
 _MOST_LINES = 3

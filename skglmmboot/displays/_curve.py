@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skglmmboot._design.table import Table
 from skglmmboot._estimators.wrapped import analysis_of
+from skglmmboot._input.table import Table
 from skglmmboot._typing import Array
 from skglmmboot.displays._canvas import Display, label
 from skglmmboot.effects import effect_curve

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import ndtri, stdtr, stdtrit
 
 from skglmmboot import exceptions
-from skglmmboot._design.messages import listed
 from skglmmboot._inference.bootstrap.intervals import normal_quantiles
 from skglmmboot._inference.bootstrap.record import Bootstrap
 from skglmmboot._inference.full_fit import FullFit
@@ -19,6 +18,7 @@ from skglmmboot._inference.jackknife.diagnostics import (
 from skglmmboot._inference.jackknife.procedure import Outcome
 from skglmmboot._inference.refits.plan import ROWS
 from skglmmboot._inference.refits.worker import run_task
+from skglmmboot._messages import listed
 from skglmmboot._typing import Array
 
 _LEVEL = 0.95

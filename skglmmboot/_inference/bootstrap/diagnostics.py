@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from skglmmboot import exceptions
-from skglmmboot._design.messages import listed
 from skglmmboot._inference.bootstrap.crosscheck import compare_with_jackknife
 from skglmmboot._inference.bootstrap.record import Bootstrap
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.refits.plan import ROWS, Plan
 from skglmmboot._inference.refits.replicates import CAUSES
+from skglmmboot._messages import listed
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skglmmboot._design.checks import is_number
-from skglmmboot._design.containers import as_pandas, exact_values
-from skglmmboot._design.dataset import Dataset
+from skglmmboot._input.checks import is_number
+from skglmmboot._input.containers import as_pandas, exact_values
+from skglmmboot._input.dataset import Dataset
 from skglmmboot._typing import Array
 
 _INCIDENTAL = ("verbose", "n_jobs", "memory")

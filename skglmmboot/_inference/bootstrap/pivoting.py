@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skglmmboot._design.limits import max_numbers
 from skglmmboot._inference.refits.replicates import CovarianceKeeper
+from skglmmboot._limits import max_numbers
 from skglmmboot._typing import Array
 
 _CHUNK_NUMBERS = 2_000_000

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skglmmboot._design.messages import warn
 from skglmmboot._inference.bootstrap import intervals
 from skglmmboot._inference.bootstrap.intervals import Ends
 from skglmmboot._inference.bootstrap.pivoting import Pivoting
@@ -13,6 +12,7 @@ from skglmmboot._inference.draws import level_draws
 from skglmmboot._inference.record import Inference, Limits
 from skglmmboot._inference.refits.plan import Plan, Sampler
 from skglmmboot._inference.refits.replicates import Replicates
+from skglmmboot._messages import warn
 from skglmmboot._model.prediction import Draws
 from skglmmboot._model.record import FittedModel
 from skglmmboot._typing import Array

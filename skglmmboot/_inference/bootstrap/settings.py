@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skglmmboot._design import checks
-from skglmmboot._design.dataset import Dataset
-from skglmmboot._design.factors import find_factors, largest_entropy
-from skglmmboot._design.limits import require_memory
 from skglmmboot._inference.refits.plan import ROWS, Plan
 from skglmmboot._inference.settings import InferenceSettings
+from skglmmboot._input import checks
+from skglmmboot._input.dataset import Dataset
+from skglmmboot._input.factors import find_factors, largest_entropy
+from skglmmboot._limits import require_memory
 
 _Source = np.random.RandomState | np.random.Generator | None
 Seed = int | _Source

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from skglmmboot import exceptions
-from skglmmboot._design.messages import listed
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.jackknife.procedure import Outcome, grouping_of
+from skglmmboot._messages import listed
 from skglmmboot._model.terms import Terms
 from skglmmboot._typing import Array
 

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skglmmboot._design.dataset import Dataset
-from skglmmboot._design.factors import find_factors
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.jackknife import linearised
 from skglmmboot._inference.jackknife.spread import (
@@ -20,6 +18,8 @@ from skglmmboot._inference.random_sds import CovarianceEvidence, weigh_evidence
 from skglmmboot._inference.refits import replicates
 from skglmmboot._inference.refits.plan import ROWS, LeaveOneOut, Plan
 from skglmmboot._inference.refits.replicates import Job, Replicates
+from skglmmboot._input.dataset import Dataset
+from skglmmboot._input.factors import find_factors
 from skglmmboot._model.fit import Fit
 from skglmmboot._solver.algebra.operators import Grouping, combine_codes
 from skglmmboot._typing import Array

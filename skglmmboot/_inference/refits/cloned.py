@@ -10,7 +10,6 @@ from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from skglmmboot._design.containers import take_metadata, take_rows
 from skglmmboot._inference.refits import replicates
 from skglmmboot._inference.refits.coefficients import (
     read_covariance,
@@ -20,6 +19,7 @@ from skglmmboot._inference.refits.coefficients import (
 from skglmmboot._inference.refits.lost_terms import AliasCheck, ConstantCheck
 from skglmmboot._inference.refits.plan import Scheme
 from skglmmboot._inference.refits.replicates import CovarianceKeeper, Replicates
+from skglmmboot._input.containers import take_metadata, take_rows
 from skglmmboot._process import held_warnings
 from skglmmboot._typing import Array, Metadata
 

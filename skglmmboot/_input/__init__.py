@@ -1,0 +1,1 @@
+"""What users pass: frames, labels and formulas, read once into typed columns."""

@@ -1,0 +1,166 @@
+"""Checks of scalar parameters and of the per-row vectors."""
+
+from collections.abc import Collection
+from math import isfinite
+from numbers import Integral, Real
+from typing import Any, TypeGuard
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import column_or_1d
+
+from skglmmboot._input.containers import exact_values
+from skglmmboot._messages import counted, listed
+from skglmmboot._typing import Array
+
+# Share of the range by which y may pass a bound; covers float32 rounding.
+_ROUNDING = 1e-6
+# Whole numbers up to this are counts rather than percentages.
+_LARGEST_COUNT = 25
+_AS_PROPORTIONS = "pass y = successes / trials, and the trials as sample_weight."
+
+
+def is_number(value: object) -> TypeGuard[float]:
+    return isinstance(value, Real) and not isinstance(value, bool) and isfinite(value)
+
+
+def is_integer(value: object) -> TypeGuard[int]:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def require(condition: object, name: str, expected: str, value: object) -> None:
+    if not condition:
+        raise ValueError(f"{name} must be {expected}; got {value!r}.")
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    valid = isinstance(value, str) and value in choices
+    require(valid, name, f"one of {listed(choices)}", value)
+
+
+def require_flag(name: str, value: object) -> None:
+    require(isinstance(value, bool | np.bool_), name, "True or False", value)
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    valid = is_integer(value) and value >= least
+    require(valid, name, f"an integer of at least {least}", value)
+
+
+def require_fraction(name: str, value: object) -> None:
+    valid = is_number(value) and 0 < value < 1
+    require(valid, name, "a number strictly between 0 and 1", value)
+
+
+def require_length(name: str, length: int, n_rows: int) -> None:
+    if length != n_rows:
+        raise ValueError(
+            f"{name} has {counted(length, 'row')} but X has {n_rows:,}: inconsistent "
+            "numbers of samples. Pass one value per row of X."
+        )
+
+
+def require_finite(name: str, values: Array, where: str = "") -> None:
+    bad = values.size - np.count_nonzero(np.isfinite(values))
+    if bad:
+        raise ValueError(
+            f"{name} contains {counted(bad, 'value')} that "
+            f"{'is' if bad == 1 else 'are'} NaN or infinity{where}. Rows are never "
+            "dropped silently: remove or impute them first."
+        )
+
+
+def as_floats(values: Array) -> Array:
+    """Convert numbers of any type, with every kind of missing value as NaN."""
+    if values.dtype == object:
+        values = np.where(pd.isna(values), np.nan, values)
+    return values.astype(np.float64, copy=False)
+
+
+def holds_text(values: Array) -> bool:
+    if values.dtype == object:
+        return any(isinstance(value, str | bytes) for value in values.flat)
+    return values.dtype.kind in "SUTMm"
+
+
+def read_vector(name: str, values: Any, n_rows: int | None) -> Array:
+    """Return one finite float per row, read by position."""
+    array = (
+        np.asarray(values) if isinstance(values, list | tuple) else exact_values(values)
+    )
+    if array.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported in {name}.")
+    if holds_text(array):
+        raise ValueError(f"{name} must be numeric; it holds text or dates.")
+    array = as_floats(array)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = column_or_1d(array, warn=name == "y")
+    if array.ndim != 1:
+        expected = "a 1d array with one value per row"
+        advice = ""
+        if name == "y" and array.shape[1:] == (2,):
+            advice = f" For counts of successes and failures, {_AS_PROPORTIONS}"
+        raise ValueError(
+            f"{name} should be {expected}; got shape {array.shape}.{advice}"
+        )
+    if n_rows is not None:
+        require_length(name, len(array), n_rows)
+    require_finite(name, array)
+    return array
+
+
+def read_weights(sample_weight: Any, n_rows: int) -> Array:
+    if sample_weight is None:
+        return np.ones(n_rows)
+    if isinstance(sample_weight, Real):
+        sample_weight = np.full(n_rows, sample_weight)
+    weights = read_vector("sample_weight", sample_weight, n_rows)
+    if negative := np.count_nonzero(weights < 0):
+        raise ValueError(
+            f"sample_weight contains {counted(negative, 'negative value')}. Weights "
+            "must be zero or positive."
+        )
+    if not weights.any():
+        raise ValueError("sample_weight is zero for every row; some must be positive.")
+    return weights
+
+
+def read_offset(offset: Any, n_rows: int) -> Array | None:
+    if isinstance(offset, Real):
+        offset = np.full(n_rows, offset)
+    return None if offset is None else read_vector("offset", offset, n_rows)
+
+
+def read_bounds(bounds: Any) -> tuple[float, float]:
+    is_pair = isinstance(bounds, tuple | list | np.ndarray) and len(bounds) == 2
+    valid = is_pair and all(map(is_number, bounds)) and bounds[0] < bounds[1]
+    require(valid, "bounds", "a pair (lower, upper) with lower < upper", bounds)
+    return float(bounds[0]), float(bounds[1])
+
+
+def to_proportions(y: Array, bounds: tuple[float, float], name: str = "y") -> Array:
+    """Map y from its bounds onto [0, 1]."""
+    lower, upper = bounds
+    least, most = y.min(), y.max()
+    slack = _ROUNDING * (upper - lower)
+    if least < lower - slack or most > upper + slack:
+        raise ValueError(
+            f"{name} must lie within bounds=({lower:g}, {upper:g}), but it ranges from "
+            f"{least:.8g} to {most:.8g}. {_range_advice(y, upper)}"
+        )
+    return np.clip((y - lower) / (upper - lower), 0.0, 1.0)
+
+
+def _range_advice(y: Array, upper: float) -> str:
+    advice = []
+    most, is_whole = y.max(), (y == np.rint(y)).all()
+    if y.min() >= 0 and most >= 2:
+        may_be_percent = 2 < most <= 100 + 100 * _ROUNDING and upper != 100
+        if may_be_percent and not (is_whole and most <= _LARGEST_COUNT):
+            advice.append("For percentages, pass bounds=(0, 100).")
+        if is_whole:
+            advice.append(f"For counts, {_AS_PROPORTIONS}")
+    correct = "Otherwise correct" if advice else "Correct"
+    return " ".join(
+        [*advice, f"{correct} those values, or give the true range as bounds."]
+    )

@@ -1,0 +1,207 @@
+"""Marginal effects: how the expected outcome changes with each input column."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import chain, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skglmmboot._input import checks
+from skglmmboot._model.new_rows import NewRows
+from skglmmboot._model.prediction import Predictor
+from skglmmboot._readings.analysis import Analysis
+from skglmmboot._readings.effects import tiles
+from skglmmboot._readings.effects.scenarios import Move, Scenario
+from skglmmboot._readings.effects.tangents import tangent
+from skglmmboot._readings.effects.ties import warn_of_ties
+from skglmmboot._readings.effects.variables import (
+    Variable,
+    find_variable,
+    find_variables,
+    set_all,
+)
+from skglmmboot._solver.algebra.operators import combine_codes
+from skglmmboot._typing import Array, Metadata
+
+COLUMNS = ["estimate", "lower", "upper", "p_value"]
+Settings = Sequence[tuple[Variable, object]]
+
+
+class _Changes:
+    """Some rows, and per variable a tangent or the rows at each of its levels."""
+
+    def __init__(self, rows: Move, moves: list[list[Move]]) -> None:
+        self.rows, self.moves = rows, moves
+        # Per effect, the features that it moves.
+        masks = []
+        for first, *others in ([move.features for move in own] for own in moves):
+            masks += [(other != first).any(0) for other in others] or [first.any(0)]
+        self.involved = np.array(masks)
+
+    @classmethod
+    def of(cls, scenario: Scenario, variables: list[Variable]) -> "_Changes":
+        moves = [
+            [variable.set_in(scenario, v).move for v in variable.levels]
+            if variable.levels
+            else [Move(tangent(scenario, variable))]
+            for variable in variables
+        ]
+        return cls(scenario.move, moves)
+
+    def __call__(self, predictor: Predictor, tile: slice) -> Iterator[Array]:
+        return map(predictor.valid, self._effects(predictor, tile), self.involved)
+
+    def _effects(self, predictor: Predictor, tile: slice) -> Iterator[Array]:
+        features, predictor = (
+            self.rows.features[tile],
+            self.rows.predictor(predictor, tile),
+        )
+        moments = predictor.moments(features, predictor.derivative_order)
+        for moves in self.moves:
+            first, *others = (move.features[tile] for move in moves)
+            if not others:
+                yield predictor.derivative(features, first, moments)
+                continue
+            is_first = (first == features).all(axis=1, keepdims=True)
+            is_pair = len(others) == 1 and moves[0].levels is None
+            if is_pair and (is_first | (others[0] == features)).all():
+                # Each row is at one of the two levels already.
+                flipped = predictor.moments(np.where(is_first, others[0], first), 0)[0]
+                flipped -= moments[0]
+                yield flipped * np.where(is_first, 1.0, -1.0)
+                continue
+            reference = moves[0].mean(predictor, tile)
+            for other in moves[1:]:
+                yield other.mean(predictor, tile) - reference
+
+
+class _Effects:
+    """One request's rows, ordered by level and worked through in chunks."""
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        rows: NewRows,
+        scenario: Scenario,
+        variables: list[Variable],
+    ) -> None:
+        self._analysis, self._rows, self._scenario = analysis, rows, scenario
+        self._variables = variables
+        self.names = [name for variable in variables for name in variable.effect_names]
+        self._is_reference = [
+            v.reference == v.position for v in variables for _ in v.effect_names
+        ]
+        self._involved = np.zeros((len(self.names), rows.features.shape[1]), dtype=bool)
+
+    def _chunks(self, settings: Settings) -> Iterator[tuple[Array, _Changes]]:
+        order = tiles.level_order(self._rows)
+        size = tiles.chunk_rows(2 * self._involved.size)
+        for start in range(0, len(order), size):
+            scenario = set_all(
+                self._scenario.take(order[start : start + size]), settings
+            )
+            changes = _Changes.of(scenario, self._variables)
+            self._involved |= changes.involved
+            yield order[start : start + size], changes
+
+    def average(self, shares: Array, settings: Settings) -> Array:
+        analysis, rows = self._analysis, self._rows
+        sums = sum(
+            tiles.weighted_sums(analysis, rows.take(chunk), changes, shares[chunk])
+            for chunk, changes in self._chunks(settings)
+        )
+        return self._finish(tiles.summarize(self._analysis, np.asarray(sums)))
+
+    def at_mean(self, shares: Array) -> Array:
+        """Continuous columns go to their means; the others are averaged as features."""
+        means = []
+        for variable in self._variables:
+            if variable.levels is None:
+                x = np.ma.masked_invalid(self._scenario.numbers(variable.position))
+                means.append((variable, float(np.ma.average(x, weights=shares))))
+        parts = [
+            shares[rows]
+            @ np.array([move.features for move in chain([c.rows], *c.moves)])
+            for rows, c in self._chunks(means)
+        ]
+        # Rows now differ only in their levels.
+        codes, first = combine_codes(
+            [np.zeros(len(shares), int), *(c + 2 for c in self._rows.levels)]
+        )
+        features, *averages = np.broadcast_to(
+            np.sum(parts, axis=0)[:, None],
+            (len(parts[0]), len(first), parts[0].shape[1]),
+        )
+        moves = [
+            [Move(averages.pop(0)) for _ in v.levels or [None]] for v in self._variables
+        ]
+        offset = np.full(len(first), shares @ self._rows.offset)
+        rows = replace(self._rows.take(first), offset=offset)
+        sums = tiles.weighted_sums(
+            self._analysis,
+            rows,
+            _Changes(Move(features), moves),
+            np.bincount(codes, shares),
+        )
+        return self._finish(tiles.summarize(self._analysis, sums))
+
+    def by_row(self) -> Array:
+        width = len(COLUMNS) if self._analysis.inference else 1
+        values = np.empty((len(self._rows.offset), len(self.names), width))
+        for rows, changes in self._chunks([]):
+            taken = self._rows.take(rows)
+            values[rows] = tiles.by_row(self._analysis, taken, changes)
+        return self._finish(values).reshape(-1, width)
+
+    def _finish(self, values: Array) -> Array:
+        """Convert to the units of y, and drop inference that rests on no estimate."""
+        values[..., :3] *= self._analysis.span
+        blank = tiles.lacks_estimate(self._analysis, self._involved, self._is_reference)
+        values[..., blank, 1:] = np.nan
+        return values
+
+
+def marginal_effects(
+    analysis: Analysis,
+    X: object,
+    metadata: Metadata,
+    at: Any,
+    sample_weight: object,
+    reference: Mapping[object, object],
+) -> pd.DataFrame:
+    at = dict(at) if isinstance(at, pd.Series) else at
+    is_word = isinstance(at, str) and at in ("average", "mean", "rows")
+    valid = is_word or isinstance(at, Mapping)
+    checks.require(valid, "at", '"average", "mean", "rows" or a dict of values', at)
+    rows = analysis.read(X, metadata)
+    weights = checks.read_weights(sample_weight, len(rows.offset))
+    shares = weights / weights.sum()
+    scenario = Scenario.of(analysis, X, metadata, rows.features)
+    variables = find_variables(scenario, reference)
+    if not variables:
+        raise ValueError("X has no column that the model responds to.")
+    warn_of_ties(scenario, variables, [variable.name for variable in variables])
+    effects = _Effects(analysis, rows, scenario, variables)
+
+    outer: dict[str, Iterable[object]] = {}
+    if isinstance(at, Mapping):
+        given = [find_variable(key, variables, X, "at") for key in at]
+        grids = [list(v) if np.ndim(v) else [v] for v in at.values()]
+        for value in (value for grid in grids for value in grid):
+            checks.require(not pd.isna(value), "at", "free of missing values", at)
+        settings = [list(zip(given, point, strict=True)) for point in product(*grids)]
+        values = np.vstack([effects.average(shares, setting) for setting in settings])
+        outer = {str(key): grid for key, grid in at.items() if np.ndim(grid)}
+    elif at == "rows":
+        values, outer = effects.by_row(), {"row": range(len(shares))}
+    elif at == "mean":
+        values = effects.at_mean(shares)
+    else:
+        values = effects.average(shares, [])
+    index = pd.Index(effects.names, name="feature")
+    if outer:
+        names = [*outer, "feature"]
+        index = pd.MultiIndex.from_product([*outer.values(), index], names=names)
+    return pd.DataFrame(values, index, COLUMNS[: values.shape[1]])

@@ -1,0 +1,1 @@
+"""Do terms differ from zero, or from each other? Contrasts and joint tests."""

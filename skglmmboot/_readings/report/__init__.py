@@ -1,0 +1,1 @@
+"""What was found? The report, and its table of variances."""

@@ -1,0 +1,94 @@
+"""Standard deviations and correlations of the random effects."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from skglmmboot._messages import warn
+from skglmmboot._model.record import FittedModel
+from skglmmboot._readings.analysis import Analysis
+from skglmmboot._typing import Array
+
+
+def random_effects_summary(analysis: Analysis) -> pd.DataFrame:
+    model, inference = analysis.model, analysis.inference
+    names = analysis.terms.names[analysis.terms.features]
+    if inference and model.factors and inference.basis.covariances is None:
+        warn(
+            UserWarning,
+            "The intervals of the random effects' SDs come from the refits alone, and "
+            "may cover far less often than stated. If this estimator was pickled by "
+            "release 0.1.0, fit it again; warm_start=True keeps its resamples.",
+        )
+    labels, rows = [], []
+    for index, factor in enumerate(model.factors):
+        # A Pipeline may know better names than its last step does.
+        effects = list(factor.effect_names)
+        for i, feature in enumerate(factor.slopes, factor.has_intercept):
+            effects[i] = names[feature] if feature < len(names) else effects[i]
+        pairs = [(j, j) for j in range(len(effects))]
+        pairs += [
+            pair
+            for pair in combinations(range(len(effects)), 2)
+            if factor.spec.free[pair]
+        ]
+        for i, j in pairs:
+            name = (
+                f"sd({effects[i]})" if i == j else f"corr({effects[i]}, {effects[j]})"
+            )
+            estimate = float(_parameter(model.covariances[index], i, j))
+            labels.append((factor.name, name))
+            rows.append([estimate, *_interval(analysis, index, i, j, estimate)])
+    columns = ["estimate", "lower", "upper"] if inference else ["estimate"]
+    by_factor = pd.MultiIndex.from_tuples(labels, names=["factor", "parameter"])
+    return pd.DataFrame(rows, by_factor, columns, dtype=float)
+
+
+def _parameter(covariance: Array, i: int, j: int) -> Array:
+    """Return an SD if i is j, else a correlation; any draws are on the last axis."""
+    if i == j:
+        return np.sqrt(covariance[i, i])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        scale = np.sqrt(covariance[i, i]) * np.sqrt(covariance[j, j])
+        return np.clip(covariance[i, j] / scale, -1.0, 1.0)
+
+
+def _interval(
+    analysis: Analysis, factor: int, i: int, j: int, estimate: float
+) -> list[float]:
+    if not analysis.inference:
+        return []
+    if (evidence := analysis.inference.basis.covariances) is None:
+        assert analysis.draws
+        values = _parameter(analysis.draws.covariances[factor], i, j)
+        ends = analysis.infer(values[None])[0, :2]
+        return list(np.clip(ends, *((0.0, np.inf) if i == j else (-1.0, 1.0))))
+    own, level = evidence[factor], analysis.level
+    lower, upper = (
+        own.sd_interval(i, level) if i == j else own.correlation_interval(i, j, level)
+    )
+    # The evidence allows for a wrong fixed dispersion, which the estimate does not.
+    return [np.fmin(lower, estimate), np.fmax(upper, estimate)]
+
+
+def intraclass_correlations(model: FittedModel, mean_weight: float) -> dict[str, float]:
+    """Return each factor's share of a row's variance on the logit scale.
+
+    With slopes it is the average over the rows. A row's own noise counts as the
+    logistic distribution's variance, pi^2 / 3, times the dispersion.
+    """
+    variances = {}
+    for factor, covariance in zip(model.factors, model.covariances, strict=True):
+        products = factor.information.sum(axis=0)
+        scales = np.sqrt(np.maximum(products.diagonal(), 1e-150))
+        correlations = products / scales / scales[:, None]
+        variances[factor.name] = float(
+            (factor.standardized(covariance) * correlations).sum()
+        )
+    noise = model.dispersion * np.pi**2 / 3.0
+    # An estimated dispersion has absorbed the scale of the weights.
+    noise /= mean_weight if model.settings.estimates_dispersion else 1.0
+    return {
+        name: v / (sum(variances.values()) + noise) for name, v in variances.items()
+    }
