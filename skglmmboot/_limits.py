@@ -10,6 +10,10 @@ _MIB = 2**20
 _CACHED_ELEMENTS = 250_000
 # Working arrays that are alive at once, at most.
 _LIVE_ARRAYS = 64
+# Square matrices over the parameters that the solver holds at once, at most.
+_LIVE_PARAMETER_MATRICES = 16
+# Features up to this many times the input are of its own size, and never refused.
+_EXPANSION = 4
 
 
 def max_numbers() -> int:
@@ -39,3 +43,23 @@ def require_memory(
             f"{limit:,.0f} MiB. {remedy}, or raise the limit with "
             "sklearn.set_config(working_memory=...)."
         )
+
+
+def require_parameters(n_parameters: float, subject: str, remedy: str) -> None:
+    require_memory(_LIVE_PARAMETER_MATRICES * float(n_parameters) ** 2, subject, remedy)
+
+
+def require_features(
+    n_rows: int, n_features: float, subject: str, remedy: str, n_inputs: int = 1
+) -> None:
+    if n_features > _EXPANSION * n_inputs:
+        subject = f"{subject}, with {n_features:,.0f} columns,"
+        require_memory(3.0 * n_rows * n_features, subject, remedy)
+
+
+def require_terms(
+    n_rows: int, n_terms: float, subject: str, remedy: str, n_inputs: int = 1
+) -> None:
+    """Refuse features that could not be held, or fitted, before they are built."""
+    require_features(n_rows, n_terms, subject, remedy, n_inputs)
+    require_parameters(n_terms, f"{subject}, with {n_terms:,.0f} columns,", remedy)

@@ -18,12 +18,14 @@ __all__ = [
     "ManyCategoriesWarning",
     "MissingGroupsWarning",
     "MissingOffsetWarning",
+    "OutcomeCodingWarning",
     "SeparationWarning",
     "SkglmmbootWarning",
     "SmallGroupsWarning",
     "TiedColumnsWarning",
     "UnknownCategoryWarning",
     "UnresampledFactorWarning",
+    "WholeColumnWarning",
 ]
 
 
@@ -87,6 +89,10 @@ class MissingOffsetWarning(SkglmmbootWarning):
     """The model was fitted with an offset and is used without one."""
 
 
+class OutcomeCodingWarning(SkglmmbootWarning):
+    """Only the alphabet decided which of the outcome's two categories counts as 1."""
+
+
 class SeparationWarning(SkglmmbootWarning):
     """A term predicts outcomes at a bound perfectly, so it has no finite estimate."""
 
@@ -107,5 +113,9 @@ class UnresampledFactorWarning(SkglmmbootWarning):
     """A term's uncertainty comes from a factor that was not resampled."""
 
 
+class WholeColumnWarning(SkglmmbootWarning):
+    """An expression's value for a row depends on the other rows."""
+
+
 class DesignTooLargeError(ValueError, MemoryError):
-    """The design needs more memory than scikit-learn's ``working_memory`` allows."""
+    """The work would outgrow ``working_memory``, or a limit that the message names."""

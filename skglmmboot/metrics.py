@@ -1,12 +1,13 @@
 """Deviance and D² for fractional targets, which ``log_loss`` refuses.
 
 ``neg_mean_quasi_deviance_scorer`` and ``d2_quasi_deviance_scorer`` go wherever
-scikit-learn takes ``scoring=``. They read the bounds of y from the estimator. With
-metadata routing on they request ``groups``, ``sample_weight`` and ``offset``, so that
-known levels are scored with their effects.
+scikit-learn takes ``scoring=``. They read the bounds of y, any trials and a formula's
+left side as the estimator does. With metadata routing on they request ``groups``,
+``sample_weight`` and ``offset``, so that known levels are scored with their effects.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +16,6 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from skglmmboot._estimators import unwrapping
 from skglmmboot._input import checks
-from skglmmboot._input.table import Table
 from skglmmboot._typing import Array
 
 __all__ = [
@@ -134,13 +134,16 @@ class _Scorer:
     ) -> float:
         found = unwrapping.find_settings(estimator)
         bounds = unwrapping.outcome_bounds(estimator) or (0.0, 1.0)
-        if y_true is None and found:
-            y_true = found[0].outcome(Table(X), None)
-        if any(isinstance(model.bounds, str) for model in found):
-            y_true = np.clip(y_true, *bounds)  # test rows may leave the training range
         if any(not model.expects_label_argument for model in found):
             groups = None  # they were routed for the splitter
-        y_pred = unwrapping.predict(estimator, X, {"groups": groups, "offset": offset})
+        given = {"groups": groups, "offset": offset}
+        if seen := unwrapping.find_outcomes(estimator, X, y_true, sample_weight, given):
+            seen, y_pred = seen.beside(partial(unwrapping.predict, estimator), X, given)
+            y_true, sample_weight = seen.y, seen.weights
+        else:
+            y_pred = unwrapping.predict(estimator, X, given)
+        if any(isinstance(model.bounds, str) for model in found):
+            y_true = np.clip(y_true, *bounds)  # test rows may leave the training range
         return self._sign * self._metric(
             y_true, np.clip(y_pred, *bounds), sample_weight=sample_weight, bounds=bounds
         )

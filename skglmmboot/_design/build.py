@@ -9,7 +9,7 @@ import numpy as np
 from skglmmboot._design.design import Design
 from skglmmboot._design.whitening import independent_columns, standardize, whiten
 from skglmmboot._input.random_terms import RandomSpec
-from skglmmboot._limits import max_numbers, require_memory
+from skglmmboot._limits import max_numbers, require_memory, require_parameters
 from skglmmboot._solver.algebra.layout import Factor
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._solver.algebra.partition import Partition
@@ -18,8 +18,7 @@ from skglmmboot._solver.sums.problem import Problem
 from skglmmboot._solver.sums.rows import Rows
 from skglmmboot._typing import Array
 
-# Square matrices of each kind that the solver holds at once, at most.
-_LIVE_PARAMETER_MATRICES = 16
+# Square matrices over the crossed effects that the solver holds at once, at most.
 _LIVE_CROSSED_MATRICES = 14
 
 
@@ -65,10 +64,10 @@ def build_design(
 
     scaling = weights * discounts
     whitened = whiten(X[:, : spec.n_fixed], scaling, spec.fit_intercept, spec.alpha)
-    if whitened.aliased.all():
+    if whitened.aliased.all() and not groupings:
         raise ValueError(
-            "X has no column that varies from zero and fit_intercept=False, so there "
-            "is no term to estimate. Add a feature or the intercept."
+            "X has no column that varies from zero, and the model has no intercept "
+            "and no groups, so there is no term to estimate. Add one of those."
         )
     factors, to_effects, redundant = [], [], []
     for grouping, random in zip(groupings, spec.random, strict=True):
@@ -117,9 +116,7 @@ def _random_columns(X: Array, random: RandomSpec, shares: Array) -> tuple[Array,
 def _check_size(shape: tuple[int, ...], width: int, n_crossed: int) -> None:
     n_rows, n_features = shape
     subject = f"The Hessian of {n_features:,} features"
-    require_memory(
-        _LIVE_PARAMETER_MATRICES * n_features**2, subject, "Use fewer features"
-    )
+    require_parameters(n_features, subject, "Use fewer features")
     require_memory(
         _LIVE_CROSSED_MATRICES * n_crossed**2,
         f"groups: the dense block of {n_crossed:,} crossed random effects",

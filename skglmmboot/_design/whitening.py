@@ -67,20 +67,24 @@ def whiten(X: Array, weights: Array, fit_intercept: bool, alpha: float) -> White
     penalty_root = 2.0 * np.sqrt(alpha) * to_terms[first:]
     triangle, failed = lapack.dpotrf(gram + penalty_root.T @ penalty_root)
     kept = np.arange(n_terms)
-    if failed or triangle.diagonal().min() < _WELL_CONDITIONED:
+    if failed or triangle.diagonal().min(initial=1.0) < _WELL_CONDITIONED:
         triangle = penalty_root
         for strip in strips:
             rows = (terms[:, strip] * np.sqrt(shares[strip])).T
             triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
         kept = independent_columns(triangle)
         triangle = np.linalg.qr(triangle[:, kept], mode="r")
+    if not len(kept):
+        # A feature of zeros keeps the solver's shapes whole, and gets coefficient 0.
+        nothing = np.zeros((n_terms, 1))
+        aliased = np.ones(n_terms, dtype=bool)
+        return Whitened(np.zeros((1, len(X))), nothing, nothing.T, aliased, None)
     rotation = np.zeros((n_terms, len(kept)))
     from_terms = np.zeros((len(kept), n_terms))
-    if len(kept):
-        triangle *= np.sign(triangle.diagonal())[:, None]
-        rotation[kept] = lapack.dtrtri(triangle)[0]
-        unscale = lapack.dtrtri(to_terms[kept][:, kept])[0]
-        from_terms[:, kept] = triangle @ unscale
+    triangle *= np.sign(triangle.diagonal())[:, None]
+    rotation[kept] = lapack.dtrtri(triangle)[0]
+    unscale = lapack.dtrtri(to_terms[kept][:, kept])[0]
+    from_terms[:, kept] = triangle @ unscale
     for strip in strips:
         terms[: len(kept), strip] = rotation.T @ terms[:, strip]
     to_terms = to_terms @ rotation

@@ -137,7 +137,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = {"groups": True}
     __metadata_request__predict: ClassVar = {"groups": True, "kind": UNUSED}
     __metadata_request__score: ClassVar = {"groups": True}
-    _identity: dict[str, str]
+    _identity: dict[str, str | None]
     _seeds: Seeds
     _pivoting: tuple[Array, Array, Array, int] | None
 
@@ -210,18 +210,17 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         settings.check()
         params.update(groups=groups, sample_weight=sample_weight, offset=offset)
         estimator = wrapped.refittable_clone(self._template())
-        columns = wrapped.raw_columns(estimator, X)
         with muted(not self.verbose):
             full = wrapped.fit_fully(estimator, X, y, params)
         method = settings.resolve_method(full.last_step)
         plan = settings.plan(full.dataset)
         n_entries = sum(c.size for c in full.model.covariances) if full.model else 0
         settings.require_memory(len(full.terms.params), n_entries, len(plan.schemes))
-        described = identity.identify(self._template(), X, full, plan, self.studentize)
+        described = identity.identify(self._template(), full, plan, self.studentize)
         seeds = [(settings.seed(), 0)]
         finished: list[Replicates] = []
         if self.warm_start and hasattr(self, "_seeds"):
-            run = identity.Run(described, full.terms.params, seeds)
+            run = identity.Run(described, full.terms.params, seeds, plan)
             identity.check_extension(self._run(), run, settings)
             seeds = self._seeds
             if self.__sklearn_is_fitted__():
@@ -242,7 +241,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         validate_data(self, X, skip_check_array=True)
         self.estimator_, self.method_ = estimator, method
         self._identity, self._seeds = described, seeds
-        self._columns = columns
+        self._columns = full.columns
         self._scheme_errors, self._pivoting = np.array(errors), pivoting and pivoting[:]
         self._store_full_fit(full, plan)
         warn_of(self._design_diagnostics)
@@ -303,7 +302,9 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         return found
 
     def _run(self) -> identity.Run:
-        return identity.Run(self._identity, self.params_, self._seeds)
+        return identity.Run(
+            self._identity, self.params_, self._seeds, Plan(**self._plan)
+        )
 
     def _record(self) -> Bootstrap:
         step = routing.last_step(self.estimator_)
@@ -322,7 +323,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             plan=Plan(**self._plan),
             seeds=self._seeds,
             method=self.method_,
-            studentize=self._identity["studentize"],
+            studentize=str(self._identity["studentize"]),
             scheme_errors=self._scheme_errors,
             reference=self._reference,
             pivoting=Pivoting(*self._pivoting) if self._pivoting else None,

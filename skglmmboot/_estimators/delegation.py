@@ -82,7 +82,11 @@ def score(
 
 def with_input_tags(tags: Tags, estimator: object) -> Tags:
     if isinstance(estimator, BaseEstimator):
-        tags.input_tags.sparse = get_tags(estimator).input_tags.sparse
+        inner = get_tags(estimator).input_tags
+        tags.input_tags.sparse, tags.input_tags.allow_nan = (
+            inner.sparse,
+            inner.allow_nan,
+        )
     return tags
 
 

@@ -11,7 +11,7 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skglmmboot._estimators import delegation, routing, shared, wrapped
+from skglmmboot._estimators import delegation, migrations, routing, shared, wrapped
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
 from skglmmboot._inference.jackknife import procedure
 from skglmmboot._inference.jackknife.diagnostics import diagnose_jackknife
@@ -139,7 +139,6 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         shared.read_settings(self, InferenceSettings).check()
         params.update(groups=groups, sample_weight=sample_weight, offset=offset)
         estimator = wrapped.refittable_clone(self._template())
-        columns = wrapped.raw_columns(estimator, X)
         with muted(not self.verbose):
             full = wrapped.fit_fully(estimator, X, y, params)
         factors = procedure.choose_factors(self.leave_out, full.dataset)
@@ -161,7 +160,7 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self._labels = list(map(full.level_labels, factors))
         self._shifts = [shifts.params for shifts in outcome.shifts.values()]
         self._is_refitted = outcome.is_refitted
-        self._columns = columns
+        self._columns = full.columns
         self._confidence_level = self.confidence_level
         self._format_version = shared.FORMAT_VERSION
         self.conf_int_, self.pvalues_, _ = self._record().of_terms(
@@ -248,6 +247,9 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             The requests of ``fit``, ``predict`` and ``score``.
         """
         return routing.mirror_requests(super().get_metadata_routing(), self._template())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrations.migrate_jackknife(state))
 
     def __sklearn_tags__(self) -> Tags:
         return delegation.with_input_tags(super().__sklearn_tags__(), self._template())

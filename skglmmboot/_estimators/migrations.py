@@ -1,12 +1,15 @@
 """Bring the state of a pickle from an earlier format to the current one."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from skglmmboot._estimators.old_formulas import migrate_encoding
 from skglmmboot._estimators.shared import FORMAT_VERSION
 from skglmmboot._inference.record import Basis
+from skglmmboot._input.outcome import Response
 from skglmmboot._input.random_terms import RandomSpec
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._typing import Array
@@ -16,12 +19,40 @@ State = dict[str, Any]
 
 def migrate_regressor(state: State) -> State:
     # Even an unfitted estimator needs the parameters that were added since.
-    state = {"formula": None, "n_quadrature": 1, "solver": "auto", **state}
-    if state.get("_format_version") != 1:
-        return state
+    added = {"formula": None, "n_quadrature": 1, "solver": "auto"}
+    state = added | {"trials": None, "offset": None, "missing": "raise"} | state
+    return _stepped(state, _regressor_from_1, _regressor_from_2)
+
+
+def migrate_bootstrap(state: State) -> State:
+    return _stepped(state, _bootstrap_from_1, _bootstrap_from_2)
+
+
+def migrate_jackknife(state: State) -> State:
+    return _stepped(state, dict, dict)
+
+
+def _stepped(state: State, *steps: Callable[[State], State]) -> State:
+    """Take a step from each format to the next, from the first that applies."""
+    for step in steps[state.get("_format_version", FORMAT_VERSION) - 1 :]:
+        state = step(state) | {"_format_version": FORMAT_VERSION}
+    return state
+
+
+def _regressor_from_2(state: State) -> State:
+    old = state["_encoding"]
+    return state | {
+        "_encoding": old and migrate_encoding(old, state["_input_summaries"]),
+        "_response": vars(Response()),
+        "n_dropped_": 0,
+        "_offset_position": None,
+        "_trials_position": None,
+    }
+
+
+def _regressor_from_1(state: State) -> State:
     pairs = zip(state["_factors"], state["random_covariance_"].values(), strict=True)
     return state | {
-        "_format_version": FORMAT_VERSION,
         "_factors": [_migrate_factor(*pair, state) for pair in pairs],
         "_dummy_sets": None,
         "_encoding": None,
@@ -42,10 +73,13 @@ def _migrate_factor(factor: State, covariance: Array, model: State) -> State:
     return vars(fitted) | {"sds": np.sqrt(np.abs(posterior.diagonal(axis1=1, axis2=2)))}
 
 
-def migrate_bootstrap(state: State) -> State:
-    if state.get("_format_version") != 1:
-        return state
-    state = state | {"_format_version": FORMAT_VERSION, "_reference": None}
+def _bootstrap_from_2(state: State) -> State:
+    # Its digest is also of the unused columns, which no later run reads.
+    return state | {"_identity": state["_identity"] | {"data": None}}
+
+
+def _bootstrap_from_1(state: State) -> State:
+    state = state | {"_reference": None}
     state["_columns"] = state["_columns"] and (state["_columns"], None)
     n_replicates = len(state.get("bootstrap_params_", ()))
     state |= {"_pivoting": None, "_term_covariances": np.empty((0, 0), np.float32)}

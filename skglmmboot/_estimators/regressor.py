@@ -14,14 +14,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skglmmboot._estimators import migrations, shared
 from skglmmboot._input.encoding import Encoding
+from skglmmboot._input.outcome import Response
 from skglmmboot._input.summaries import binary_columns, summarize_inputs
-from skglmmboot._input.table import Table
 from skglmmboot._messages import as_diagnostics, warn_of
 from skglmmboot._model.diagnostics import diagnose_fit
 from skglmmboot._model.factors import FittedFactor, fitted_factors
 from skglmmboot._model.fit import Fit, fit_model
-from skglmmboot._model.new_rows import read_rows
-from skglmmboot._model.prediction import Predictor, point_draws
+from skglmmboot._model.new_rows import read_chunks
+from skglmmboot._model.observed import read_outcomes
+from skglmmboot._model.prediction import expected_outcome
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.settings import Settings
 from skglmmboot._model.terms import Terms, term_names
@@ -79,8 +80,9 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
     formula : str, optional
         The whole model, in place of ``groups``, ``random_slopes``, ``covariance`` and
         ``fit_intercept``: ``"y ~ cond * age + (1 + cond | subject) + (1 | item)"``.
-        The fixed part is formulaic's and the random terms are lme4's; the left side
-        is optional. A formula is code: never take one from an untrusted source.
+        It means what it means to glmmTMB. The left side is optional, and may be
+        ``cbind(successes, failures)``, a comparison, or a column of two categories.
+        A formula is code: never take one from an untrusted source.
     n_quadrature : int, default=1
         Points of adaptive Gauss-Hermite quadrature, as lme4's ``nAGQ``; 1 is the
         Laplace approximation. More need one factor with one effect per level. Use 11
@@ -90,6 +92,17 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         and approximates the log-determinant; a warning says if that matters.
         ``"auto"`` is exact while that fits in ``working_memory``: up to about 3,000
         crossed effects beside the largest factor's.
+    trials : str or int, optional
+        A column of X with each row's number of trials, of which y is the share of
+        successes. It weighs ``fit`` and ``score``, and ``predict`` does not need it.
+        A formula's ``cbind(successes, failures)`` says the same.
+    offset : str or int, optional
+        A column of X that is added to the linear predictor. Unlike the argument of
+        that name, to which it adds, it follows its rows through any splitter or scorer.
+    missing : {"raise", "drop"}, default="raise"
+        ``"drop"`` leaves out of ``fit`` and ``score`` the rows that miss a value which
+        the model uses. ``predict`` then gives NaN for a missing feature, and takes a
+        missing label as a new level.
 
     Attributes
     ----------
@@ -132,6 +145,8 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         The range of y.
     solver_ : {"exact", "iterative"}
         The solver used. Without crossed factors it is always exact.
+    n_dropped_ : int
+        Rows that ``missing="drop"`` left out.
     n_iter_ : int
         Steps taken.
     converged_ : bool
@@ -182,6 +197,9 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         formula: str | None = None,
         n_quadrature: int = 1,
         solver: str = "auto",
+        trials: str | int | None = None,
+        offset: str | int | None = None,
+        missing: str = "raise",
     ) -> None:
         self.groups = groups
         self.random_slopes = random_slopes
@@ -197,6 +215,9 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self.formula = formula
         self.n_quadrature = n_quadrature
         self.solver = solver
+        self.trials = trials
+        self.offset = offset
+        self.missing = missing
 
     def fit(
         self,
@@ -220,9 +241,9 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             Group labels, one column per factor. With the parameter ``groups=[]``
             they only cluster the robust standard errors.
         sample_weight : array-like of shape (n_samples,), optional
-            Weight 2 is the row twice in its group, which is also how to give the
-            trial count of a binomial proportion. With ``dispersion="estimate"``,
-            weights are relative precisions.
+            Weight 2 is the row twice in its group, and weight 0 the row absent. They
+            multiply any trials. With ``dispersion="estimate"``, weights are relative
+            precisions.
         offset : array-like of shape (n_samples,) or float, optional
             Added to the linear predictor.
 
@@ -245,7 +266,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         settings = shared.read_settings(self, Settings)
         dataset, spec = settings.read(X, y, groups, sample_weight, offset)
         fit = fit_model(settings, dataset, spec)
-        validate_data(self, dataset.table.data, skip_check_array=True)
+        validate_data(self, dataset.table.header, skip_check_array=True)
         self._store(fit)
         self.diagnostics_ = as_diagnostics(diagnose_fit(self._model(), fit))
         warn_of(self.diagnostics_)
@@ -283,11 +304,14 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self.n_iter_ = int(solution.n_iter[0])
         self.converged_ = bool(solution.converged[0])
         self._feature_positions = dataset.feature_positions
-        self._has_offset = dataset.offset is not None and bool(dataset.offset.any())
+        self.n_dropped_, self._response = dataset.n_dropped, vars(dataset.response)
+        self._has_offset = dataset.has_offset_argument
+        self._offset_position = dataset.offset_position
+        self._trials_position = dataset.trials_position
         self._is_binary = binary_columns(fit.features)
         self._encoding = dataset.encoding and vars(dataset.encoding)
         self._input_summaries, self._dummy_sets = summarize_inputs(
-            dataset, fit.features, self._is_binary
+            dataset, self._is_binary
         )
         self.bounds_ = fit.bounds
         self.diagnostics_ = []
@@ -311,7 +335,11 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             pearson_dispersion=self.pearson_dispersion_,
             diagnostics=self.diagnostics_,
             bounds=self.bounds_,
+            response=Response(**self._response),
+            n_dropped=self.n_dropped_,
             has_offset=self._has_offset,
+            offset_position=self._offset_position,
+            trials_position=self._trials_position,
             n_columns=self.n_features_in_,
             column_names=list(getattr(self, "feature_names_in_", [])),
             feature_positions=self._feature_positions,
@@ -364,13 +392,11 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         y_pred : ndarray of shape (n_samples,)
-            Expected outcomes.
+            Expected outcomes. With ``missing="drop"``, NaN where a feature is missing.
         """
         model = self._model()
-        rows = read_rows(model, X, groups, offset, kind)
-        mean = Predictor(rows, point_draws(model)).moments(rows.features, 0)[0][:, 0]
-        lower, upper = self.bounds_
-        return np.clip(lower + (upper - lower) * mean, lower, upper)
+        chunks = read_chunks(model, X, groups, offset, kind)
+        return np.concatenate([expected_outcome(model, rows) for rows in chunks])
 
     def score(
         self,
@@ -380,7 +406,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         sample_weight: Any = None,
         offset: Any = None,
     ) -> float:
-        """Return the R² of the conditional predictions.
+        """Return the R² of the conditional predictions, weighted by any trials.
 
         Parameters
         ----------
@@ -392,16 +418,19 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         score : float
             The coefficient of determination.
         """
-        settings = shared.read_settings(self, Settings)
-        y = settings.outcome(Table(X, True), y) if settings.parsed else y
+        model = self._model()
         if (
-            not settings.expects_label_argument
+            not model.settings.expects_label_argument
             and get_config()["enable_metadata_routing"]
         ):
             # Before scikit-learn 1.8 the default scorer routes labels unrequested.
             groups = None
-        predictions = self.predict(X, groups=groups, offset=offset)
-        return float(r2_score(y, predictions, sample_weight=sample_weight))
+        seen, predictions = read_outcomes(model, X, y, sample_weight).beside(
+            lambda X, given: self.predict(X, given["groups"], given["offset"]),
+            X,
+            {"groups": groups, "offset": offset},
+        )
+        return float(r2_score(seen.y, predictions, sample_weight=seen.weights))
 
     def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Tabulate the estimates with Wald inference from the model's own errors.
@@ -452,4 +481,5 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing == "drop"
         return tags

@@ -66,10 +66,26 @@ def has_label_columns(step: object) -> bool:
     return (settings := settings_of(step)) is not None and settings.has_label_columns
 
 
+def _consumed(
+    routing: MetadataRequest | MetadataRouter, method: str, names: set[str]
+) -> set[str]:
+    """A router's own ``consumes`` overlooks that ``fit_transform`` calls ``fit``."""
+    if not isinstance(routing, MetadataRouter):
+        return set(routing.consumes(method, names))
+    callers = {method, *method.split("_")} if method == "fit_transform" else {method}
+    return {
+        name
+        for _, route in routing
+        for caller, callee in route.mapping
+        if caller in callers
+        for name in _consumed(route.router, callee, names)
+    }
+
+
 def _requested(estimator: object, method: str, given: Metadata) -> dict[str, object]:
     if not (given and get_config()["enable_metadata_routing"]):
         return {}
-    wanted = get_routing_for_object(estimator).consumes(method, given)
+    wanted = _consumed(get_routing_for_object(estimator), method, set(given))
     return {name: given[name] for name in wanted}
 
 
@@ -156,7 +172,7 @@ def mirror_requests(own: MetadataRequest, estimator: object) -> MetadataRequest:
     routing, step = get_routing_for_object(estimator), last_step(estimator)
     for method in ("fit", "predict", "score"):
         request, inner = getattr(own, method), _requests(step, method)
-        wanted = routing.consumes(method, set(_names(routing)))
+        wanted = _consumed(routing, method, set(_names(routing)))
         for name in wanted | inner.keys() & request.requests.keys():
             is_default = request.requests.get(name) is (name == "groups" or None)
             # An unset request stays so, and raises as it would without the wrapper.

@@ -18,7 +18,7 @@ from skglmmboot._typing import Array
 
 # Stored with every fitted estimator. Raise it, and migrate in ``__setstate__``,
 # when the meaning or layout of fitted state changes.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Record = TypeVar("Record")
 
 

@@ -7,8 +7,10 @@ import numpy as np
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from skglmmboot._estimators import routing
+from skglmmboot._estimators import routing, wrapped
+from skglmmboot._input.containers import private_copy
 from skglmmboot._messages import listed, warn
+from skglmmboot._model.observed import Outcomes, read_outcomes
 from skglmmboot._model.settings import Settings
 from skglmmboot._typing import Array, Metadata
 from skglmmboot.exceptions import MissingGroupsWarning
@@ -38,6 +40,29 @@ def find_settings(estimator: object) -> list[Settings]:
     if settings := routing.settings_of(estimator):
         return [settings]
     return [model for child in _children(estimator) for model in find_settings(child)]
+
+
+def find_outcomes(
+    estimator: Any, X: object, y: object, sample_weight: object, metadata: Metadata
+) -> Outcomes | None:
+    """Read the outcomes as the model inside does, if X has any say in them."""
+    if not any(
+        s.parsed or s.trials is not None or s.missing == "drop"
+        for s in find_settings(estimator)
+    ):
+        return None
+    if model := wrapped.model_of(estimator):
+        return read_outcomes(model, X, y, sample_weight, trusts_y=True)
+    if isinstance(estimator, Pipeline):
+        given = {name: value for name, value in metadata.items() if value is not None}
+        X = routing.transform(estimator, "predict", private_copy(X), given)[0]
+        return find_outcomes(
+            routing.last_step(estimator), X, y, sample_weight, metadata
+        )
+    found = (
+        find_outcomes(c, X, y, sample_weight, metadata) for c in _children(estimator)
+    )
+    return next(filter(None, found), None)
 
 
 def outcome_bounds(estimator: Any) -> tuple[float, float] | None:

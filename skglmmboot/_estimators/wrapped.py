@@ -5,19 +5,23 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import clone
 
 from skglmmboot._estimators import routing
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor as Regressor
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.refits import coefficients
+from skglmmboot._input.containers import exact_values
 from skglmmboot._input.dataset import read_dataset
-from skglmmboot._input.summaries import RawColumns, summarize_columns
+from skglmmboot._input.summaries import summarize_table
 from skglmmboot._input.table import Table
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.terms import Terms, term_names
 from skglmmboot._process import held_warnings
 from skglmmboot._readings.analysis import Analysis, Transform
+from skglmmboot._readings.effects.scenarios import Scenario
+from skglmmboot._readings.effects.variables import used_columns
 from skglmmboot._typing import Array, Metadata
 
 
@@ -35,12 +39,6 @@ def terms_of(step: object, names: Array) -> Terms:
 def transform_of(estimator: object) -> Transform | None:
     deliver = partial(routing.deliver, estimator, "predict")
     return deliver if routing.transformers(estimator) else None
-
-
-def raw_columns(estimator: object, X: object) -> RawColumns | None:
-    """Describe the training data, where effects will need more than the model knows."""
-    is_ours = isinstance(routing.last_step(estimator), Regressor)
-    return summarize_columns(X) if is_ours and routing.transformers(estimator) else None
 
 
 def analysis_of(estimator: Any, confidence_level: float | None = None) -> Analysis:
@@ -81,7 +79,16 @@ def refittable_clone(estimator: object) -> object:
 
 def fit_fully(estimator: object, X: object, y: object, metadata: Metadata) -> FullFit:
     """Fit the estimator in place, and keep what its last step received."""
-    step = routing.last_step(estimator)
+    step, transform = routing.last_step(estimator), transform_of(estimator)
+    raw = _raw_table(X) if transform else None
+    # Transformers may work in place, so their input is described beforehand.
+    columns = None
+    if (
+        isinstance(raw, Table)
+        and isinstance(step, Regressor)
+        and not sparse.issparse(X)
+    ):
+        columns = summarize_table(raw)
     X, given = routing.deliver(estimator, "fit", X, metadata, y)
     in_columns = routing.has_label_columns(step)
     labels = given.get("groups", None if in_columns else metadata["groups"])
@@ -96,7 +103,7 @@ def fit_fully(estimator: object, X: object, y: object, metadata: Metadata) -> Fu
             with held_warnings():  # which its own fit is about to give
                 dataset, spec = settings.read(X, y, *rest)
         else:
-            dataset = read_dataset(Table(X, labels is not None), y, None, *rest)
+            dataset = read_dataset(Table(X, labels is not None), None, y, *rest)
         step.fit(X, y, **given)
     has_intercept = coefficients.has_intercept(step)
     n_features = len(coefficients.read_params(step)) - has_intercept
@@ -107,7 +114,17 @@ def fit_fully(estimator: object, X: object, y: object, metadata: Metadata) -> Fu
         by_column = _column_names(estimator, dataset.table)
         names = [by_column[position] for position in dataset.feature_positions]
     terms = terms_of(step, term_names(names, has_intercept))
-    return FullFit(step, given, dataset, terms, model_of(step), spec, fit)
+    model = model_of(step)
+    if columns and isinstance(raw, Table):
+        analysis = Analysis("", terms, model, transform=transform)
+        columns = used_columns(Scenario(analysis, raw, metadata), dataset.rows, columns)
+    return FullFit(step, given, dataset, terms, model, spec, fit, raw, columns)
+
+
+def _raw_table(X: Any) -> object:
+    """Leave other input than a table, such as a list of texts, as it is."""
+    shape = X.shape if hasattr(X, "shape") else exact_values(X).shape
+    return Table(X) if len(shape) == 2 and all(shape) else X
 
 
 def _column_names(estimator: object, table: Table) -> list[str]:

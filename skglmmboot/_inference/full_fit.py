@@ -22,6 +22,7 @@ from skglmmboot._inference.refits.replicates import CovarianceKeeper, Job
 from skglmmboot._input.containers import take_metadata, take_rows
 from skglmmboot._input.dataset import Dataset
 from skglmmboot._input.formula.parser import write_formula
+from skglmmboot._input.summaries import RawColumns
 from skglmmboot._limits import max_numbers
 from skglmmboot._model.fit import Fit, fit_model
 from skglmmboot._model.record import FittedModel
@@ -41,6 +42,10 @@ class FullFit:
     model: FittedModel | None  # None for an estimator that is not ours
     spec: ModelSpec | None
     fit: Fit | None  # None unless refits can be batched
+    raw: object = (
+        None  # what transformers received, if there are any; a Table if it can be
+    )
+    columns: RawColumns | None = None  # those of them that our model responds to
 
     @cached_property
     def features(self) -> Array | sparse.sparray | None:
@@ -122,21 +127,25 @@ class FullFit:
     @cached_property
     def _refitter(self) -> Refitter:
         dataset, model, metadata = self.dataset, self.model, dict(self.metadata)
-        X, names = take_rows(dataset.table.data, dataset.rows), self.label_names
         frozen: dict[str, object] = {"bounds": model.bounds} if model else {}
         label_place = "argument" if metadata.pop("groups", None) is not None else None
-        if (
-            model
-            and self.spec
-            and (model.settings.has_label_columns or dataset.encoding)
-        ):
+        checked = {"sample_weight": dataset.weights, "offset": dataset.offset}
+        kept = take_metadata(metadata, dataset.table.n_rows, dataset.rows)
+        arguments = {name: checked.get(name, value) for name, value in kept.items()}
+        is_recoded = (
+            dataset.encoding or len(dataset.feature_positions) < dataset.table.n_columns
+        )
+        if not (model and (spec := self.spec) and is_recoded):
+            X, names = take_rows(dataset.table.data, dataset.rows), self.label_names
+        else:
             # New labels cannot always be written into the columns that a factor
             # combines, and a resample must not learn an encoding of its own.
-            X, names, spec = (
-                dataset.features(),
-                [f.name for f in dataset.factors],
-                self.spec,
-            )
+            X, names = dataset.features(), [f.name for f in dataset.factors]
+            frozen |= {"trials": None, "offset": None}
+            if dataset.response.has_trials:
+                arguments["sample_weight"] = dataset.weights
+            if dataset.offset is not None:
+                arguments["offset"] = dataset.offset
             if not dataset.encoding and dataset.table.names:
                 X = pd.DataFrame(X, columns=dataset.feature_names)
             if model.settings.parsed:
@@ -144,23 +153,17 @@ class FullFit:
                 frozen["formula"] = write_formula(
                     spec.n_fixed, spec.fit_intercept, spec.random
                 )
-            if model.settings.parsed and spec.random:
+            if spec.random:
                 label_place, frozen["cluster_by"] = "columns", "entropy"
-            elif spec.random:
-                label_place, frozen["groups"], frozen["cluster_by"] = (
-                    "argument",
-                    None,
-                    "entropy",
-                )
+            if spec.random and not model.settings.parsed:
+                label_place, frozen["groups"] = "argument", None
                 frozen["random_slopes"] = {f.name: f.slopes for f in model.factors}
-        checked = {"sample_weight": dataset.weights, "offset": dataset.offset}
-        kept = take_metadata(metadata, dataset.table.n_rows, dataset.rows)
         return Refitter(
             clone(self.last_step),
             frozen,
             X,
             dataset.y,
-            {name: checked.get(name, value) for name, value in kept.items()},
+            arguments,
             label_place,
             names,
             get_config(),

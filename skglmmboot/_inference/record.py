@@ -40,12 +40,13 @@ class Basis:
     @classmethod
     def of(cls, full: FullFit, covariances: list[CovarianceEvidence] | None) -> Self:
         dataset = full.dataset
+        is_weighted = "sample_weight" in full.metadata or dataset.response.has_trials
         return cls(
             full.has_estimate,
             len(dataset.y),
             {factor.name: factor.grouping.n_groups for factor in dataset.factors},
             float(np.average(dataset.y, weights=dataset.weights)),
-            float(dataset.weights.mean()) if "sample_weight" in full.metadata else None,
+            float(dataset.weights.mean()) if is_weighted else None,
             full.dispersion_shift(),
             covariances,
             _reference_means(full),

@@ -1,6 +1,6 @@
 """Checks of scalar parameters and of the per-row vectors."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from math import isfinite
 from numbers import Integral, Real
 from typing import Any, TypeGuard
@@ -17,7 +17,10 @@ from skglmmboot._typing import Array
 _ROUNDING = 1e-6
 # Whole numbers up to this are counts rather than percentages.
 _LARGEST_COUNT = 25
-_AS_PROPORTIONS = "pass y = successes / trials, and the trials as sample_weight."
+_AS_PROPORTIONS = (
+    "pass y = successes / trials, and the trials as sample_weight or as the column "
+    "that trials names; or write cbind(successes, failures) in a formula."
+)
 
 
 def is_number(value: object) -> TypeGuard[float]:
@@ -60,14 +63,22 @@ def require_length(name: str, length: int, n_rows: int) -> None:
         )
 
 
-def require_finite(name: str, values: Array, where: str = "") -> None:
+def require_finite(name: str, values: Array, where: str = "", advice: str = "") -> None:
     bad = values.size - np.count_nonzero(np.isfinite(values))
     if bad:
         raise ValueError(
             f"{name} contains {counted(bad, 'value')} that "
             f"{'is' if bad == 1 else 'are'} NaN or infinity{where}. Rows are never "
-            "dropped silently: remove or impute them first."
+            f"dropped silently: remove or impute them first{advice}."
         )
+
+
+def require_finite_columns(
+    values: Array, name_of: Callable[[int], str], advice: str = ""
+) -> None:
+    if not (finite := np.isfinite(values)).all():
+        names = map(name_of, np.flatnonzero(~finite.all(axis=0)).tolist())
+        require_finite("X", values, f", in {listed(names)}", advice)
 
 
 def as_floats(values: Array) -> Array:
@@ -85,13 +96,23 @@ def holds_text(values: Array) -> bool:
 
 def read_vector(name: str, values: Any, n_rows: int | None) -> Array:
     """Return one finite float per row, read by position."""
+    array = read_floats(name, values, n_rows)
+    require_finite(name, array)
+    return array
+
+
+def read_floats(name: str, values: Any, n_rows: int | None) -> Array:
+    """Return a float per row, with NaN for a missing value."""
     array = (
         np.asarray(values) if isinstance(values, list | tuple) else exact_values(values)
     )
     if array.dtype.kind == "c":
         raise ValueError(f"Complex data not supported in {name}.")
     if holds_text(array):
-        raise ValueError(f"{name} must be numeric; it holds text or dates.")
+        advice = " For two categories, compare it with the one that counts as 1."
+        raise ValueError(
+            f"{name} must be numeric; it holds text or dates.{advice * (name == 'y')}"
+        )
     array = as_floats(array)
     if array.ndim == 2 and array.shape[1] == 1:
         array = column_or_1d(array, warn=name == "y")
@@ -105,30 +126,32 @@ def read_vector(name: str, values: Any, n_rows: int | None) -> Array:
         )
     if n_rows is not None:
         require_length(name, len(array), n_rows)
-    require_finite(name, array)
     return array
+
+
+def read_per_row(name: str, values: Any, n_rows: int) -> Array:
+    """Read an argument in which one number may stand for all the rows."""
+    is_one = isinstance(values, Real)
+    return read_floats(name, np.full(n_rows, values) if is_one else values, n_rows)
+
+
+def require_weights(name: str, weights: Array) -> None:
+    if negative := np.count_nonzero(weights < 0):
+        raise ValueError(
+            f"{name} contains {counted(negative, 'negative value')}. Each must be "
+            "zero or positive."
+        )
+    if not weights.any():
+        raise ValueError(f"{name} is zero for every row; some must be positive.")
 
 
 def read_weights(sample_weight: Any, n_rows: int) -> Array:
     if sample_weight is None:
         return np.ones(n_rows)
-    if isinstance(sample_weight, Real):
-        sample_weight = np.full(n_rows, sample_weight)
-    weights = read_vector("sample_weight", sample_weight, n_rows)
-    if negative := np.count_nonzero(weights < 0):
-        raise ValueError(
-            f"sample_weight contains {counted(negative, 'negative value')}. Weights "
-            "must be zero or positive."
-        )
-    if not weights.any():
-        raise ValueError("sample_weight is zero for every row; some must be positive.")
+    weights = read_per_row("sample_weight", sample_weight, n_rows)
+    require_finite("sample_weight", weights)
+    require_weights("sample_weight", weights)
     return weights
-
-
-def read_offset(offset: Any, n_rows: int) -> Array | None:
-    if isinstance(offset, Real):
-        offset = np.full(n_rows, offset)
-    return None if offset is None else read_vector("offset", offset, n_rows)
 
 
 def read_bounds(bounds: Any) -> tuple[float, float]:

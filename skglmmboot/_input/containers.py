@@ -15,6 +15,8 @@ def _foreign(data: Any) -> Any:
     """Wrap a polars or Arrow table or column; give None for anything else."""
     if isinstance(data, np.ndarray | pd.DataFrame | pd.Series | list):
         return None
+    if isinstance(data, nw.Series | nw.DataFrame):
+        return data
     if arrow := nw.dependencies.get_pyarrow():
         if isinstance(data, arrow.Array):
             data = arrow.chunked_array([data])
@@ -30,23 +32,38 @@ def _column_values(column: Any) -> Array:
     # Some containers fill a null's place with a real value.
     values, is_null = column.to_numpy(), column.is_null().to_numpy()
     if is_null.any():
+        if values.dtype.kind in "Mm":
+            return np.where(is_null, values.dtype.type("NaT"), values)
+        if column.dtype.is_integer():  # whose last digits the floats have lost
+            return np.array(column.to_list(), dtype=object)
         values = values.astype(object)
         values[is_null] = None
     return values
 
 
-def _pandas_column(column: Any) -> Array | pd.Categorical:
+def foreign_frame(data: Any) -> Any:
+    """Wrap a polars or Arrow table; give None for anything else."""
+    return frame if isinstance(frame := _foreign(data), nw.DataFrame) else None
+
+
+def unpacked(data: Any) -> tuple[Any, bool]:
+    """Return a column as NumPy's or pandas' array; tell if it was a dictionary."""
+    if isinstance(data, pd.Series | pd.Index):
+        data = data.values if isinstance(data.dtype, np.dtype) else data.array
+    if isinstance(data, pd.arrays.SparseArray):
+        return np.asarray(data), False
+    if isinstance(data, pd.api.extensions.ExtensionArray):
+        if not isinstance(data.dtype, pd.ArrowDtype):
+            return data, False
+        data = data.__arrow_array__()
+    if (column := _foreign(data)) is None:
+        return exact_values(data), False
+    if column.dtype.is_nested():
+        return np.fromiter(column.to_list(), object, len(column)), False
     values = _column_values(column)
     if column.dtype == nw.Enum:
-        return pd.Categorical(values, column.dtype.categories)
-    return pd.Categorical(values) if column.dtype == nw.Categorical else values
-
-
-def as_pandas(data: Any) -> Any:
-    """Turn a polars or Arrow table into a pandas one; leave anything else alone."""
-    if not isinstance(frame := _foreign(data), nw.DataFrame):
-        return data
-    return pd.DataFrame({name: _pandas_column(frame[name]) for name in frame.columns})
+        return pd.Categorical(values, column.dtype.categories), False
+    return values, column.dtype == nw.Categorical
 
 
 def exact_values(data: Any) -> Array:
@@ -57,9 +74,11 @@ def exact_values(data: Any) -> Array:
         return np.where(np.ma.getmaskarray(data), None, data.data)  # type: ignore[call-overload]
     if isinstance(data, pd.Series) and isinstance(data.dtype, pd.ArrowDtype):
         data = data.array.__arrow_array__()
-    if isinstance(column := _foreign(data), nw.Series):
-        return _column_values(column)
-    return np.asarray(as_pandas(data))
+    if isinstance(foreign := _foreign(data), nw.Series):
+        return _column_values(foreign)
+    if foreign is not None:
+        return np.column_stack([_column_values(foreign[n]) for n in foreign.columns])
+    return np.asarray(data)
 
 
 def take_rows(X: Any, rows: Array | slice) -> Any:
@@ -74,12 +93,18 @@ def take_rows(X: Any, rows: Array | slice) -> Any:
 
 def take_metadata(metadata: Metadata, n_rows: int, rows: Array | slice) -> Metadata:
     """Take rows of the entries that have a value per row; keep the others whole."""
-    return {
-        name: take_rows(np.array(value) if isinstance(value, list) else value, rows)
-        if np.shape(value)[:1] == (n_rows,)  # type: ignore[call-overload]
-        else value
-        for name, value in metadata.items()
-    }
+
+    def taken(value: Any) -> object:
+        if isinstance(value, dict):
+            return take_metadata(value, n_rows, rows)
+        if (
+            isinstance(value, list)
+            and (numbers := np.array(value)).dtype.kind in "fiub"
+        ):
+            value = numbers
+        return take_rows(value, rows) if np.shape(value)[:1] == (n_rows,) else value
+
+    return {name: taken(value) for name, value in metadata.items()}
 
 
 def private_copy(X: Any) -> Any:

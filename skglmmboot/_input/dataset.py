@@ -1,28 +1,53 @@
-"""The arguments of ``fit``, checked, with the rows of zero weight removed."""
+"""The arguments of ``fit``, read and checked, with the absent rows removed."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from skglmmboot._input.checks import read_offset, read_vector, read_weights
-from skglmmboot._input.encoding import Encoding, read_columns, treatment_coding
+from skglmmboot._input import checks
+from skglmmboot._input.column import Column
+from skglmmboot._input.completeness import RowFilter
+from skglmmboot._input.encoder import Encoder
+from skglmmboot._input.encoding import Encoding
 from skglmmboot._input.factors import CodedFactor, code_factor, read_labels
-from skglmmboot._input.table import Table
+from skglmmboot._input.formula.resolution import RightSide
+from skglmmboot._input.formula.tokens import unknown_column
+from skglmmboot._input.inputs import learn_inputs
+from skglmmboot._input.outcome import OutcomeReader, Response
+from skglmmboot._input.random_terms import RandomSpec
+from skglmmboot._input.roles import Roles
+from skglmmboot._input.table import Table, require_numeric
 from skglmmboot._typing import Array
+
+
+class Written(NamedTuple):
+    """What a formula says of the model, beside its features."""
+
+    has_intercept: bool
+    random: list[RandomSpec]  # per factor
 
 
 @dataclass(frozen=True)
 class Dataset:
     table: Table
     rows: Array  # positions in X of the rows kept
-    feature_positions: list[int]
+    n_dropped: int  # for a missing value
     y: Array
-    weights: Array
-    offset: Array | None
+    weights: Array  # times the trials
+    response: Response
+    offset: Array | None  # the argument's, the column's and the formula's together
+    has_offset_argument: bool
     factors: list[CodedFactor]
-    # Where the features are not just columns of X: how they are made, and their values.
+    feature_positions: list[int]
+    trials_position: int | None = None
+    offset_position: int | None = None
+    values: Array | None = None  # the features, unless another estimator reads X
+    # Where the features are not just columns of X: how they are made, and from what.
     encoding: Encoding | None = None
-    encoded: Array | None = None
+    inputs: tuple[Column, ...] = ()
+    written: Written | None = None
 
     @property
     def feature_names(self) -> list[str]:
@@ -37,49 +62,116 @@ class Dataset:
             return sum(map(len, self.encoding.terms.values()))
         return len(self.feature_positions)
 
-    def with_categories_coded(self) -> "Dataset":
-        table, positions = self.table, self.feature_positions
-        if not table.has_categories(positions):
-            return self
-        columns, categories = read_columns(
-            table, positions, (), self.rows, self.weights
-        )
-        encoding = treatment_coding(list(columns), categories)
-        return replace(
-            self, encoding=encoding, encoded=encoding.encode(columns, len(self.y))
-        )
-
     def features(self) -> Array:
-        if self.encoded is not None:
-            return self.encoded
-        values = self.table.numbers(self.feature_positions)
-        return values if len(self.rows) == len(values) else values[self.rows]
+        if self.values is not None:
+            return self.values
+        values = self.table.numbers(self.feature_positions, self.rows)
+        checks.require_finite_columns(values, self.feature_names.__getitem__)
+        return values
+
+    def diagnose(self) -> Iterator[Warning]:
+        yield from self.response.diagnose()
+        yield from self.encoding.diagnose() if self.encoding else ()
 
 
 def read_dataset(
     table: Table,
+    roles: Roles | None,
     y: object,
-    label_columns: object,
     groups: object,
     sample_weight: object,
     offset: object,
 ) -> Dataset:
-    """Take the labels from ``label_columns`` of X or else from ``groups``."""
-    if y is None:
-        raise ValueError("fit requires y to be passed, but the target y is None.")
-    y = read_vector("y", y, table.n_rows)
-    weights = read_weights(sample_weight, table.n_rows)
-    offset = read_offset(offset, table.n_rows)
-    labels = read_labels(label_columns, groups, table)
+    """Without ``roles`` the features are another estimator's, and are left unread."""
+    reads_features, roles = roles is not None, roles or Roles()
+    rows, formula = RowFilter(table.n_rows, roles.drops_missing), roles.formula
+    for term in formula.random if formula else ():
+        for name in set(term.columns).difference(table.all_names):
+            raise unknown_column(term.text, name)
+    outcome = OutcomeReader(roles, table, y, sample_weight, rows)
+    labels = read_labels(
+        list(formula.factors) if formula else roles.labels, groups, table
+    )
+    trials, offsets = (
+        None if column is None else table.position(column, name)
+        for name, column in (("trials", roles.trials), ("offset", roles.offset))
+    )
+    taken = {trials, offsets, *(j for factor in labels for j in factor.positions)}
+    positions = [j for j in range(table.n_columns) if j not in taken]
+    right, coded = None, []
+    if formula:
+        skipped = {*outcome.columns, *(table.name(j) for j in taken if j is not None)}
+        right = RightSide.of(formula, table.all_names, skipped)
+        coded = [name for name, is_coded in right.columns.items() if is_coded]
+        positions = sorted(table.position(name, "formula") for name in right.columns)
 
-    rows = np.flatnonzero(weights)
-    if len(rows) < 2:
+    argument = (
+        None if offset is None else checks.read_per_row("offset", offset, table.n_rows)
+    )
+    in_column = None if offsets is None else table.numbers([offsets])[:, 0]
+    for vector in (argument, in_column):
+        if vector is not None:
+            rows.check_vector("offset", vector)
+    for column in (column for factor in labels for column in factor.columns):
+        rows.check_labels("groups", column)
+    columns, values = None, None
+    if right or (reads_features and table.has_categories(positions)):
+        columns = [table.column(position) for position in positions]
+        require_numeric(c for c in columns if not right and c.kind != "category")
+        for column in columns:
+            rows.check_column("X", column)
+    elif reads_features:
+        values = table.numbers(positions)
+        rows.check_matrix(values, lambda j: table.name(positions[j]))
+
+    observed, kept = outcome.finish(), rows.kept
+    if len(observed.y) < 2:
         raise ValueError("fit needs at least 2 rows of positive weight; got 1 sample.")
-    kept = rows if len(rows) < table.n_rows else None
-    if kept is not None:
-        y, weights = y[kept], weights[kept]
-        offset = None if offset is None else offset[kept]
-    taken = {position for factor in labels for position in factor.positions}
-    features = [j for j in range(table.n_columns) if j not in taken]
-    factors = [code_factor(factor, kept) for factor in labels]
-    return Dataset(table, rows, features, y, weights, offset, factors)
+    argument, in_column = (v if v is None else v[kept] for v in (argument, in_column))
+    dataset = Dataset(
+        table,
+        np.flatnonzero(rows.is_kept),
+        rows.n_dropped,
+        *observed,
+        offset=add_offsets(argument, in_column),
+        has_offset_argument=argument is not None and bool(argument.any()),
+        factors=[code_factor(factor, kept) for factor in labels],
+        feature_positions=positions,
+        trials_position=trials,
+        offset_position=offsets,
+        values=None if values is None else values[kept],
+    )
+    if columns is None:
+        return dataset
+    return _encoded(dataset, [column.take(kept) for column in columns], coded, right)
+
+
+def _encoded(
+    dataset: Dataset, columns: list[Column], coded: list[str], right: RightSide | None
+) -> Dataset:
+    inputs, written = learn_inputs(columns, coded, dataset.weights), None
+    if right:
+        encoded, random = right.learn(inputs)
+        written = Written(right.fixed.has_intercept, random)
+    else:
+        encoder = Encoder(inputs)
+        encoded = encoder.finish(encoder.add_columns())
+    return replace(
+        dataset,
+        offset=add_offsets(dataset.offset, encoded.offset),
+        values=encoded.features,
+        encoding=encoded.encoding,
+        inputs=tuple(columns),
+        written=written,
+    )
+
+
+def add_offsets(first: Array | None, second: Array | None) -> Array | None:
+    if first is None or second is None:
+        return second if first is None else first
+    if np.ptp(first) and np.array_equal(first, second):
+        raise ValueError(
+            "The same offset was given twice, and offsets add up. Give it once: as "
+            "the argument, as the offset parameter's column, or in the formula."
+        )
+    return first + second

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from skglmmboot._input.checks import is_integer, require, require_length
-from skglmmboot._input.containers import as_pandas, exact_values
-from skglmmboot._input.labels import encode, look_up, warn_of_lookalikes
+from skglmmboot._input.column import Column, read_column
+from skglmmboot._input.containers import exact_values, foreign_frame
+from skglmmboot._input.labels import encode, match, warn_of_lookalikes
 from skglmmboot._input.table import Table
 from skglmmboot._messages import listed
 from skglmmboot._solver.algebra.operators import Grouping, combine_codes
@@ -22,7 +23,7 @@ class Labels:
 
     name: str
     is_named: bool
-    columns: list[Any]
+    columns: list[Column]
     positions: tuple[int, ...] = ()  # in X, if that is where they are
 
 
@@ -57,13 +58,14 @@ def labels_from_argument(groups: Any, n_rows: int) -> list[Labels]:
     """Read ``fit(groups=...)``: a label per row, or a column per factor."""
     if groups is None:
         return []
-    groups = as_pandas(groups)
     if isinstance(groups, dict):
         groups = pd.DataFrame({k: exact_values(v) for k, v in groups.items()})
     if isinstance(groups, pd.MultiIndex):
         groups = groups.to_frame(index=False)
     if isinstance(groups, pd.DataFrame):
         named = list(groups.items())
+    elif (frame := foreign_frame(groups)) is not None:
+        named = [(name, frame[name]) for name in frame.columns]
     elif isinstance(groups, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         named = [(getattr(groups, "name", None), groups)]
     else:
@@ -86,7 +88,7 @@ def labels_from_argument(groups: Any, n_rows: int) -> list[Labels]:
         require_length("groups", len(column), n_rows)
         is_named = isinstance(name, str) and bool(name)
         name = str(name) if is_named else _default_name(index, len(named))
-        labels.append(Labels(name, is_named, [column]))
+        labels.append(Labels(name, is_named, [read_column(name, column)]))
     return _require_distinct(labels)
 
 
@@ -133,19 +135,15 @@ def refuse_second_labels(groups: object, label_columns: object) -> None:
         )
 
 
-def code_factor(labels: Labels, kept: Array | None) -> CodedFactor:
+def code_factor(labels: Labels, kept: Array | slice) -> CodedFactor:
     """Number the levels that the ``kept`` rows hold, in sorted order."""
-    encoded = [encode(column, labels.name) for column in labels.columns]
+    encoded = [encode(column.take(kept)) for column in labels.columns]
     for _, levels in encoded:
         warn_of_lookalikes(levels, labels.name)
     codes, levels_by_column = encoded[0][0], [encoded[0][1]]
-    if kept is not None or len(encoded) > 1:
-        columns = [column if kept is None else column[kept] for column, _ in encoded]
-        codes, first_rows = combine_codes(columns)
-        levels_by_column = [
-            levels[column[first_rows]]
-            for column, (_, levels) in zip(columns, encoded, strict=True)
-        ]
+    if len(encoded) > 1:
+        codes, first_rows = combine_codes([column for column, _ in encoded])
+        levels_by_column = [levels[column[first_rows]] for column, levels in encoded]
     if len(levels_by_column[0]) < 2:
         raise ValueError(
             f"groups: {labels.name!r} has a single level, from which no variance "
@@ -158,16 +156,15 @@ def code_factor(labels: Labels, kept: Array | None) -> CodedFactor:
     )
 
 
-def match_levels(columns: Sequence[Any], levels: Sequence[Array], name: str) -> Array:
+def match_levels(columns: Sequence[Column], levels: Sequence[Array]) -> Array:
     """Give each row's position among a fitted factor's levels; -1 for a new one."""
+    if len(columns) == 1:
+        return match(columns[0], levels[0])
     found, known = [], []
     for column, by_level in zip(columns, levels, strict=True):
-        codes, distinct = encode(column, name)
         known_codes, known_distinct = pd.factorize(by_level)
-        found.append(look_up(distinct, known_distinct, name)[codes])
+        found.append(match(column, known_distinct))
         known.append(known_codes)
-    if len(found) == 1:
-        return found[0]
     rows = pd.MultiIndex.from_arrays(found)
     return pd.MultiIndex.from_arrays(known).get_indexer(rows)
 

@@ -8,43 +8,53 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skglmmboot._input.containers import exact_values
-from skglmmboot._messages import counted, listed, warn
+from skglmmboot._input.column import Column
+from skglmmboot._messages import listed, warn
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import LabelWarning
 
 
-def encode(labels: Any, name: str, argument: str = "groups") -> tuple[Array, Array]:
-    """Return codes and sorted levels, whatever container the labels came in."""
-    if isinstance(labels.dtype, pd.ArrowDtype):
-        labels = exact_values(pd.Series(labels))
-    if isinstance(labels, pd.Series | pd.Index):
-        labels = labels.values if isinstance(labels.dtype, np.dtype) else labels.array
-    if labels.dtype.kind == "f":
-        _check_float_digits(pd.Series(labels).dropna().to_numpy(), name)
+def missing_labels(column: Column) -> Array:
+    """Tell which rows have no label; infinity is none."""
+    if column.kind == "number" and column.values.dtype.kind in "fO":
+        return ~np.isfinite(column.numbers)
+    return column.missing
+
+
+def encode(
+    column: Column, argument: str = "groups", in_own_order: bool = False
+) -> tuple[Array, Array]:
+    """Return codes, -1 where missing, and the levels: sorted, or as a type has them."""
+    if column.values.dtype.kind == "f":
+        _check_float_digits(column.values, column.name)
     try:
-        codes, distinct = pd.factorize(labels)
+        codes, distinct = column.factorized
     except TypeError as error:
-        raise ValueError(f"{argument}: labels of {name!r} must be hashable.") from error
-    missing = np.count_nonzero(codes < 0)
-    levels = _canonical(distinct)
-    if levels.dtype.kind == "f":
-        missing += np.count_nonzero(~np.isfinite(levels)[codes[codes >= 0]])
-    if missing:
         raise ValueError(
-            f"{argument}: {name!r} has {counted(missing, 'missing label')} (None, NaN, "
-            "NA "
-            "or infinity). Rows are never dropped silently: remove them, or give them "
-            "a label."
-        )
+            f"{argument}: labels of {column.name!r} must be hashable."
+        ) from error
+    levels = _canonical(distinct)
+    if in_own_order and column.order != "sorted":
+        return codes, levels
     if levels.dtype != object:
         levels, rank = np.unique(levels, return_inverse=True)
-        return rank[codes], levels
+        return np.append(rank, -1)[codes], levels
     try:
         order = levels.argsort()
     except TypeError:
         order = np.argsort([f"{type(level).__name__} {level}" for level in levels])
-    return order.argsort()[codes], levels[order]
+    return np.append(order.argsort(), -1)[codes], levels[order]
+
+
+def match(column: Column, known: Array, argument: str = "groups") -> Array:
+    """Find each row's label among the known ones; -1 where it is new or missing."""
+    present = ~missing_labels(column)
+    found = np.full(len(column), -1)
+    if present.any():
+        whole = column if present.all() else column.take(present)
+        codes, distinct = encode(whole, argument)
+        found[present] = _look_up(distinct, known, column.name, argument)[codes]
+    return found
 
 
 def _canonical(distinct: Any) -> Array:
@@ -115,7 +125,7 @@ def _kind(levels: Array) -> str:
     return "dates" if levels.dtype.kind == "M" else "numbers"
 
 
-def look_up(new: Array, known: Array, name: str, argument: str = "groups") -> Array:
+def _look_up(new: Array, known: Array, name: str, argument: str) -> Array:
     """Find distinct labels among the known ones; -1 where they are new."""
     if new.dtype == known.dtype or _kind(new) == _kind(known) == "dates":
         positions = pd.Index(known).get_indexer(pd.Index(new))

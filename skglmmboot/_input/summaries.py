@@ -1,13 +1,12 @@
 """What sort of values each column of X takes, which decides how its effect is read."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from skglmmboot._input.containers import as_pandas
+from skglmmboot._input.column import Column
 from skglmmboot._input.dataset import Dataset
 from skglmmboot._input.dummies import DummySet, find_dummy_sets
 from skglmmboot._input.table import Table
@@ -25,8 +24,8 @@ class ColumnSummary(TypedDict):
     values: list[Any] | None  # the distinct ones, in order, if they are few
 
 
-# A summary of each column, and the categories that dummies code; None if unknown.
-RawColumns = tuple[list[ColumnSummary], list[DummySet] | None]
+# A summary of each column that is used, and the categories that dummies code, if known.
+RawColumns = tuple[list[ColumnSummary | None], list[DummySet] | None]
 
 
 def binary_columns(values: Array) -> Array:
@@ -38,23 +37,14 @@ def binary_columns(values: Array) -> Array:
     return candidates
 
 
-def distinct_values(column: Any) -> list[Any]:
-    values = pd.Series(column).dropna().drop_duplicates().tolist()
-    try:
-        return sorted(values)
-    except TypeError:
-        return sorted(values, key=str)
-
-
-def summarize_column(column: Any) -> ColumnSummary:
-    series = pd.Series(column).infer_objects().dropna()
-    most = np.clip(len(series) // 2, _ALWAYS_LISTED, _MOST_LISTED)
-    is_mixed = pd.api.types.infer_dtype(series) == "mixed"
-    is_few = not is_mixed and series.nunique() <= most
-    values = distinct_values(series) if is_few else None
-    if series.dtype.kind not in "fiub" or series.empty:
-        return ColumnSummary(is_numeric=False, low=0, high=0, scale=0, values=values)
-    numbers = series.to_numpy(dtype=float)
+def summarize_column(column: Column) -> ColumnSummary:
+    column = column.take(~column.missing) if column.missing.any() else column
+    most, values = np.clip(len(column) // 2, _ALWAYS_LISTED, _MOST_LISTED), None
+    if column.kind != "other" and len(column.factorized[1]) <= most:
+        values = column.distinct()
+    if not (column.is_numeric and len(column)):
+        return _of_categories(values)
+    numbers = column.numbers
     with np.errstate(invalid="ignore", over="ignore"):
         scale = float(numbers.std() or np.abs(numbers[0]) or 1.0)
     low, high = float(numbers.min()), float(numbers.max())
@@ -65,52 +55,50 @@ def summarize_column(column: Any) -> ColumnSummary:
     )
 
 
+def _of_categories(values: list[Any] | None) -> ColumnSummary:
+    return ColumnSummary(is_numeric=False, low=0, high=0, scale=0, values=values)
+
+
 def is_dummy(summary: ColumnSummary) -> bool:
     values = summary["values"]
     return summary["is_numeric"] and values is not None and set(values) <= {0, 1}
 
 
 def summarize_table(table: Table) -> RawColumns:
-    summaries = [summarize_column(table.column(j)) for j in range(table.n_columns)]
-    return summaries, dummy_sets_of(table, list(map(is_dummy, summaries)))
+    columns = list(map(table.column, range(table.n_columns)))
+    summaries = list(map(summarize_column, columns))
+    sets = dummy_sets_of(
+        columns.__getitem__, table.all_names, list(map(is_dummy, summaries))
+    )
+    return list(summaries), sets
 
 
-def dummy_sets_of(table: Table, is_binary: Sequence[bool]) -> list[DummySet]:
+def dummy_sets_of(
+    column: Callable[[int], Column], names: Sequence[str], is_binary: Sequence[bool]
+) -> list[DummySet]:
     positions = np.flatnonzero(is_binary).tolist()
     if len(positions) < 2:
         return []
-    columns = [
-        pd.Series(table.column(j)).to_numpy(float, na_value=0) for j in positions
-    ]
-    names = list(map(table.name, range(table.n_columns)))
-    return find_dummy_sets(np.column_stack(columns), positions, names)
+    dummies = np.column_stack([np.nan_to_num(column(j).numbers) for j in positions])
+    return find_dummy_sets(dummies, positions, names)
 
 
 def summarize_inputs(
-    dataset: Dataset, features: Array, is_binary: Array
+    dataset: Dataset, is_binary: Array
 ) -> tuple[dict[str, ColumnSummary], list[DummySet]]:
     """Describe an encoding's inputs; find the dummies among them, or the features."""
     if not (encoding := dataset.encoding):
         binary = np.flatnonzero(is_binary).tolist()
         names = dataset.feature_names if binary else []
-        return {}, find_dummy_sets(features[:, binary], binary, names)
-    table = Table(dataset.table.select(dataset.feature_positions), may_be_empty=True)
+        return {}, find_dummy_sets(dataset.features()[:, binary], binary, names)
     summaries = {}
-    for position, name in enumerate(encoding.inputs):
-        if name in encoding.categories:
-            values = pd.Index(
-                encoding.categories[name][0], tupleize_cols=False
-            ).tolist()
-            summaries[name] = ColumnSummary(
-                is_numeric=False, low=0, high=0, scale=0, values=values
-            )
+    for column in dataset.inputs:
+        if (levels := encoding.inputs[column.name]["levels"]) is None:
+            summaries[column.name] = summarize_column(column)
         else:
-            summaries[name] = summarize_column(table.column(position))
-    return summaries, dummy_sets_of(table, list(map(is_dummy, summaries.values())))
-
-
-def summarize_columns(X: Any) -> RawColumns | None:
-    """Summarize a table's columns; None for other input, such as a list of texts."""
-    if sparse.issparse(X) or np.ndim(X := as_pandas(X)) != 2 or not np.size(X):
-        return None
-    return summarize_table(Table(X))
+            values = pd.Index(levels, tupleize_cols=False).tolist()
+            summaries[column.name] = _of_categories(values)
+    dummies = list(map(is_dummy, summaries.values()))
+    return summaries, dummy_sets_of(
+        dataset.inputs.__getitem__, list(summaries), dummies
+    )

@@ -1,77 +1,69 @@
-"""Column-by-column access to X, so that labels never pass through floats."""
+"""X, column by column: each is read when it is first asked for, and only then."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from itertools import compress
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array
 
-from skglmmboot._input.checks import as_floats, holds_text, is_integer, require_finite
-from skglmmboot._input.containers import as_pandas, exact_values
+from skglmmboot._input import containers
+from skglmmboot._input.checks import as_floats, is_integer
+from skglmmboot._input.column import Column, read_column
 from skglmmboot._limits import require_memory
 from skglmmboot._messages import listed
 from skglmmboot._typing import Array
 
 
 class Table:
-    """A data frame, an array or a sparse matrix.
+    """A data frame of any library, an array or a sparse matrix.
 
     It ``may_be_empty`` of columns where groups alone make a model.
     """
 
     def __init__(self, X: Any, may_be_empty: bool = False) -> None:
-        self.data = as_pandas(X)
+        self.data, self._foreign = X, containers.foreign_frame(X)
+        self._columns: dict[int, Column] = {}
         self.names: list[object] = []
-        if isinstance(self.data, pd.DataFrame):
-            self.names = self.data.columns.tolist()
+        self.is_frame = self._foreign is not None or isinstance(X, pd.DataFrame)
+        if self._foreign is not None:
+            self.names = list(self._foreign.columns)
+        elif self.is_frame:
+            self.names = X.columns.tolist()
             # scikit-learn ignores names of a subclass of str, such as NumPy's.
             kinds = set(map(type, self.names))
             if kinds - {str} and all(issubclass(kind, str) for kind in kinds):
                 self.names = list(map(str, self.names))
-                self.data = self.data.set_axis(self.names, axis=1)
+                self.data = X.set_axis(self.names, axis=1)
         elif sparse.issparse(X):
             self.data = X if X.format in ("csr", "csc") else X.tocsr()
         else:
-            self.data = exact_values(X)
+            self.data = containers.exact_values(X)
         shape = self.data.shape
         if len(shape) != 2 or not shape[0] or not (shape[1] or may_be_empty):
             # scikit-learn words these errors as its users know them.
-            check_array(self.data, dtype=None, accept_sparse=True, input_name="X")
-        self.n_rows, self.n_columns = self.data.shape
+            refused = np.empty(shape) if self.is_frame else self.data
+            check_array(refused, dtype=None, accept_sparse=True, input_name="X")
+        self.n_rows, self.n_columns = shape
+
+    @property
+    def header(self) -> object:
+        """What scikit-learn needs to check the columns' names and number."""
+        if self.data is None or self._foreign is not None:
+            return pd.DataFrame(
+                np.empty((0, self.n_columns)), columns=self.names or None
+            )
+        return self.data
 
     def name(self, position: int) -> str:
         return str(self.names[position]) if self.is_named(position) else f"x{position}"
 
     @cached_property
-    def all_names(self) -> list[str]:
-        return [self.name(position) for position in range(self.n_columns)]
-
-    def is_categorical(self, position: int) -> bool:
-        """Tell whether a frame's column holds text or categories."""
-        if not isinstance(self.data, pd.DataFrame):
-            return False
-        column = self.column(position)
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return True
-        is_dictionary = (
-            isinstance(column.dtype, pd.ArrowDtype)
-            and "dictionary" in column.dtype.name
-        )
-        return is_dictionary or (
-            column.dtype.kind in "OSUT" and holds_text(exact_values(column))
-        )
-
-    def has_categories(self, positions: Sequence[int]) -> bool:
-        if not isinstance(self.data, pd.DataFrame):
-            return False
-        dtypes = self.data.dtypes.tolist()
-        return any(
-            dtypes[j].kind not in "fiub" and self.is_categorical(j) for j in positions
-        )
+    def all_names(self) -> tuple[str, ...]:
+        return tuple(self.name(position) for position in range(self.n_columns))
 
     def is_named(self, position: int) -> bool:
         return bool(self.names) and isinstance(self.names[position], str)
@@ -107,69 +99,113 @@ class Table:
             f"once. Its columns are {listed(names)}.{hint}"
         )
 
-    def column(self, position: int) -> Any:
-        if isinstance(self.data, pd.DataFrame):
-            return self.data.iloc[:, position]
-        if sparse.issparse(self.data):
-            return self.data[:, [position]].toarray().ravel()
-        return self.data[:, position]
+    def column(self, position: int) -> Column:
+        if position not in self._columns:
+            if self._foreign is not None:
+                raw = self._foreign.get_column(self.names[position])
+            elif self.is_frame:
+                raw = self.data.iloc[:, position]
+            elif sparse.issparse(self.data):
+                raw = self.data[:, [position]].toarray().ravel()
+            else:
+                raw = self.data[:, position]
+            self._columns[position] = read_column(self.name(position), raw)
+        return self._columns[position]
 
-    def select(self, positions: list[int]) -> Any:
-        is_frame = isinstance(self.data, pd.DataFrame)
-        return self.data.iloc[:, positions] if is_frame else self.data[:, positions]
+    def has_categories(self, positions: Sequence[int]) -> bool:
+        if not self.is_frame or self._is_block(positions):
+            return False
+        self._require_dense_memory(positions, self.n_rows)
+        return any(self.column(j).kind == "category" for j in positions)
 
-    def numbers(self, positions: Sequence[int], argument: str = "X") -> Array:
-        """Return these columns as finite floats. The result may be a view of X."""
-        everything = list(positions) == list(range(self.n_columns))
-        if isinstance(self.data, pd.DataFrame):
-            frame = self.data if everything else self.data.take(positions, axis=1)
-            values = self._frame_numbers(frame, positions)
-        else:
-            values = self.data if everything else self.data[:, list(positions)]
-            if values.dtype.kind == "c":
-                raise ValueError("Complex data not supported in X.")
-            if sparse.issparse(values):
-                self._require_dense_memory(len(positions))
-                values = values.toarray()
-            if values.dtype.kind not in "fiub":
-                self._refuse_text([holds_text(c) for c in values.T], positions)
-            values = as_floats(values)
-        finite = np.isfinite(values)
-        if not finite.all():
-            names = map(self.name, compress(positions, map(np.any, ~finite.T)))
-            require_finite(argument, values, f", in {listed(names)}")
-        return values
-
-    def _frame_numbers(self, frame: pd.DataFrame, positions: Sequence[int]) -> Array:
-        dtypes = frame.dtypes.tolist()
-        if all(isinstance(d, np.dtype) and d.kind in "fiub" for d in dtypes):
-            return frame.to_numpy(dtype=np.float64)
-        self._require_dense_memory(sum(isinstance(d, pd.SparseDtype) for d in dtypes))
-        if any(dtype.kind == "c" for dtype in dtypes):
+    def numbers(
+        self, positions: Sequence[int], rows: Array | slice = slice(None)
+    ) -> Array:
+        """Return these columns as floats, NaN if missing. It may be a view of X."""
+        is_whole = list(positions) == list(range(self.n_columns))
+        if not self._is_block(positions):
+            self._require_dense_memory(positions, self.n_rows)
+            columns = [self.column(position) for position in positions]
+            require_numeric(columns)
+            return np.column_stack([column.numbers[rows] for column in columns])
+        if self.is_frame and len(positions):
+            frame = self.data if is_whole else self.data.take(positions, axis=1)
+            return frame.to_numpy(dtype=np.float64)[rows]
+        if not len(positions):
+            return np.empty((self.n_rows, 0))[rows]
+        values = self.data[rows] if is_whole else self.data[rows][:, list(positions)]
+        if values.dtype.kind == "c":
             raise ValueError("Complex data not supported in X.")
-        columns = [exact_values(column) for _, column in frame.items()]
-        is_text = [
-            isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype | pd.IntervalDtype)
-            or dtype.kind in "Mm"
-            or holds_text(column)
-            for dtype, column in zip(dtypes, columns, strict=True)
-        ]
-        self._refuse_text(is_text, positions)
-        return np.column_stack([as_floats(column) for column in columns])
+        if sparse.issparse(values):
+            self._require_dense_memory(positions, values.shape[0])
+            values = values.toarray()
+        if values.dtype.kind not in "fiub":
+            # Any other object gets NumPy's TypeError, as scikit-learn expects.
+            require_numeric(c for c in map(self.column, positions) if c.kind != "other")
+        return as_floats(values)
 
-    def _require_dense_memory(self, n_columns: int) -> None:
+    @cached_property
+    def _types(self) -> list[object]:
+        return self.data.dtypes.tolist() if isinstance(self.data, pd.DataFrame) else []
+
+    def _is_block(self, positions: Sequence[int]) -> bool:
+        """Tell whether NumPy can convert the columns at once, as wide data need."""
+        if self.data is None or self._foreign is not None:
+            return not len(positions)
+        types = [self._types[j] for j in positions] if self.is_frame else []
+        return all(isinstance(t, np.dtype) and t.kind in "fiub" for t in types)
+
+    def _require_dense_memory(self, positions: Sequence[int], n_rows: int) -> None:
+        n_columns = len(positions) * sparse.issparse(self.data)
+        if self._types:
+            n_columns = sum(
+                isinstance(self._types[j], pd.SparseDtype) for j in positions
+            )
         require_memory(
-            3.0 * self.n_rows * n_columns,
-            f"A dense copy of sparse X ({self.n_rows:,} x {n_columns:,})",
+            3.0 * n_rows * n_columns,
+            f"A dense copy of sparse X ({n_rows:,} x {n_columns:,})",
             "Pass a many-level category through groups instead of one-hot columns",
         )
 
-    def _refuse_text(self, is_text: Sequence[bool], positions: Sequence[int]) -> None:
-        if any(is_text):
-            names = map(self.name, compress(positions, is_text))
-            raise ValueError(
-                f"X has text, categories or dates in {listed(names)}, where numbers "
-                "are "
-                "needed. Text and categories are coded only if a data frame holds them "
-                "in fit. Name a column of group labels in the groups parameter."
-            )
+    def detached(self, positions: Iterable[int]) -> Self:
+        """Keep the records of these columns, and nothing of the container."""
+        columns = {position: self.column(position) for position in positions}
+        return self._holding(columns, self.n_rows)
+
+    def _holding(self, columns: dict[int, Column], n_rows: int) -> Self:
+        table = copy.copy(self)
+        vars(table).update(data=None, _foreign=None, _types=[], _columns=columns)
+        table.n_rows = n_rows
+        return table
+
+    def take(self, rows: Array | slice) -> "Table":
+        if self.data is None:
+            columns = {j: column.take(rows) for j, column in self._columns.items()}
+            return self._holding(columns, len(np.empty((self.n_rows, 0))[rows]))
+        taken = containers.take_rows(self.data, rows)
+        return Table(taken.toarray() if sparse.issparse(taken) else taken, True)
+
+    def replacing(self, position: int, values: object, keep_type: bool) -> "Table":
+        """Set a column to one value or to one per row, in rows that have been taken."""
+        if self.data is not None:
+            return Table(containers.with_column(self.data, position, values, keep_type))
+        is_one = not isinstance(values, list | np.ndarray)
+        column = read_column(
+            self.name(position), pd.Series([values] if is_one else values)
+        )
+        if is_one:
+            column = column.take(np.zeros(self.n_rows, dtype=int))
+        return self._holding(self._columns | {position: column}, self.n_rows)
+
+
+def as_table(X: object, may_be_empty: bool = False) -> Table:
+    return X if isinstance(X, Table) else Table(X, may_be_empty)
+
+
+def require_numeric(columns: Iterable[Column]) -> None:
+    if names := [column.name for column in columns if not column.is_numeric]:
+        raise ValueError(
+            f"X has text, categories or dates in {listed(names)}, where numbers are "
+            "needed. Text and categories are coded only if a data frame holds them "
+            "in fit. Name a column of group labels in the groups parameter."
+        )

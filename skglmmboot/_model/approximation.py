@@ -164,4 +164,4 @@ def _score(fit: Fit, root: Array, step: Array, sd_shift: float) -> float:
     to_terms, n_terms = fit.design.terms.to_terms, fit.design.problem.n_terms
     errors = np.linalg.norm(to_terms @ root[:n_terms], axis=1)
     shifts = np.abs(to_terms @ step[:n_terms]) / np.where(errors > 0, errors, np.inf)
-    return max(sd_shift / _SD_SHIFT, shifts.max() / _TERM_SHIFT)
+    return max(sd_shift / _SD_SHIFT, shifts.max(initial=0.0) / _TERM_SHIFT)

@@ -26,6 +26,7 @@ _PLAIN = 1e-3
 
 
 def diagnose_fit(model: FittedModel, fit: Fit) -> Iterator[Warning]:
+    yield from fit.dataset.diagnose()
     if model.settings.expects_label_argument and not fit.dataset.factors:
         yield exceptions.MissingGroupsWarning(
             "fit received no group labels, so this model has no random effects. Pass "

@@ -97,7 +97,7 @@ class Fit:
 
 
 def fit_model(settings: Settings, dataset: Dataset, spec: ModelSpec) -> Fit:
-    bounds, y = resolve_outcome(settings.bounds, dataset.y)
+    bounds, y = resolve_outcome(settings.bounds, dataset)
     cluster = resolve_cluster(settings.cluster_by, dataset)
     groupings = [factor.grouping for factor in dataset.factors[: len(spec.random)]]
     X, progress = dataset.features(), Progress()

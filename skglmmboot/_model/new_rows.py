@@ -1,19 +1,23 @@
 """New data, checked against a fitted model, with their levels looked up."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
-import pandas as pd
 
-from skglmmboot._input.checks import read_offset, require_choice
+from skglmmboot._input.checks import read_per_row, require_choice
+from skglmmboot._input.column import Column
+from skglmmboot._input.completeness import RowFilter
 from skglmmboot._input.factors import (
     labels_from_argument,
     match_levels,
     refuse_second_labels,
 )
-from skglmmboot._input.table import Table
-from skglmmboot._messages import counted, listed, warn
+from skglmmboot._input.inputs import match_inputs
+from skglmmboot._input.table import Table, as_table
+from skglmmboot._limits import max_numbers, require_features
+from skglmmboot._messages import as_diagnostics, counted, listed, warn, warn_of
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.record import FittedModel
 from skglmmboot._typing import Array
@@ -24,91 +28,186 @@ KINDS = ("conditional", "marginal", "fixed")
 INTEGRATED, AT_ZERO = -1, -2
 
 
+# Features are built for this many numbers' worth of rows at a time.
+_CHUNK_NUMBERS = 2_000_000
+
+
 @dataclass(frozen=True)
 class NewRows:
-    features: Array
+    features: Array  # all NaN in a row that misses a value
     levels: list[Array]  # per factor
-    offset: Array
+    offset: Array  # the argument
+    # An offset in X is the last feature, with coefficient 1, so it moves as they do.
+    has_offset_feature: bool = False
 
     def take(self, rows: slice | Array) -> "NewRows":
         levels = [codes[rows] for codes in self.levels]
-        return NewRows(self.features[rows], levels, self.offset[rows])
+        return replace(
+            self, features=self.features[rows], levels=levels, offset=self.offset[rows]
+        )
+
+    @property
+    def is_complete(self) -> Array:
+        return ~np.isnan(self.offset + self.features[:, :1].sum(axis=1))
+
+
+class _Features:
+    """New data's columns, checked and looked up, from which to build any rows."""
+
+    def __init__(self, model: FittedModel, X: object, needs_labels: bool) -> None:
+        self._model = model
+        self.table = table = as_table(X, not model.feature_positions)
+        self.positions = column_positions(model, table, needs_labels)
+        self._own = [self.positions[position] for position in model.feature_positions]
+        self._drops = model.settings.missing == "drop"
+        self._rows, self._offset = RowFilter(table.n_rows, self._drops), None
+        if model.offset_position is not None:
+            self._offset = table.numbers([self.positions[model.offset_position]])[:, 0]
+            self._rows.check_vector("offset", self._offset)
+        if encoding := model.encoding:
+            columns = dict(
+                zip(encoding.inputs, map(table.column, self._own), strict=True)
+            )
+            for column in columns.values():
+                self._rows.check_column("X", column)
+            self._inputs = match_inputs(
+                columns, encoding.inputs, table.n_rows, model.settings.handle_unknown
+            )
+            warn_of(as_diagnostics(encoding.diagnose()))
+
+    def chunks(self) -> list[slice]:
+        model, n_rows = self._model, self.table.n_rows
+        if model.encoding and not model.encoding.is_row_wise:
+            return [slice(None)]
+        width = model.n_features + sum(f.spec.width**2 for f in model.factors) + 1
+        size = max(1, min(_CHUNK_NUMBERS, max_numbers() // 8) // width)
+        return [slice(start, start + size) for start in range(0, n_rows, size)]
+
+    def whole(self) -> Array:
+        model, n_rows = self._model, self.table.n_rows
+        if model.encoding:
+            remedy = "Pass fewer rows, such as a sample"
+            require_features(n_rows, model.n_features, "X", remedy, len(self._own))
+        return self.build(slice(None))
+
+    def build(self, rows: slice) -> Array:
+        is_kept, encoding = self._rows.is_kept[rows], self._model.encoding
+        offset = None if self._offset is None else self._offset[rows]
+        if encoding:
+            if not is_kept.any():
+                width = self._model.n_features + self._model.has_offset_feature
+                return np.full((len(is_kept), width), np.nan)
+            inputs = self._inputs.take(rows)
+            features, own = encoding.encode(
+                inputs if is_kept.all() else inputs.take(is_kept)
+            )
+            if own is not None:
+                own = _spread(own, is_kept)
+                offset = own if offset is None else offset + own
+            features = _spread(features, is_kept)
+        else:
+            features, check = (
+                self.table.numbers(self._own, rows),
+                RowFilter(len(is_kept), self._drops),
+            )
+            check.check_matrix(features, lambda j: self.table.name(self._own[j]))
+            is_kept = is_kept & check.is_kept
+        if offset is not None:
+            features = np.column_stack([features, offset])
+        return (
+            features if is_kept.all() else np.where(is_kept[:, None], features, np.nan)
+        )
+
+
+def _spread(values: Array, is_kept: Array) -> Array:
+    """Give the absent rows a neighbour's values."""
+    return values if is_kept.all() else values[np.maximum(np.cumsum(is_kept) - 1, 0)]
 
 
 def read_features(model: FittedModel, X: object) -> Array:
     """Check new data against a fitted regressor, and leave out any label columns."""
-    return _read_table(model, X, needs_labels=False)[2]
-
-
-def _read_table(
-    model: FittedModel, X: object, needs_labels: bool
-) -> tuple[Table, dict[int, int], Array]:
-    table = Table(X, not model.feature_positions)
-    positions = _column_positions(model, table, needs_labels)
-    inputs = [positions[position] for position in model.feature_positions]
-    if model.encoding:
-        features = model.encoding.features(table, inputs, model.settings.handle_unknown)
-        return table, positions, features
-    return table, positions, table.numbers(inputs)
+    return _Features(model, X, needs_labels=False).whole()
 
 
 def read_rows(
     model: FittedModel, X: object, groups: object, offset: object, kind: str
 ) -> NewRows:
     """Check new data against a fitted regressor, and look up its levels."""
+    features, rows = _read(model, X, groups, offset, kind)
+    return replace(rows, features=features.whole())
+
+
+def read_chunks(
+    model: FittedModel, X: object, groups: object, offset: object, kind: str
+) -> Iterator[NewRows]:
+    """Yield the same rows in parts, each of which fits in memory."""
+    features, rows = _read(model, X, groups, offset, kind)
+    for chunk in features.chunks():
+        yield replace(rows.take(chunk), features=features.build(chunk))
+
+
+def _read(
+    model: FittedModel, X: object, groups: object, offset: object, kind: str
+) -> tuple[_Features, NewRows]:
+    """Read all but build nothing: the rows have no features yet."""
     require_choice("kind", kind, KINDS)
-    factors = model.factors
-    table, positions, features = _read_table(model, X, kind == "conditional")
+    features = _Features(model, X, kind == "conditional")
+    table, factors = features.table, model.factors
     if offset is None and model.has_offset:
         warn(
             MissingOffsetWarning,
             "The model was fitted with an offset but none was given now, so it is "
             "taken as 0. Pass offset=..., or offset=0 if that is meant.",
         )
-    offset = read_offset(0.0 if offset is None else offset, table.n_rows)
-    assert offset is not None
+    drops = model.settings.missing == "drop"
+    offsets, check = np.zeros(table.n_rows), RowFilter(table.n_rows, drops)
+    if offset is not None:
+        offsets = read_per_row("offset", offset, table.n_rows)
+        check.check_vector("offset", offsets)
 
     in_columns = any(factor.positions for factor in factors)
     if in_columns:
         refuse_second_labels(groups, [factor.name for factor in factors])
     if kind != "conditional" or not factors or not (in_columns or groups is not None):
         code = AT_ZERO if kind == "fixed" else INTEGRATED
-        return NewRows(features, [np.full(table.n_rows, code) for _ in factors], offset)
-    if in_columns:
-        columns = [[table.column(positions[p]) for p in f.positions] for f in factors]
+        levels = [np.full(table.n_rows, code) for _ in factors]
     else:
-        columns = _order_labels(groups, factors, table.n_rows)
-    levels = [
-        _look_up(labels, factor, model.settings.handle_unknown)
-        for labels, factor in zip(columns, factors, strict=True)
-    ]
-    return NewRows(features, levels, offset)
+        if in_columns:
+            places = features.positions
+            columns = [[table.column(places[p]) for p in f.positions] for f in factors]
+        else:
+            columns = _order_labels(groups, factors, table.n_rows)
+        for column in chain.from_iterable(columns):
+            check.check_labels("groups", column)
+        levels = [
+            _look_up(labels, factor, model.settings.handle_unknown)
+            for labels, factor in zip(columns, factors, strict=True)
+        ]
+    empty = np.empty((table.n_rows, 0))
+    return features, NewRows(empty, levels, offsets, model.has_offset_feature)
 
 
-def _column_positions(
+def column_positions(
     model: FittedModel, table: Table, needs_labels: bool
 ) -> dict[int, int]:
-    """Map positions in the training X to positions in this one."""
-    features, width = model.feature_positions, model.n_columns
-    if model.settings.formula is not None and model.column_names:
+    """Map the needed columns' positions in the training X to those in this one."""
+    inputs = {*model.feature_positions, model.offset_position} - {None}
+    labels = {p for factor in model.factors for p in factor.positions if needs_labels}
+    needed, fitted = (
+        sorted(p for p in inputs | labels if p is not None),
+        model.column_names,
+    )
+    if model.settings.formula is not None and fitted:
         # A formula finds its columns by name, and ignores the others.
-        labels = [
-            p for factor in model.factors for p in factor.positions
-        ] * needs_labels
-        return {
-            p: _find(model.column_names[p], p in features, table)
-            for p in [*features, *labels]
-        }
-    if len(features) < width:
-        fitted = model.column_names
-        if fitted and isinstance(table.data, pd.DataFrame):
-            needed = range(width) if needs_labels else features
+        return {p: _find(fitted[p], p in inputs, table) for p in needed}
+    if len(inputs) < model.n_columns:
+        if fitted and table.is_frame:
             if {fitted[p] for p in needed} <= set(table.names) <= set(fitted):
                 return {p: table.names.index(fitted[p]) for p in needed}
-        elif not needs_labels and table.n_columns == len(features):
-            return {position: index for index, position in enumerate(features)}
-    model.check_columns(table.data)
-    return {position: position for position in range(width)}
+        elif table.n_columns == len(needed) < model.n_columns:
+            return {position: index for index, position in enumerate(needed)}
+    model.check_columns(table.header)
+    return {position: position for position in needed}
 
 
 def _find(name: str, is_feature: bool, table: Table) -> int:
@@ -122,7 +221,7 @@ def _find(name: str, is_feature: bool, table: Table) -> int:
 
 def _order_labels(
     groups: object, factors: Sequence[FittedFactor], n_rows: int
-) -> list[list[object]]:
+) -> list[list[Column]]:
     given = labels_from_argument(groups, n_rows)
     by_name = {labels.name: labels.columns for labels in given if labels.is_named}
     names = [factor.name for factor in factors]
@@ -137,11 +236,11 @@ def _order_labels(
     return [labels.columns for labels in given]
 
 
-def _look_up(columns: list[object], factor: FittedFactor, handle_unknown: str) -> Array:
-    levels = match_levels(columns, factor.levels, factor.name)
+def _look_up(columns: list[Column], factor: FittedFactor, handle_unknown: str) -> Array:
+    levels = match_levels(columns, factor.levels)
     unknown = levels < 0
     if handle_unknown == "error" and unknown.any():
-        labels = [np.asarray(column, dtype=object)[unknown] for column in columns]
+        labels = [column.as_objects()[unknown] for column in columns]
         examples = labels[0] if len(labels) == 1 else zip(*labels, strict=True)
         raise ValueError(
             f"groups: {factor.name!r} has {counted(unknown.sum(), 'row')} with "

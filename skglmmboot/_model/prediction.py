@@ -70,6 +70,8 @@ class Predictor:
         mean = features[:, : len(self._draws.coef)] @ self._draws.coef
         mean += self._draws.intercept
         mean += self._offset
+        if self._rows.has_offset_feature:
+            mean += features[:, -1:]
         for factor, effects in self._known:
             if factor.has_intercept:
                 mean += effects[0]
@@ -104,6 +106,8 @@ class Predictor:
         moving = np.flatnonzero(tangent.any(axis=0))
         fixed = moving[moving < len(self._draws.coef)]
         result = tangent[:, fixed] @ self._draws.coef[fixed]
+        if self._rows.has_offset_feature:
+            result += tangent[:, -1:]
         for factor, effects in self._known:
             for index, feature in enumerate(factor.slopes, factor.has_intercept):
                 if feature in moving:
@@ -115,6 +119,17 @@ class Predictor:
                 z_slope = _random_columns(tangent, factor, 0.0)
                 result += _bilinear(z, covariance, z_slope) * mask * moments[2]
         return result
+
+
+def expected_outcome(model: FittedModel, rows: NewRows) -> Array:
+    """Predict in the units of y; NaN for a row that misses a value."""
+    is_complete, (lower, upper) = rows.is_complete, model.bounds
+    mean = np.full(len(is_complete), np.nan)
+    if is_complete.any():
+        rows = rows if is_complete.all() else rows.take(is_complete)
+        predictor = Predictor(rows, point_draws(model))
+        mean[is_complete] = predictor.moments(rows.features, 0)[0][:, 0]
+    return np.clip(lower + (upper - lower) * mean, lower, upper)
 
 
 def _random_columns(features: Array, factor: FittedFactor, constant: float) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from skglmmboot._input.dummies import DummySet
 from skglmmboot._input.encoding import Encoding
+from skglmmboot._input.outcome import Response
 from skglmmboot._input.summaries import ColumnSummary
 from skglmmboot._messages import Diagnostic
 from skglmmboot._model.factors import FittedFactor
@@ -29,7 +30,11 @@ class FittedModel:
     diagnostics: list[Diagnostic]
     # What new rows are read against.
     bounds: tuple[float, float]
-    has_offset: bool
+    response: Response
+    n_dropped: int
+    has_offset: bool  # as an argument
+    offset_position: int | None
+    trials_position: int | None
     n_columns: int
     column_names: list[str]  # empty if X had none
     feature_positions: list[int]
@@ -38,3 +43,14 @@ class FittedModel:
     is_binary: Array  # per feature
     dummy_sets: list[DummySet] | None  # among features, or else inputs; None if unknown
     check_columns: Callable[[object], object]  # scikit-learn's test of names and width
+
+    @property
+    def n_features(self) -> int:
+        return len(self.is_binary)
+
+    @property
+    def has_offset_feature(self) -> bool:
+        """Whether X holds an offset, which new rows carry after their features."""
+        return self.offset_position is not None or bool(
+            self.encoding and self.encoding.offsets
+        )

@@ -1,7 +1,7 @@
 """The regressor's parameters, checked and resolved against the data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,10 @@ from skglmmboot._input import checks
 from skglmmboot._input.checks import is_number, require
 from skglmmboot._input.dataset import Dataset, read_dataset
 from skglmmboot._input.factors import CodedFactor, find_factor, largest_entropy
-from skglmmboot._input.formula import terms as formula_terms
 from skglmmboot._input.formula.parser import Formula, parse
 from skglmmboot._input.random_terms import RandomSpec
-from skglmmboot._input.table import Table
+from skglmmboot._input.roles import Roles
+from skglmmboot._input.table import as_table
 from skglmmboot._messages import listed
 from skglmmboot._typing import Array
 
@@ -41,6 +41,9 @@ class Settings:
     formula: object
     n_quadrature: int
     solver: str
+    trials: object
+    offset: object
+    missing: str
 
     @property
     def estimates_dispersion(self) -> bool:
@@ -53,6 +56,11 @@ class Settings:
         if not isinstance(self.formula, str):
             raise ValueError(f"formula must be text or None; got {self.formula!r}.")
         return parse(self.formula)
+
+    @property
+    def roles(self) -> Roles:
+        drops = self.missing == "drop"
+        return Roles(self.parsed, self.groups, self.trials, self.offset, drops)
 
     @property
     def expects_label_argument(self) -> bool:
@@ -74,6 +82,17 @@ class Settings:
         choices = ("marginalize", "zero", "error")
         checks.require_choice("handle_unknown", self.handle_unknown, choices)
         checks.require_choice("solver", self.solver, ("auto", "exact", "iterative"))
+        checks.require_choice("missing", self.missing, ("raise", "drop"))
+        for name, column in (("trials", self.trials), ("offset", self.offset)):
+            if not (
+                column is None or isinstance(column, str) or checks.is_integer(column)
+            ):
+                argument = "offset" if name == "offset" else "sample_weight"
+                raise ValueError(
+                    f"{name} must be None, or a column's name or position in X; got a "
+                    f"{type(column).__name__}. The values themselves go to "
+                    f"fit({argument}=...)."
+                )
         checks.require_flag("fit_intercept", self.fit_intercept)
         checks.require_count("max_iter", self.max_iter)
         points = self.n_quadrature
@@ -98,25 +117,6 @@ class Settings:
                     'the formula, as in "0 + x + (1 + x || subject)".'
                 )
 
-    def outcome(self, table: Table, y: object) -> object:
-        """Return y, or else the formula's left side. If there are both, they agree."""
-        formula = self.parsed
-        if not (formula and formula.response):
-            return y
-        if y is None:
-            return formula_terms.response(formula, table)
-        if not formula_terms.has_response(formula, table):
-            return y
-        own = formula_terms.response(formula, table)
-        if not np.allclose(
-            checks.read_vector("y", y, len(own)), own, rtol=1e-6, atol=0
-        ):
-            raise ValueError(
-                f"y differs from the formula's left side, {formula.response!r}. Give "
-                "only one of them."
-            )
-        return y
-
     def read(
         self,
         X: object,
@@ -127,23 +127,12 @@ class Settings:
     ) -> tuple[Dataset, ModelSpec]:
         """Check the arguments of ``fit``, and resolve these settings against them."""
         self.check()
-        table, formula = Table(X, groups is not None), self.parsed
-        named = list(formula_terms.factors(formula, table)) if formula else self.groups
-        dataset = read_dataset(
-            table, self.outcome(table, y), named, groups, sample_weight, offset
-        )
-        if formula:
-            found = formula_terms.resolve(formula, table, dataset.rows, dataset.weights)
-            encoding, encoded, has_intercept, random = found
-            positions = [table.position(name, "formula") for name in encoding.inputs]
-            dataset = replace(
-                dataset, feature_positions=positions, encoding=encoding, encoded=encoded
-            )
+        table = as_table(X, groups is not None)
+        dataset = read_dataset(table, self.roles, y, groups, sample_weight, offset)
+        if dataset.written:
+            has_intercept, random = dataset.written
         else:
-            dataset, has_intercept = (
-                dataset.with_categories_coded(),
-                bool(self.fit_intercept),
-            )
+            has_intercept = bool(self.fit_intercept)
             factors = [] if self.declines_random_effects else dataset.factors
             random = [
                 RandomSpec.with_intercept(slopes, self.covariance == "full")
@@ -189,8 +178,8 @@ def _resolve_features(columns: Any, dataset: Dataset) -> list[int]:
         position = dataset.table.position(column, "random_slopes")
         if position not in dataset.feature_positions:
             raise ValueError(
-                f"random_slopes names {column!r}, which holds group labels. Name a "
-                "feature; positions count all the columns of X."
+                f"random_slopes names {column!r}, which holds group labels, trials or "
+                "the offset. Name a feature; positions count all the columns of X."
             )
         if dataset.encoding:
             features += dataset.encoding.terms[dataset.table.name(position)]
@@ -212,21 +201,31 @@ def resolve_cluster(cluster_by: object, dataset: Dataset) -> CodedFactor | None:
     return factors[find_factor(cluster_by, factors, "cluster_by")]
 
 
-def resolve_outcome(bounds: Any, y: Array) -> tuple[tuple[float, float], Array]:
+def resolve_outcome(bounds: Any, dataset: Dataset) -> tuple[tuple[float, float], Array]:
     """Return the bounds, and y as proportions of them."""
+    y, response = dataset.y, dataset.response
+    is_pair = response.has_trials and dataset.trials_position is None
+    if (is_pair or response.categories is not None) and not np.array_equal(
+        bounds, (0, 1)
+    ):
+        raise ValueError(
+            f"The outcome {response.name!r} is a share from 0 to 1, so bounds must be "
+            f"(0, 1); got {bounds!r}."
+        )
     if isinstance(bounds, str):
         require(bounds == "data", "bounds", '(lower, upper) or "data"', bounds)
         if y.min() == y.max():
             raise ValueError(
-                f'y is constant at {y[0]:g}, so bounds="data" has no range. Give '
-                "bounds=(lower, upper)."
+                f'{response.subject} is constant at {y[0]:g}, so bounds="data" has no '
+                "range. Give bounds=(lower, upper)."
             )
         bounds = (y.min(), y.max())
     bounds = checks.read_bounds(bounds)
-    proportions = checks.to_proportions(y, bounds)
+    proportions = checks.to_proportions(y, bounds, response.subject)
     if proportions.max() < _ZERO or proportions.min() == 1:
         raise ValueError(
-            f"y is constant: all its values are {y[0]:g}, on a bound, where the logit "
-            "is infinite. The model needs some values away from that bound."
+            f"{response.subject} is constant: all its values are {y[0]:g}, on a bound, "
+            "where the logit is infinite. The model needs some values away from that "
+            "bound."
         )
     return bounds, proportions

@@ -1,6 +1,7 @@
 """Observed against predicted outcomes."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -49,7 +50,7 @@ class CalibrationDisplay(Display):
         cls,
         estimator: Any,
         X: Any,
-        y: Any,
+        y: Any = None,
         *,
         groups: Any = None,
         offset: Any = None,
@@ -68,6 +69,7 @@ class CalibrationDisplay(Display):
             Fitted.
         X, y : array-like
             Rows and their outcomes: held out from the fit, or whole levels of it.
+            y and the trials are read as in ``score``.
         groups, offset, kind
             As in ``predict``.
         **options
@@ -77,8 +79,14 @@ class CalibrationDisplay(Display):
         -------
         display : CalibrationDisplay
         """
-        given = {"groups": groups, "offset": offset, "kind": kind}
-        y_pred = unwrapping.predict(estimator, X, given)
+        given: Metadata = {"groups": groups, "offset": offset, "kind": kind}
+        weights = options.get("sample_weight")
+        if seen := unwrapping.find_outcomes(estimator, X, y, weights, given):
+            seen, y_pred = seen.beside(partial(unwrapping.predict, estimator), X, given)
+            (X, given), y = seen.rows_of(X, given), seen.y
+            options["sample_weight"] = seen.weights
+        else:
+            y_pred = unwrapping.predict(estimator, X, given)
         held_out = None
         if kind in (None, "conditional"):
             held_out = _held_out(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skglmmboot._input.checks import is_integer
+from skglmmboot._input.formula.spelling import as_named
 from skglmmboot._messages import listed
 
 _LONGEST_LABEL = 40
@@ -68,7 +69,7 @@ def wrapped_label(name: object) -> str:
 
 def choose(key: object, names: Sequence[object], argument: str) -> int:
     """Find one of the names, given as itself or by its position."""
-    key = ":".join(key) if isinstance(key, tuple) else key
+    key = ":".join(key) if isinstance(key, tuple) else as_named(key, names)
     if is_integer(key) and -len(names) <= key < len(names):
         return int(key) % len(names)
     if key not in list(names):

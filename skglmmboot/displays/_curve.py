@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skglmmboot._estimators.wrapped import analysis_of
+from skglmmboot._input.column import Column
 from skglmmboot._input.table import Table
 from skglmmboot._typing import Array
 from skglmmboot.displays._canvas import Display, label
@@ -76,7 +77,7 @@ class EffectCurveDisplay(Display):
         level = options.get("confidence_level") or analysis_of(estimator).level
         table = Table(X)
         data = (
-            np.asarray(table.column(table.position(feature, "feature")))
+            _observed(table.column(table.position(feature, "feature")))
             if feature in table.all_names or not isinstance(feature, str)
             else None
         )
@@ -147,3 +148,7 @@ class EffectCurveDisplay(Display):
             ticks = [f"{label(name)} (n = {counts.get(name, 0):,})" for name in names]
             ax.set_yticks(rows, ticks)
         return ax
+
+
+def _observed(column: Column) -> Array:
+    return column.numbers if column.kind == "number" else column.as_objects()

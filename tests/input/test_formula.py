@@ -217,8 +217,8 @@ def test_names_and_categories_are_only_text(table):
         ),
         ("y ~ x + ", "a term is missing"),
         ("y ~ x ~ z", "more than one '~'"),
-        ("y ~ x + offset(z)", r"fit\(offset"),
-        ("cbind(y, w) ~ x", "sample_weight"),
+        ("y ~ x * offset(z)", "an offset can only be added"),
+        ("cbind(y, w, z) ~ x", r"one column, or cbind\(successes, failures\)"),
         ("x + (1 | subject)", "requires y"),
     ],
 )

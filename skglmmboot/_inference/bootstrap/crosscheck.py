@@ -50,7 +50,7 @@ def reference_jackknife(full: FullFit, n_resamples: int) -> Outcome | None:
 
 
 def compare_with_jackknife(boot: Bootstrap) -> Iterator[Warning]:
-    if boot.reference is None:
+    if boot.reference is None or not boot.reference.size:
         return
     names, (errors, dof) = boot.terms.names, boot.reference
     errors = beyond_rounding(errors, boot.terms)

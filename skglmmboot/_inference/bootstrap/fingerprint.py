@@ -9,45 +9,59 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._input.checks import is_number
-from skglmmboot._input.containers import as_pandas, exact_values
-from skglmmboot._input.dataset import Dataset
+from skglmmboot._input.column import Column
+from skglmmboot._input.containers import exact_values
+from skglmmboot._input.table import Table
 from skglmmboot._typing import Array
 
 _INCIDENTAL = ("verbose", "n_jobs", "memory")
 
 
-def data_digest(X: object, dataset: Dataset) -> str:
-    """Digest the raw X, since transformers may round differently elsewhere."""
-    digest = hashlib.sha256()
+def data_digest(full: FullFit) -> str:
+    """Digest the used columns as given; features may round differently elsewhere."""
+    digest, dataset = hashlib.sha256(), full.dataset
     offset = np.zeros(0) if dataset.offset is None else dataset.offset
     codes = [factor.grouping.index for factor in dataset.factors]
-    vectors = [dataset.rows, dataset.y, dataset.weights, offset]
-    for columns in (_columns(X), vectors, codes):
+    # An offset may be computed, so its last digits do not count.
+    vectors = [dataset.rows, dataset.y, dataset.weights, offset.astype(np.float32)]
+    for columns in (_columns(full), vectors, codes):
         for column in columns:
             digest.update(_as_bytes(column))
         digest.update(b"|")
     return digest.hexdigest()
 
 
-def _columns(X: Any) -> Iterator[Array]:
-    X = as_pandas(X)
-    if isinstance(X, pd.DataFrame):
-        yield from (column.to_numpy() for _, column in X.items())
-    elif sparse.issparse(X):
-        canonical = sparse.csr_array(X, copy=True)
+def _columns(full: FullFit) -> Iterator[Array]:
+    dataset, raw = full.dataset, full.raw
+    if raw is None and dataset.values is not None:
+        yield from (
+            map(_values, dataset.inputs) if dataset.encoding else dataset.values.T
+        )
+    elif not isinstance(raw := dataset.table if raw is None else raw, Table):
+        values = exact_values(raw)
+        yield from values.reshape(len(values), -1).T
+    elif sparse.issparse(raw.data):
+        canonical = sparse.csr_array(raw.data, copy=True)
         canonical.sum_duplicates()
         yield from (canonical.data, canonical.indices, canonical.indptr)
     else:
-        values = exact_values(X)
-        yield from values.reshape(len(values), -1).T
+        for position in range(raw.n_columns):
+            if not full.columns or full.columns[0][position]:
+                yield _values(raw.column(position))
+
+
+def _values(column: Column) -> Array:
+    if column.kind == "other":
+        return column.missing  # an object's text may hold its address
+    return column.numbers if column.is_numeric else column.as_objects()
 
 
 def _as_bytes(column: Array) -> bytes:
-    try:
+    if column.dtype.kind in "fiub":
         return column.astype("<f8").tobytes()
-    except (TypeError, ValueError):
-        return "\0".join(map(str, column)).encode(errors="replace")
+    return "\0".join(map(str, column)).encode(errors="replace")
 
 
 def describe(value: Any) -> str:

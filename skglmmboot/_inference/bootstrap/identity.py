@@ -15,16 +15,18 @@ from skglmmboot._typing import Array
 
 
 class Run(NamedTuple):
-    identity: dict[str, str]  # all that the replicates depend on, the seeds aside
+    # All that the replicates depend on, the seeds aside; None if a pickle does not say.
+    identity: dict[str, str | None]
     params: Array
     seeds: Seeds
+    plan: Plan
 
 
 def identify(
-    estimator: object, X: object, full: FullFit, plan: Plan, studentize: str
-) -> dict[str, str]:
+    estimator: object, full: FullFit, plan: Plan, studentize: str
+) -> dict[str, str | None]:
     return {
-        "data": data_digest(X, full.dataset),
+        "data": data_digest(full),
         "estimator settings": describe(estimator),
         "resample_by": describe(plan.schemes),
         "studentize": studentize,
@@ -35,11 +37,16 @@ def identify(
 
 def _difference(old: Run, new: Run) -> str | None:
     for name, description in new.identity.items():
-        if old.identity[name] != description:
+        if len({old.identity[name], description} - {None}) > 1:
             return name
     same_fit = new.params.shape == old.params.shape and np.allclose(
-        new.params, old.params, rtol=1e-5, atol=1e-7 * np.abs(new.params).max()
+        new.params, old.params, rtol=1e-5, atol=1e-7 * np.abs(new.params).max(initial=0)
     )
+    if None in (old.identity["data"], new.identity["data"]):
+        # Without a digest, the same estimates from the same levels stand for it.
+        was, now = ([run.plan.rows, *run.plan.codes] for run in (old, new))
+        same_rows = len(was) == len(now) and all(map(np.array_equal, was, now))
+        return None if same_fit and same_rows else "data"
     return None if same_fit else "estimates on the same data (is a step unseeded?)"
 
 

@@ -47,7 +47,7 @@ def diagnose_jackknife(
 
 def beyond_rounding(errors: Array, terms: Terms) -> Array:
     """Blank the errors of data without noise, against which anything is large."""
-    least = np.fmax(1e-3 * terms.errors, 1e-9 * np.abs(terms.params).max())
+    least = np.fmax(1e-3 * terms.errors, 1e-9 * np.abs(terms.params).max(initial=0.0))
     return np.where(errors > least, errors, np.nan)
 
 

@@ -86,6 +86,8 @@ def leave_out(working: WorkingModel, grouping: Grouping, n_folds: int) -> LeftOu
 
 
 def _total(grouping: Grouping, values: Array) -> Array:
+    if not values.size:  # a model of random effects alone has no terms
+        return np.zeros((grouping.n_groups, 0))
     return grouping.sum(values.reshape(len(values), 1, -1))[:, 0]
 
 

@@ -1,1 +1,1 @@
-"""Formulas: lme4's random terms, around a fixed part that is formulaic's."""
+"""Formulas: from R's text to terms, and from their expressions to features."""

@@ -1,16 +1,20 @@
 """Split a formula into its left side, its fixed part and its random terms."""
 
-import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
+from skglmmboot._input.formula.tokens import (
+    Tokens,
+    bad_term,
+    called,
+    column_name,
+    split,
+    tokenize,
+    written,
+)
 from skglmmboot._input.random_terms import RandomSpec
-
-_CLOSERS = {"(": ")", "[": "]", "{": "}"}
-_QUOTES = "`'\""
-_NAME = re.compile(r"`([^`]+)`|([^\W\d][\w.]*)")
 
 
 class RandomTerm(NamedTuple):
@@ -25,112 +29,124 @@ class Formula(NamedTuple):
     fixed: str
     random: tuple[RandomTerm, ...]
 
-
-def bad_term(term: str, cause: str) -> ValueError:
-    return ValueError(f"formula: in {term.strip()!r}, {cause}.")
-
-
-def _outermost(text: str) -> Iterator[tuple[int, str]]:
-    """Yield the characters outside all brackets and quotes, and those brackets."""
-    opened: list[int] = []
-    for index, character in enumerate(text):
-        opener = text[opened[-1]] if opened else ""
-        if opener and opener in _QUOTES:
-            if character == opener and (opener == "`" or text[index - 1] != "\\"):
-                opened.pop()
-        elif character in _QUOTES or character in _CLOSERS:
-            if not opened:
-                yield index, character
-            opened.append(index)
-        elif character in _CLOSERS.values():
-            if _CLOSERS.get(opener) != character:
-                raise bad_term(text[: index + 1], f"{character!r} closes nothing")
-            opened.pop()
-            if not opened:
-                yield index, character
-        elif not opened:
-            yield index, character
-    if opened:
-        raise bad_term(text[opened[0] :], f"{text[opened[-1]]!r} is never closed")
-
-
-def _split(text: str, separators: str) -> list[tuple[str, str]]:
-    """Return the pieces between outermost separators, each with the one before it."""
-    cuts = [index for index, character in _outermost(text) if character in separators]
-    return [
-        (text[start] if start >= 0 else "", text[start + 1 : stop].strip())
-        for start, stop in zip([-1, *cuts], [*cuts, len(text)], strict=True)
-    ]
-
-
-def _unwrapped(text: str) -> str | None:
-    """Return what one pair of parentheses around the whole text holds."""
-    is_wrapped = [character for _, character in _outermost(text)] == ["(", ")"]
-    return text[1:-1].strip() if is_wrapped else None
-
-
-def _has_bar(text: str) -> bool:
-    """Look for a bar outside the calls, in which it is Python's own."""
-    marks = list(_outermost(text))
-    for position, (index, character) in enumerate(marks):
-        is_group = character == "(" and not re.search(r"[\w\])]\s*$", text[:index])
-        if character == "|" or (
-            is_group and _has_bar(text[index + 1 : marks[position + 1][0]])
-        ):
-            return True
-    return False
+    @property
+    def factors(self) -> dict[tuple[str, ...], list[RandomTerm]]:
+        """The random terms by factor; ``a:b`` and ``b:a`` are one."""
+        found: dict[frozenset[str], list[RandomTerm]] = {}
+        for term in self.random:
+            found.setdefault(frozenset(term.columns), []).append(term)
+        return {terms[0].columns: terms for terms in found.values()}
 
 
 @lru_cache(maxsize=64)
 def parse(formula: str) -> Formula:
-    *left, right = (text for _, text in _split(formula, "~"))
+    *left, right = (run for _, run in split(tokenize(formula), ["~"]))
     if len(left) > 1:
         raise bad_term(formula, "there is more than one '~'")
-    fixed, random = [], []
-    for position, (sign, term) in enumerate(pieces := _split(right, "+-")):
-        if not term and (position or len(pieces) == 1):
-            raise bad_term(formula, f"a term is missing after {sign or '~'!r}")
-        if re.match(r"offset\s*\(", term):
-            raise bad_term(term, "an offset belongs in fit(offset=...)")
-        if found := _random_terms(term):
-            if sign == "-":
-                raise bad_term(term, "a random term cannot be subtracted")
-            random += found
-        elif term:
-            fixed.append(f"{sign} {term}")
-    return Formula("".join(left), " ".join(fixed).lstrip("+ ") or "1", tuple(random))
+    if not right or right[-1].is_operator("+", "-"):
+        last = right[-1].text if right else "~"
+        raise bad_term(formula, f"a term is missing after {last!r}")
+    random: list[RandomTerm] = []
+    fixed = " ".join(_fixed_terms(right, random)).removeprefix("+ ").strip()
+    return Formula(written(left[0]) if left else "", fixed or "1", tuple(random))
 
 
-def _random_terms(term: str) -> list[RandomTerm]:
-    """Read ``(effects | factor)``; a term without a bar gives none."""
-    inner = re.sub(r"^diag\s*(?=\()", "", term)
-    is_diagonal, depth = inner != term, 0
-    while (unwrapped := _unwrapped(inner)) is not None:
-        inner, depth = unwrapped, depth + 1
-    sides = [text for _, text in _split(inner, "|")]
-    if not depth or len(sides) == 1:
-        if _has_bar(term):
-            raise bad_term(term, "a random term must stand alone in parentheses")
-        return []
-    if len(sides) == 3 and not sides[1] and "||" in inner:
-        is_diagonal, sides = True, sides[::2]
+def _fixed_terms(tokens: Tokens, random: list[RandomTerm]) -> Iterator[str]:
+    """Yield a sum's fixed terms, each with its sign, and collect its random ones."""
+    is_subtracted = False
+    for sign, term in split(tokens, "+-"):
+        is_subtracted ^= sign == "-"
+        if not term:
+            continue
+        if not _has_bar(term) and not _is_structure(term):
+            yield f"{'-' if is_subtracted else '+'} {written(term)}"
+        elif is_subtracted:
+            raise bad_term(written(term), "a random term cannot be subtracted")
+        elif _is_structure(term):
+            random += _random_terms(term)
+        elif [token.kind for token in term] == ["("]:
+            yield from _fixed_terms(term[0].inner, random)
+        else:
+            raise bad_term(
+                written(term), "a random term must stand alone in parentheses"
+            )
+        is_subtracted = False
+
+
+def _has_bar(tokens: Tokens) -> bool:
+    """Look for a bar outside the calls, in which it means "or"."""
+    return any(
+        token.is_operator("|")
+        or (
+            token.kind == "("
+            and (not index or tokens[index - 1].kind == "operator")
+            and _has_bar(token.inner)
+        )
+        for index, token in enumerate(tokens)
+    )
+
+
+def _is_structure(term: Tokens) -> bool:
+    """Tell whether a term is ``(... | ...)``, alone or in a covariance's name."""
+    structures = (
+        "us",
+        "diag",
+        "cs",
+        "ar1",
+        "toep",
+        "ou",
+        "gau",
+        "mat",
+        "rr",
+        "homdiag",
+    )
+    is_bracket = [token.kind for token in term] == ["("] or called(term) in structures
+    return is_bracket and any(token.is_operator("|") for token in term[-1].inner)
+
+
+def _random_terms(term: Tokens) -> list[RandomTerm]:
+    text, structure = written(term), called(term) or "us"
+    if structure not in ("us", "diag"):
+        raise bad_term(
+            text,
+            f"the covariance {structure!r} is not available. Write (effects | factor) "
+            "for a full one, or (effects || factor) for a diagonal one",
+        )
+    sides = [run for _, run in split(term[-1].inner, "|")]
+    if len(sides) == 3 and not sides[1] and "||" in text:
+        structure, sides = "diag", sides[::2]
     if len(sides) != 2 or not all(sides) or _has_bar(sides[0]):
-        raise bad_term(term, "a random term is written (effects | factor)")
-    # Each factor of ``a/b/c`` is the combination of all the columns so far.
-    columns: list[str] = []
-    found = []
-    for _, level in _split(sides[1], "/"):
-        for _, name in _split(level, ":"):
-            if not (match := _NAME.fullmatch(name)):
-                cause = (
-                    "the factor must be a column's name, or several joined by : or /"
-                )
-                raise bad_term(term, cause)
-            columns.append(match[1] or match[2])
-        if len(set(columns)) < len(columns):
-            raise bad_term(term, "the factor names a column twice")
-        found.append(RandomTerm(term, sides[0], tuple(columns), not is_diagonal))
+        raise bad_term(text, "a random term is written (effects | factor)")
+    factors = _factors(sides[1], text)
+    if len(set(factors[-1])) < len(factors[-1]):
+        raise bad_term(text, "the factor names a column twice")
+    return [RandomTerm(text, written(sides[0]), f, structure == "us") for f in factors]
+
+
+def _factors(tokens: Tokens, text: str) -> list[tuple[str, ...]]:
+    """Each factor of ``a/b/c`` is the combination of all the columns so far."""
+    found: list[tuple[str, ...]] = []
+    for _, level in split(tokens, "/"):
+        outer = found[-1] if found else ()
+        if [token.kind for token in level] == ["("]:
+            found += [outer + inner for inner in _factors(level[0].inner, text)]
+        else:
+            found.append(outer + _combined(level, ":", text))
     return found
+
+
+def _combined(tokens: Tokens, separator: str, text: str) -> tuple[str, ...]:
+    columns: tuple[str, ...] = ()
+    for _, part in split(tokens, separator):
+        if called(part) in ("factor", "as.factor", "C", "interaction"):
+            inner = _combined(part[1].inner, ",", text)
+        elif len(part) == 1 and part[0].kind in ("name", "quoted"):
+            inner = (column_name(part[0]),)
+        else:
+            cause = "the factor must be a column's name, or several joined by : or /"
+            raise bad_term(text, cause)
+        columns += inner
+    return columns
 
 
 def write_formula(

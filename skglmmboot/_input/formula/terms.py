@@ -1,147 +1,216 @@
-"""A formula, resolved against the training data."""
+"""The algebra of terms: what ``+``, ``-``, ``:``, ``*``, ``/`` and ``^`` expand to."""
 
-import re
+from collections.abc import Iterable
+from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple
 
-import numpy as np
+from skglmmboot._input.formula.tokens import (
+    Tokens,
+    bad_term,
+    called,
+    column_name,
+    split,
+    tokenize,
+    unknown_column,
+    written,
+)
+from skglmmboot._input.formula.translation import Expression, translate
+from skglmmboot.exceptions import DesignTooLargeError
 
-from skglmmboot._input.encoding import Encoding, as_frame, read_columns
-from skglmmboot._input.formula import matrices
-from skglmmboot._input.formula.matrices import Matrix
-from skglmmboot._input.formula.parser import Formula, RandomTerm, bad_term
-from skglmmboot._input.random_terms import RandomSpec
-from skglmmboot._input.table import Table
-from skglmmboot._limits import require_memory
-from skglmmboot._typing import Array
+MOST_TERMS = 10_000
+# Products that are formed and found to be repeats cost time too.
+_MOST_PRODUCTS = 100 * MOST_TERMS
+Term = tuple[Expression, ...]
+# Terms in order of appearance, by their expressions' numbers; ``a:b`` is ``b:a``.
+_Terms = dict[frozenset[int], tuple[int, ...]]
 
 
-class Resolved(NamedTuple):
-    encoding: Encoding
-    features: Array
+class Expansion(NamedTuple):
     has_intercept: bool
-    random: list[RandomSpec]  # in the order of ``factors``
+    terms: tuple[Term, ...]  # main effects first, then pairs, and so on
+    offsets: tuple[Expression, ...] = ()
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [*chain.from_iterable(self.terms), *self.offsets]
 
 
-def factors(formula: Formula, table: Table) -> dict[tuple[str, ...], list[RandomTerm]]:
-    """Gather the random terms by factor; ``a:b`` and ``b:a`` are one."""
-    found: dict[frozenset[str], list[RandomTerm]] = {}
-    for term in formula.random:
-        for name in set(term.columns) - set(table.all_names):
-            raise bad_term(term.text, f"{name!r} is not a column of X")
-        found.setdefault(frozenset(term.columns), []).append(term)
-    return {terms[0].columns: terms for terms in found.values()}
-
-
-def has_response(formula: Formula, table: Table) -> bool:
-    """Tell whether X holds any column that the left side could be naming."""
-    words = re.findall(r"`([^`]*)`|([\w.]+)", formula.response)
-    return any(word in table.all_names for pair in words for word in pair)
-
-
-def response(formula: Formula, table: Table) -> Array:
-    text = formula.response
-    if text.startswith("cbind"):
-        raise bad_term(
-            text, "write I(successes / trials), and pass the trials as sample_weight"
-        )
-    names = matrices.columns_named(text, text, table.all_names)
-    columns = {
-        n: table.numbers([table.position(n, "formula")], "y")[:, 0] for n in names
-    }
-    if list(columns) == [text.strip("`")]:
-        return columns[text.strip("`")]
-    values = matrices.learn(text, as_frame(columns, {}, table.n_rows)).values
-    if values.shape[1] != 1:
-        raise bad_term(
-            text, "the left side must be one column; put arithmetic in I(...)"
-        )
-    return values[:, 0]
-
-
-def resolve(formula: Formula, table: Table, rows: Array, weights: Array) -> Resolved:
-    used: dict[str, bool] = {}
-    texts = [
-        (formula.fixed, formula.fixed),
-        *((t.effects, t.text) for t in formula.random),
-    ]
-    for text, term in texts:
-        for name, is_coded in matrices.columns_named(
-            text, term, table.all_names
-        ).items():
-            used[name] = used.get(name, False) or is_coded
-    positions = sorted(table.position(name, "formula") for name in used)
-    coded = [name for name, is_coded in used.items() if is_coded]
-    columns, categories = read_columns(table, positions, coded, rows, weights)
-    for name, (levels, _, _) in categories.items():
-        subject = f"X, with the {len(levels):,} categories of {name!r} coded,"
-        if len(levels) > 4:
-            require_memory(
-                3.0 * len(rows) * len(levels), subject, "Make it a random factor"
-            )
-    frame = as_frame(columns, categories, len(rows))
-
-    fixed, features = matrices.learn(formula.fixed, frame), _Features(list(columns))
-    features.add(fixed)
-    random = [
-        _random_spec(
-            [(t, matrices.learn(t.effects, frame, t.text)) for t in terms], features
-        )
-        for terms in factors(formula, table).values()
-    ]
-    encoding = Encoding(
-        list(columns),
-        categories,
-        features.parts,
-        features.names,
-        features.sources,
-        fixed.terms,
+def term_name(term: Term) -> str:
+    return ":".join(
+        f"`{e.name}`" if e.is_bare and ":" in e.name else e.name for e in term
     )
-    values = np.column_stack([np.empty((len(rows), 0)), *features.values])
-    return Resolved(encoding, encoding.checked(values), fixed.has_intercept, random)
 
 
-class _Features:
-    """Collects the parts' columns. A slope shares the column of its fixed effect."""
+@lru_cache(maxsize=64)
+def expand(text: str, available: tuple[str, ...], taken: frozenset[str]) -> Expansion:
+    """Expand one side of a bar, or a fixed part. ``.`` skips the ``taken`` columns."""
+    expander = _Expander(text, available, taken)
+    found = expander.result()
+    in_offsets = {name for offset in found.offsets for name in offset.columns}
+    if expander.has_dot and not in_offsets <= taken:
+        return expand(text, available, taken | in_offsets)
+    # A misspelt ``. - name`` would leave that column in the model.
+    for expression in expander.expressions if expander.has_dot else found.expressions:
+        for name in set(expression.columns).difference(available):
+            raise unknown_column(expression.name, name)
+    return found
 
-    def __init__(self, inputs: list[str]) -> None:
-        self._inputs = inputs
-        self.parts: list[tuple[matrices.MatrixState, list[int]]] = []
-        self.names: list[str] = []
-        self.sources: list[list[str]] = []
-        self.values: list[Array] = []
 
-    def add(self, matrix: Matrix) -> list[int]:
-        earlier, targets = {name: index for index, name in enumerate(self.names)}, []
-        for name, values, variables in zip(
-            matrix.names, matrix.values.T, matrix.variables, strict=True
-        ):
-            if name in earlier and np.array_equal(self.values[earlier[name]], values):
-                targets.append(earlier[name])
+class _Expander:
+    def __init__(
+        self, text: str, available: tuple[str, ...], taken: frozenset[str]
+    ) -> None:
+        self._text, self._available, self._taken = text, available, taken
+        self._numbers: dict[tuple[str, tuple[str, ...]], int] = {}
+        self._offsets: set[int] = set()
+        self._has_intercept, self._n_products = True, 0
+        self.expressions: list[Expression] = []
+        self.has_dot = False
+
+    def result(self) -> Expansion:
+        found = self._sum(tokenize(self._text), True)
+        offsets = [self.expressions[n] for n in sorted(self._offsets)]
+        if sum(not self._offsets.isdisjoint(own) for own in found) != len(
+            offsets
+        ) or any(frozenset([number]) not in found for number in self._offsets):
+            raise bad_term(
+                self._text, "an offset can only be added, as a term of its own"
+            )
+        terms = [
+            tuple(self.expressions[number] for number in own)
+            for own in found.values()
+            if self._offsets.isdisjoint(own)
+        ]
+        for term in terms:
+            if all(expression.is_literal for expression in term):
+                raise bad_term(term_name(term), "a number other than 0 or 1 is no term")
+        terms.sort(key=lambda term: sum(not e.is_literal for e in term))
+        return Expansion(self._has_intercept, tuple(terms), tuple(offsets))
+
+    def _sum(self, tokens: Tokens, is_added: bool) -> _Terms:
+        if not tokens or tokens[-1].is_operator("+", "-"):
+            raise bad_term(self._text, "a term is missing")
+        total: _Terms = {}
+        is_subtracted = False
+        for sign, run in split(tokens, "+-"):
+            is_subtracted ^= sign == "-"
+            if not run:
                 continue
-            targets.append(len(self.names))
-            self.names.append(name)
-            self.values.append(values)
-            self.sources.append([name for name in self._inputs if name in variables])
-        self.parts.append((matrix.state, targets))
-        return targets
+            terms = self._product(run, is_added != is_subtracted)
+            if is_subtracted:
+                for key in terms:
+                    total.pop(key, None)
+            else:
+                self._add(total, terms.values())
+            is_subtracted = False
+        return total
 
+    def _product(self, tokens: Tokens, is_added: bool) -> _Terms:
+        (_, first), *rest = split(tokens, "*/")
+        left = self._nesting(first, is_added)
+        for operator, run in rest:
+            right = self._nesting(run, is_added)
+            if operator == "*":
+                products = self._crossed(left, right)
+                self._add(left, chain(right.values(), products.values()))
+            else:
+                self._add(left, self._crossed(self._merged(left), right).values())
+        return left
 
-def _random_spec(
-    terms: list[tuple[RandomTerm, Matrix]], features: _Features
-) -> RandomSpec:
-    """Join one factor's terms, which are uncorrelated; the intercept's comes first."""
-    slopes: list[int] = []
-    blocks, has_intercept = [], False
-    for term, matrix in sorted(terms, key=lambda pair: not pair[1].has_intercept):
-        own = features.add(matrix)
-        if has_intercept and matrix.has_intercept:
-            cause = "the factor gets a second intercept. Write (0 + ... | factor)"
-            raise bad_term(term.text, cause)
-        if set(own) & set(slopes):
-            raise bad_term(term.text, "the factor gets a slope that it already has")
-        if not (width := matrix.has_intercept + len(own)):
-            raise bad_term(term.text, "there is no effect left of the bar")
-        has_intercept |= matrix.has_intercept
-        slopes += own
-        blocks += [width] if term.correlated else [1] * width
-    return RandomSpec(has_intercept, slopes, blocks)
+    def _nesting(self, tokens: Tokens, is_added: bool) -> _Terms:
+        left, *rest = (
+            self._interaction(r, is_added) for _, r in split(tokens, ["%in%"])
+        )
+        for right in rest:
+            left = self._crossed(left, self._merged(right))
+        return left
+
+    def _interaction(self, tokens: Tokens, is_added: bool) -> _Terms:
+        left, *rest = (self._power(run, is_added) for _, run in split(tokens, ":"))
+        for right in rest:
+            left = self._crossed(left, right)
+        return left
+
+    def _power(self, tokens: Tokens, is_added: bool) -> _Terms:
+        (_, base), *exponents = split(tokens, ["^", "**"])
+        terms = self._primary(base, is_added)
+        for _, exponent in exponents:
+            digits = written(exponent).strip("()L")
+            if not (digits.isdecimal() and int(digits) > 0):
+                raise bad_term(
+                    written(tokens),
+                    "terms are crossed to a whole, positive degree. For a power of a "
+                    "column, put it in I(...)",
+                )
+            factor = terms
+            for _ in range(min(int(digits), len(factor)) - 1):
+                terms = self._crossed(terms, factor)
+        return terms
+
+    def _primary(self, tokens: Tokens, is_added: bool) -> _Terms:
+        if not tokens:
+            raise bad_term(self._text, "a term is missing")
+        first, text = tokens[0], written(tokens)
+        if any(
+            t.kind not in "([" and not t.text.startswith(".") for t in tokens[1:]
+        ) or (first.kind in ("operator", "text", "[")):
+            raise bad_term(
+                text,
+                "this is no term. Join terms by +, and put arithmetic and "
+                "comparisons in I(...)",
+            )
+        if len(tokens) > 1:
+            is_offset = called(tokens) == "offset"
+            return self._single(translate(text, self._available), is_offset)
+        if first.kind == "(":
+            return self._sum(first.inner, is_added)
+        if first.kind == "{":
+            return self._single(translate(written(first.inner), self._available))
+        if text in ("0", "1"):
+            self._has_intercept = (text == "1") == is_added
+            return {}
+        if first.kind == "number":
+            return self._single(translate(text, self._available))
+        if text != ".":
+            return self._single(Expression.of_column(column_name(first)))
+        self.has_dot, others = True, dict[frozenset[int], tuple[int, ...]]()
+        for name in self._available:
+            if name not in self._taken:
+                self._add(others, self._single(Expression.of_column(name)).values())
+        return others
+
+    def _single(self, expression: Expression, is_offset: bool = False) -> _Terms:
+        key = expression.code, expression.columns
+        number = self._numbers.setdefault(key, len(self.expressions))
+        if number == len(self.expressions):
+            self.expressions.append(expression)
+        if is_offset:
+            self._offsets.add(number)
+        return {frozenset([number]): (number,)}
+
+    def _merged(self, terms: _Terms) -> _Terms:
+        whole = tuple(dict.fromkeys(chain.from_iterable(terms.values())))
+        return {frozenset(whole): whole} if whole else {}
+
+    def _crossed(self, left: _Terms, right: _Terms) -> _Terms:
+        if not (left and right):
+            return dict(left or right)
+        self._n_products += len(left) * len(right)
+        self._require_few(self._n_products <= _MOST_PRODUCTS)
+        found: _Terms = {}
+        self._add(found, (a + b for a in left.values() for b in right.values()))
+        return found
+
+    def _add(self, total: _Terms, terms: Iterable[tuple[int, ...]]) -> None:
+        for term in terms:
+            if (key := frozenset(term)) not in total:
+                total[key] = tuple(dict.fromkeys(term))
+                self._require_few(len(total) <= MOST_TERMS)
+
+    def _require_few(self, is_few: bool) -> None:
+        if not is_few:
+            raise DesignTooLargeError(
+                f"formula expands beyond the limit of {MOST_TERMS:,} terms. Keep the "
+                "interactions to a low degree, as (a + b + c + d)^2 does."
+            )

@@ -12,13 +12,18 @@ from skglmmboot._typing import Array, Metadata
 
 def predict_interval(analysis: Analysis, X: object, metadata: Metadata) -> Array:
     rows = analysis.read(X, metadata)
-    order = tiles.level_order(rows)
+    band, complete = (
+        np.full((len(rows.offset), 2), np.nan),
+        np.flatnonzero(rows.is_complete),
+    )
+    if not len(complete):
+        return band
+    order = complete[tiles.level_order(rows.take(complete))]
     rows = rows.take(order)
 
     def means(predictor: Predictor, tile: slice) -> Iterator[Array]:
         features = rows.features[tile]
         yield predictor.valid(predictor.moments(features, 0)[0], features)
 
-    band = np.empty((len(order), 2))
     band[order] = tiles.by_row(analysis, rows, means, is_mean=True)[:, 0, 1:3]
     return analysis.bounds[0] + analysis.span * np.clip(band, 0.0, 1.0)

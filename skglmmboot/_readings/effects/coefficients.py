@@ -82,6 +82,9 @@ def column_importances(model: FittedModel) -> Array:
         return importances
     # A column counts as its strongest term, and one that the model ignores not at all.
     needed = [position for factor in model.factors for position in factor.positions]
+    needed += [
+        p for p in (model.trials_position, model.offset_position) if p is not None
+    ]
     importances[np.setdiff1d(np.arange(model.n_columns), needed)] = 0.0
     for name, position in zip(
         model.encoding.inputs, model.feature_positions, strict=True

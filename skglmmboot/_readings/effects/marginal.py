@@ -163,6 +163,16 @@ class _Effects:
         return values
 
 
+def read_shares(sample_weight: object, is_complete: Array) -> Array:
+    """Return the complete rows' shares in an average."""
+    if sample_weight is not None and not is_complete.all():
+        sample_weight = checks.read_per_row(
+            "sample_weight", sample_weight, len(is_complete)
+        )[is_complete]
+    weights = checks.read_weights(sample_weight, int(is_complete.sum()))
+    return weights / weights.sum()
+
+
 def marginal_effects(
     analysis: Analysis,
     X: object,
@@ -175,10 +185,8 @@ def marginal_effects(
     is_word = isinstance(at, str) and at in ("average", "mean", "rows")
     valid = is_word or isinstance(at, Mapping)
     checks.require(valid, "at", '"average", "mean", "rows" or a dict of values', at)
-    rows = analysis.read(X, metadata)
-    weights = checks.read_weights(sample_weight, len(rows.offset))
-    shares = weights / weights.sum()
-    scenario = Scenario.of(analysis, X, metadata, rows.features)
+    scenario, rows, is_complete = Scenario.read(analysis, X, metadata)
+    shares = read_shares(sample_weight, is_complete)
     variables = find_variables(scenario, reference)
     if not variables:
         raise ValueError("X has no column that the model responds to.")
@@ -195,7 +203,11 @@ def marginal_effects(
         values = np.vstack([effects.average(shares, setting) for setting in settings])
         outer = {str(key): grid for key, grid in at.items() if np.ndim(grid)}
     elif at == "rows":
-        values, outer = effects.by_row(), {"row": range(len(shares))}
+        found, outer = effects.by_row(), {"row": range(len(is_complete))}
+        values = np.full(
+            (len(is_complete) * len(effects.names), found.shape[1]), np.nan
+        )
+        values[np.repeat(is_complete, len(effects.names))] = found
     elif at == "mean":
         values = effects.at_mean(shares)
     else:

@@ -8,12 +8,10 @@ import numpy as np
 import pandas as pd
 
 from skglmmboot._input import checks
-from skglmmboot._input.summaries import distinct_values
-from skglmmboot._model.new_rows import NewRows
 from skglmmboot._model.prediction import Predictor
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import tiles
-from skglmmboot._readings.effects.marginal import COLUMNS
+from skglmmboot._readings.effects.marginal import COLUMNS, read_shares
 from skglmmboot._readings.effects.scenarios import Move, Scenario
 from skglmmboot._readings.effects.ties import warn_of_ties
 from skglmmboot._readings.effects.variables import (
@@ -33,8 +31,9 @@ Grid = list[tuple[Variable, Sequence[object]]]
 class _Request:
     def __init__(self, analysis: Analysis, X: object, metadata: Metadata) -> None:
         self.analysis, self._X = analysis, X
-        self.rows: NewRows = analysis.read(X, metadata)
-        self.scenario = Scenario.of(analysis, X, metadata, self.rows.features)
+        self.scenario, self.rows, self.is_complete = Scenario.read(
+            analysis, X, metadata
+        )
         self._variables = find_variables(self.scenario, {})
 
     def variable(self, key: object, argument: str) -> Variable:
@@ -53,7 +52,8 @@ class _Request:
             if given is not None:
                 values = list(given) if np.ndim(given) else [given]
             if values is None:
-                values = distinct_values(self.scenario.numbers(variable.position))
+                numbers = self.scenario.numbers(variable.position)
+                values = np.unique(numbers[~np.isnan(numbers)]).tolist()
                 if len(values) > _FEW_VALUES:
                     raise ValueError(
                         f"by names {key!r}, which is continuous. Give its values, as "
@@ -166,8 +166,8 @@ def marginal_means(
     checks.require_flag("pairwise", pairwise)
     request = _Request(analysis, X, metadata)
     grid, order = request.grid(by), tiles.level_order(request.rows)
-    weights = checks.read_weights(sample_weight, len(order))
-    sums, features = request.means(grid, order, weights[order] / weights.sum())
+    shares = read_shares(sample_weight, request.is_complete)
+    sums, features = request.means(grid, order, shares[order])
     if pairwise:
         checks.require(len(sums) > 1, "by", "columns with at least two cells", by)
         cells = [", ".join(map(str, cell)) for cell in product(*(v for _, v in grid))]

@@ -6,12 +6,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
 from skglmmboot._input import containers
 from skglmmboot._input.table import Table
-from skglmmboot._model.new_rows import read_features
+from skglmmboot._model.new_rows import NewRows, column_positions, read_features
 from skglmmboot._model.prediction import Predictor
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._typing import Array, Metadata
@@ -19,39 +17,41 @@ from skglmmboot._typing import Array, Metadata
 
 @dataclass(frozen=True)
 class Scenario:
-    """The rows stay in the user's container, since transformers may depend on it."""
+    """Transformers get the rows in the user's container, since they may need it."""
 
     analysis: Analysis
-    data: object
+    table: Table
     metadata: Metadata  # for the transformers
     is_relabelled: bool = False  # whether a column that also holds labels was set
 
     @classmethod
-    def of(
-        cls,
-        analysis: Analysis,
-        X: object,
-        metadata: Metadata,
-        features: Array,
-    ) -> "Scenario":
-        """Without transformers or an encoding, the checked features are the input."""
-        if analysis.has_raw_columns:
-            return cls(analysis, X, metadata)
-        return cls(analysis, features, {})
-
-    @cached_property
-    def table(self) -> Table:
-        return Table(self.data, may_be_empty=True)
+    def read(
+        cls, analysis: Analysis, X: object, metadata: Metadata
+    ) -> tuple["Scenario", NewRows, Array]:
+        """Return the rows that miss no feature, in both forms, and tell which."""
+        table = Table(X, may_be_empty=True)
+        rows = analysis.read(X if analysis.transform else table, metadata)
+        if not analysis.has_raw_columns:
+            # The checked features are then the input.
+            table, metadata = Table(rows.features, may_be_empty=True), {}
+        elif not analysis.transform:
+            needs_labels = analysis.kind == "conditional"
+            table = table.detached(
+                column_positions(analysis.model, table, needs_labels).values()
+            )
+        scenario, is_complete = cls(analysis, table, metadata), rows.is_complete
+        if is_complete.all():
+            return scenario, rows, is_complete
+        if not (kept := np.flatnonzero(is_complete)).size:
+            raise ValueError("Every row of X misses a feature.")
+        return scenario.take(kept), rows.take(kept), is_complete
 
     def take(self, rows: Array | slice) -> "Scenario":
-        taken = containers.take_rows(self.data, rows)
-        taken = taken.toarray() if sparse.issparse(taken) else taken
         metadata = containers.take_metadata(self.metadata, self.table.n_rows, rows)
-        return replace(self, data=taken, metadata=metadata)
+        return replace(self, table=self.table.take(rows), metadata=metadata)
 
     def numbers(self, position: int) -> Array:
-        column = pd.Series(self.table.column(position))
-        return column.to_numpy(dtype=float, na_value=np.nan)
+        return self.table.numbers([position])[:, 0]
 
     def setting(
         self, values: Mapping[int, object], as_floats: bool = False
@@ -60,10 +60,10 @@ class Scenario:
 
         Floats keep a transformer's arithmetic from overflowing a narrow type.
         """
-        data = self.data
+        table = self.table
         for position, value in values.items():
             value = np.asarray(value, dtype=float)[()] if as_floats else value
-            data = containers.with_column(data, position, value, not as_floats)
+            table = table.replacing(position, value, not as_floats)
         model = self.analysis.model
         labels = {
             model.column_names[p]
@@ -75,22 +75,28 @@ class Scenario:
         moved = self.analysis.kind == "conditional" and bool(
             model.encoding and labels & names
         )
-        return replace(self, data=data, is_relabelled=self.is_relabelled or moved)
+        return replace(self, table=table, is_relabelled=self.is_relabelled or moved)
 
     @cached_property
     def features(self) -> Array:
         if not self.analysis.has_raw_columns:
-            return np.asarray(self.data)
-        X = self.data
+            return self.table.data
+        X: object = self.table
         if transform := self.analysis.transform:
-            X, _ = transform(containers.private_copy(X), self.metadata)
+            X, _ = transform(containers.private_copy(self.table.data), self.metadata)
         return read_features(self.analysis.model, X)
+
+    @property
+    def predictors(self) -> Array:
+        """The features without any offset."""
+        return self.features[:, : self.analysis.model.n_features]
 
     @cached_property
     def move(self) -> "Move":
         if not self.is_relabelled:
             return Move(self.features)
-        rows = self.analysis.read(self.data, {**self.metadata, "offset": 0.0})
+        X = self.table.data if self.analysis.transform else self.table
+        rows = self.analysis.read(X, {**self.metadata, "offset": 0.0})
         return Move(rows.features, rows.levels)
 
 

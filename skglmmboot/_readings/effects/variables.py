@@ -3,16 +3,17 @@
 Transformers are treated as black boxes: they are probed, never inspected.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skglmmboot._input import summaries
 from skglmmboot._input.dummies import DummySet
-from skglmmboot._input.summaries import ColumnSummary
+from skglmmboot._input.summaries import ColumnSummary, RawColumns
 from skglmmboot._input.table import Table
 from skglmmboot._messages import listed
+from skglmmboot._model.new_rows import column_positions
 from skglmmboot._process import held_warnings
 from skglmmboot._readings.effects.scenarios import Scenario
 from skglmmboot._typing import Array
@@ -84,12 +85,12 @@ def find_variables(
             for j in range(table.n_columns)
         ]
         chosen = {table.position(k, "reference"): v for k, v in reference.items()}
-        probe = scenario.take(np.linspace(0, table.n_rows - 1, _PROBE_ROWS, dtype=int))
+        probe = _probe(scenario, np.arange(table.n_rows))
         with held_warnings():  # of encoders, about the values tried
             read = [_read(scenario, probe, j, s, chosen) for j, s in described.items()]
         found = list(filter(None, read))
     if dummy_sets is None:
-        dummy_sets = summaries.dummy_sets_of(table, is_binary)
+        dummy_sets = summaries.dummy_sets_of(table.column, table.all_names, is_binary)
     return _with_categories(found, dummy_sets)
 
 
@@ -100,8 +101,9 @@ def _describe(
     analysis, table, model = scenario.analysis, scenario.table, scenario.analysis.model
     if analysis.transform:
         described, dummy_sets = analysis.columns or summaries.summarize_table(table)
-        return dict(enumerate(described)), dummy_sets
-    places = [table.position(name, "X") for name in model.input_summaries]
+        return {j: own for j, own in enumerate(described) if own}, dummy_sets
+    positions = column_positions(model, table, needs_labels=False)
+    places = [positions[position] for position in model.feature_positions]
     dummy_sets = [
         ([places[j] for j in own], full) for own, full in model.dummy_sets or []
     ]
@@ -123,6 +125,59 @@ def _with_categories(
     return list(by_position.values())
 
 
+def _probe(scenario: Scenario, rows: Array) -> Scenario:
+    return scenario.take(rows[np.linspace(0, len(rows) - 1, _PROBE_ROWS, dtype=int)])
+
+
+def _spread(values: list[object]) -> list[object]:
+    return [values[i] for i in np.linspace(0, len(values) - 1, _PROBE_ROWS, dtype=int)]
+
+
+def _sample_values(
+    scenario: Scenario, position: int, summary: ColumnSummary
+) -> list[object]:
+    if summary["values"]:
+        return summary["values"]
+    if not summary["is_numeric"]:
+        column = scenario.table.column(position)
+        return [] if column.kind == "other" else column.distinct()
+    # Many values: a sample of them will do, unless they prove to be categories.
+    numbers = scenario.numbers(position)
+    sample = np.r_[
+        numbers[:: len(numbers) // 1000 + 1], summary["low"], summary["high"]
+    ]
+    return np.unique(sample[~np.isnan(sample)]).tolist()
+
+
+def _responds(
+    probe: Scenario,
+    position: int,
+    values: list[object],
+    read: Callable[[Scenario], Array],
+) -> bool:
+    tried = (_spread(values), values[0], values[-1]) if values else ()
+    changed = (read(probe.setting({position: value})) for value in tried)
+    return not all(np.array_equal(read(probe), own, equal_nan=True) for own in changed)
+
+
+def used_columns(scenario: Scenario, rows: Array, columns: RawColumns) -> RawColumns:
+    """Forget the training columns that the transformers drop; ``rows`` were fitted."""
+    probe = _probe(scenario, rows)
+
+    def is_used(position: int, summary: ColumnSummary) -> bool:
+        values = _sample_values(scenario, position, summary)
+        try:
+            return _responds(probe, position, values, lambda rows: rows.features)
+        except Exception:  # a transformer that objects to a value has read it
+            return True
+
+    with held_warnings():
+        used = [
+            own if own and is_used(j, own) else None for j, own in enumerate(columns[0])
+        ]
+    return used, columns[1]
+
+
 def _read(
     scenario: Scenario,
     probe: Scenario,
@@ -131,34 +186,16 @@ def _read(
     chosen: Mapping[int, object],
 ) -> Variable | None:
     variable = Variable(scenario.table.name(position), position, summary)
-    values = summary["values"]
-    if values is None and summary["is_numeric"]:
-        # Many values: a sample of them will do, unless they prove to be categories.
-        numbers = scenario.numbers(position)
-        sample = np.r_[
-            numbers[:: len(numbers) // 1000 + 1], summary["low"], summary["high"]
-        ]
-        values = np.unique(sample[~np.isnan(sample)]).tolist()
-    values = values or summaries.distinct_values(scenario.table.column(position))
-    if not values:
-        return None
-    spread = [
-        values[i] for i in np.linspace(0, len(values) - 1, _PROBE_ROWS, dtype=int)
-    ]
-    varied, *fixed = (
-        probe.setting({position: v}).features for v in (spread, values[0], values[-1])
-    )
-    if all(np.array_equal(varied, other) for other in (probe.features, *fixed)):
+    values = _sample_values(scenario, position, summary)
+    if not _responds(probe, position, values, lambda rows: rows.predictors):
         return None
     if summaries.is_dummy(summary):
         return replace(variable, levels=values, is_binary=True)
     if summary["is_numeric"] and not _is_encoded(
-        probe, variable, np.array(spread, float)
+        probe, variable, np.array(_spread(values), float)
     ):
         return variable
-    values = summary["values"] or summaries.distinct_values(
-        scenario.table.column(position)
-    )
+    values = summary["values"] or scenario.table.column(position).distinct()
     return replace(variable, levels=_reference_first(probe, position, values, chosen))
 
 
@@ -203,7 +240,7 @@ def _reference_first(
     else:
         # The level that the encoder drops sets none of its columns.
         rows = probe.take(np.zeros(len(levels), dtype=int))
-        codes = rows.setting({position: levels}).features
+        codes = rows.setting({position: levels}).predictors
         first = int(np.argmax(~codes[:, np.ptp(codes, axis=0) > 0].any(axis=1)))
     return [levels[first], *levels[:first], *levels[first + 1 :]]
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skglmmboot._input.dummies import stem
+from skglmmboot._input.formula.spelling import as_named
 from skglmmboot._messages import listed, warn
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects.marginal import COLUMNS
@@ -62,11 +63,14 @@ def joint_test(analysis: Analysis, terms: Any) -> pd.DataFrame:
         analysis.require_inference("joint_test"),
         list(analysis.terms.names),
     )
-    groups = term_groups(analysis)
+    groups: dict[Any, list[int]] = term_groups(analysis)
 
     def positions(keys: Any) -> list[int]:
         keys = keys if isinstance(keys, list | tuple | np.ndarray) else [keys]
-        found = (groups.get(k) or [find_term(k, names, "terms")] for k in keys)
+        found = (
+            groups.get(as_named(k, groups)) or [find_term(k, names, "terms")]
+            for k in keys
+        )
         return sorted({position for own in found for position in own})
 
     chosen = groups

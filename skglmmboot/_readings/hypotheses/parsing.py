@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skglmmboot._input.checks import is_integer, is_number
+from skglmmboot._input.formula.spelling import as_named, pattern_of
 from skglmmboot._messages import listed
 from skglmmboot._typing import Array
 
@@ -46,7 +47,7 @@ def read_hypotheses(given: Any, names: list[str]) -> Hypotheses:
 def find_term(key: object, names: list[str], argument: str) -> int:
     if is_integer(key) and -len(names) <= key < len(names):
         return key % len(names)
-    if key not in names:
+    if (key := as_named(key, names)) not in names:
         raise ValueError(
             f"{argument} names {key!r}, which is not among {listed(names)}."
         )
@@ -74,10 +75,12 @@ def _read(one: Any, names: list[str]) -> Array:
 def _parse(text: str, names: list[str]) -> Array:
     """Names may hold any character, so they are taken out first, the longest first."""
     choices = "|".join(
-        map(re.escape, sorted(filter(None, names), key=len, reverse=True))
+        map(pattern_of, sorted(filter(None, names), key=len, reverse=True))
     )
     pattern = rf"`({choices})`|(?<![\w.])({choices})(?![\w.\[:])"
-    code = re.sub(pattern, lambda m: f" _{names.index(m[1] or m[2])} ", text)
+    code = re.sub(
+        pattern, lambda m: f" _{find_term(m[1] or m[2], names, 'hypotheses')} ", text
+    )
     left, equals, right = code.replace("==", "=").partition("=")
     try:
         return _linear(

@@ -9,7 +9,7 @@ from skglmmboot._inference.bootstrap.record import Bootstrap
 from skglmmboot._inference.jackknife.record import Jackknife
 from skglmmboot._inference.record import Inference
 from skglmmboot._inference.refits.plan import ROWS
-from skglmmboot._messages import NOTE
+from skglmmboot._messages import NOTE, counted
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import coefficients
 from skglmmboot._readings.hypotheses import contrasts
@@ -69,10 +69,16 @@ def _model_facts(analysis: Analysis, inference: Inference) -> Iterator[tuple[str
     yield "Data", f"{data}, mean {number(inference.basis.mean_y)}"
     if model and model.settings.formula:
         yield "Formula", str(model.settings.formula)
+    if model and model.response.categories is not None:
+        zero, one = model.response.categories.tolist()
+        yield "Outcome", f"{model.response.name}: {one!r} counts as 1, {zero!r} as 0"
+    if model and model.n_dropped:
+        yield "Dropped", f"{counted(model.n_dropped, 'row')} with a missing value"
     if (weight := inference.basis.mean_weight) is None:
         yield "Weights", "none"
     elif not np.isnan(weight):
-        yield "Weights", f"sample_weight, mean {number(weight)}"
+        kind = "trials" if model and model.response.has_trials else "sample_weight"
+        yield "Weights", f"{kind}, mean {number(weight)}"
     counts = [
         f"{name}: {count:,} levels" for name, count in inference.basis.n_levels.items()
     ]

@@ -1,0 +1,130 @@
+"""The functions of a formula that make categories."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skglmmboot._input.formula.splines import State, formulaic_transforms
+from skglmmboot._messages import listed
+from skglmmboot._typing import Array
+
+
+class Coded(NamedTuple):
+    """Values that a term takes as categories, under these contrasts."""
+
+    values: Any
+    contrasts: object = None
+    levels: list[object] | None = None
+    spans_intercept: bool = True
+
+
+def levels_of(values: Any) -> list[object]:
+    """Return the values that occur: in the order of their type, or else sorted."""
+    return pd.Categorical(values).remove_unused_categories().categories.tolist()
+
+
+def codes_among(values: Any, levels: list[object]) -> Array:
+    codes, distinct = pd.factorize(pd.Series(values))
+    by_level = {level: code for code, level in enumerate(levels)}
+    found = [by_level.get(value, -1) for value in distinct.tolist()]
+    if (codes < 0).any() or -1 in found:
+        unknown = [v for v, code in zip(distinct, found, strict=True) if code < 0]
+        raise ValueError(
+            f"it gives a category that is not among its levels: "
+            f"{listed(map(str, unknown or [None]))}. Make it a column of X"
+        )
+    return np.array(found, dtype=np.intp)[codes]
+
+
+def as_text(value: object) -> str:
+    """Write a value as R does, which gives levels of numbers as text."""
+    is_whole = isinstance(value, float) and value.is_integer()
+    return str(int(value) if is_whole else value)  # type: ignore[call-overload]
+
+
+def _same_as(wanted: Any, levels: list[object]) -> list[object]:
+    by_text = {as_text(level): level for level in levels}
+    return [by_text.get(as_text(one), one) for one in pd.Series(wanted).tolist()]
+
+
+def coded(
+    data: Any,
+    contrasts: object = None,
+    *,
+    levels: Any = None,
+    spans_intercept: bool = True,
+) -> Coded:
+    if isinstance(contrasts, str):
+        contrasts = getattr(formulaic_transforms()["contr"], contrasts.split(".")[-1])
+    return Coded(
+        data, contrasts, None if levels is None else list(levels), spans_intercept
+    )
+
+
+def hashed(data: Any, levels: int, contrasts: object = None, **options: Any) -> Coded:
+    codes = np.asarray(formulaic_transforms()["hashed"](data, levels))
+    spans_intercept = options.get("spans_intercept", False)
+    return Coded(codes, contrasts, list(range(levels)), spans_intercept)
+
+
+def factor(
+    x: Any,
+    levels: Any = None,
+    labels: Any = None,
+    ordered: bool = False,
+    *,
+    _state: State,
+) -> pd.Series:
+    if not _state:
+        own = [
+            int(v) if isinstance(v, float) and v.is_integer() else v
+            for v in levels_of(x)
+        ]
+        _state["levels"] = own if levels is None else _same_as(levels, own)
+    codes, names = codes_among(x, _state["levels"]), _state["levels"]
+    if labels is not None:
+        if np.size(labels) != len(names):
+            raise ValueError(f"labels must have an entry for each of {listed(names)}")
+        merged, names = pd.factorize(pd.Series(labels))
+        codes = merged[codes]
+    index = pd.Index(names, tupleize_cols=False)
+    return pd.Series(pd.Categorical.from_codes(codes, index, ordered))
+
+
+def relevel(x: Any, ref: object, *, _state: State) -> pd.Series:
+    if not _state:
+        levels = levels_of(x)
+        (first,) = _same_as([ref], levels)
+        if first not in levels:
+            raise ValueError(f"the reference {ref!r} is not among {listed(levels)}")
+        return factor(x, [first, *(v for v in levels if v != first)], _state=_state)
+    return factor(x, _state=_state)
+
+
+def interaction(*columns: Any, drop: bool = True, sep: str = ".") -> pd.Series:
+    """Combine categories, the first varying fastest; empty cells are always dropped."""
+    parts = [pd.Categorical(column) for column in columns]
+    cells, codes = np.unique(
+        np.column_stack([part.codes for part in parts[::-1]]),
+        axis=0,
+        return_inverse=True,
+    )
+    names = [
+        sep.join(
+            as_text(p.categories[c]) for p, c in zip(parts, cell[::-1], strict=True)
+        )
+        for cell in cells
+    ]
+    if len(set(names)) < len(names):
+        raise ValueError("different cells get one name. Give another sep")
+    return pd.Series(pd.Categorical.from_codes(codes.ravel(), names))
+
+
+def dummy(x: Any, level: object) -> pd.Series:
+    return (as_character(x) == as_text(level)).astype(float)
+
+
+def as_character(x: Any) -> pd.Series:
+    codes, distinct = pd.factorize(pd.Series(x))
+    return pd.Series(np.array(list(map(as_text, distinct)), dtype=object)[codes])

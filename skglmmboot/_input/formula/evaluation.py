@@ -1,0 +1,161 @@
+"""Run an expression's code on its columns, with what it learnt in training."""
+
+import ast
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from types import CodeType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skglmmboot._input.formula import functions
+from skglmmboot._input.formula.tokens import bad_term, too_deep
+from skglmmboot._input.formula.translation import ALIAS, Expression
+from skglmmboot._process import held_warnings
+from skglmmboot.exceptions import DesignTooLargeError
+
+# By the number of a call within its expression: a transform's knots, means or levels,
+# or the value of a summary such as ``x.mean()``. It is fitted state.
+Learnt = dict[int, Any]
+
+
+class Program(NamedTuple):
+    code: CodeType
+    namespace: dict[str, Any]
+    is_row_wise: bool  # known to be so, from the functions that it calls
+
+
+def calls(tree: ast.AST) -> list[ast.Call]:
+    """List an expression's calls in the order that numbers them."""
+    return [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+
+
+def _call(name: str, *arguments: ast.expr) -> ast.Call:
+    return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
+
+
+class _Rewriter(ast.NodeTransformer):
+    """Gives the operators R's meaning, and leads the calls through ``_run``."""
+
+    def __init__(self, tree: ast.AST) -> None:
+        self._numbers = {node: number for number, node in enumerate(calls(tree))}
+        # The body of a lambda or a comprehension runs many times, and learns nothing.
+        repeated = ast.Lambda | ast.ListComp | ast.GeneratorExp | ast.DictComp
+        for node in ast.walk(tree):
+            for inner in calls(node) if isinstance(node, repeated) else ():
+                self._numbers.pop(inner, None)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
+            return node
+        left, right = _call("_number", node.left), _call("_number", node.right)
+        if isinstance(node.op, ast.Pow):
+            return _call("_power", left, right)
+        return ast.BinOp(left, node.op, right)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Not | ast.Invert):
+            return _call("_Not", node.operand)
+        return ast.UnaryOp(node.op, _call("_number", node.operand))
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        self.generic_visit(node)
+        return _call(f"_{type(node.op).__name__}", *node.values)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        links = zip(
+            node.ops, [node.left, *node.comparators], node.comparators, strict=False
+        )
+        found = [
+            _call("_compare", ast.Constant(type(o).__name__), a, b) for o, a, b in links
+        ]
+        return _call("_And", *found) if found[1:] else found[0]
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        number, name = self._numbers.get(node), getattr(node.func, "id", "")
+        has_column = any(ALIAS.fullmatch(getattr(n, "id", "")) for n in ast.walk(node))
+        self.generic_visit(node)
+        if number is not None:
+            head = map(ast.Constant, (number, name, has_column))
+            node.func, node.args = (
+                ast.Name("_run", ast.Load()),
+                [*head, node.func, *node.args],
+            )
+        return node
+
+
+@lru_cache(maxsize=1024)
+def compiled(code: str) -> Program:
+    tree = ast.parse(code, mode="eval")
+    plain = functions.FUNCTIONS.keys() - functions.OF_WHOLE_COLUMNS.keys()
+    is_row_wise = all(
+        getattr(c.func, "id", "") in plain for c in calls(tree)
+    ) and not any(
+        isinstance(node, ast.Subscript | ast.List | ast.Tuple | ast.comprehension)
+        or (
+            isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "contr"
+        )
+        for node in ast.walk(tree)
+    )
+    names = tuple(getattr(node, "id", "") for node in ast.walk(tree))
+    try:
+        tree = ast.fix_missing_locations(_Rewriter(tree).visit(tree))
+        program = compile(tree, "<formula>", "eval")
+    except RecursionError as error:
+        raise too_deep() from error
+    return Program(program, functions.namespace(names), is_row_wise)
+
+
+def run(
+    expression: Expression, columns: Sequence[Any], learnt: Learnt, is_learning: bool
+) -> Any:
+    """Evaluate it. While it ``is_learning``, it fills ``learnt``."""
+    program, n_rows = compiled(expression.code), len(columns[0]) if columns else 0
+
+    def call(
+        number: int,
+        name: str,
+        has_column: bool,
+        function: Callable[..., Any],
+        /,
+        *args: Any,
+        **options: Any,
+    ) -> Any:
+        if name in functions.TAKE_NUMBERS or _takes_floats(function):
+            args = tuple(map(functions.as_number, args))
+        if name in functions.LEARNING:
+            state = learnt.setdefault(number, {}) if is_learning else learnt[number]
+            return function(*args, _state=state, **options)
+        if number in learnt:
+            return learnt[number]
+        value = function(*args, **options)
+        if is_learning and has_column and _is_summary(value, n_rows):
+            learnt[number] = value
+        return value
+
+    aliases = {f"_{index}": column for index, column in enumerate(columns)}
+    try:
+        with held_warnings(), np.errstate(all="ignore"):
+            return eval(program.code, {**program.namespace, **aliases, "_run": call})
+    except (DesignTooLargeError, ImportError):
+        raise
+    except Exception as error:  # whatever the user's code raises
+        raise failure(expression, error) from error
+
+
+def failure(expression: Expression, error: Exception) -> ValueError:
+    return bad_term(expression.name, " ".join(str(error).split()).rstrip("."))
+
+
+def _takes_floats(function: Any) -> bool:
+    """NumPy would compute the exponential of a boolean in half precision."""
+    return isinstance(function, np.ufunc) and any("d" in t[0] for t in function.types)
+
+
+def _is_summary(value: object, n_rows: int) -> bool:
+    if not isinstance(value, int | float | np.number | np.ndarray):
+        return False
+    return np.asarray(value).dtype.kind in "fiu" and np.shape(value)[:1] != (n_rows,)

@@ -1,0 +1,68 @@
+"""A formula's right side, resolved against the columns and the training rows."""
+
+from dataclasses import dataclass
+
+from skglmmboot._input.encoder import Encoded, Encoder
+from skglmmboot._input.formula.parser import Formula, RandomTerm
+from skglmmboot._input.formula.terms import Expansion, expand
+from skglmmboot._input.formula.tokens import bad_term
+from skglmmboot._input.inputs import Inputs
+from skglmmboot._input.random_terms import RandomSpec
+
+
+@dataclass(frozen=True)
+class RightSide:
+    fixed: Expansion
+    random: list[list[tuple[RandomTerm, Expansion]]]  # per factor
+
+    @classmethod
+    def of(
+        cls, formula: Formula, available: tuple[str, ...], taken: set[str]
+    ) -> "RightSide":
+        """``taken`` are the columns with another part to play, which ``.`` skips."""
+        skipped = frozenset(taken).union(*formula.factors)
+        random = [
+            [(term, expand(term.effects, available, skipped)) for term in terms]
+            for terms in formula.factors.values()
+        ]
+        for term, effects in (pair for pairs in random for pair in pairs):
+            if effects.offsets:
+                raise bad_term(term.text, "an offset belongs among the fixed terms")
+        return cls(expand(formula.fixed, available, skipped), random)
+
+    @property
+    def columns(self) -> dict[str, bool]:
+        """Map the columns that it uses to whether it makes categories of them."""
+        parts = [self.fixed, *(own for pairs in self.random for _, own in pairs)]
+        expressions = [expression for part in parts for expression in part.expressions]
+        coded = {name for expression in expressions for name in expression.coded}
+        return {name: name in coded for e in expressions for name in e.columns}
+
+    def learn(self, inputs: Inputs) -> tuple[Encoded, list[RandomSpec]]:
+        encoder = Encoder(inputs)
+        terms = encoder.add(self.fixed)
+        random = [_random_spec(pairs, encoder) for pairs in self.random]
+        return encoder.finish(terms), random
+
+
+def _random_spec(
+    terms: list[tuple[RandomTerm, Expansion]], encoder: Encoder
+) -> RandomSpec:
+    """Join one factor's terms, which are uncorrelated; the intercept's comes first."""
+    slopes: list[int] = []
+    blocks, has_intercept = [], False
+    for term, effects in sorted(terms, key=lambda pair: not pair[1].has_intercept):
+        own = [
+            j for found in encoder.add(effects, term.correlated).values() for j in found
+        ]
+        if has_intercept and effects.has_intercept:
+            cause = "the factor gets a second intercept. Write (0 + ... | factor)"
+            raise bad_term(term.text, cause)
+        if set(own) & set(slopes):
+            raise bad_term(term.text, "the factor gets a slope that it already has")
+        if not (width := effects.has_intercept + len(own)):
+            raise bad_term(term.text, "there is no effect left of the bar")
+        has_intercept |= effects.has_intercept
+        slopes += own
+        blocks += [width] if term.correlated else [1] * width
+    return RandomSpec(has_intercept, slopes, blocks)

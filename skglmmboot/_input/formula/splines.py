@@ -1,0 +1,108 @@
+"""Bases of one column: formulaic's under R's arguments, and R's natural spline."""
+
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from skglmmboot._limits import require_terms
+from skglmmboot._typing import Array
+
+State = dict[str, Any]
+
+
+def formulaic_transforms() -> dict[str, Any]:
+    try:
+        return import_module("formulaic.transforms").TRANSFORMS
+    except ImportError as error:
+        raise ImportError(
+            "This formula needs formulaic. Install it, or the 'formula' extra of "
+            "skglmmboot."
+        ) from error
+
+
+def _require_width(x: Any, state: State, *sizes: object) -> None:
+    if not state:
+        width = max(int(np.max(size or 0)) for size in sizes)  # type: ignore[call-overload]
+        require_terms(len(x), width, "A basis in the formula", "Lower its degree or df")
+
+
+def _listed(knots: Any) -> list[float] | None:
+    return None if knots is None else np.sort(np.ravel(knots)).tolist()
+
+
+def bs(
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    degree: int = 3,
+    *args: Any,
+    _state: State,
+    **options: Any,
+) -> Any:
+    """Continue past the training range, as held-out rows need a spline to."""
+    _require_width(x, _state, df, degree)
+    if "intercept" in options:
+        options["include_intercept"] = options.pop("intercept")
+    if "Boundary_knots" in options:
+        options["lower_bound"], options["upper_bound"] = options.pop("Boundary_knots")
+        if df and knots is None and not _state:
+            # R places the knots among the values inside the bounds.
+            n_knots = df - degree - bool(options.get("include_intercept"))
+            ends = options["lower_bound"], options["upper_bound"]
+            df, knots = None, _quantile_knots(np.asarray(x), n_knots, *ends)
+    options = {"extrapolation": "extend", **options}
+    spline = formulaic_transforms()["bs"]
+    return spline(x, df, _listed(knots), degree, *args, _state=_state, **options)
+
+
+def cubic(name: str, x: Any, df: int | None = None, *args: Any, **options: Any) -> Any:
+    _require_width(x, options["_state"], df)
+    return formulaic_transforms()[name](x, df, *args, **options)
+
+
+def poly(x: Any, degree: int = 1, raw: bool = False, *, _state: State) -> Any:
+    if np.ndim(degree):
+        raise ValueError("poly takes one column; write poly(x, 2) * poly(z, 2)")
+    _require_width(x, _state, degree)
+    if not (raw or _state) and degree >= len(np.unique(x)):
+        raise ValueError("the degree must be less than the number of distinct values")
+    _state.setdefault("is_learnt", True)
+    return formulaic_transforms()["poly"](x, degree, raw, _state=_state)
+
+
+def _quantile_knots(x: Array, n_knots: int, low: float, high: float) -> Array:
+    shares = np.linspace(0, 1, max(n_knots, 0) + 2)[1:-1]
+    return np.quantile(x[(x >= low) & (x <= high)], shares)
+
+
+def ns(
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+    *,
+    _state: State,
+) -> dict[int, Array]:
+    """Return the cubic B-splines' combinations that are straight beyond the bounds."""
+    x = np.asarray(x, dtype=float)
+    _require_width(x, _state, df)
+    if not _state:
+        low, high = _listed(Boundary_knots) or (x.min(), x.max())
+        if knots is None:
+            knots = _quantile_knots(x, (df or 1) - 1 - intercept, low, high)
+        inner = np.sort(np.ravel(knots))
+        if not (low < high and (inner > low).all() and (inner < high).all()):
+            raise ValueError(
+                "the knots must lie strictly inside the column's range. Lower df, or "
+                "give the knots"
+            )
+        _state["knots"] = np.r_[[low] * 4, inner, [high] * 4]
+    every = _state["knots"]
+    splines = BSpline(every, np.eye(len(every) - 4)[:, int(not intercept) :], 3)
+    straight = np.linalg.qr(splines(every[[0, -1]], nu=2).T, mode="complete")[0][:, 2:]
+    inside = np.clip(x, every[0], every[-1])
+    basis = (splines(inside) + (x - inside)[:, None] * splines(inside, nu=1)) @ straight
+    return dict(enumerate(basis.T, 1))

@@ -1,0 +1,177 @@
+"""An expression's values as numbers or codes, in training and for new rows."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from skglmmboot._input.column import read_column
+from skglmmboot._input.formula import categories, evaluation
+from skglmmboot._input.formula.categories import Coded
+from skglmmboot._input.formula.dependence import Dependence, probe
+from skglmmboot._input.formula.evaluation import Learnt
+from skglmmboot._input.formula.tokens import bad_term
+from skglmmboot._input.formula.translation import Expression
+from skglmmboot._input.inputs import Inputs
+from skglmmboot._input.table import require_numeric
+from skglmmboot._typing import Array
+
+
+class FittedExpression(TypedDict):
+    """It is fitted state."""
+
+    expression: tuple[Any, ...]  # the fields of an ``Expression``
+    learnt: Learnt
+    levels: list[object] | None  # of a category
+    dependence: Dependence
+
+
+class Value(NamedTuple):
+    data: Array  # (rows, columns) of floats, or a category's codes
+    labels: list[object] | None = None  # its levels or columns; None for one number
+    is_boolean: bool = False
+    spans_intercept: bool = False
+    contrasts: object = None
+
+    @property
+    def is_category(self) -> bool:
+        return self.data.ndim == 1
+
+
+def learn(
+    expression: Expression, inputs: Inputs, known: FittedExpression | None = None
+) -> tuple[FittedExpression, Value]:
+    """Evaluate the training rows; or stand-ins for them, if all is ``known``."""
+    learnt, levels = (known["learnt"], known["levels"]) if known else ({}, None)
+    value = _evaluate(expression, inputs, learnt, levels, not known)
+    levels = value.labels if value.is_category and not expression.is_bare else None
+
+    def evaluated(rows: Array | slice, state: Learnt) -> Array:
+        own = inputs.only(expression.columns).take(rows)
+        return _evaluate(expression, own, state, levels, False).data
+
+    sources = [inputs.columns[name] for name in expression.columns]
+    learnt, dependence = probe(expression, sources, learnt, value.data, evaluated)
+    fitted = FittedExpression(
+        expression=tuple(expression),
+        learnt=learnt,
+        levels=levels,
+        dependence=dependence,
+    )
+    return fitted, value
+
+
+def apply(fitted: FittedExpression, inputs: Inputs) -> Array:
+    """Return the ``data`` of new rows; with a new category, dummies and not codes."""
+    expression = Expression(*fitted["expression"])
+    name = next(
+        (
+            name
+            for name in expression.columns
+            if (name in expression.coded or inputs.types[name]["kind"] == "category")
+            and (inputs.codes[name] < 0).any()
+        ),
+        None,
+    )
+    if name is None:
+        return _evaluate(
+            expression, inputs, fitted["learnt"], fitted["levels"], False
+        ).data
+    # Such a row gets the training rows' average over that column.
+    inputs, shares = inputs.only(expression.columns), inputs.types[name]["shares"]
+    assert shares is not None
+    width = len(fitted["levels"] or shares)
+
+    def dense(own: Inputs) -> Array:
+        data = apply(fitted, own)
+        return data if data.ndim == 2 else (data[:, None] == np.arange(width)) * 1.0
+
+    is_new = inputs.codes[name] < 0
+    new = inputs.take(is_new)
+    if expression.is_bare:
+        average = shares
+    elif len(expression.columns) == 1:
+        each = new.take(np.zeros(len(shares), dtype=int))
+        average = shares @ dense(each.with_codes(name, np.arange(len(shares))))
+    else:
+        parts = (
+            share * dense(new.with_codes(name, k)) for k, share in enumerate(shares)
+        )
+        average = sum(parts, np.zeros(1))
+    data = np.empty((inputs.n_rows, average.shape[-1]))
+    data[is_new] = average
+    if not is_new.all():
+        data[~is_new] = dense(inputs.take(~is_new))
+    return data
+
+
+def _evaluate(
+    expression: Expression,
+    inputs: Inputs,
+    learnt: Learnt,
+    levels: list[object] | None,
+    is_learning: bool,
+) -> Value:
+    if expression.is_bare:
+        name = expression.columns[0]
+        own, column = inputs.types[name], inputs.columns[name]
+        if own["kind"] == "category":
+            labels = (
+                pd.Index(own["levels"], tupleize_cols=False).tolist()
+                if is_learning
+                else own["levels"]
+            )
+            return Value(inputs.codes[name], labels, spans_intercept=True)  # type: ignore[arg-type]
+        if is_learning and own["kind"] == "date":
+            raise bad_term(name, _DATES)
+        require_numeric([column])
+        return Value(column.numbers[:, None], is_boolean=own["kind"] == "boolean")
+    columns = [inputs.series(n, n in expression.coded) for n in expression.columns]
+    result = evaluation.run(expression, columns, learnt, is_learning)
+    try:
+        return _as_value(result, inputs.n_rows, levels)
+    except (ValueError, TypeError) as error:
+        raise evaluation.failure(expression, error) from error
+
+
+_DATES = (
+    "dates are neither numbers nor categories. Write as.numeric(...) for days, or "
+    "factor(...) for a category per date"
+)
+
+
+def _as_value(result: Any, n_rows: int, levels: list[object] | None) -> Value:
+    if not isinstance(result, Coded | Mapping | pd.DataFrame) and np.ndim(result) < 2:
+        result = result if np.ndim(result) else np.full(n_rows, result)
+        kind = read_column("", result).kind
+        if kind in ("date", "other"):
+            raise ValueError(_DATES if kind == "date" else "it gives no numbers")
+        if kind == "category":
+            result = Coded(result)
+        else:
+            value = Value(
+                np.asarray(result, dtype=float)[:, None], None, kind == "boolean"
+            )
+    elif not isinstance(result, Coded):
+        value = _as_columns(result)
+    if isinstance(result, Coded):
+        levels = levels or result.levels or categories.levels_of(result.values)
+        codes = categories.codes_among(result.values, levels)
+        value = Value(codes, levels, False, result.spans_intercept, result.contrasts)
+    if len(value.data) != n_rows:
+        raise ValueError(f"it gives {len(value.data):,} values for {n_rows:,} rows")
+    return value
+
+
+def _as_columns(result: Any) -> Value:
+    described = getattr(result, "__formulaic_metadata__", None)
+    if isinstance(result, Mapping | pd.DataFrame):
+        labels, columns = zip(*result.items(), strict=True)
+        data = np.column_stack(columns).astype(float)
+    else:
+        data = np.asarray(result, dtype=float)
+        labels = getattr(described, "column_names", None) or tuple(range(data.shape[1]))
+    return Value(
+        data, list(labels), False, getattr(described, "spans_intercept", False)
+    )

@@ -1,0 +1,66 @@
+"""The outcomes of new rows, read as in training, beside their predictions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skglmmboot._input.completeness import RowFilter
+from skglmmboot._input.containers import take_metadata, take_rows
+from skglmmboot._input.outcome import OutcomeReader
+from skglmmboot._input.table import Table
+from skglmmboot._model.record import FittedModel
+from skglmmboot._typing import Array, Metadata
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    is_kept: Array  # per row of X
+    y: Array  # of the rows kept
+    weights: Array
+
+    def rows_of(self, X: object, metadata: Metadata) -> tuple[object, Metadata]:
+        if self.is_kept.all():
+            return X, metadata
+        rows = np.flatnonzero(self.is_kept)
+        return take_rows(X, rows), take_metadata(metadata, len(self.is_kept), rows)
+
+    def beside(
+        self,
+        predict: Callable[[object, Metadata], Array],
+        X: object,
+        metadata: Metadata,
+    ) -> tuple["Outcomes", Array]:
+        """Predict the rows kept, and leave out those that miss a feature."""
+        predictions = predict(*self.rows_of(X, metadata))
+        if not (is_known := ~np.isnan(predictions)).any():
+            raise ValueError("No row is left to score: each misses a feature.")
+        is_kept = self.is_kept.copy()
+        is_kept[is_kept] = is_known
+        return Outcomes(is_kept, self.y[is_known], self.weights[is_known]), predictions[
+            is_known
+        ]
+
+
+def read_outcomes(
+    model: FittedModel,
+    X: object,
+    y: object,
+    sample_weight: object,
+    trusts_y: bool = False,
+) -> Outcomes:
+    """If it ``trusts_y``, a left side is read only for what y does not say."""
+    table, roles = Table(X, True), model.settings.roles
+    trials: object = model.trials_position
+    if model.trials_position is not None and model.column_names and table.names:
+        trials = model.column_names[model.trials_position]
+    if (
+        trusts_y
+        and y is not None
+        and not (model.response.has_trials and trials is None)
+    ):
+        roles = replace(roles, formula=None)
+    rows = RowFilter(table.n_rows, roles.drops_missing)
+    roles = replace(roles, trials=trials)
+    found = OutcomeReader(roles, table, y, sample_weight, rows, model.response).finish()
+    return Outcomes(rows.is_kept, found.y, found.weights)
