@@ -16,7 +16,11 @@ settings.register_profile(
     max_examples=25,
     suppress_health_check=[HealthCheck.too_slow],
 )
-settings.load_profile("seeded")
+settings.register_profile("long", settings.get_profile("seeded"), max_examples=200)
+
+
+def pytest_configure(config):
+    settings.load_profile(config.getoption("--hypothesis-profile", None) or "seeded")
 
 
 @pytest.fixture(autouse=True, scope="session")

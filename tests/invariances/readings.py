@@ -1,0 +1,204 @@
+"""Every estimator and every reading of one. A new one is one entry in a table here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+from skglmmboot import FractionalLogitMixedRegressor, JackknifeInference, effects
+from tests.helpers import bootstrap
+
+N_RESAMPLES = 39  # the fewest that give a 95% interval
+KINDS = ("conditional", "marginal", "fixed")
+
+
+def piped(model):
+    """Behind a step that changes nothing, so that every case and frame can pass."""
+    return Pipeline([("keep", FunctionTransformer()), ("model", model)])
+
+
+ESTIMATORS = {
+    "regressor": lambda model: model,
+    "bootstrap": lambda model: bootstrap(model, N_RESAMPLES),
+    "jackknife": JackknifeInference,
+}
+every_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
+
+
+def fit(estimator, case):
+    wrap = ESTIMATORS[estimator]
+    model = FractionalLogitMixedRegressor(**case.parameters())
+    model = wrap(piped(model) if case.pipeline == "inside" else model)
+    if case.pipeline == "outside":
+        model = piped(model)
+    rows = case.frame if case.training is None else case.training
+    arguments = case.offsets(rows) | case.weights(rows)
+    if isinstance(model, Pipeline):
+        arguments = {f"model__{name}": value for name, value in arguments.items()}
+    return model.fit(case.X(rows), case.y(rows), **arguments)
+
+
+class View:
+    """A fitted estimator, and what a reading passes to it."""
+
+    def __init__(self, whole, case):
+        self.whole, self.case, self.name = whole, case, case.name
+        # A Pipeline hands on few methods. The others are its last step's.
+        self.last = whole[-1] if isinstance(whole, Pipeline) else whole
+        self.X, self.offset = case.X(case.frame), case.offsets(case.frame)
+        self.by_a = {case.name("a"): list(case.levels)}
+        self.terms = list(self.last.term_names_)
+
+
+@dataclass(frozen=True)
+class Reading:
+    read: Callable[[View], object]
+    needs: str = "predict"  # the method without which an estimator lacks the reading
+    by_row: bool = False
+    coded: bool = False  # about coefficients, so it follows their coding and origin
+    per_unit: bool = False  # it has a row per unit of each feature
+
+
+def score(v):
+    rows = v.case.frame
+    return v.last.score(v.X, v.case.y(rows), **v.offset, **v.case.weights(rows))
+
+
+def marginal_effects(v, **options):
+    reference = {v.name("a"): v.case.levels[0]}
+    return effects.marginal_effects(
+        v.whole, v.X, reference=reference, **v.offset, **options
+    )
+
+
+def report(v):
+    text = v.last.report()
+    return float(bool(text and text.html))
+
+
+READINGS = {
+    **{
+        f"predict {kind}": Reading(
+            lambda v, kind=kind: v.whole.predict(v.X, kind=kind, **v.offset),
+            by_row=True,
+        )
+        for kind in KINDS
+    },
+    **{
+        f"predict_interval {kind}": Reading(
+            lambda v, kind=kind: pd.DataFrame(
+                v.last.predict_interval(v.X, kind=kind, **v.offset),
+                columns=["lower", "upper"],
+            ),
+            "predict_interval",
+            by_row=True,
+        )
+        for kind in KINDS
+    },
+    "score": Reading(score),
+    "summary": Reading(lambda v: v.last.summary(), coded=True),
+    "random_effects_summary": Reading(lambda v: v.last.random_effects_summary()),
+    "marginal_effects": Reading(marginal_effects, per_unit=True),
+    "marginal_means": Reading(
+        lambda v: v.last.marginal_means(v.X, [v.name("a"), v.name("t")], **v.offset)
+    ),
+    "pairwise means": Reading(
+        lambda v: v.last.marginal_means(v.X, v.by_a, pairwise=True, **v.offset)
+    ),
+    "effect_curve": Reading(
+        lambda v: effects.effect_curve(v.whole, v.X, v.name("z"), grid=3, **v.offset)
+    ),
+    "contrast of z": Reading(lambda v: v.last.contrast({v.terms[1]: 2}), "contrast"),
+    "contrast of two terms": Reading(
+        lambda v: v.last.contrast({v.terms[2]: 1, v.terms[3]: -1}),
+        "contrast",
+        coded=True,
+    ),
+    "joint_test of each term": Reading(
+        lambda v: v.last.joint_test(), "joint_test", coded=True
+    ),
+    "joint_test of all terms": Reading(
+        lambda v: v.last.joint_test({"all": v.terms[1:]}), "joint_test"
+    ),
+    "report": Reading(report, "report"),
+}
+
+
+def read(model, case, where=lambda reading: True):
+    """Return the readings that the model has, each as a table."""
+    view, tables = View(model, case), {}
+    for name, reading in READINGS.items():
+        if where(reading) and hasattr(view.last, reading.needs):
+            table = reading.read(view)
+            if not isinstance(table, pd.DataFrame):
+                table = pd.DataFrame({"estimate": np.atleast_1d(table)})
+            if reading.by_row:
+                table = table.set_axis(case.frame.index).sort_index()
+            tables[name] = table
+    return tables
+
+
+def results(estimator, case, where=lambda reading: True):
+    return read(fit(estimator, case), case, where)
+
+
+def rounding(table, column):
+    """The solver is given the same problem, so only the last digits may differ."""
+    return 1e-9 + 1e-7 * table[column].abs()
+
+
+def solver_error(estimator):
+    """Another path to the optimum: fits to 1e-5, refits to 0.005 standard errors."""
+
+    def tolerance(table, column):
+        if column.endswith("p_value"):
+            # A resample that is almost tied with the estimate may change sides.
+            counted = estimator == "bootstrap" and column == "p_value"
+            return 0.005 + counted * 2 / (N_RESAMPLES + 1)
+        if column in ("lower", "upper"):
+            # The width is a multiple of the standard error, and so is a limit's error.
+            width = (table["upper"] - table["lower"]).replace(np.inf, 0)
+            return 1e-5 + 0.005 * width.fillna(0)
+        if column == "estimate":
+            return 1e-5 * (1 + table[column].abs())
+        # Errors, their ratios and their squares.
+        return 1e-5 + 0.01 * table[column].abs()
+
+    return tolerance
+
+
+def assert_same(actual, expected, tolerance=rounding, rows="labelled"):
+    """Compare tables and their blanks; rows: "labelled", "unordered" or "renamed"."""
+    assert list(actual) == list(expected)
+    faults = [
+        f"{name}: {fault}"
+        for name in expected
+        for fault in differences(actual[name], expected[name], tolerance, rows)
+    ]
+    assert not faults, "\n".join(faults)
+
+
+def differences(got, wanted, tolerance, rows):
+    if rows == "unordered":
+        got, wanted = (t.iloc[np.argsort(labels(t))] for t in (got, wanted))
+    same_rows = (
+        len(got) == len(wanted) if rows == "renamed" else labels(got) == labels(wanted)
+    )
+    if not same_rows or list(got) != list(wanted):
+        yield f"got\n{got}\nfor\n{wanted}"
+        return
+    for column in wanted:
+        first, second = got[column].to_numpy(float), wanted[column].to_numpy(float)
+        allowed = np.nan_to_num(np.asarray(tolerance(wanted, column), float), posinf=0)
+        close = np.isclose(first, second, rtol=0, atol=allowed, equal_nan=True)
+        if not close.all():
+            row = np.argmin(close)
+            yield f"{column}[{labels(wanted)[row]}] is {first[row]}, not {second[row]}"
+
+
+def labels(table):
+    return [str(label) for label in table.index]
