@@ -4,7 +4,7 @@ from sklearn import get_config
 
 from skglmmboot.exceptions import DesignTooLargeError
 
-_MIB = 2**20
+_MIB, _DEFAULT_MIB = 2**20, 1024
 # Arrays of this many numbers are few enough for the cache, and enough to hide
 # the cost of calling NumPy.
 _CACHED_ELEMENTS = 250_000
@@ -42,6 +42,17 @@ def require_memory(
             f"{subject} needs about {needed:,.0f} MiB of memory, over the limit of "
             f"{limit:,.0f} MiB. {remedy}, or raise the limit with "
             "sklearn.set_config(working_memory=...)."
+        )
+
+
+def require_time(work: float, most: float, subject: str, remedy: str) -> None:
+    """Refuse what would run for minutes. A larger ``working_memory`` allows more."""
+    most *= max(1.0, get_config()["working_memory"] / _DEFAULT_MIB)
+    if work > most:
+        raise DesignTooLargeError(
+            f"{subject} would run for minutes: it is {work / most:,.1f} times the "
+            f"limit of {most:.0e} operations. {remedy}, or raise the limit, which "
+            "grows with sklearn.set_config(working_memory=...)."
         )
 
 

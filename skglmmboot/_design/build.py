@@ -9,7 +9,12 @@ import numpy as np
 from skglmmboot._design.design import Design
 from skglmmboot._design.whitening import independent_columns, standardize, whiten
 from skglmmboot._input.random_terms import RandomSpec
-from skglmmboot._limits import max_numbers, require_memory, require_parameters
+from skglmmboot._limits import (
+    max_numbers,
+    require_memory,
+    require_parameters,
+    require_time,
+)
 from skglmmboot._solver.algebra.layout import Factor
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._solver.algebra.partition import Partition
@@ -20,6 +25,8 @@ from skglmmboot._typing import Array
 
 # Square matrices over the crossed effects that the solver holds at once, at most.
 _LIVE_CROSSED_MATRICES = 14
+# With more effects per level than this, a Hessian of this much work makes a fit slow.
+_WIDE, _MOST_WORK = 12, 2e9
 
 
 @dataclass(frozen=True)
@@ -61,6 +68,7 @@ def build_design(
     is_large = _LIVE_CROSSED_MATRICES * n_crossed**2 > max_numbers()
     iterative = spec.solver == "iterative" or (spec.solver == "auto" and is_large)
     _check_size(X.shape, sum(widths), 0 if iterative else n_crossed)
+    _check_time(len(X), groupings, spec.random)
 
     scaling = weights * discounts
     whitened = whiten(X[:, : spec.n_fixed], scaling, spec.fit_intercept, spec.alpha)
@@ -125,3 +133,19 @@ def _check_size(shape: tuple[int, ...], width: int, n_crossed: int) -> None:
     if width > 3:
         subject = f"random_slopes: {width} random effects in each of {n_rows:,} rows"
         require_memory(2.0 * n_rows * width**2, subject, "Use fewer random slopes")
+
+
+def _check_time(
+    n_rows: int, groupings: Sequence[Grouping], random: list[RandomSpec]
+) -> None:
+    for grouping, own in zip(groupings, random, strict=True):
+        if own.width > _WIDE:
+            n_entries = sum(size * (size + 1) // 2 for size in own.blocks)
+            work = (
+                n_entries * own.width**2 * float(n_rows + grouping.n_groups * own.width)
+            )
+            subject = f"Fitting {own.width} random effects per level"
+            remedy = (
+                "Use fewer slopes: for a category, (1 | group) + (1 | group:category)"
+            )
+            require_time(work, _MOST_WORK, subject, remedy)

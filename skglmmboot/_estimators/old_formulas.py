@@ -83,7 +83,13 @@ def _relearn(old: State, inputs: Inputs) -> Encoding:
     if not old["parts"]:
         encoder.add_columns()
     for state, _ in old["parts"]:
-        encoder.add(_expansion(state["text"], tuple(old["inputs"])))
+        expansion = _expansion(state["text"], tuple(old["inputs"]))
+        for term in expansion.terms:
+            if any(e.is_literal for e in term) and any(
+                e.name in categories for e in term
+            ):
+                raise ValueError("formulaic may have scaled such a term twice")
+        encoder.add(expansion)
     return encoder.encoding(old["terms"])
 
 

@@ -176,6 +176,10 @@ def to_proportions(y: Array, bounds: tuple[float, float], name: str = "y") -> Ar
 
 def _range_advice(y: Array, upper: float) -> str:
     advice = []
+    if len(distinct := np.unique(y)) == 2:
+        advice.append(
+            f"For two outcomes, compare it with one, as in y == {distinct[1]:g}."
+        )
     most, is_whole = y.max(), (y == np.rint(y)).all()
     if y.min() >= 0 and most >= 2:
         may_be_percent = 2 < most <= 100 + 100 * _ROUNDING and upper != 100

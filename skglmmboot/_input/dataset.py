@@ -13,7 +13,8 @@ from skglmmboot._input.encoder import Encoder
 from skglmmboot._input.encoding import Encoding
 from skglmmboot._input.factors import CodedFactor, code_factor, read_labels
 from skglmmboot._input.formula.resolution import RightSide
-from skglmmboot._input.formula.tokens import unknown_column
+from skglmmboot._input.formula.terms import term_name
+from skglmmboot._input.formula.tokens import bad_term, unknown_column
 from skglmmboot._input.inputs import learn_inputs
 from skglmmboot._input.outcome import OutcomeReader, Response
 from skglmmboot._input.random_terms import RandomSpec
@@ -102,6 +103,8 @@ def read_dataset(
     if formula:
         skipped = {*outcome.columns, *(table.name(j) for j in taken if j is not None)}
         right = RightSide.of(formula, table.all_names, skipped)
+        if formula.response.strip("`") in map(term_name, right.fixed.terms):
+            raise bad_term(formula.response, "the outcome is on the right side as well")
         coded = [name for name, is_coded in right.columns.items() if is_coded]
         positions = sorted(table.position(name, "formula") for name in right.columns)
 

@@ -18,6 +18,8 @@ Part = tuple[int, bool, Array]
 # The features that are all the products of some parts' columns, the first's fastest.
 Block = tuple[list[int], list[Part]]
 
+_MADE_HERE = '. The formula made them, so missing="drop" does not apply'
+
 
 @dataclass(frozen=True)
 class Encoding:
@@ -62,10 +64,10 @@ class Encoding:
                         n_rows, len(other.T) * len(block.T)
                     )
                 features[:, targets] = block
-        require_finite_columns(features, self.names.__getitem__)
+        require_finite_columns(features, self.names.__getitem__, _MADE_HERE)
         for number in self.offsets:
             where = f", in {self.expressions[number]['expression'][0]!r}"
-            require_finite("offset", data(number), where)
+            require_finite("offset", data(number), where, _MADE_HERE)
         offsets = [data(number)[:, 0] for number in self.offsets]
         return features, np.sum(offsets, axis=0) if offsets else None
 

@@ -56,8 +56,8 @@ class Response:
             zero, one = self.categories.tolist()
             yield OutcomeCodingWarning(
                 f"The outcome {self.name!r} counts {one!r} as 1 and {zero!r} as 0, by "
-                f"the alphabet. To choose, write {self.name} == {one!r} as the left "
-                "side."
+                f"the alphabet. For the reverse, write {self.name} == {zero!r} as "
+                "the left side; either comparison silences this."
             )
 
 

@@ -40,6 +40,11 @@ class Table:
                 self.data = X.set_axis(self.names, axis=1)
         elif sparse.issparse(X):
             self.data = X if X.format in ("csr", "csc") else X.tocsr()
+        elif isinstance(X, dict) or hasattr(X, "collect"):
+            raise ValueError(
+                f"X must be a data frame or an array; got a {type(X).__name__}. Pass "
+                f"{'pd.DataFrame(X)' if isinstance(X, dict) else 'X.collect()'}."
+            )
         else:
             self.data = containers.exact_values(X)
         shape = self.data.shape

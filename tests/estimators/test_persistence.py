@@ -16,6 +16,7 @@ from skglmmboot import FractionalLogitMixedRegressor, JackknifeInference
 from skglmmboot._estimators.shared import FORMAT_VERSION
 from skglmmboot.datasets import make_fractional_mixed
 from tests.helpers import bootstrap, quiet
+from tests.pickles import make_formulas
 from tests.pickles.make import make_data, outputs
 
 FOLDER = Path(__file__).parents[1] / "pickles"
@@ -64,6 +65,29 @@ def test_a_released_bootstrap_can_be_extended(version, request):
         boot.fit(*make_data()).conf_int_,
         clone(boot).fit(*make_data()).conf_int_,
         atol=1e-5,
+    )
+
+
+@quiet
+@pytest.mark.parametrize("index", range(len(make_formulas.RIGHT_SIDES)))
+def test_a_released_formula_keeps_the_meaning_that_it_was_fitted_under(index):
+    boot, expected = load("formulas", 2)[index]
+    for actual, values in zip(make_formulas.outputs(boot), expected, strict=True):
+        assert_allclose(actual, values, rtol=1e-7, atol=1e-9)
+    assert boot.estimator_.n_dropped_ == 0
+    assert clone(boot).get_params()["estimator__missing"] == "raise"
+
+
+@quiet
+def test_a_released_run_is_extended_and_pooled_only_on_its_own_data():
+    boot, (X, y) = load("formulas", 2)[1][0], make_formulas.make_data()
+    other = clone(boot).set_params(random_state=1).fit(X, y)
+    assert boot.combine([boot, other]).n_resamples_ == 18
+    boot.set_params(warm_start=True, n_resamples=19)
+    with pytest.raises(ValueError, match="different data"):
+        boot.fit(X, y[::-1])
+    assert_allclose(
+        boot.fit(X, y).conf_int_, clone(boot).fit(X, y).conf_int_, atol=1e-6
     )
 
 

@@ -1,4 +1,4 @@
-# Rewrites lme4.json and glmmtmb.json. Needs Debian's r-cran-glmmtmb, r-cran-lme4 and
+# Rewrites the answers in this folder. Needs Debian's r-cran-glmmtmb, r-cran-lme4 and
 # r-cran-jsonlite, and a python with skglmmboot on the PATH. From the repository's root:
 #
 #     Rscript tests/golden/regenerate.R
@@ -49,5 +49,31 @@ for (name in sub(".csv", "", list.files(folder, "csv$"), fixed = TRUE)) {
 answers$glmmTMB_version <- as.character(packageVersion("glmmTMB"))
 jsonlite::write_json(
   answers, "tests/golden/glmmtmb.json",
+  digits = 8, auto_unbox = TRUE, pretty = TRUE
+)
+
+folder <- tempfile()
+dir.create(folder)
+stopifnot(system2("python", c("tests/golden/idioms.py", folder)) == 0)
+read <- function(name) read.csv(file.path(folder, paste0(name, ".csv")), stringsAsFactors = TRUE)
+cases <- read("cases")
+answers <- list()
+for (case in seq_len(nrow(cases))) {
+  text <- as.character(cases$formula[case])
+  table <- read(cases$data[case])
+  model <- suppressWarnings(glmmTMB::glmmTMB(as.formula(text), table, family = binomial))
+  counts <- model.response(model$frame)
+  ways <- if (is.matrix(counts)) sum(lchoose(rowSums(counts), counts[, 1])) else 0
+  answers[[text]] <- list(log_likelihood = -model$fit$objective - ways, n_rows = nobs(model))
+  if (cases$data[case] == "survey") {
+    answers[[text]]$params <- as.numeric(glmmTMB::fixef(model)$cond)
+    answers[[text]]$standard_errors <- as.numeric(summary(model)$coefficients$cond[, 2])
+    # The training rows go along, so that no expression misses a category.
+    rows <- rbind(read("new"), table[complete.cases(table), ])
+    answers[[text]]$predictions <- suppressWarnings(predict(model, rows, type = "response"))[1:6]
+  }
+}
+jsonlite::write_json(
+  answers, "tests/golden/idioms.json",
   digits = 8, auto_unbox = TRUE, pretty = TRUE
 )

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skglmmboot._input.checks import is_number
 from skglmmboot._input.formula.splines import State, formulaic_transforms
+from skglmmboot._limits import require_parameters
 from skglmmboot._messages import listed
 from skglmmboot._typing import Array
 
@@ -63,6 +65,7 @@ def coded(
 
 
 def hashed(data: Any, levels: int, contrasts: object = None, **options: Any) -> Coded:
+    require_parameters(levels, f"hashed, with {levels:,} columns,", "Lower its levels")
     codes = np.asarray(formulaic_transforms()["hashed"](data, levels))
     spans_intercept = options.get("spans_intercept", False)
     return Coded(codes, contrasts, list(range(levels)), spans_intercept)
@@ -96,8 +99,13 @@ def relevel(x: Any, ref: object, *, _state: State) -> pd.Series:
     if not _state:
         levels = levels_of(x)
         (first,) = _same_as([ref], levels)
+        if is_number(ref):  # which R takes for a position
+            first = levels[int(ref) - 1] if 1 <= ref <= len(levels) else None
         if first not in levels:
-            raise ValueError(f"the reference {ref!r} is not among {listed(levels)}")
+            raise ValueError(
+                f"ref={ref!r} is neither the text of one of {listed(levels)}, nor a "
+                "position among them"
+            )
         return factor(x, [first, *(v for v in levels if v != first)], _state=_state)
     return factor(x, _state=_state)
 

@@ -1,7 +1,7 @@
 """The functions that a formula may call, and R's meaning of its operators."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from typing import Any
 
@@ -61,6 +61,12 @@ def _compare(name: str, left: Any, right: Any) -> Any:
     left, right = _comparable(left, right), _comparable(right, left)
     if name in ("Eq", "NotEq"):
         left, right = _plain(left), _plain(right)
+    elif not all(
+        getattr(getattr(v, "dtype", None), "ordered", True) for v in (left, right)
+    ):
+        raise TypeError(
+            'its categories have no order. List them, as in a %in% c("p", "q")'
+        )
     signs = {"NotEq": "ne", "LtE": "le", "GtE": "ge", "Is": "is_", "IsNot": "is_not"}
     return getattr(operator, signs.get(name, name.lower()))(left, right)
 
@@ -84,6 +90,21 @@ def _seq(first: float, last: float, by: float = 1) -> Any:
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
     chosen = np.where(_truth(test), _plain(yes), _plain(no))
     return pd.Series(chosen) if chosen.ndim == 1 else chosen
+
+
+def _cbind(*values: Any, **named: Any) -> Any:
+    columns = map(as_number, (*values, *named.values()))
+    return np.column_stack(np.broadcast_arrays(*columns))
+
+
+def _column(matrix: Any, number: int) -> Any:
+    """Return R's ``matrix[, number]``."""
+    columns = (
+        list(matrix.values())
+        if isinstance(matrix, Mapping)
+        else np.atleast_2d(np.asarray(matrix).T)
+    )
+    return columns[number - 1]
 
 
 def _log(x: Any, base: float | None = None) -> Any:
@@ -194,9 +215,7 @@ _OTHERS: dict[str, Callable[..., Any]] = {
     "ifelse": _ifelse,
     "c": lambda *values: [one for value in values for one in np.ravel(value).tolist()],
     "seq": _seq,
-    "cbind": lambda *values: np.column_stack(
-        np.broadcast_arrays(*map(as_number, values))
-    ),
+    "cbind": _cbind,
 }
 CONTRASTS = ("Treatment", "Poly", "Sum", "Helmert", "Diff")
 FUNCTIONS = LEARNING | _ELEMENTWISE | OF_WHOLE_COLUMNS | _OTHERS
@@ -207,6 +226,7 @@ _OPERATIONS: dict[str, Any] = {
     "_power": _power,
     "_compare": _compare,
     "_range": _range,
+    "_column": _column,
     "_And": lambda *values: reduce(operator.and_, map(_truth, values)),
     "_Or": lambda *values: reduce(operator.or_, map(_truth, values)),
     "_Not": lambda value: np.logical_not(_truth(value)),

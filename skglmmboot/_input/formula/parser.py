@@ -41,6 +41,11 @@ class Formula(NamedTuple):
 @lru_cache(maxsize=64)
 def parse(formula: str) -> Formula:
     *left, right = (run for _, run in split(tokenize(formula), ["~"]))
+    if any(token.is_operator("=", ",") for token in right):
+        cause = (
+            "'=' and ',' have no place. Write outcome ~ terms, and no other argument"
+        )
+        raise bad_term(formula, cause)
     if len(left) > 1:
         raise bad_term(formula, "there is more than one '~'")
     if not right or right[-1].is_operator("+", "-"):

@@ -10,6 +10,8 @@ from skglmmboot._limits import require_terms
 from skglmmboot._typing import Array
 
 State = dict[str, Any]
+# A B-spline takes time in the square of its degree.
+_HIGHEST_DEGREE = 30
 
 
 def formulaic_transforms() -> dict[str, Any]:
@@ -42,7 +44,9 @@ def bs(
     **options: Any,
 ) -> Any:
     """Continue past the training range, as held-out rows need a spline to."""
-    _require_width(x, _state, df, degree)
+    if degree > _HIGHEST_DEGREE:
+        raise ValueError(f"the degree is beyond the limit of {_HIGHEST_DEGREE}")
+    _require_width(x, _state, df, degree + np.size(knots))
     if "intercept" in options:
         options["include_intercept"] = options.pop("intercept")
     if "Boundary_knots" in options:
@@ -62,9 +66,13 @@ def cubic(name: str, x: Any, df: int | None = None, *args: Any, **options: Any) 
     return formulaic_transforms()[name](x, df, *args, **options)
 
 
-def poly(x: Any, degree: int = 1, raw: bool = False, *, _state: State) -> Any:
-    if np.ndim(degree):
+def poly(x: Any, *args: Any, **options: Any) -> Any:
+    if any(map(np.ndim, args)):
         raise ValueError("poly takes one column; write poly(x, 2) * poly(z, 2)")
+    return _poly(x, *args, **options)
+
+
+def _poly(x: Any, degree: int = 1, raw: bool = False, *, _state: State) -> Any:
     _require_width(x, _state, degree)
     if not (raw or _state) and degree >= len(np.unique(x)):
         raise ValueError("the degree must be less than the number of distinct values")

@@ -21,6 +21,8 @@ from skglmmboot.exceptions import DesignTooLargeError
 MOST_TERMS = 10_000
 # Products that are formed and found to be repeats cost time too.
 _MOST_PRODUCTS = 100 * MOST_TERMS
+# These mean nothing between terms, so brackets around them hold an expression.
+_OF_VALUES = ("<", "<=", ">", ">=", "==", "!=", "&", "!", "%%", "%/%")
 Term = tuple[Expression, ...]
 # Terms in order of appearance, by their expressions' numbers; ``a:b`` is ``b:a``.
 _Terms = dict[frozenset[int], tuple[int, ...]]
@@ -123,7 +125,7 @@ class _Expander:
             self._interaction(r, is_added) for _, r in split(tokens, ["%in%"])
         )
         for right in rest:
-            left = self._crossed(left, self._merged(right))
+            left = self._crossed(self._merged(right), left)
         return left
 
     def _interaction(self, tokens: Tokens, is_added: bool) -> _Terms:
@@ -163,6 +165,8 @@ class _Expander:
         if len(tokens) > 1:
             is_offset = called(tokens) == "offset"
             return self._single(translate(text, self._available), is_offset)
+        if first.kind == "(" and any(t.is_operator(*_OF_VALUES) for t in first.inner):
+            return self._single(translate(written(first.inner), self._available))
         if first.kind == "(":
             return self._sum(first.inner, is_added)
         if first.kind == "{":
@@ -170,7 +174,10 @@ class _Expander:
         if text in ("0", "1"):
             self._has_intercept = (text == "1") == is_added
             return {}
-        if first.kind == "number":
+        is_attribute = (
+            text not in self._available and text.split(".")[0] in self._available
+        )
+        if first.kind == "number" or is_attribute:
             return self._single(translate(text, self._available))
         if text != ".":
             return self._single(Expression.of_column(column_name(first)))

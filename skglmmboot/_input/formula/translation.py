@@ -70,7 +70,7 @@ def translate(text: str, available: tuple[str, ...], is_r: bool = True) -> Expre
         raise bad_term(text, cause) from error
     except (RecursionError, MemoryError) as error:
         raise too_deep() from error
-    if code == "_0":
+    if code == "_0" and len(tokens) == 1:
         return Expression.of_column(writer.columns[0])
     return Expression(name, code, tuple(writer.columns), tuple(dict.fromkeys(coded)))
 
@@ -133,6 +133,10 @@ class _Writer:
                 piece = _Piece(text or token.text, is_sign or token.text in ("^", "**"))
             elif token.text == "Q" and (quoted := _quoted_argument(after)) is not None:
                 piece, index = _Piece(self._alias(quoted), True), index + 1
+            elif follows_operand and (
+                column := re.fullmatch(r"\[\s*,\s*(\d+)\s*]", token.text)
+            ):
+                piece = _Piece(f"_column({pieces.pop().text}, {column[1]})", True)
             else:
                 text = self._operand(token, after, follows_operand)
                 is_word = keyword.iskeyword(text) and text.islower()
