@@ -16,7 +16,7 @@ settings.register_profile(
     max_examples=25,
     suppress_health_check=[HealthCheck.too_slow],
 )
-settings.register_profile("long", settings.get_profile("seeded"), max_examples=200)
+settings.register_profile("long", settings.get_profile("seeded"), max_examples=300)
 
 
 def pytest_configure(config):

@@ -1,10 +1,11 @@
 """Other coefficients for the same model give the same answers."""
 
 import pandas as pd
+from hypothesis import example
 from hypothesis import strategies as st
 
 from tests.helpers import quiet
-from tests.invariances.cases import cases, for_all
+from tests.invariances.cases import FIXED, RANDOM, Case, cases, for_all, make_frame
 from tests.invariances.readings import (
     READINGS,
     assert_same,
@@ -35,6 +36,8 @@ def test_reordering_and_recoding_categories(estimator, case, order, ordered, cod
     assert_same(actual, expected, solver_error(estimator), rows="unordered")
 
 
+# Far from the origin, as years are, intercepts and slopes correlate almost perfectly.
+@example(case=Case(1, RANDOM[1], FIXED[0], make_frame(1)), shift=2000, scale=1)
 @for_all(
     case=cases(),
     shift=st.sampled_from([3, -40, 2000, 0]),

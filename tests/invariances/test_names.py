@@ -5,10 +5,20 @@ import datetime
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from hypothesis import example
 from hypothesis import strategies as st
 
 from tests.helpers import quiet
-from tests.invariances.cases import LIBRARIES, ROLES, cases, for_all
+from tests.invariances.cases import (
+    FIXED,
+    LIBRARIES,
+    RANDOM,
+    ROLES,
+    Case,
+    cases,
+    for_all,
+    make_frame,
+)
 from tests.invariances.readings import assert_same, every_estimator, results
 
 pytestmark = [quiet, every_estimator]
@@ -76,15 +86,16 @@ ONLY_IN_PANDAS = {
 }
 
 
-@for_all(
-    case=cases(formula=True), library=st.sampled_from(list(LIBRARIES)), data=st.data()
+# Through a Pipeline, effects have to find out for themselves which columns are used.
+@example(
+    case=Case(1, RANDOM[0], FIXED[0], make_frame(1), pipeline="inside"),
+    library="pandas",
 )
-def test_adding_unused_columns(estimator, case, library, data):
+@for_all(case=cases(formula=True), library=st.sampled_from(list(LIBRARIES)))
+def test_adding_unused_columns(estimator, case, library):
     makers = UNUSED | (ONLY_IN_PANDAS if library == "pandas" else {})
-    kinds = data.draw(st.permutations(list(makers)))[:6]
-    frame = case.frame.copy()
-    for kind in kinds:
-        position = data.draw(st.integers(0, frame.shape[1]))
-        frame.insert(position, kind, makers[kind](len(frame)))
+    frame, rng = case.frame.copy(), np.random.RandomState(case.seed)
+    for kind, make in makers.items():
+        frame.insert(rng.randint(frame.shape[1] + 1), kind, make(len(frame)))
     plain = case.but(store=LIBRARIES[library])
     assert_same(results(estimator, plain.but(frame=frame)), results(estimator, plain))
