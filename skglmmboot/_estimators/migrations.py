@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+from sklearn.pipeline import Pipeline
 
 from skglmmboot._estimators.old_formulas import migrate_encoding
 from skglmmboot._estimators.shared import FORMAT_VERSION
@@ -29,7 +30,7 @@ def migrate_bootstrap(state: State) -> State:
 
 
 def migrate_jackknife(state: State) -> State:
-    return _stepped(state, dict, dict)
+    return _stepped(state, dict, _jackknife_from_2)
 
 
 def _stepped(state: State, *steps: Callable[[State], State]) -> State:
@@ -37,6 +38,10 @@ def _stepped(state: State, *steps: Callable[[State], State]) -> State:
     for step in steps[state.get("_format_version", FORMAT_VERSION) - 1 :]:
         state = step(state) | {"_format_version": FORMAT_VERSION}
     return state
+
+
+def _last_step(estimator: Any) -> Any:
+    return _last_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
 
 
 def _regressor_from_2(state: State) -> State:
@@ -71,6 +76,12 @@ def _migrate_factor(factor: State, covariance: Array, model: State) -> State:
     standard = fitted.posterior(covariance, model["dispersion_"])
     posterior = fitted.to_effects @ standard @ fitted.to_effects.T
     return vars(fitted) | {"sds": np.sqrt(np.abs(posterior.diagonal(axis1=1, axis2=2)))}
+
+
+def _jackknife_from_2(state: State) -> State:
+    covariances = getattr(_last_step(state["estimator_"]), "random_covariance_", {})
+    to_effects = [np.eye(len(covariance)) for covariance in covariances.values()]
+    return state | {"_spread": state["_spread"] | {"to_effects": to_effects}}
 
 
 def _bootstrap_from_2(state: State) -> State:

@@ -12,9 +12,8 @@ from skglmmboot._estimators import routing
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor as Regressor
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.refits import coefficients
-from skglmmboot._input.containers import exact_values
+from skglmmboot._input.containers import exact_values, private_copy
 from skglmmboot._input.dataset import read_dataset
-from skglmmboot._input.summaries import summarize_table
 from skglmmboot._input.table import Table
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.terms import Terms, term_names
@@ -80,15 +79,8 @@ def refittable_clone(estimator: object) -> object:
 def fit_fully(estimator: object, X: object, y: object, metadata: Metadata) -> FullFit:
     """Fit the estimator in place, and keep what its last step received."""
     step, transform = routing.last_step(estimator), transform_of(estimator)
-    raw = _raw_table(X) if transform else None
-    # Transformers may work in place, so their input is described beforehand.
-    columns = None
-    if (
-        isinstance(raw, Table)
-        and isinstance(step, Regressor)
-        and not sparse.issparse(X)
-    ):
-        columns = summarize_table(raw)
+    # Transformers may work in place.
+    raw = _raw_table(private_copy(X)) if transform else None
     X, given = routing.deliver(estimator, "fit", X, metadata, y)
     in_columns = routing.has_label_columns(step)
     labels = given.get("groups", None if in_columns else metadata["groups"])
@@ -114,10 +106,13 @@ def fit_fully(estimator: object, X: object, y: object, metadata: Metadata) -> Fu
         by_column = _column_names(estimator, dataset.table)
         names = [by_column[position] for position in dataset.feature_positions]
     terms = terms_of(step, term_names(names, has_intercept))
-    model = model_of(step)
-    if columns and isinstance(raw, Table):
-        analysis = Analysis("", terms, model, transform=transform)
-        columns = used_columns(Scenario(analysis, raw, metadata), dataset.rows, columns)
+    model, columns = model_of(step), None
+    if model and isinstance(raw, Table) and not sparse.issparse(raw.data):
+        scenario = Scenario(
+            Analysis("", terms, model, transform=transform), raw, metadata
+        )
+        is_whole = len(dataset.rows) == raw.n_rows
+        columns = used_columns(scenario if is_whole else scenario.take(dataset.rows))
     return FullFit(step, given, dataset, terms, model, spec, fit, raw, columns)
 
 

@@ -1,8 +1,9 @@
 """The record of one column, and the one rule that decides its kind."""
 
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from functools import cached_property
-from numbers import Number
+from numbers import Real
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -20,6 +21,7 @@ _BY_TYPE: dict[str, Kind] = {
     **dict.fromkeys("SUT", "category"),
     **dict.fromkeys("Mm", "date"),
     "b": "boolean",
+    "c": "other",
 }
 _BY_CONTENT: dict[str, Kind] = {
     **dict.fromkeys(("integer", "floating", "mixed-integer-float"), "number"),
@@ -101,8 +103,6 @@ def read_column(name: str, data: Any) -> Column:
         order: Order = "ranked" if values.ordered else "listed"
         codes = values.codes.astype(np.intp)
         return Column(name, "category", codes, codes < 0, values.categories, order)
-    if values.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported in {name!r}.")
     missing = np.asarray(pd.isna(values))
     kind = "category" if is_dictionary else _kind(values, missing)
     if kind == "category":
@@ -125,5 +125,5 @@ def _kind(values: Any, missing: Array) -> Kind:
         return kind
     if any(isinstance(value, str | bytes) for value in present):
         return "category"
-    is_number = all(isinstance(value, Number | np.bool_) for value in present)
+    is_number = all(isinstance(value, Real | Decimal | np.bool_) for value in present)
     return "number" if is_number else "other"

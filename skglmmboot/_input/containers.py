@@ -127,7 +127,10 @@ def with_column(X: Any, position: int, values: Any, keep_type: bool) -> Any:
         return frame.with_columns(new).to_native()
     if isinstance(X, pd.DataFrame):
         X, dtype = X.copy(deep=False), X.dtypes.iloc[position]
-        column = pd.Series(values, index=X.index)
+        # pandas would take a tuple for a value per row.
+        column = pd.Series(
+            [values] * len(X) if isinstance(values, tuple) else values, X.index
+        )
         if isinstance(dtype, pd.CategoricalDtype):
             categories = dtype.categories.union(column.dropna().unique(), sort=False)
             column = column.astype(pd.CategoricalDtype(categories, dtype.ordered))

@@ -210,7 +210,7 @@ def as_table(X: object, may_be_empty: bool = False) -> Table:
 def require_numeric(columns: Iterable[Column]) -> None:
     if names := [column.name for column in columns if not column.is_numeric]:
         raise ValueError(
-            f"X has text, categories or dates in {listed(names)}, where numbers are "
-            "needed. Text and categories are coded only if a data frame holds them "
+            f"X has text, categories or dates in {listed(names)}, where real numbers "
+            "are needed. Text and categories are coded only if a data frame holds them "
             "in fit. Name a column of group labels in the groups parameter."
         )

@@ -20,6 +20,7 @@ from skglmmboot._inference.refits.plan import ROWS, LeaveOneOut, Plan
 from skglmmboot._inference.refits.replicates import Job, Replicates
 from skglmmboot._input.dataset import Dataset
 from skglmmboot._input.factors import find_factors
+from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.fit import Fit
 from skglmmboot._solver.algebra.operators import Grouping, combine_codes
 from skglmmboot._typing import Array
@@ -115,7 +116,8 @@ def run_jackknife(
     if len(outer) > 1:
         codes, first_rows = combine_codes([groupings[f].index for f in outer])
         cells = Grouping(codes, len(first_rows))
-    spread = _sum_up([shifts[factor] for factor in outer], working)
+    random = full.model.factors if full.model else []
+    spread = _sum_up([shifts[factor] for factor in outer], working, random)
     omitted = np.zeros(len(full.terms.params))
     if working:
         if cells:
@@ -189,7 +191,9 @@ def _refit(
     )
 
 
-def _sum_up(shifts: list[Shifts], working: WorkingModel | None) -> Spread:
+def _sum_up(
+    shifts: list[Shifts], working: WorkingModel | None, random: list[FittedFactor]
+) -> Spread:
     def scales(arrays: list[Array]) -> Array:
         return np.sqrt(sum((values * values).sum(axis=0) for values in arrays))
 
@@ -215,7 +219,10 @@ def _sum_up(shifts: list[Shifts], working: WorkingModel | None) -> Spread:
         np.hstack(
             [
                 s.params[:, :0],
-                *(c[:, *np.triu_indices(c.shape[1])] for c in s.covariances),
+                *(
+                    f.standardized(c)[:, *np.triu_indices(c.shape[1])]
+                    for f, c in zip(random, s.covariances, strict=True)
+                ),
             ]
         )
         for s in shifts
@@ -228,7 +235,15 @@ def _sum_up(shifts: list[Shifts], working: WorkingModel | None) -> Spread:
         sources.append(Source(len(moved), moved.T @ moved, own.expectation))
     lost = np.vstack([own.lost_directions for own in shifts]) @ from_terms.T
     lost *= inverse(np.linalg.norm(lost, axis=1))[:, None]
-    return Spread(to_terms, from_terms, covariance_scales, sources, None, lost)
+    return Spread(
+        to_terms,
+        from_terms,
+        covariance_scales,
+        sources,
+        None,
+        lost,
+        [factor.to_effects for factor in random],
+    )
 
 
 def _refit_cells(full: FullFit, cells: Grouping, run: Runner, spread: Spread) -> Source:

@@ -66,12 +66,12 @@ class Jackknife(Inference):
         steps = _STEP * np.eye(size, self._n_coordinates, -1)
         steps, entries = np.hsplit(steps, [len(spread.from_terms)])
         entries, covariances = entries * spread.covariance_scales, []
-        for estimate in model.covariances:
+        for estimate, back in zip(model.covariances, spread.to_effects, strict=True):
             rows, columns = np.triu_indices(len(estimate))
             own, entries = np.hsplit(entries, [len(rows)])
             change = np.zeros((size, *estimate.shape))
             change[:, rows, columns] = change[:, columns, rows] = own
-            covariances.append(estimate + change)
+            covariances.append(estimate + back @ change @ back.T)
         params = self.terms.params + steps @ spread.to_terms.T
         dispersion, unused = np.full(size, model.dispersion), np.empty(0)
         probes = Replicates(params, unused, unused, dispersion, covariances)

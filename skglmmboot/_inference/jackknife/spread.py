@@ -87,6 +87,9 @@ class Spread:
     sources: list[Source]  # crossed with each other
     cells: Source | None  # the noise that each of several sources counts
     lost: Array  # unit directions that leaving out some level makes inestimable
+    # Per factor, from the effects whose covariance the entries are, to the user's. They
+    # are standardized, since a slope far from 0 makes the user's nearly singular.
+    to_effects: list[Array]
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:

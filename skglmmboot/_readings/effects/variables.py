@@ -85,7 +85,7 @@ def find_variables(
             for j in range(table.n_columns)
         ]
         chosen = {table.position(k, "reference"): v for k, v in reference.items()}
-        probe = _probe(scenario, np.arange(table.n_rows))
+        probe = _probe(scenario)
         with held_warnings():  # of encoders, about the values tried
             read = [_read(scenario, probe, j, s, chosen) for j, s in described.items()]
         found = list(filter(None, read))
@@ -125,8 +125,9 @@ def _with_categories(
     return list(by_position.values())
 
 
-def _probe(scenario: Scenario, rows: Array) -> Scenario:
-    return scenario.take(rows[np.linspace(0, len(rows) - 1, _PROBE_ROWS, dtype=int)])
+def _probe(scenario: Scenario) -> Scenario:
+    last = scenario.table.n_rows - 1
+    return scenario.take(np.linspace(0, last, _PROBE_ROWS, dtype=int))
 
 
 def _spread(values: list[object]) -> list[object]:
@@ -160,9 +161,9 @@ def _responds(
     return not all(np.array_equal(read(probe), own, equal_nan=True) for own in changed)
 
 
-def used_columns(scenario: Scenario, rows: Array, columns: RawColumns) -> RawColumns:
-    """Forget the training columns that the transformers drop; ``rows`` were fitted."""
-    probe = _probe(scenario, rows)
+def used_columns(scenario: Scenario) -> RawColumns:
+    """Describe the training rows' columns, but for those that the transformers drop."""
+    columns, probe = summaries.summarize_table(scenario.table), _probe(scenario)
 
     def is_used(position: int, summary: ColumnSummary) -> bool:
         values = _sample_values(scenario, position, summary)
