@@ -22,6 +22,7 @@ __all__ = [
     "SeparationWarning",
     "SkglmmbootWarning",
     "SmallGroupsWarning",
+    "StepWarning",
     "TiedColumnsWarning",
     "UnknownCategoryWarning",
     "UnresampledFactorWarning",
@@ -99,6 +100,10 @@ class SeparationWarning(SkglmmbootWarning):
 
 class SmallGroupsWarning(SkglmmbootWarning):
     """Levels hold too few rows to tell their variance from the rows' own noise."""
+
+
+class StepWarning(SkglmmbootWarning):
+    """The prediction jumps along a column, which no marginal effect describes."""
 
 
 class TiedColumnsWarning(SkglmmbootWarning):

@@ -41,6 +41,14 @@ class Design:
         rows = spread @ root.swapaxes(1, 2)
         return rows @ solution.score_covariance @ rows.swapaxes(1, 2)
 
+    def flat_directions(self, solution: Solution) -> Array:
+        """Return the flat unit vectors' parts in the coefficients; 0 for others."""
+        root = solution.covariance_root
+        lengths = np.linalg.norm(root, axis=1, keepdims=True)
+        return np.where(solution.flat[:, None], root / lengths, 0.0)[
+            :, : self.problem.n_terms
+        ]
+
     def estimates(self, solution: Solution) -> Estimates:
         n_terms = self.problem.n_terms
         spread = self.terms.to_terms @ solution.covariance_root[:, :n_terms]

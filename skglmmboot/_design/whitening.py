@@ -24,6 +24,7 @@ class Whitened:
     from_terms: Array  # its left inverse
     aliased: Array  # per term
     penalty: Array | None
+    null: Array  # (aliased terms, terms): changes of the coefficients that no row sees
 
 
 def standardize(columns: Array, shares: Array, centre: bool) -> tuple[Array, Array]:
@@ -66,19 +67,20 @@ def whiten(X: Array, weights: Array, fit_intercept: bool, alpha: float) -> White
     # mu (1 - mu) is at most 1/4, which puts the penalty on the scale of the data.
     penalty_root = 2.0 * np.sqrt(alpha) * to_terms[first:]
     triangle, failed = lapack.dpotrf(gram + penalty_root.T @ penalty_root)
-    kept = np.arange(n_terms)
+    kept, null = np.arange(n_terms), np.empty((0, n_terms))
     if failed or triangle.diagonal().min(initial=1.0) < _WELL_CONDITIONED:
         triangle = penalty_root
         for strip in strips:
             rows = (terms[:, strip] * np.sqrt(shares[strip])).T
             triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
         kept = independent_columns(triangle)
+        null = _null_directions(triangle, kept, shift, scale)
         triangle = np.linalg.qr(triangle[:, kept], mode="r")
     if not len(kept):
         # A feature of zeros keeps the solver's shapes whole, and gets coefficient 0.
         nothing = np.zeros((n_terms, 1))
         aliased = np.ones(n_terms, dtype=bool)
-        return Whitened(np.zeros((1, len(X))), nothing, nothing.T, aliased, None)
+        return Whitened(np.zeros((1, len(X))), nothing, nothing.T, aliased, None, null)
     rotation = np.zeros((n_terms, len(kept)))
     from_terms = np.zeros((len(kept), n_terms))
     triangle *= np.sign(triangle.diagonal())[:, None]
@@ -91,7 +93,27 @@ def whiten(X: Array, weights: Array, fit_intercept: bool, alpha: float) -> White
     aliased = np.ones(n_terms, dtype=bool)
     aliased[kept] = False
     penalty = alpha * to_terms[first:].T @ to_terms[first:] if alpha else None
-    return Whitened(terms[: len(kept)], to_terms, from_terms, aliased, penalty)
+    return Whitened(terms[: len(kept)], to_terms, from_terms, aliased, penalty, null)
+
+
+def _null_directions(triangle: Array, kept: Array, shift: Array, scale: Array) -> Array:
+    """Write each dropped column as the kept ones, in units of its own spread."""
+    n_terms, first = triangle.shape[1], triangle.shape[1] - len(scale)
+    dropped = np.setdiff1d(np.arange(n_terms), kept)
+    null = np.eye(n_terms)[dropped]
+    if len(kept) and len(dropped):
+        null[:, kept] = -np.linalg.lstsq(
+            triangle[:, kept], triangle[:, dropped], rcond=None
+        )[0].T
+    null[np.abs(null) < 10.0 * _ALIASED] = 0.0
+    # A constant column has no spread, so its value is its unit.
+    null[:, first:] /= np.where(
+        np.isfinite(scale),
+        scale,
+        np.where(np.abs(shift) > _SMALLEST, np.abs(shift), 1.0),
+    )
+    null[:, :first] -= null[:, first:] @ shift[:, None]
+    return null
 
 
 def independent_columns(matrix: Array) -> Array:

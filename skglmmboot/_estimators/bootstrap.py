@@ -23,6 +23,7 @@ from skglmmboot._inference.bootstrap.settings import BootstrapSettings
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.jackknife.record import term_errors
 from skglmmboot._inference.record import Basis
+from skglmmboot._inference.refits import losses
 from skglmmboot._inference.refits.cloned import format_labels
 from skglmmboot._inference.refits.parallel import run_job
 from skglmmboot._inference.refits.plan import Plan, Sampler
@@ -232,7 +233,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         if finished and self._pivoting:
             pivoting = Pivoting(*self._pivoting)
         elif method == "studentized" and covariances[0] is not None:
-            pivoting = Pivoting.of(list(covariances), full.has_estimate)
+            pivoting = Pivoting.of(list(covariances))
         samplers = [Sampler(plan, scheme) for scheme in plan.schemes]
         job = full.job(samplers, clusters, pivoting.keeper if pivoting else None)
 
@@ -288,6 +289,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self.bootstrap_params_ = results.params
         self.bootstrap_standard_errors_ = results.errors
         self.bootstrap_dispersion_ = results.dispersion
+        self._remains = losses.packed(results.remains)
         self._term_covariances = results.term_covariances
         self._has_covariance = results.has_covariance
         by_factor = zip(self.n_levels_, results.covariances, strict=False)
@@ -317,6 +319,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
                 self._causes,
                 self.bootstrap_dispersion_,
                 list(self.bootstrap_random_covariance_.values()),
+                losses.unpacked(self._remains, self.bootstrap_params_, self.params_),
                 self._term_covariances,
                 self._has_covariance,
             ),

@@ -1,15 +1,18 @@
 """Bring the state of a pickle from an earlier format to the current one."""
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 from sklearn.pipeline import Pipeline
 
+from skglmmboot._design.estimability import Estimability
 from skglmmboot._estimators.old_formulas import migrate_encoding
 from skglmmboot._estimators.shared import FORMAT_VERSION
 from skglmmboot._inference.record import Basis
+from skglmmboot._inference.refits import losses
+from skglmmboot._inference.refits.replicates import NOT_CONVERGED
 from skglmmboot._input.outcome import Response
 from skglmmboot._input.random_terms import RandomSpec
 from skglmmboot._model.factors import FittedFactor
@@ -50,9 +53,17 @@ def _regressor_from_2(state: State) -> State:
         "_encoding": old and migrate_encoding(old, state["_input_summaries"]),
         "_response": vars(Response()),
         "n_dropped_": 0,
+        "_estimability": vars(_old_estimability(state)),
+        "_whole_covariances": None,
         "_offset_position": None,
         "_trials_position": None,
     }
+
+
+def _old_estimability(state: State) -> Estimability:
+    rule = Estimability.of_terms(state["aliased_"], state["separated_"])
+    scales = np.nan_to_num(state["standard_errors_"])
+    return replace(rule, metric=scales[:, None] * rule.metric)
 
 
 def _regressor_from_1(state: State) -> State:
@@ -81,12 +92,23 @@ def _migrate_factor(factor: State, covariance: Array, model: State) -> State:
 def _jackknife_from_2(state: State) -> State:
     covariances = getattr(_last_step(state["estimator_"]), "random_covariance_", {})
     to_effects = [np.eye(len(covariance)) for covariance in covariances.values()]
-    return state | {"_spread": state["_spread"] | {"to_effects": to_effects}}
+    spread = state["_spread"]
+    # Its lost directions are one standard error long, in the jackknife's coordinates.
+    lost = np.sqrt(state["_basis"]["n_rows"]) * spread["lost"] @ spread["to_terms"].T
+    lost_terms = np.isnan(state["standard_errors_"])
+    new = {"to_effects": to_effects, "lost": lost, "lost_terms": lost_terms}
+    return state | {"_spread": spread | new}
 
 
 def _bootstrap_from_2(state: State) -> State:
     # Its digest is also of the unused columns, which no later run reads.
-    return state | {"_identity": state["_identity"] | {"data": None}}
+    state = state | {"_identity": state["_identity"] | {"data": None}}
+    if (causes := state.get("_causes")) is None:
+        return state
+    aliased = getattr(_last_step(state["estimator_"]), "aliased_", np.False_)
+    is_lost = (causes > 0) & (causes < NOT_CONVERGED) & ~aliased
+    remains = losses.from_terms(state["bootstrap_params_"], state["params_"], is_lost)
+    return state | {"_remains": losses.packed(remains)}
 
 
 def _bootstrap_from_1(state: State) -> State:

@@ -12,12 +12,14 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from skglmmboot._design.estimability import Estimability
 from skglmmboot._estimators import migrations, shared
 from skglmmboot._input.encoding import Encoding
 from skglmmboot._input.outcome import Response
 from skglmmboot._input.summaries import binary_columns, summarize_inputs
 from skglmmboot._messages import as_diagnostics, warn_of
 from skglmmboot._model.diagnostics import diagnose_fit
+from skglmmboot._model.estimable import find_estimability
 from skglmmboot._model.factors import FittedFactor, fitted_factors
 from skglmmboot._model.fit import Fit, fit_model
 from skglmmboot._model.new_rows import read_chunks
@@ -118,7 +120,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
     params_ : ndarray of shape (n_terms,)
         The estimates.
     standard_errors_ : ndarray of shape (n_terms,)
-        From the Hessian over β and Σ. NaN for aliased and separated terms.
+        From the Hessian over β and Σ. NaN for terms that the data cannot estimate.
     cov_params_ : ndarray of shape (n_terms, n_terms)
         The covariance behind ``standard_errors_``.
     robust_standard_errors_ : ndarray of shape (n_terms,)
@@ -284,7 +286,12 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self.intercept_ = float(self.params_[0]) if first else 0.0
         self.aliased_ = design.terms.aliased
         self.separated_ = estimates.unidentified[0]
-        mask = np.where(self.aliased_ | self.separated_, np.nan, 1.0)
+        estimability = find_estimability(fit, self.separated_.any())
+        is_blank = self.aliased_ | self.separated_ | estimability.aliased_terms()
+        whole = estimates.covariance[0], estimates.robust_covariance[0]
+        self._estimability = vars(estimability)
+        self._whole_covariances = whole if is_blank.any() else None
+        mask = np.where(is_blank, np.nan, 1.0)
         self.cov_params_ = estimates.covariance[0] * mask * mask[:, None]
         self.standard_errors_ = np.sqrt(np.diag(self.cov_params_))
         self.robust_cov_params_ = estimates.robust_covariance[0] * mask * mask[:, None]
@@ -328,6 +335,8 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             coef=self.coef_,
             aliased=self.aliased_,
             separated=self.separated_,
+            estimability=Estimability(**self._estimability),
+            whole_covariances=self._whole_covariances,
             factors=[FittedFactor(**state) for state in self._factors],
             covariances=list(self.random_covariance_.values()),
             singular=self.singular_,

@@ -254,6 +254,7 @@ def joint_test(self: Readable, terms: Any = None) -> pd.DataFrame:
     terms : str, list, list of lists or dict, optional
         By default, one test of each formula term or column. A list of coefficients,
         formula terms or columns is one test, and a list or dict of lists is several.
+        Whatever ``contrast`` takes, such as rows of weights, is one test too.
 
     Returns
     -------

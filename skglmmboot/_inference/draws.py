@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from skglmmboot._inference.refits.replicates import Replicates
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.prediction import Draws
 from skglmmboot._model.record import FittedModel
@@ -15,23 +14,20 @@ _NOISE_TABLE = 2**17
 
 def level_draws(
     model: FittedModel,
-    replicates: Replicates,
+    params: Array,
+    covariances: list[Array],
+    dispersion: Array,
     noise: Array | float,
     is_noisy: Array | bool = True,
 ) -> Draws:
-    """``noise`` is the dispersion that the rows really have.
+    """Take the draws on the first axis. ``noise`` is the rows' real dispersion.
 
     Only in the draws that are ``is_noisy`` do the levels get errors of their own.
     """
-    first, params = int(model.terms.has_intercept), replicates.params.T.copy()
-    # A lost coefficient stays at its estimate, which keeps the others usable.
-    lost = np.isnan(params[first:])
-    params[first:] = np.where(lost, model.coef[:, None], params[first:])
+    first, params = int(model.terms.has_intercept), params.T.copy()
     deviations = params - model.terms.params[:, None]
-    covariances = [
-        matrix.transpose(1, 2, 0).copy() for matrix in replicates.covariances
-    ]
-    common = deviations, replicates.dispersion, noise, is_noisy
+    covariances = [matrix.transpose(1, 2, 0).copy() for matrix in covariances]
+    common = deviations, dispersion, noise, is_noisy
     levels = [
         _LevelDraws(factor, covariances[seed], seed, *common)
         for seed, factor in enumerate(model.factors)
@@ -42,7 +38,6 @@ def level_draws(
         model.factors,
         covariances,
         lambda index, chosen: levels[index](chosen),
-        lost if lost.any() else None,
     )
 
 

@@ -185,18 +185,20 @@ class FullFit:
             or not self.model
             or self.factor_name(cluster) == vars(model)["clustered_by_"]
         )
+        whole = self.model and self.model.whole_covariances
         if cluster is not None and not is_current:
             if self.fit:
                 factor = None if cluster == ROWS else self.dataset.factors[cluster]
                 covariance = self.fit.robust_covariance(factor)
-                return np.sqrt(covariance.diagonal()), covariance
+                errors = np.sqrt(covariance.diagonal())
+                return np.where(self.has_estimate, errors, np.nan), covariance
             labels = [factor.grouping.index for factor in self.dataset.factors]
-            rows = np.arange(len(self.dataset.y))
+            rows, whole = np.arange(len(self.dataset.y)), None
             model = self._refitter.fit(rows, labels, **self._clustered_by(cluster))[0]
-        errors = read_errors(model, cluster is not None)
-        return self.terms.errors if errors is None else errors, read_covariance(
-            model, cluster is not None
-        )
+        own = read_errors(model, is_robust := cluster is not None)
+        # A contrast of terms that have no estimate may well have one.
+        matrix = whole[is_robust] if whole else read_covariance(model, is_robust)
+        return self.terms.errors if own is None else own, matrix
 
     @cached_property
     def _start(self) -> Start:
@@ -221,6 +223,7 @@ class FullFit:
             return BatchedJob(
                 design,
                 self._start,
+                fit.solution.params[0, : design.problem.n_terms],
                 options,
                 schemes,
                 clusters,
@@ -241,7 +244,8 @@ class FullFit:
             list(map(self._clustered_by, clusters or [])) or [{}] * len(schemes),
             bool(clusters),
             check,
-            len(self.terms.params),
+            self.terms.params,
+            self.model.aliased if self.model else ~self.has_estimate,
             list(map(len, self.model.covariances if self.model else [])),
             keeper,
         )

@@ -7,8 +7,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from skglmmboot._design.estimability import Estimability
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.random_sds import CovarianceEvidence
+from skglmmboot._inference.refits.losses import Losses
 from skglmmboot._messages import Diagnostic
 from skglmmboot._model.prediction import Draws
 from skglmmboot._model.record import FittedModel
@@ -105,6 +107,10 @@ class Inference(ABC):
         """``with_levels`` tells whether known levels' effects will be asked for."""
 
     @abstractmethod
+    def losses(self, rule: Estimability) -> Losses:
+        """Return the directions in the terms that each draw says nothing of."""
+
+    @abstractmethod
     def of_quantities(self, values: Array, level: float, is_mean: bool) -> Limits:
         """Take (quantities, draws). A mean is a proportion, and so is bounded."""
 
@@ -113,14 +119,21 @@ class Inference(ABC):
         """Return the covariance between the quantities that ``values`` are draws of."""
 
     @abstractmethod
-    def of_contrasts(self, weights: Array, constants: Array, level: float) -> Limits:
-        """Treat ``weights @ terms + constants`` as if they were terms themselves."""
+    def of_contrasts(
+        self, weights: Array, constants: Array, level: float, lost: Array
+    ) -> Limits:
+        """Treat ``weights @ terms + constants`` as if they were terms themselves.
+
+        ``lost`` tells, as (contrasts, draws), where the ``losses`` touch them.
+        """
 
     @abstractmethod
-    def covariance_of_contrasts(self, weights: Array) -> Array: ...
+    def covariance_of_contrasts(self, weights: Array, lost: Array) -> Array: ...
 
     @abstractmethod
-    def joint_test(self, weights: Array) -> tuple[float, float]:
+    def joint_test(
+        self, weights: Array, constants: Array, lost: Array
+    ) -> tuple[float, float]:
         """Return Wald's statistic and its p-value, for independent rows of weights."""
 
     @property

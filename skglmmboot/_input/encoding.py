@@ -8,6 +8,7 @@ import numpy as np
 
 from skglmmboot._input.checks import require_finite, require_finite_columns
 from skglmmboot._input.formula import dependence, values
+from skglmmboot._input.formula.translation import Expression
 from skglmmboot._input.formula.values import FittedExpression
 from skglmmboot._input.inputs import Inputs, InputType
 from skglmmboot._typing import Array
@@ -37,6 +38,25 @@ class Encoding:
     def is_row_wise(self) -> bool:
         return all(own["dependence"] != "free" for own in self.expressions)
 
+    @property
+    def is_coded(self) -> Array:
+        """Which features code a category, alone or in a product."""
+
+        def is_category(own: FittedExpression) -> bool:
+            expression = Expression(*own["expression"])
+            is_column = (
+                expression.is_bare
+                and self.inputs[expression.columns[0]]["kind"] == "category"
+            )
+            return is_column or own["levels"] is not None
+
+        found = np.zeros(len(self.names), dtype=bool)
+        for targets, parts in self.blocks or ():
+            found[targets] = any(
+                is_category(self.expressions[part[0]]) for part in parts
+            )
+        return found
+
     def diagnose(self) -> Iterator[Warning]:
         return dependence.diagnose(
             (own["expression"][0], own["dependence"]) for own in self.expressions
@@ -63,7 +83,10 @@ class Encoding:
                     block = (other[:, :, None] * block[:, None]).reshape(
                         n_rows, len(other.T) * len(block.T)
                     )
-                features[:, targets] = block
+                is_run = targets and targets == list(range(targets[0], targets[-1] + 1))
+                features[
+                    :, slice(targets[0], targets[-1] + 1) if is_run else targets
+                ] = block
         require_finite_columns(features, self.names.__getitem__, _MADE_HERE)
         for number in self.offsets:
             where = f", in {self.expressions[number]['expression'][0]!r}"

@@ -177,6 +177,10 @@ class Table:
         columns = {position: self.column(position) for position in positions}
         return self._holding(columns, self.n_rows)
 
+    def records(self) -> list[Column]:
+        """List the columns that have been read."""
+        return list(self._columns.values())
+
     def _holding(self, columns: dict[int, Column], n_rows: int) -> Self:
         table = copy.copy(self)
         vars(table).update(data=None, _foreign=None, _types=[], _columns=columns)

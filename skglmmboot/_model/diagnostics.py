@@ -11,8 +11,8 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from skglmmboot import exceptions
-from skglmmboot._messages import listed
 from skglmmboot._model.approximation import diagnose_approximation
+from skglmmboot._model.estimable import diagnose_estimability
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.fit import Fit
 from skglmmboot._model.identification import diagnose_identification
@@ -37,20 +37,7 @@ def diagnose_fit(model: FittedModel, fit: Fit) -> Iterator[Warning]:
             'FractionalLogitMixedRegressor(groups="subject"). For a plain fractional '
             "logit, set groups=[]."
         )
-    if model.aliased.any():
-        yield exceptions.AliasedColumnsWarning(
-            f"X has aliased columns: {listed(model.terms.names[model.aliased])}. Each "
-            "is constant or a linear combination of earlier columns, and gets "
-            "coefficient 0 and NaN inference. Remove them, for example with "
-            "OneHotEncoder(drop='first')."
-        )
-    if model.separated.any():
-        yield exceptions.SeparationWarning(
-            f"Separation in {listed(model.terms.names[model.separated])}: some rows "
-            "with y at a bound are predicted perfectly, so these terms have no finite "
-            "estimate and get NaN inference. Set alpha > 0 to penalise them, or "
-            "remove the column."
-        )
+    yield from diagnose_estimability(model)
     if not fit.solution.converged[0]:
         cause = (
             "it stopped making progress. Simplify the random effects, or set alpha > 0"

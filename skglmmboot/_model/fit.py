@@ -90,10 +90,7 @@ class Fit:
         second = hessian(point, self.options.max_elements, clusters.rows)
         meat = score_covariance(point, second, clusters)
         estimates = self.design.estimates(self.solution._replace(score_covariance=meat))
-        mask = np.where(
-            self.design.terms.aliased | estimates.unidentified[0], np.nan, 1.0
-        )
-        return estimates.robust_covariance[0] * mask * mask[:, None]
+        return estimates.robust_covariance[0]
 
 
 def fit_model(settings: Settings, dataset: Dataset, spec: ModelSpec) -> Fit:

@@ -22,8 +22,18 @@ class Draws:
     covariances: list[Array]
     # Maps a factor's index and some of its levels to (width, levels, draws).
     effects: Callable[[int, Array], Array]
-    # Coefficients that their draw could not estimate, and that are stand-ins.
-    lost: Array | None = None
+    # So many draws after the first differ from it by a tiny step in the coefficients.
+    n_term_steps: int = 0
+
+    def without_term_steps(self) -> "Draws":
+        kept = np.r_[0, 1 + self.n_term_steps : len(self.intercept)]
+        return Draws(
+            self.intercept[kept],
+            self.coef[:, kept],
+            self.factors,
+            [matrix[..., kept] for matrix in self.covariances],
+            lambda index, levels: self.effects(index, levels)[..., kept],
+        )
 
 
 def point_draws(model: FittedModel) -> Draws:
@@ -84,15 +94,24 @@ class Predictor:
             variance = share if variance is None else variance + share
         return logistic_normal(mean, variance, order, self._error)
 
-    def valid(self, values: Array, involved: Array) -> Array:
-        """Blank the draws that lost a feature which the values depend on directly."""
-        if self._draws.lost is None:
-            return values
-        return np.where(
-            (involved[..., : len(self._draws.lost)] != 0) @ self._draws.lost,
-            np.nan,
-            values,
-        )
+    def term_gradient(
+        self, features: Array, weights: Array, has_intercept: bool
+    ) -> Array:
+        """Differentiate a weighted sum of means in the terms, at the first draw."""
+        slopes = weights * self.moments(features, 1)[1][:, 0]
+        gradient = np.r_[
+            [slopes.sum()] * has_intercept,
+            slopes @ features[:, : len(self._draws.coef)],
+        ]
+        for factor, levels in zip(self._draws.factors, self._rows.levels, strict=True):
+            if (known := levels >= 0).any():
+                # A known level's effect gives way as the coefficients move.
+                z = (_random_columns(features, factor, 1.0) * slopes[:, None])[known]
+                sums = [
+                    np.bincount(levels[known], own, len(factor.effects)) for own in z.T
+                ]
+                gradient += np.einsum("wg,gwt->t", sums, factor.effect_slopes)
+        return gradient
 
     @property
     def derivative_order(self) -> int:

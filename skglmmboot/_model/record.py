@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from skglmmboot._design.estimability import Estimability
 from skglmmboot._input.dummies import DummySet
 from skglmmboot._input.encoding import Encoding
 from skglmmboot._input.outcome import Response
@@ -22,6 +23,9 @@ class FittedModel:
     coef: Array
     aliased: Array  # per term, like the next
     separated: Array
+    estimability: Estimability
+    # The model's and the robust covariance with nothing blanked, where anything is.
+    whole_covariances: tuple[Array, Array] | None
     factors: list[FittedFactor]
     covariances: list[Array]  # per factor
     singular: bool

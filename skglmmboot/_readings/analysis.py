@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from skglmmboot._design.estimability import Estimability
 from skglmmboot._inference.record import Inference
 from skglmmboot._input.containers import private_copy
 from skglmmboot._input.summaries import RawColumns
@@ -40,6 +41,13 @@ class Analysis:
                 f"or as its last step; got {self.model_name}."
             )
         return self.ours
+
+    @property
+    def estimability(self) -> Estimability:
+        if self.ours:
+            return self.ours.estimability
+        known = self.require_inference("This result").basis.has_estimate
+        return Estimability.of_terms(~known, np.zeros_like(known))
 
     @property
     def bounds(self) -> tuple[float, float]:

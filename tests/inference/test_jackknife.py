@@ -179,7 +179,8 @@ def test_a_term_that_rests_on_one_level_has_no_interval(
     assert np.isfinite(jack.conf_int_[1]).all()
     if estimator is None:
         assert np.isnan(jack.standard_errors_[0]) == (not coding)
-        lower = jack.marginal_effects(X, data.groups)["lower"]
+        with pytest.warns(exceptions.LostTermWarning, match="No interval for 'x1'"):
+            lower = jack.marginal_effects(X, data.groups)["lower"]
         assert lower.isna().tolist() == [False, True]
 
 

@@ -17,7 +17,7 @@ from sklearn.preprocessing import (
     StandardScaler,
 )
 
-from skglmmboot import FractionalLogitMixedRegressor
+from skglmmboot import FractionalLogitMixedRegressor, exceptions
 from skglmmboot.effects import effect_curve, marginal_effects
 from tests.helpers import bootstrap, frame, quiet, school_design
 
@@ -228,14 +228,17 @@ def test_steps_missing_values_and_full_encodings(data, raw):
         (OneHotEncoder(), ["colour"]),
     )
     boot = bootstrap(make_pipeline(columns, FractionalLogitMixedRegressor()), 39)
-    effects = boot.fit(raw, data.y, data.groups).marginal_effects(raw, kind="marginal")
-    assert effects.loc["age", "estimate"] == 0
+    with pytest.warns(exceptions.StepWarning, match="'age' only in steps"):
+        effects = boot.fit(raw, data.y, data.groups).marginal_effects(
+            raw, kind="marginal"
+        )
+    assert effects.loc["age"].isna().all()
     assert effects.loc["x1", "estimate"] == pytest.approx(
         slope(boot.predict, raw, "x1").mean()
     )
     expected = contrast(boot.predict, raw, "colour", "red", "blue").mean()
     assert effects.loc["colour: red vs blue", "estimate"] == pytest.approx(expected)
-    assert np.isfinite(effects).all(axis=None)
+    assert np.isfinite(effects.drop("age")).all(axis=None)
 
 
 @quiet

@@ -26,7 +26,7 @@ from sklearn.preprocessing import (
 
 from skglmmboot import FractionalLogitMixedRegressor as Model
 from skglmmboot.effects import effect_curve, marginal_effects
-from skglmmboot.exceptions import TiedColumnsWarning
+from skglmmboot.exceptions import StepWarning, TiedColumnsWarning
 from tests.helpers import IS_OLD_SKLEARN, bootstrap, frame, quiet
 
 ARM = np.tile(list("pqr"), 200)
@@ -234,7 +234,8 @@ def test_many_integer_categories_get_contrasts_and_a_threshold_does_not(data):
         ("passthrough", ["dose"]),
     )
     pipeline = make_pipeline(columns, Model([])).fit(X, data.y)
-    effects = marginal_effects(pipeline, X)["estimate"]
+    with pytest.warns(StepWarning, match="'dose' in steps too"):
+        effects = marginal_effects(pipeline, X)["estimate"]
     assert list(effects.index[-2:]) == ["k: 119 vs 0", "dose"] and len(effects) == 120
     expected = pipeline.predict(X.assign(k=7)) - pipeline.predict(X.assign(k=0))
     assert effects["k: 7 vs 0"] == pytest.approx(expected.mean())

@@ -21,8 +21,9 @@ class Pivoting(NamedTuple):
     n_kept: int
 
     @classmethod
-    def of(cls, covariances: list[Array], has_estimate: Array) -> "Pivoting":
+    def of(cls, covariances: list[Array]) -> "Pivoting":
         """Choose coordinates that whiten the first scheme's covariance."""
+        has_estimate = covariances[0].diagonal() > 0
         known = np.nan_to_num(covariances)[:, has_estimate][:, :, has_estimate]
         scales = np.sqrt(np.maximum(known[0].diagonal(), 1e-300))
         values, vectors = np.linalg.eigh(known[0] / scales / scales[:, None])

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skglmmboot._design.estimability import Estimability
 from skglmmboot._inference.bootstrap import intervals
 from skglmmboot._inference.bootstrap.intervals import Ends
 from skglmmboot._inference.bootstrap.pivoting import Pivoting
 from skglmmboot._inference.draws import level_draws
 from skglmmboot._inference.record import Inference, Limits
+from skglmmboot._inference.refits.losses import Losses, distinct
 from skglmmboot._inference.refits.plan import Plan, Sampler
 from skglmmboot._inference.refits.replicates import Replicates
 from skglmmboot._messages import warn
@@ -65,11 +67,13 @@ class Bootstrap(Inference):
         centred = np.nan_to_num(centred)
         return centred @ centred.T / centred.shape[1]
 
-    def _deviations(self, weights: Array) -> Array:
-        """Return (resamples, contrasts); NaN where a term that counts was lost."""
-        deviations = self.replicates.params - self.terms.params
-        is_lost = np.isnan(deviations) @ (weights != 0).T
-        return np.where(is_lost, np.nan, np.nan_to_num(deviations) @ weights.T)
+    def losses(self, rule: Estimability) -> Losses:
+        return distinct(self.replicates.remains, np.linalg.norm(rule.metric, axis=1))
+
+    def _deviations(self, weights: Array, lost: Array) -> Array:
+        """Return (resamples, contrasts); NaN where a resample lost one."""
+        deviations = self.replicates.remains[:, 0] - self.terms.params
+        return np.where(lost.T, np.nan, deviations @ weights.T)
 
     @property
     def can_test_jointly(self) -> bool:
@@ -86,12 +90,14 @@ class Bootstrap(Inference):
             'estimator must have cov_params_, or else use method="percentile".'
         )
 
-    def of_contrasts(self, weights: Array, constants: Array, level: float) -> Limits:
+    def of_contrasts(
+        self, weights: Array, constants: Array, level: float, lost: Array
+    ) -> Limits:
         estimates, n_schemes = (
             weights @ self.terms.params + constants,
             len(self.plan.schemes),
         )
-        pivots = self._deviations(weights)
+        pivots = self._deviations(weights, lost)
         if self.method == "percentile":
             return intervals.percentile(estimates + pivots, level, n_schemes)
         errors = np.ones((n_schemes, len(weights)))
@@ -126,12 +132,14 @@ class Bootstrap(Inference):
             )
         return limits
 
-    def covariance_of_contrasts(self, weights: Array) -> Array:
-        return self.covariance_of_quantities(self._deviations(weights).T)
+    def covariance_of_contrasts(self, weights: Array, lost: Array) -> Array:
+        return self.covariance_of_quantities(self._deviations(weights, lost).T)
 
-    def joint_test(self, weights: Array) -> tuple[float, float]:
+    def joint_test(
+        self, weights: Array, constants: Array, lost: Array
+    ) -> tuple[float, float]:
         """Compare Wald's statistic with the resamples'; the largest p-value counts."""
-        deviations, n_schemes = self._deviations(weights), len(self.plan.schemes)
+        deviations, n_schemes = self._deviations(weights, lost), len(self.plan.schemes)
         if self.method == "studentized":
             pivoting, kept = self._require_pivoting(), self.replicates.has_covariance
             chunks = pivoting.of_resamples(weights, self.replicates.term_covariances)
@@ -147,7 +155,7 @@ class Bootstrap(Inference):
                 [self.covariance_of_quantities(d) for d in by_scheme.transpose(1, 2, 0)]
             )
             draws = _wald(by_scheme, covariances).ravel()
-        observed = _wald(weights @ self.terms.params, covariances)
+        observed = _wald(weights @ self.terms.params + constants, covariances)
         columns = draws.reshape(-1, n_schemes)
         n_valid = np.isfinite(columns).sum(axis=0)
         p_values = ((columns >= observed).sum(axis=0) + 1) / (n_valid + 1)
@@ -162,10 +170,15 @@ class Bootstrap(Inference):
     def draws(self, model: FittedModel, with_levels: bool) -> Draws:
         """Return the replicates as draws of the parameters and the levels' effects."""
         replicates, shift = self.replicates, self.basis.dispersion_shift
-        params = np.where(self.basis.has_estimate, replicates.params, self.terms.params)
         # Under a fixed dispersion, the rows' real noise may be far smaller.
         noise = shift[0] if shift else replicates.dispersion
-        return level_draws(model, replicates._replace(params=params), noise)
+        return level_draws(
+            model,
+            replicates.remains[:, 0],
+            replicates.covariances,
+            replicates.dispersion,
+            noise,
+        )
 
     def diagnose_level(self, level: float) -> Iterator[Warning]:
         needed = intervals.resamples_needed(level)

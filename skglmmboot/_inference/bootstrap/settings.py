@@ -66,7 +66,7 @@ class BootstrapSettings(InferenceSettings):
         self, n_terms: int = 1, n_entries: int = 0, n_schemes: int = 1
     ) -> None:
         """``n_entries`` counts the other numbers that are kept of each resample."""
-        per_resample = _LIVE_COPIES * (2 * n_terms + n_entries + 1)
+        per_resample = _LIVE_COPIES * (5 * n_terms + n_entries + 1)
         require_memory(
             float(self.n_resamples) * n_schemes * per_resample,
             f"Keeping n_resamples={self.n_resamples:,} resamples",

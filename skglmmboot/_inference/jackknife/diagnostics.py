@@ -22,10 +22,14 @@ def diagnose_jackknife(
 ) -> Iterator[Warning]:
     names, dataset = full.terms.names, full.dataset
     for factor, shifts in outcome.shifts.items():
-        if len(levels := np.flatnonzero(shifts.lost.any(axis=1))):
+        if len(
+            levels := np.flatnonzero(
+                (lost := shifts.lost & full.has_estimate).any(axis=1)
+            )
+        ):
             labels = full.level_labels(factor)[levels].tolist()
             yield exceptions.LostTermWarning(
-                f"No interval for {listed(names[shifts.lost.any(axis=0)])}: without "
+                f"No interval for {listed(names[lost.any(axis=0)])}: without "
                 f"level {listed(labels)} of {full.factor_name(factor)!r} the data "
                 "cannot estimate them, so their effect cannot be told from that "
                 "level's own. Merge rare categories, or collect more levels."

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skglmmboot._design.estimability import EXACT
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.jackknife import linearised
 from skglmmboot._inference.jackknife.spread import (
@@ -42,7 +43,7 @@ class Shifts:
     params: Array
     covariances: list[Array]  # per random factor
     lost: Array  # (levels, terms): inestimable without that level
-    lost_directions: Array  # as changes of the terms that only one level could tell
+    lost_directions: Array  # changes of the terms that only one level could tell
     expectation: Expectation | None = None
 
 
@@ -164,29 +165,34 @@ def _refit(
     codes = [factor.grouping.index for factor in full.dataset.factors]
     scheme = LeaveOneOut(Plan(full.dataset.rows, codes, []), grouping)
     refits = run(full.job([scheme], None), grouping.n_groups, name)
-    params = refits.params - full.terms.params
+    params = refits.remains[:, 0] - full.terms.params
     estimates = full.model.covariances if full.model else []
     covariances = [
         new - old for new, old in zip(refits.covariances, estimates, strict=True)
     ]
-    lost = np.isnan(params) & full.has_estimate
-    identity = np.eye(params.shape[1])
+    lost = np.isnan(refits.params) & full.has_estimate
+    directions = np.vstack(list(refits.remains[:, 1:]))
+    directions = directions[directions.any(axis=1)]
     if linear is None:
+        is_failed = np.isnan(params).any()
         covariances = list(map(np.nan_to_num, covariances))
+        everything = EXACT * np.eye(params.shape[1])
         return Shifts(
-            np.nan_to_num(params), covariances, lost, identity[lost.any(axis=0)]
+            np.nan_to_num(params),
+            covariances,
+            lost,
+            everything if is_failed else directions,
         )
 
     def patched(refitted: Array, stand_in: Array) -> Array:
         return np.where(np.isnan(refitted), stand_in, refitted)
 
     lost &= refits.causes < replicates.NOT_CONVERGED
-    only_refitted = (lost & ~linear.lost).any(axis=0)
     return Shifts(
         patched(params, linear.params),
         list(map(patched, covariances, linear.covariances)),
         lost | linear.lost,
-        np.vstack([linear.lost_directions, identity[only_refitted]]),
+        np.vstack([linear.lost_directions, directions]),
         linear.expectation,
     )
 
@@ -233,8 +239,8 @@ def _sum_up(
             [own.params @ from_terms.T, changes * inverse(covariance_scales)]
         )
         sources.append(Source(len(moved), moved.T @ moved, own.expectation))
-    lost = np.vstack([own.lost_directions for own in shifts]) @ from_terms.T
-    lost *= inverse(np.linalg.norm(lost, axis=1))[:, None]
+    lost = np.vstack([own.lost_directions for own in shifts])
+    lost_terms = np.count_nonzero(np.vstack([own.lost for own in shifts]), axis=0) > 0
     return Spread(
         to_terms,
         from_terms,
@@ -242,6 +248,7 @@ def _sum_up(
         sources,
         None,
         lost,
+        lost_terms,
         [factor.to_effects for factor in random],
     )
 

@@ -1,15 +1,16 @@
 """A finished jackknife, and its rule for turning a quantity into an interval."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, logit, stdtr, stdtrit
 
+from skglmmboot._design.estimability import Estimability
 from skglmmboot._inference.draws import level_draws
 from skglmmboot._inference.jackknife import hotelling
 from skglmmboot._inference.jackknife.spread import Spread
 from skglmmboot._inference.record import Inference, Limits
-from skglmmboot._inference.refits.replicates import Replicates
+from skglmmboot._inference.refits.losses import Losses
 from skglmmboot._model.prediction import Draws
 from skglmmboot._model.record import FittedModel
 from skglmmboot._typing import Array
@@ -17,8 +18,6 @@ from skglmmboot._typing import Array
 # The step of a numerical derivative, in standard errors.
 _STEP = 1e-4
 _NOISE_DRAWS = 400
-# A quantity is lost if a lost direction would give it this share of its variance.
-_LOST_SHARE = 0.01
 
 
 def t_limits(estimates: Array, errors: Array, dof: Array, level: float) -> Limits:
@@ -33,7 +32,7 @@ def term_errors(spread: Spread, has_estimate: Array) -> tuple[Array, Array]:
     """Return the terms' standard errors and degrees of freedom; NaN for a lost term."""
     gradients = spread.gradients(np.eye(len(has_estimate)))
     variances, dof = spread.variance(gradients)
-    mask = np.where(has_estimate & ~spread.is_lost(gradients), 1.0, np.nan)
+    mask = np.where(has_estimate & ~spread.lost_terms, 1.0, np.nan)
     return np.sqrt(variances) * mask, dof * mask
 
 
@@ -73,14 +72,18 @@ class Jackknife(Inference):
             change[:, rows, columns] = change[:, columns, rows] = own
             covariances.append(estimate + back @ change @ back.T)
         params = self.terms.params + steps @ spread.to_terms.T
-        dispersion, unused = np.full(size, model.dispersion), np.empty(0)
-        probes = Replicates(params, unused, unused, dispersion, covariances)
+        dispersion = np.full(size, model.dispersion)
         noise = (
             self.basis.dispersion_shift[0]
             if self.basis.dispersion_shift
             else model.dispersion
         )
-        return level_draws(model, probes, noise, np.arange(size) >= n_exact)
+        is_noisy = np.arange(size) >= n_exact
+        draws = level_draws(model, params, covariances, dispersion, noise, is_noisy)
+        return replace(draws, n_term_steps=len(spread.from_terms))
+
+    def losses(self, rule: Estimability) -> Losses:
+        return Losses(self.spread.lost[None], np.zeros(1, dtype=int))
 
     def _read(self, values: Array) -> tuple[Array, Array, Array]:
         """Split values into estimates, gradients, and errors due to levels' effects."""
@@ -93,25 +96,29 @@ class Jackknife(Inference):
         _, gradients, errors = self._read(values)
         return self.spread.covariance(gradients) + errors @ errors.T
 
-    def of_contrasts(self, weights: Array, constants: Array, level: float) -> Limits:
+    def of_contrasts(
+        self, weights: Array, constants: Array, level: float, lost: Array
+    ) -> Limits:
         gradients = self.spread.gradients(weights)
         variances, dof = self.spread.variance(gradients)
-        variances[self.spread.is_lost(gradients)] = np.nan
+        variances[lost[:, 0]] = np.nan
         return t_limits(
             weights @ self.terms.params + constants, np.sqrt(variances), dof, level
         )
 
-    def covariance_of_contrasts(self, weights: Array) -> Array:
+    def covariance_of_contrasts(self, weights: Array, lost: Array) -> Array:
         return self.spread.covariance(self.spread.gradients(weights))
 
-    def joint_test(self, weights: Array) -> tuple[float, float]:
+    def joint_test(
+        self, weights: Array, constants: Array, lost: Array
+    ) -> tuple[float, float]:
         """Run Hotelling's test, from the axes' harmonic mean degrees of freedom."""
         gradients = self.spread.gradients(weights)
         axes, loadings = self.spread.principal_axes(gradients)
-        if self.spread.is_lost(gradients).any() or len(axes) < len(weights):
+        if lost.any() or len(axes) < len(weights):
             return np.nan, np.nan
         variances, dofs = self.spread.variance(axes)
-        estimates = np.linalg.solve(loadings, weights @ self.terms.params)
+        estimates = np.linalg.solve(loadings, weights @ self.terms.params + constants)
         size, dof = len(axes), len(axes) / (1.0 / dofs).sum()
         if not self.spread.cells and (model := self.spread.sources[0].expectation):
             # Signed alike however the terms are coded, so that the draws are too.
@@ -129,6 +136,5 @@ class Jackknife(Inference):
         variances, dof = self.spread.variance(gradients)
         total = variances + (errors * errors).sum(axis=1)
         dof = dof / np.maximum(variances / np.maximum(total, 1e-300), 1e-3) ** 2
-        total[self.spread.is_lost(gradients, _LOST_SHARE)] = np.nan
         limits = t_limits(estimates, np.sqrt(total), dof, level)
         return limits._replace(interval=expit(limits.interval)) if is_mean else limits

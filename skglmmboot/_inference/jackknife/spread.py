@@ -86,7 +86,8 @@ class Spread:
     covariance_scales: Array  # of the upper triangles, factor after factor
     sources: list[Source]  # crossed with each other
     cells: Source | None  # the noise that each of several sources counts
-    lost: Array  # unit directions that leaving out some level makes inestimable
+    lost: Array  # changes of the terms that some level alone can estimate
+    lost_terms: Array
     # Per factor, from the effects whose covariance the entries are, to the user's. They
     # are standardized, since a slope far from 0 makes the user's nearly singular.
     to_effects: list[Array]
@@ -109,10 +110,6 @@ class Spread:
         return np.pad(
             weights @ self.to_terms, ((0, 0), (0, len(self.covariance_scales)))
         )
-
-    def is_lost(self, gradients: Array, tolerance: float = 1e-12) -> Array:
-        along = (gradients[:, : self.lost.shape[1]] @ self.lost.T) ** 2
-        return along.max(axis=1, initial=0.0) > tolerance * (gradients**2).sum(axis=1)
 
     def principal_axes(self, gradients: Array) -> tuple[Array, Array]:
         """Return a basis of the gradients' span in which shifts are uncorrelated.

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skglmmboot._design.design import Design
-from skglmmboot._inference.refits import replicates
+from skglmmboot._design.design import Design, Estimates
+from skglmmboot._inference.refits import losses, replicates
 from skglmmboot._inference.refits.lost_terms import AliasCheck, ConstantCheck
 from skglmmboot._inference.refits.plan import ROWS, Scheme
 from skglmmboot._inference.refits.replicates import CovarianceKeeper, Replicates
 from skglmmboot._solver.algebra.copies import Copier
 from skglmmboot._solver.objective.sandwich import Clusters
-from skglmmboot._solver.search.newton import Options, solve
+from skglmmboot._solver.search.newton import Options, Solution, solve
 from skglmmboot._solver.search.start import Start
 from skglmmboot._solver.sums.compression import Compression
 from skglmmboot._solver.sums.kernel import Kernel
@@ -40,6 +40,7 @@ class BatchedJob:
         self,
         design: Design,
         start: Start,
+        estimate: Array,
         options: Options,
         schemes: Sequence[Scheme],
         clusters: list[int] | None,
@@ -48,7 +49,7 @@ class BatchedJob:
         keeper: CovarianceKeeper | None,
     ) -> None:
         tol = min(_SLACK * options.tol, max(options.tol, _REFIT_TOL))
-        self._design, self._start = design, start
+        self._design, self._start, self._estimate = design, start, estimate
         self._options = options._replace(tol=tol)
         self._schemes, self._clusters = schemes, clusters
         self._penalised_check, self._keeper = penalised_check, keeper
@@ -125,6 +126,7 @@ class BatchedJob:
             causes,
             solution.dispersion,
             estimates.random_covariances,
+            self._remains(solution, estimates, causes),
         ).masked()
         if not (keeper := self._keeper):
             return refits
@@ -132,6 +134,27 @@ class BatchedJob:
             solution, keeper.coordinates, bool(clusters)
         )
         return keeper.add(refits, firm, block)
+
+    def _remains(
+        self, solution: Solution, estimates: Estimates, causes: Array
+    ) -> Array:
+        terms = self._design.terms
+        is_lost = (causes > 0) & ~terms.aliased
+        remains = losses.from_terms(
+            estimates.params, terms.to_terms @ self._estimate, is_lost
+        )
+        # Under a penalty nothing is flat, and only whole terms vanish.
+        is_flat = estimates.unidentified.any(axis=1) & solution.converged
+        if is_flat.any() and not self._penalised_check:
+            own = Solution(*(values[is_flat] for values in solution))
+            params, flat = (
+                own.params[:, : len(self._estimate)],
+                self._design.flat_directions(own),
+            )
+            remains[is_flat] = (
+                losses.from_directions(params, self._estimate, flat) @ terms.to_terms.T
+            )
+        return remains
 
     def _lost_terms(
         self, scheme: int, counts: list[Array], unidentified: Array

@@ -10,7 +10,7 @@ from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from skglmmboot._inference.refits import replicates
+from skglmmboot._inference.refits import losses, replicates
 from skglmmboot._inference.refits.coefficients import (
     read_covariance,
     read_errors,
@@ -76,10 +76,15 @@ class ClonedJob:
     overrides: list[Metadata]  # per scheme
     robust: bool
     check: AliasCheck | ConstantCheck | None
-    n_terms: int
+    estimate: Array
+    aliased: Array  # in the full fit, and so no loss of a resample's
     widths: list[int]  # of the random covariances
     keeper: CovarianceKeeper | None
     task_size: int = 32
+
+    @property
+    def n_terms(self) -> int:
+        return len(self.estimate)
 
     def block_of(self, resample: int) -> range:
         return range(resample, resample + 1)
@@ -128,6 +133,9 @@ class ClonedJob:
             causes[None],
             np.array([dispersion]),
             [c[None] for c in covariances],
+            losses.from_terms(
+                params[None], self.estimate, (causes[None] > 0) & ~self.aliased
+            ),
         )
         return stacked.masked(), read_covariance(model, self.robust)
 
@@ -135,5 +143,10 @@ class ClonedJob:
         terms = np.zeros((1, self.n_terms))
         covariances = [np.zeros((1, width, width)) for width in self.widths]
         return Replicates(
-            terms, terms, terms + cause, terms[:, 0], covariances
+            terms,
+            terms,
+            terms + cause,
+            np.zeros(1),
+            covariances,
+            losses.from_terms(terms, self.estimate, terms > 0),
         ).masked()

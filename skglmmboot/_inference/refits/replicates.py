@@ -24,6 +24,7 @@ class Replicates(NamedTuple):
     causes: Array  # per term: 0, or one of CAUSES
     dispersion: Array
     covariances: list[Array]  # per random factor
+    remains: Array  # as ``losses`` describes them
     # The lower triangles of the terms' covariances, for the refits that are so marked.
     term_covariances: Array = np.empty((0, 0), dtype=np.float32)
     has_covariance: Array = np.empty(0, dtype=bool)
@@ -32,9 +33,17 @@ class Replicates(NamedTuple):
         """Put NaN for whatever ``causes`` marks as lost."""
         term_mask = np.where(self.causes > 0, np.nan, 1.0)
         fit_mask = np.where((self.causes >= NOT_CONVERGED).any(axis=1), np.nan, 1.0)
+        is_fitted = np.isfinite(fit_mask)[:, None, None]
         return self._replace(
             params=self.params * term_mask,
             errors=self.errors * term_mask,
+            remains=np.concatenate(
+                [
+                    self.remains[:, :1] * fit_mask[:, None, None],
+                    np.where(is_fitted, self.remains[:, 1:], 0.0),
+                ],
+                axis=1,
+            ),
             causes=self.causes.astype(np.int8),
             has_covariance=np.zeros(len(self.params), dtype=bool),
             dispersion=self.dispersion * fit_mask,
@@ -88,7 +97,7 @@ def merge(
     parts: Sequence[Replicates], join: Callable[..., Array] = np.concatenate
 ) -> Replicates:
     """Join the parts' arrays, field by field."""
-    params, errors, causes, dispersion, covariances, triangles, is_kept = zip(
+    params, errors, causes, dispersion, covariances, remains, triangles, is_kept = zip(
         *parts, strict=True
     )
     joined = [join(pieces) for pieces in zip(*covariances, strict=True)]
@@ -99,6 +108,7 @@ def merge(
         join(causes),
         join(dispersion),
         joined,
+        join(remains),
         join(kept) if kept else triangles[0],
         join(is_kept),
     )

@@ -3,17 +3,22 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, product
+from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skglmmboot._input import checks
+from skglmmboot._messages import listed, warn
 from skglmmboot._model.new_rows import NewRows
 from skglmmboot._model.prediction import Predictor
+from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import tiles
 from skglmmboot._readings.effects.scenarios import Move, Scenario
+from skglmmboot._readings.effects.steps import has_steps
+from skglmmboot._readings.effects.support import Case, Support, Tally
 from skglmmboot._readings.effects.tangents import tangent
 from skglmmboot._readings.effects.ties import warn_of_ties
 from skglmmboot._readings.effects.variables import (
@@ -24,6 +29,7 @@ from skglmmboot._readings.effects.variables import (
 )
 from skglmmboot._solver.algebra.operators import combine_codes
 from skglmmboot._typing import Array, Metadata
+from skglmmboot.exceptions import StepWarning
 
 COLUMNS = ["estimate", "lower", "upper", "p_value"]
 Settings = Sequence[tuple[Variable, object]]
@@ -34,11 +40,12 @@ class _Changes:
 
     def __init__(self, rows: Move, moves: list[list[Move]]) -> None:
         self.rows, self.moves = rows, moves
-        # Per effect, the features that it moves.
-        masks = []
-        for first, *others in ([move.features for move in own] for own in moves):
-            masks += [(other != first).any(0) for other in others] or [first.any(0)]
-        self.involved = np.array(masks)
+        base = rows.features
+        self.cases = [
+            Case(base, [first, *other]) if other else Case(base, [base], first)
+            for first, *others in ([move.features for move in own] for own in moves)
+            for other in [[features] for features in others] or [[]]
+        ]
 
     @classmethod
     def of(cls, scenario: Scenario, variables: list[Variable]) -> "_Changes":
@@ -51,9 +58,6 @@ class _Changes:
         return cls(scenario.move, moves)
 
     def __call__(self, predictor: Predictor, tile: slice) -> Iterator[Array]:
-        return map(predictor.valid, self._effects(predictor, tile), self.involved)
-
-    def _effects(self, predictor: Predictor, tile: slice) -> Iterator[Array]:
         features, predictor = (
             self.rows.features[tile],
             self.rows.predictor(predictor, tile),
@@ -90,29 +94,32 @@ class _Effects:
         self._analysis, self._rows, self._scenario = analysis, rows, scenario
         self._variables = variables
         self.names = [name for variable in variables for name in variable.effect_names]
-        self._is_reference = [
-            v.reference == v.position for v in variables for _ in v.effect_names
-        ]
-        self._involved = np.zeros((len(self.names), rows.features.shape[1]), dtype=bool)
+        self._support = Support(analysis)
+        self._slopes = _Slopes(scenario, variables)
 
     def _chunks(self, settings: Settings) -> Iterator[tuple[Array, _Changes]]:
         order = tiles.level_order(self._rows)
-        size = tiles.chunk_rows(2 * self._involved.size)
+        size = tiles.chunk_rows(2 * len(self.names) * self._rows.features.shape[1])
         for start in range(0, len(order), size):
             scenario = set_all(
                 self._scenario.take(order[start : start + size]), settings
             )
             changes = _Changes.of(scenario, self._variables)
-            self._involved |= changes.involved
+            self._slopes.note(changes)
             yield order[start : start + size], changes
 
     def average(self, shares: Array, settings: Settings) -> Array:
-        analysis, rows = self._analysis, self._rows
-        sums = sum(
-            tiles.weighted_sums(analysis, rows.take(chunk), changes, shares[chunk])
-            for chunk, changes in self._chunks(settings)
-        )
-        return self._finish(tiles.summarize(self._analysis, np.asarray(sums)))
+        parts = self._chunks(settings)
+        return self._summed((self._rows.take(c), own, shares[c]) for c, own in parts)
+
+    def _summed(self, parts: Iterable[tuple[NewRows, _Changes, Array]]) -> Array:
+        tally, sums = Tally(self._support, len(self.names)), np.zeros(1)
+        for rows, changes, shares in parts:
+            sums = sums + tiles.weighted_sums(self._analysis, rows, changes, shares)
+            for index, case in enumerate(changes.cases):
+                tally.add(index, case, rows.offset, shares)
+        values = tiles.summarize(self._analysis, tally.blanked(sums))
+        return self._finish(values, tally.flaws)
 
     def at_mean(self, shares: Array) -> Array:
         """Continuous columns go to their means; the others are averaged as features."""
@@ -139,28 +146,78 @@ class _Effects:
         ]
         offset = np.full(len(first), shares @ self._rows.offset)
         rows = replace(self._rows.take(first), offset=offset)
-        sums = tiles.weighted_sums(
-            self._analysis,
-            rows,
-            _Changes(Move(features), moves),
-            np.bincount(codes, shares),
-        )
-        return self._finish(tiles.summarize(self._analysis, sums))
+        changes = _Changes(Move(features), moves)
+        return self._summed([(rows, changes, np.bincount(codes, shares))])
 
     def by_row(self) -> Array:
         width = len(COLUMNS) if self._analysis.inference else 1
         values = np.empty((len(self._rows.offset), len(self.names), width))
+        flaws = np.empty(values.shape[:2], dtype=int)
         for rows, changes in self._chunks([]):
-            taken = self._rows.take(rows)
-            values[rows] = tiles.by_row(self._analysis, taken, changes)
-        return self._finish(values).reshape(-1, width)
+            values[rows], flaws[rows] = tiles.by_row(
+                self._analysis,
+                self._rows.take(rows),
+                changes,
+                self._support,
+                changes.cases,
+            )
+        return self._finish(values, flaws).reshape(-1, width)
 
-    def _finish(self, values: Array) -> Array:
-        """Convert to the units of y, and drop inference that rests on no estimate."""
+    def _finish(self, values: Array, flaws: Array) -> Array:
+        """Convert (..., effects, columns) to the units of y, and explain the blanks."""
         values[..., :3] *= self._analysis.span
-        blank = tiles.lacks_estimate(self._analysis, self._involved, self._is_reference)
-        values[..., blank, 1:] = np.nan
+        is_void = np.isin(self.names, self._slopes.without_slope())
+        # A reference's own dummy is the level that the others are compared with.
+        is_own = [
+            v.reference == v.position for v in self._variables for _ in v.effect_names
+        ]
+        lacks_interval = (
+            np.isnan(values[..., -1]) & np.isfinite(values[..., 0]) & ~is_void
+        )
+        labels = self.names * (flaws.size // len(self.names))
+        blanks.explain(self._analysis, labels, flaws.ravel(), lacks_interval.ravel())
+        values[..., is_own, 1:] = values[..., is_void, :] = np.nan
         return values
+
+
+class _Slopes:
+    """Notes the continuous columns that a slope does not describe."""
+
+    def __init__(self, scenario: Scenario, variables: list[Variable]) -> None:
+        self._variables = variables
+        self._stepped = [
+            v.name for v in variables if not v.levels and has_steps(scenario, v)
+        ]
+        self._sloped: set[str] = set()
+        self._infinite: dict[str, None] = {}
+
+    def note(self, changes: _Changes) -> None:
+        for variable, (move, *_) in zip(self._variables, changes.moves, strict=True):
+            if not variable.levels and move.features.any():
+                self._sloped.add(variable.name)
+                if np.isnan(move.features).any():
+                    self._infinite[variable.name] = None
+
+    def without_slope(self) -> list[str]:
+        """Warn, and list the columns that have nothing but steps."""
+        flat = [name for name in self._stepped if name not in self._sloped]
+        advice = (
+            "Compare values with marginal_means(X, {column: [a, b]}, pairwise=True)"
+        )
+        for names, cause in (
+            (flat, "only in steps, so there is no slope to report"),
+            (
+                [n for n in self._stepped if n not in flat],
+                "in steps too, which the slope leaves out",
+            ),
+            (list(self._infinite), "infinitely fast in some rows, which have no slope"),
+        ):
+            if names:
+                warn(
+                    StepWarning,
+                    f"The prediction changes with {listed(names)} {cause}. {advice}.",
+                )
+        return flat
 
 
 def read_shares(sample_weight: object, is_complete: Array) -> Array:
@@ -199,6 +256,10 @@ def marginal_effects(
         grids = [list(v) if np.ndim(v) else [v] for v in at.values()]
         for value in (value for grid in grids for value in grid):
             checks.require(not pd.isna(value), "at", "free of missing values", at)
+        if (n_points := prod(map(len, grids))) > 1:
+            tiles.require_few_points(
+                analysis, len(shares), n_points * len(effects.names)
+            )
         settings = [list(zip(given, point, strict=True)) for point in product(*grids)]
         values = np.vstack([effects.average(shares, setting) for setting in settings])
         outer = {str(key): grid for key, grid in at.items() if np.ndim(grid)}

@@ -1,29 +1,36 @@
 """Average predictions with some columns set: curves, and tables of means."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations, product
+from itertools import islice, product
+from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skglmmboot._input import checks
-from skglmmboot._model.prediction import Predictor
+from skglmmboot._limits import require_memory
+from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import tiles
+from skglmmboot._readings.effects.differences import Differences
 from skglmmboot._readings.effects.marginal import COLUMNS, read_shares
 from skglmmboot._readings.effects.scenarios import Move, Scenario
+from skglmmboot._readings.effects.support import Case, Support, Tally
 from skglmmboot._readings.effects.ties import warn_of_ties
 from skglmmboot._readings.effects.variables import (
     Variable,
     find_variable,
     find_variables,
 )
-from skglmmboot._readings.hypotheses.multiplicity import adjusted
+from skglmmboot._readings.hypotheses.multiplicity import adjusted, correlation_root
+from skglmmboot._solver.algebra.operators import combine_codes
 from skglmmboot._typing import Array, Metadata
 
 # A continuous column with at most this many values is set to each of them.
 _FEW_VALUES = 12
+# Rows are taken in chunks that leave room for the features of this many points.
+_LEAST_POINTS = 4
 # Columns, each with the values to set it to.
 Grid = list[tuple[Variable, Sequence[object]]]
 
@@ -68,37 +75,40 @@ class _Request:
     def means(self, grid: Grid, chosen: Array, shares: Array) -> tuple[Array, Array]:
         """Average over the chosen rows, at each point of the grid.
 
-        Return (points, draws), the estimate first; and each point's mean features.
+        Return (points, draws), the estimate first; and each point's flaws.
         """
-        size = tiles.chunk_rows(
-            self.rows.features.shape[1] * int(np.prod([len(v) for _, v in grid]))
-        )
-        sums, features = [], []
+        analysis, width = self.analysis, self.rows.features.shape[1]
+        chosen, shares = self._merged(chosen, shares)
+        n_points = prod(len(values) for _, values in grid)
+        tiles.require_few_points(analysis, len(chosen), n_points, True)
+        tally = Tally(Support(analysis), n_points)
+        size, sums = tiles.chunk_rows(width * min(n_points, _LEAST_POINTS)), np.zeros(1)
         for start in range(0, len(chosen), size):
             part, weights = chosen[start : start + size], shares[start : start + size]
-            moves = list(_moves(self.scenario.take(part), grid))
-            involved = np.any(
-                [(move.features != moves[0].features).any(axis=0) for move in moves],
-                axis=0,
-            )
-
-            def means(
-                predictor: Predictor,
-                tile: slice,
-                moves: list[Move] = moves,
-                involved: Array = involved,
-            ) -> Iterator[Array]:
-                for move in moves:
-                    yield predictor.valid(
-                        move.mean(predictor, tile),
-                        involved * move.features[tile].any(axis=0),
+            rows, found = self.rows.take(part), list[Array]()
+            moves = _moves(self.scenario.take(part), grid)
+            while some := list(islice(moves, tiles.chunk_rows(width * len(part)))):
+                for index, move in enumerate(some, len(found)):
+                    tally.add(
+                        index,
+                        Case(rows.features, [move.features]),
+                        rows.offset,
+                        weights,
                     )
+                found += list(tiles.weighted_means(analysis, rows, some, weights))
+            sums = sums + np.array(found)
+        return tally.blanked(sums), tally.flaws
 
-            sums.append(
-                tiles.weighted_sums(self.analysis, self.rows.take(part), means, weights)
-            )
-            features.append([weights @ move.features for move in moves])
-        return np.sum(sums, axis=0), np.sum(features, axis=0)
+    def _merged(self, chosen: Array, shares: Array) -> tuple[Array, Array]:
+        """Let one row stand for all that are alike, as most are in an experiment."""
+        encoding, rows = self.analysis.model.encoding, self.rows
+        if self.analysis.transform or not (encoding and encoding.is_row_wise):
+            return chosen, shares
+        keys = [column.factorized[0] + 1 for column in self.scenario.table.records()]
+        keys += [pd.factorize(rows.offset)[0], *(levels + 2 for levels in rows.levels)]
+        codes, first = combine_codes([key[chosen] for key in keys])
+        order = np.argsort(first)
+        return chosen[first[order]], np.bincount(codes, shares)[order]
 
     def table(self, grid: Grid, proportions: Array) -> pd.DataFrame:
         """Label estimates, and the ends of their intervals if those follow."""
@@ -137,6 +147,7 @@ def effect_curve(
     variable = request.variable(feature, "feature")
     if checks.is_integer(points):
         checks.require_count("grid", points, 2)
+        require_memory(points, f"A grid of {points:,} points", "Lower grid")
         if variable.levels:
             points = variable.levels
         else:
@@ -150,8 +161,21 @@ def effect_curve(
         order = order[
             np.sort(np.random.default_rng(0).permutation(len(order))[:max_rows])
         ]
-    sums, _ = request.means(grid, order, np.full(len(order), 1.0 / len(order)))
-    return request.table(grid, tiles.summarize(analysis, sums, is_mean=True)[:, :3])
+    sums, flaws = request.means(grid, order, np.full(len(order), 1.0 / len(order)))
+    curve = request.table(grid, tiles.summarize(analysis, sums, is_mean=True)[:, :3])
+    _explain(analysis, _cell_names(grid), flaws, curve)
+    return curve
+
+
+def _cell_names(grid: Grid) -> list[str]:
+    return [", ".join(map(str, cell)) for cell in product(*(v for _, v in grid))]
+
+
+def _explain(
+    analysis: Analysis, labels: list[str], flaws: Array, table: pd.DataFrame
+) -> None:
+    lacks_interval = table["lower"].isna().to_numpy() if analysis.inference else False
+    blanks.explain(analysis, labels, flaws, lacks_interval)
 
 
 def marginal_means(
@@ -167,44 +191,37 @@ def marginal_means(
     request = _Request(analysis, X, metadata)
     grid, order = request.grid(by), tiles.level_order(request.rows)
     shares = read_shares(sample_weight, request.is_complete)
-    sums, features = request.means(grid, order, shares[order])
     if pairwise:
-        checks.require(len(sums) > 1, "by", "columns with at least two cells", by)
-        cells = [", ".join(map(str, cell)) for cell in product(*(v for _, v in grid))]
-        first, second = np.array(list(combinations(range(len(cells)), 2))).T
-        labels = [
-            f"{cells[i]} - {cells[j]}" for i, j in zip(first, second, strict=True)
-        ]
-        sums, involved = (
-            sums[first] - sums[second],
-            ~np.isclose(features[first], features[second], atol=0),
+        n_cells = prod(len(values) for _, values in grid)
+        checks.require(n_cells > 1, "by", "columns with at least two cells", by)
+        family = Differences.of_all_pairs(analysis, n_cells, adjust)
+    sums, flaws = request.means(grid, order, shares[order])
+    labels, inference = _cell_names(grid), analysis.inference
+    if pairwise:
+        labels, flaws = (
+            family.labels(labels),
+            flaws[family.first] | flaws[family.second],
         )
-        table = pd.DataFrame(
-            {"estimate": analysis.span * sums[:, 0]}, pd.Index(labels, name="contrast")
-        )
+        table = analysis.span * family.estimates(sums[:, 0])
+        table = pd.DataFrame({"estimate": table}, pd.Index(labels, name="contrast"))
+        if inference:
+            limits = family.limits(analysis, sums[:, 1:], adjust)
+            table[["lower", "upper"]] = analysis.span * limits.interval
+            table["p_value"] = limits.p_values
     else:
-        table = request.table(grid, sums[:, :1])
-        involved = (features != 0) & (np.ptp(features, axis=0) > 0)
-    if not (inference := analysis.inference):
-        return table
-    values = sums[:, 1:]
-    limits = adjusted(
-        inference,
-        lambda level: inference.of_quantities(values, level, not pairwise),
-        lambda: inference.covariance_of_quantities(values),
-        analysis.level,
-        adjust,
-    )
-    table[["lower", "upper"]] = analysis.span * limits.interval + analysis.bounds[0] * (
-        not pairwise
-    )
-    if pairwise:
-        table["p_value"] = limits.p_values
-    separated = analysis.model.separated[analysis.model.terms.features]
-    blank = (
-        tiles.lacks_estimate(analysis, involved)
-        if pairwise
-        else involved[:, : len(separated)] @ separated
-    )
-    table.iloc[blank, 1:] = np.nan
+        table, values = request.table(grid, sums[:, :1]), sums[:, 1:]
+        if inference:
+            limits = adjusted(
+                inference,
+                lambda level: inference.of_quantities(values, level, True),
+                lambda own: correlation_root(
+                    len(own), lambda: inference.covariance_of_quantities(values[own])
+                ),
+                analysis.level,
+                adjust,
+            )
+            table[["lower", "upper"]] = (
+                analysis.bounds[0] + analysis.span * limits.interval
+            )
+    _explain(analysis, labels, flaws, table)
     return table

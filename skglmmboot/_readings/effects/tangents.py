@@ -12,14 +12,38 @@ _FIRST_STEP, _SHRINK, _MOST_ROUNDS = 3e-4, 0.1, 30
 _SMOOTH, _NEARLY = 3e-3, 0.05
 # One of them this much steeper than the other has crossed a jump.
 _JUMP = 100.0
+# Two distances from a jump, as shares of the column's spread.
+_BESIDE = (1e-4, 1e-5)
 
 
 def tangent(scenario: Scenario, variable: Variable) -> Array:
-    """Differentiate the features, as (rows, features), in a continuous column."""
+    """Differentiate the features, as (rows, features), in a continuous column.
+
+    A row on the edge of a jump gets the slope beside it, and an infinite one NaN.
+    """
     if variable.summary is None:
         unit = np.arange(scenario.features.shape[1]) == variable.position
         return np.broadcast_to(unit.astype(float), scenario.features.shape)
-    x, scale = scenario.numbers(variable.position), variable.summary["scale"]
+    x, summary = scenario.numbers(variable.position), variable.summary
+    slopes, diverges = _refined(scenario, variable, x)
+    if len(rows := np.flatnonzero(diverges)):
+        inward = np.where(x[rows] < summary["high"], 1.0, -1.0) * summary["scale"]
+        near, nearer = (
+            _refined(scenario.take(rows), variable, x[rows] + share * inward)[0]
+            for share in _BESIDE
+        )
+        sizes = np.abs(near).max(axis=1, keepdims=True)
+        is_steady = (
+            np.abs(near - nearer) <= _NEARLY * sizes + 1e-3 / summary["scale"]
+        ).all(axis=1)
+        slopes[rows] = np.where(is_steady[:, None], nearer, np.nan)
+    return slopes
+
+
+def _refined(scenario: Scenario, variable: Variable, x: Array) -> tuple[Array, Array]:
+    """Shrink each row's step until its chords agree; tell where they diverge."""
+    assert variable.summary
+    scale = variable.summary["scale"]
     at_x = variable.set_in(scenario, x).features
     # Each feature counts by its coefficient; one with only a random slope has none.
     coef = np.abs(scenario.analysis.model.coef)
@@ -29,10 +53,13 @@ def tangent(scenario: Scenario, variable: Variable) -> Array:
     least = np.where(x == 0, 1e-15 * scale, 1e-10 * np.abs(x))
     best, best_gap = np.zeros(at_x.shape), np.full(len(x), np.inf)
     is_open, was_sloped = np.isfinite(x), np.zeros(len(x), dtype=bool)
-    for _ in range(_MOST_ROUNDS):
+    first_size, last_size = np.zeros((2, len(x)))
+    for index in range(_MOST_ROUNDS):
         slopes, first, second = _difference(scenario, variable, x, step, at_x)
         steepest = np.maximum(np.abs(first), np.abs(second)) @ sizes
         gap = np.abs(first - second) @ sizes / np.maximum(steepest, 1e-300)
+        last_size[is_open] = (np.abs(slopes) @ sizes)[is_open]
+        first_size = first_size if index else last_size.copy()
         # A slope that vanishes as the step shrinks was lost to rounding.
         is_open &= ~(was_sloped & (steepest == 0))
         # Once the chords nearly agree, a worse step has reached the rounding noise.
@@ -44,7 +71,7 @@ def tangent(scenario: Scenario, variable: Variable) -> Array:
         is_open &= (best_gap > _SMOOTH) & (step > least)
         if not is_open.any():
             break
-    return best
+    return best, (best_gap > _NEARLY) & (last_size > _JUMP * first_size)
 
 
 def _difference(

@@ -1,18 +1,22 @@
 """Questions about several terms at once: contrasts and joint tests."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skglmmboot._input.dummies import stem
-from skglmmboot._input.formula.spelling import as_named
 from skglmmboot._messages import listed, warn
+from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
+from skglmmboot._readings.blanks import Flaw
 from skglmmboot._readings.effects.marginal import COLUMNS
-from skglmmboot._readings.hypotheses.multiplicity import adjusted
-from skglmmboot._readings.hypotheses.parsing import find_term, read_hypotheses
+from skglmmboot._readings.hypotheses.multiplicity import adjusted, correlation_root
+from skglmmboot._readings.hypotheses.parsing import (
+    Hypotheses,
+    read_hypotheses,
+    read_tests,
+)
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import FewLevelsWarning
 
@@ -24,19 +28,39 @@ def contrast(
     labels, weights, constants = read_hypotheses(hypotheses, list(analysis.terms.names))
     table = pd.DataFrame(np.nan, pd.Index(labels, name="hypothesis"), COLUMNS)
     table["estimate"] = weights @ analysis.terms.params + constants
-    known = ~((weights != 0) @ ~inference.basis.has_estimate)
+    flaws = _flaws(analysis, weights)
+    known = ~blanks.lacks_estimate(flaws)
+    table.iloc[~known, 0] = np.nan
     if known.any():
+        weights, constants = weights[known], constants[known]
+        lost = _lost(analysis, weights)
         limits = adjusted(
             inference,
-            lambda level: inference.of_contrasts(
-                weights[known], constants[known], level
+            lambda level: inference.of_contrasts(weights, constants, level, lost),
+            lambda own: correlation_root(
+                len(own),
+                lambda: inference.covariance_of_contrasts(weights[own], lost[own]),
             ),
-            lambda: inference.covariance_of_contrasts(weights[known]),
             analysis.level,
             adjust,
         )
         table.iloc[known, 1:] = np.column_stack([limits.interval, limits.p_values])
+    blanks.explain(analysis, labels, flaws, table["lower"].isna().to_numpy())
     return table
+
+
+def _flaws(analysis: Analysis, weights: Array) -> Array:
+    rule = analysis.estimability
+    return Flaw.ALIASED * rule.is_aliased(weights) | Flaw.SEPARATED * rule.is_separated(
+        weights
+    )
+
+
+def _lost(analysis: Analysis, weights: Array) -> Array:
+    """Tell, as (contrasts, draws), where the inference cannot estimate them."""
+    rule = analysis.estimability
+    losses = analysis.require_inference("contrast").losses(rule)
+    return losses.by_draw(rule.leans(weights, losses.directions))
 
 
 def term_groups(analysis: Analysis) -> dict[str, list[int]]:
@@ -59,38 +83,18 @@ def term_groups(analysis: Analysis) -> dict[str, list[int]]:
 
 
 def joint_test(analysis: Analysis, terms: Any) -> pd.DataFrame:
-    inference, names = (
-        analysis.require_inference("joint_test"),
-        list(analysis.terms.names),
+    analysis.require_inference("joint_test")
+    tests = read_tests(terms, list(analysis.terms.names), term_groups(analysis))
+    found = [_test(analysis, hypotheses) for hypotheses in tests.values()]
+    columns = ["statistic", "df", "p_value", "flaw", "is_lost"]
+    table = pd.DataFrame(found, pd.Index(list(tests), name="term"), columns)
+    flaws, is_blank = (
+        table.pop("flaw").to_numpy(int),
+        table["p_value"].isna().to_numpy(),
     )
-    groups: dict[Any, list[int]] = term_groups(analysis)
-
-    def positions(keys: Any) -> list[int]:
-        keys = keys if isinstance(keys, list | tuple | np.ndarray) else [keys]
-        found = (
-            groups.get(as_named(k, groups)) or [find_term(k, names, "terms")]
-            for k in keys
-        )
-        return sorted({position for own in found for position in own})
-
-    chosen = groups
-    if isinstance(terms, Mapping):
-        chosen = {str(label): positions(keys) for label, keys in terms.items()}
-    elif terms is not None:
-        is_list = isinstance(terms, list | tuple | np.ndarray)
-        is_nested = is_list and any(isinstance(keys, list | tuple) for keys in terms)
-        tests = terms if is_nested else [terms]
-        chosen = {
-            ", ".join(map(str, np.atleast_1d(keys))): positions(keys) for keys in tests
-        }
-    rows = [_test(analysis, np.array(own, dtype=int)) for own in chosen.values()]
-    table = pd.DataFrame(
-        rows, pd.Index(list(chosen), name="term"), ["statistic", "df", "p_value"]
-    )
-    is_whole = [inference.basis.has_estimate[own].all() for own in chosen.values()]
-    if len(
-        failed := table.index[table["p_value"].isna() & np.array(is_whole, dtype=bool)]
-    ):
+    is_lost = table.pop("is_lost").to_numpy(bool) & is_blank
+    blanks.explain(analysis, list(tests), flaws, is_lost)
+    if len(failed := table.index[is_blank & ~is_lost & (flaws == 0)]):
         warn(
             FewLevelsWarning,
             f"No joint test of {listed(failed)}: too few levels inform these terms for "
@@ -99,14 +103,21 @@ def joint_test(analysis: Analysis, terms: Any) -> pd.DataFrame:
     return table
 
 
-def _test(analysis: Analysis, positions: Array) -> tuple[float, int, float]:
-    """Aliased terms add no degree of freedom; a separated one leaves no test."""
-    inference = analysis.require_inference("joint_test")
-    if analysis.ours:
-        positions = positions[~analysis.ours.aliased[positions]]
-    if not (len(positions) and inference.basis.has_estimate[positions].all()):
-        return np.nan, len(positions), np.nan
-    statistic, p_value = inference.joint_test(
-        np.eye(len(analysis.terms.names))[positions]
-    )
-    return statistic, len(positions), p_value
+def _test(
+    analysis: Analysis, hypotheses: Hypotheses
+) -> tuple[float, int, float, int, bool]:
+    """What is aliased adds no degree of freedom; what is separated leaves no test."""
+    inference, rule = analysis.require_inference("joint_test"), analysis.estimability
+    basis = rule.testable(hypotheses.weights)
+    weights, constants = basis @ hypotheses.weights, basis @ hypotheses.constants
+    if not len(basis) or rule.is_separated(weights).any():
+        return (
+            np.nan,
+            len(basis),
+            np.nan,
+            Flaw.SEPARATED if len(basis) else Flaw.ALIASED,
+            False,
+        )
+    lost = _lost(analysis, weights)
+    statistic, p_value = inference.joint_test(weights, constants, lost)
+    return statistic, len(basis), p_value, 0, bool(lost.any(axis=0).all())

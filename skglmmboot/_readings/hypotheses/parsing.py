@@ -10,8 +10,9 @@ import pandas as pd
 
 from skglmmboot._input.checks import is_integer, is_number
 from skglmmboot._input.formula.spelling import as_named, pattern_of
-from skglmmboot._messages import listed
+from skglmmboot._messages import listed, warn
 from skglmmboot._typing import Array
+from skglmmboot.exceptions import SkglmmbootWarning
 
 
 class Hypotheses(NamedTuple):
@@ -42,6 +43,94 @@ def read_hypotheses(given: Any, names: list[str]) -> Hypotheses:
             label = one if isinstance(one, str) else _write(row, names)
         labels.append(str(label))
     return Hypotheses(labels, rows[:, :-1], rows[:, -1])
+
+
+def read_tests(
+    given: Any, names: list[str], groups: Mapping[Any, list[int]]
+) -> dict[str, Hypotheses]:
+    """Read joint tests by label. ``groups`` are the formula's terms, or the columns."""
+    tests: Mapping[Any, Any] = {name: name for name in groups}
+    if isinstance(given, pd.DataFrame | pd.Series) or _is_weights(given, names):
+        tests = {None: given}
+    elif isinstance(given, Mapping):
+        tests = given
+    elif given is not None:
+        is_nested = _is_list(given) and any(map(_is_list, given))
+        if _is_list(given) and len(given) == len(names) and all(map(is_integer, given)):
+            warn(
+                SkglmmbootWarning,
+                "terms is read as the positions of all the terms. For a row of "
+                "weights, put it in a list of rows.",
+            )
+        tests = dict(enumerate(given if is_nested else [given]))
+    found = {}
+    for label, own in tests.items():
+        hypotheses = _read_test(own, names, groups)
+        is_labelled = given is None or tests is given
+        found[str(label) if is_labelled else ", ".join(hypotheses.labels)] = hypotheses
+        if hypotheses.constants.any():
+            _require_consistent(hypotheses)
+    return found
+
+
+def _is_list(given: object) -> bool:
+    return isinstance(given, list | tuple | np.ndarray | pd.Index | range)
+
+
+def _is_weights(given: Any, names: list[str]) -> bool:
+    """Tell weights from positions, which are fewer than the terms or all of them."""
+    if isinstance(given, Mapping):
+        is_named = all(as_named(key, names) in names for key in given)
+        return bool(given) and is_named and all(map(is_number, given.values()))
+    if not (_is_list(given) and len(given)):
+        return False
+    if all(map(_is_list, given)):
+        return all(len(row) == len(names) and all(map(is_number, row)) for row in given)
+    is_all_positions = all(map(is_integer, given)) and sorted(given) == list(
+        range(len(names))
+    )
+    return (
+        len(given) == len(names) and all(map(is_number, given)) and not is_all_positions
+    )
+
+
+def _read_test(
+    given: Any, names: list[str], groups: Mapping[Any, list[int]]
+) -> Hypotheses:
+    if isinstance(given, pd.DataFrame | pd.Series) or _is_weights(given, names):
+        return read_hypotheses(given, names)
+    keys = list(given) if _is_list(given) else [given]
+    numbers = [key for key in keys if is_number(key)]
+    if (
+        not keys
+        or len(set(numbers)) < len(numbers)
+        or not all(map(is_integer, numbers))
+    ):
+        raise ValueError(
+            f"terms must be names, distinct positions, or rows of {len(names)} "
+            f"weights, the intercept's first; got {given!r}."
+        )
+    positions, others = set[int](), []
+    for key in keys:
+        name = as_named(key, [*groups, *names])
+        if isinstance(key, Mapping) or _is_list(key):
+            others.append(_read(key, names))
+        elif name in groups:
+            positions.update(groups[name])
+        elif isinstance(key, str) and name not in names and re.search(r"[-+*/=]", key):
+            others.append(_parse(key, names))
+        else:
+            positions.add(find_term(key, names, "terms"))
+    units = np.zeros((len(positions), len(names) + 1))
+    units[np.arange(len(positions)), sorted(positions)] = 1.0
+    rows = np.vstack([units, *others])
+    return Hypotheses(list(map(str, keys)), rows[:, :-1], rows[:, -1])
+
+
+def _require_consistent(hypotheses: Hypotheses) -> None:
+    whole = np.column_stack([hypotheses.weights, hypotheses.constants])
+    if np.linalg.matrix_rank(whole) > np.linalg.matrix_rank(hypotheses.weights):
+        raise ValueError(f"terms: {listed(hypotheses.labels)} cannot all hold at once.")
 
 
 def find_term(key: object, names: list[str], argument: str) -> int:

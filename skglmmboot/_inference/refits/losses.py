@@ -1,0 +1,68 @@
+"""What is left of refits that could not estimate some directions in the coefficients.
+
+A refit's *remains* are rows over the terms: its coefficients, with the lost directions
+held at the full fit's, and then the ``probes`` of those directions.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skglmmboot._design.estimability import EXACT, probes
+from skglmmboot._typing import Array
+
+# The refits that lost anything, and their remains. It is fitted state.
+Packed = tuple[Array, Array]
+
+
+class Losses(NamedTuple):
+    """Some sets of directions, and which set each of an inference's draws has lost."""
+
+    directions: Array  # (sets, directions, terms)
+    of_draw: Array  # -1 for none; one entry may stand for all the draws
+
+    def by_draw(self, by_set: Array) -> Array:
+        """Spread (..., sets) over the draws."""
+        none = np.zeros((*by_set.shape[:-1], 1), dtype=bool)
+        return np.concatenate([by_set, none], axis=-1)[..., self.of_draw]
+
+
+def from_terms(params: Array, estimate: Array, is_lost: Array) -> Array:
+    """Return the remains of refits of which only the lost terms are known."""
+    firm = np.where(np.isnan(params) | is_lost, estimate, params)
+    lost = EXACT * is_lost[:, None] * probes(len(estimate))
+    return np.concatenate([firm[:, None], lost], axis=1)
+
+
+def from_directions(params: Array, estimate: Array, flat: Array) -> Array:
+    """Return them from orthonormal directions, as (refits, coordinates, directions)."""
+    given = np.tile(probes(len(estimate)), (len(params), 1, 1))
+    along = np.concatenate([(estimate - params)[:, None], given], axis=1)
+    along = along @ flat @ flat.swapaxes(1, 2)
+    along[:, 0] += params
+    return along
+
+
+def packed(remains: Array) -> Packed:
+    refits = np.flatnonzero(remains[:, 1:].any(axis=(1, 2)))
+    return refits, remains[refits]
+
+
+def unpacked(kept: Packed, params: Array, estimate: Array) -> Array:
+    """Undo ``packed``. A refit that failed has no coefficient at all, and stays NaN."""
+    remains = from_terms(params, estimate, np.zeros(params.shape, dtype=bool))
+    remains[np.isnan(params).all(axis=1), 0] = np.nan
+    remains[kept[0]] = kept[1]
+    return remains
+
+
+def distinct(remains: Array, scales: Array) -> Losses:
+    """Gather the refits that lost the same directions, which are then tested once."""
+    refits, own = packed(remains)
+    of_draw = np.full(len(remains), -1)
+    if not len(refits):
+        return Losses(own[:, 1:], of_draw)
+    keys = np.rint(1e3 * own[:, 1] / np.where(scales > 0, scales, 1.0)) + 0.0
+    _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    of_draw[refits] = inverse.ravel()
+    return Losses(own[first, 1:], of_draw)

@@ -1,0 +1,60 @@
+"""The directions in which a fit has no estimate, and what it says of them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skglmmboot._design.estimability import Estimability
+from skglmmboot._messages import listed
+from skglmmboot._model.fit import Fit
+from skglmmboot._model.record import FittedModel
+from skglmmboot.exceptions import AliasedColumnsWarning, SeparationWarning
+
+# A flat direction may lie among the covariances; this share of it makes it the terms'.
+_IN_TERMS = 0.03
+
+
+def find_estimability(fit: Fit, has_separation: bool) -> Estimability:
+    terms, encoding = fit.design.terms, fit.dataset.encoding
+    is_coded = np.zeros(len(terms.aliased), dtype=bool)
+    if encoding and len(terms.null):
+        is_coded[int(fit.spec.fit_intercept) :] = encoding.is_coded[: fit.spec.n_fixed]
+    separated = terms.null[:0]
+    if has_separation:
+        vectors, shares, _ = np.linalg.svd(
+            fit.design.flat_directions(fit.solution)[0], False
+        )
+        separated = (terms.to_terms @ vectors[:, shares > _IN_TERMS]).T
+    is_redundant = np.count_nonzero(terms.null[:, is_coded], axis=1) == 0
+    dropped = np.flatnonzero(terms.aliased)
+    return Estimability(terms.to_terms, terms.null, dropped, is_redundant, separated)
+
+
+def diagnose_estimability(model: FittedModel) -> Iterator[Warning]:
+    names, rule = model.terms.names, model.estimability
+    if model.aliased.any():
+        message = (
+            f"X has aliased columns: {listed(names[model.aliased])}. Each is constant "
+            "or a linear combination of earlier columns, and gets coefficient 0 and "
+            "NaN inference. "
+        )
+        if (tied := rule.aliased_terms() & ~model.aliased).any():
+            message += (
+                f"So have {listed(names[tied])}, whose values depend on which "
+                "columns those are. "
+            )
+        if rule.is_redundant.all():
+            message += "Remove them, for example with OneHotEncoder(drop='first')."
+        else:
+            message += (
+                "A cell may have no rows, or one category be nested in another. Means "
+                "and contrasts that do not need what is missing keep their inference."
+            )
+        yield AliasedColumnsWarning(message)
+    if model.separated.any():
+        yield SeparationWarning(
+            f"Separation in {listed(names[model.separated])}: some rows "
+            "with y at a bound are predicted perfectly, so these terms have no finite "
+            "estimate and get NaN inference. Set alpha > 0 to penalise them, or "
+            "remove the column."
+        )

@@ -1,0 +1,74 @@
+"""Why a reading leaves a number out, said once for all its rows."""
+
+from collections.abc import Sequence
+from enum import IntFlag
+
+import numpy as np
+
+from skglmmboot._messages import listed, warn
+from skglmmboot._readings.analysis import Analysis
+from skglmmboot._typing import Array
+from skglmmboot.exceptions import (
+    AliasedColumnsWarning,
+    LostResamplesWarning,
+    LostTermWarning,
+    SeparationWarning,
+)
+
+
+class Flaw(IntFlag):
+    ALIASED = 1
+    SEPARATED = 2
+    # No cause for a blank: the number is that of the model without redundant columns.
+    REDUCED = 4
+
+
+def lacks_estimate(flaws: Array) -> Array:
+    return flaws & (Flaw.ALIASED | Flaw.SEPARATED) > 0
+
+
+def explain(
+    analysis: Analysis,
+    labels: Sequence[object],
+    flaws: Array,
+    lacks_interval: Array | bool = False,
+) -> None:
+    """Warn of the blanks among the labelled quantities."""
+
+    def named(chosen: Array) -> str:
+        return listed(dict.fromkeys(labels[j] for j in np.flatnonzero(chosen).tolist()))
+
+    is_exact = analysis.estimability.is_exact or not analysis.ours
+    old = (
+        "" if is_exact else " This pickle knows only which terms are so; fit it again."
+    )
+    if names := named(flaws & Flaw.ALIASED):
+        warn(
+            AliasedColumnsWarning,
+            f"The data cannot estimate {names}, which need aliased terms: a cell "
+            f"without rows, or columns that never vary apart.{old}",
+        )
+    if names := named(flaws == Flaw.REDUCED):
+        warn(
+            AliasedColumnsWarning,
+            f"The results for {names} are those of the model without its aliased "
+            f"columns, and so include the effects of those.{old}",
+        )
+    if names := named(flaws & (Flaw.ALIASED | Flaw.SEPARATED) == Flaw.SEPARATED):
+        warn(
+            SeparationWarning,
+            f"The data cannot estimate {names}, which rest on separated rows, whose "
+            f"outcomes all lie at a bound. Set alpha > 0, or merge categories.{old}",
+        )
+    if names := named(lacks_interval & ~lacks_estimate(flaws)):
+        assert analysis.inference
+        is_jackknife = analysis.inference.name == "jackknife"
+        cause = (
+            "they rest on a single level, without which the data cannot estimate them"
+        )
+        warn(
+            LostTermWarning if is_jackknife else LostResamplesWarning,
+            f"No interval for {names}: "
+            f"{cause if is_jackknife else 'no resample could estimate them'}. Merge "
+            "rare categories, or collect more levels.",
+        )

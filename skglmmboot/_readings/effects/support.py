@@ -1,0 +1,175 @@
+"""The rule of estimability, for quantities that are sums over rows.
+
+Each row's features are the gradient of its logit, and are judged alone, so that
+nothing passes by cancelling. Separated rows lie at a bound and add no gradient, so a
+sum may hold them as long as it neither moves rows among them nor has no others.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from skglmmboot._readings.analysis import Analysis
+from skglmmboot._readings.blanks import Flaw, lacks_estimate
+from skglmmboot._typing import Array
+
+# A row that leans on a separated direction is at a bound beyond this logit.
+_SATURATED = 7.0
+# An interval that misses this share of a mean's rows still covers about 94%.
+_MOST_LOST = 0.1
+_CHUNK_NUMBERS = 1_000_000
+
+
+class Case(NamedTuple):
+    """Some rows' part in one quantity: a mean, a difference of two, or a slope."""
+
+    base: Array  # the rows' features as they are
+    cells: Sequence[Array]  # and where means are taken; for a slope, at the base
+    tangent: Array | None = None
+
+    def take(self, rows: slice | Array) -> "Case":
+        tangent = None if self.tangent is None else self.tangent[rows]
+        return Case(self.base[rows], [cell[rows] for cell in self.cells], tangent)
+
+    @property
+    def change(self) -> Array | None:
+        return self.cells[1] - self.cells[0] if self.cells[1:] else self.tangent
+
+
+class Support:
+    def __init__(self, analysis: Analysis) -> None:
+        self._model, self._rule = analysis.model, analysis.estimability
+        losses = analysis.inference.losses(self._rule) if analysis.inference else None
+        self.losses = losses if losses and losses.directions.size else None
+        self.has_gaps = bool(len(self._rule.aliased) or len(self._rule.separated))
+        is_binary = self._model.is_binary[: len(self._model.coef)]
+        # Redundant columns that are plain numbers may move apart; dummies may not.
+        self._is_free = self._rule.is_redundant & (not analysis.transform)
+        self._is_free &= ~self._rule.aliased[:, analysis.terms.features][
+            :, is_binary
+        ].any(axis=1)
+        self._is_free |= not self._rule.is_exact
+
+    def _leans(
+        self, features: Array, directions: Array, is_change: bool = False
+    ) -> Array:
+        rows = self._gradients(features, is_change)
+        # One length serves all the rows, since each one's own would cost far more.
+        varied = rows[rows.any(axis=1)] if is_change else rows
+        lengths = self._rule.lengths(varied[:: len(varied) // 16 + 1])
+        return self._rule.leans(
+            rows, directions, float(np.median(lengths)) if len(lengths) else 0.0
+        )
+
+    def _gradients(self, features: Array, is_change: bool = False) -> Array:
+        first = np.full(
+            (len(features), int(self._model.terms.has_intercept)), 1.0 - is_change
+        )
+        return np.hstack([first, features[:, : len(self._model.coef)]])
+
+    def _sides(self, features: Array, offset: Array) -> Array:
+        """Return the bound at which each row's logit lies, -1 or 1; or else 0."""
+        model = self._model
+        logits = features[:, : len(model.coef)] @ model.coef + model.intercept + offset
+        logits += features[:, -1] if model.has_offset_feature else 0.0
+        return np.sign(logits) * (np.abs(logits) > _SATURATED)
+
+    def flaws(self, case: Case, offset: Array) -> tuple[Array, Array]:
+        """Return each row's flaws, and whether it is separated and stays so."""
+        rule, flaws = self._rule, np.zeros(len(offset), dtype=int)
+        is_settled = np.zeros(len(offset), dtype=bool)
+        moved = [(cell, False) for cell in case.cells]
+        moved += [] if case.tangent is None else [(case.tangent, True)]
+        if len(rule.aliased):
+            at_base = self._leans(case.base, rule.aliased[:, None]) & rule.is_exact
+            for features, is_change in moved:
+                change = features if is_change else features - case.base
+                is_moved = self._gradients(change, True)[:, rule.dropped] != 0
+                leaning = self._leans(features, rule.aliased[:, None], is_change)
+                counts = ~self._is_free | at_base | is_moved
+                flaws |= Flaw.ALIASED * (leaning & counts).any(axis=1)
+                flaws |= Flaw.REDUCED * (leaning & rule.is_exact).any(axis=1)
+        if len(rule.separated):
+            sides = self._sides(case.base, offset) * self._leans(
+                case.base, rule.separated
+            )
+            is_settled[:] = True
+            for features, is_change in moved:
+                leaning = self._leans(features, rule.separated, is_change)
+                stays = (sides != 0) & (
+                    is_change | (sides == self._sides(features, offset))
+                )
+                flaws |= Flaw.SEPARATED * (leaning & ~stays)
+                is_settled &= leaning | is_change
+        return flaws, is_settled
+
+    def flaws_alone(self, case: Case, offset: Array) -> Array:
+        """Judge each row as a quantity of its own."""
+        flaws, is_settled = self.flaws(case, offset)
+        return flaws | Flaw.SEPARATED * is_settled
+
+    def lost(self, case: Case) -> tuple[Array, Array]:
+        """Tell, as (rows, sets), which rows move along lost directions, or lie there.
+
+        Refits lose the separated directions too, which ``flaws`` has dealt with.
+        """
+        assert self.losses
+        directions, separated = self.losses.directions, self._rule.separated
+        counts = ~np.all([self._leans(cell, separated) for cell in case.cells], axis=0)[
+            :, None
+        ]
+        if (change := case.change) is not None:
+            along = self._leans(change, directions, True) & counts
+            return along, np.zeros_like(along)
+        on = self._leans(case.cells[0], directions) & counts
+        return on & ~self._leans(case.base, directions), on
+
+    def without_lost(self, values: Array, case: Case) -> Array:
+        """Blank, in rows' own (rows, draws), the draws that cannot estimate them."""
+        if not self.losses:
+            return values
+        return np.where(
+            self.losses.by_draw(np.logical_or(*self.lost(case))), np.nan, values
+        )
+
+
+class Tally:
+    """Gathers, chunk by chunk, what weighted averages over rows rest on."""
+
+    def __init__(self, support: Support, n_quantities: int) -> None:
+        self._support = support
+        self._flaws = np.zeros(n_quantities, dtype=int)
+        self._is_settled = np.full(n_quantities, support.has_gaps)
+        n_sets = len(support.losses.directions) if support.losses else 0
+        self._lost_shares = np.zeros((n_quantities, n_sets))
+
+    def add(self, quantity: int, case: Case, offset: Array, shares: Array) -> None:
+        support = self._support
+        if not (support.has_gaps or support.losses):
+            return
+        counted = np.flatnonzero(shares)
+        size = max(
+            1, _CHUNK_NUMBERS // (self._lost_shares.shape[1] + case.base.shape[1] + 1)
+        )
+        for start in range(0, len(counted), size):
+            rows = counted[start : start + size]
+            own = case.take(rows)
+            flaws, is_settled = support.flaws(own, offset[rows])
+            self._flaws[quantity] |= np.bitwise_or.reduce(flaws)
+            self._is_settled[quantity] &= is_settled.all()
+            if support.losses:
+                along, on = support.lost(own)
+                self._lost_shares[quantity] += along.any(axis=0) + shares[rows] @ on
+
+    @property
+    def flaws(self) -> Array:
+        return self._flaws | Flaw.SEPARATED * self._is_settled
+
+    def blanked(self, sums: Array) -> Array:
+        """Blank in ``weighted_sums`` flawed quantities, and draws that lost one."""
+        if losses := self._support.losses:
+            is_lost = losses.by_draw(self._lost_shares > _MOST_LOST)
+            sums[:, 1:] = np.where(is_lost, np.nan, sums[:, 1:])
+        sums[lacks_estimate(self.flaws)] = np.nan
+        return sums
