@@ -86,7 +86,7 @@ def build_design(
         redundant.append([feature for i, feature in slopes if not transform[i, i]])
     factors, partition = [factors[index] for index in order], None
     if iterative and n_crossed:
-        partition = Partition(factors[0].grouping, factors[len(chain) :])
+        partition = Partition(factors[0].grouping, factors[len(chain) :], weights)
     structure = Structure(factors, len(chain), len(X), partition)
     offset = None if offset is None else offset[:, None, None]
     rows = Rows(whitened.features, y[:, None, None], weights[:, None, None], offset)

@@ -10,7 +10,7 @@ from sklearn.base import clone
 
 from skglmmboot import FractionalLogitMixedRegressor as Regressor
 from skglmmboot import JackknifeInference
-from skglmmboot._solver.algebra import iterative, partition
+from skglmmboot._solver.algebra import iterative, ties
 from skglmmboot._solver.objective.hessian import hessian
 from skglmmboot._solver.sums.problem import Batch
 from skglmmboot.exceptions import (
@@ -106,7 +106,7 @@ def test_fits_agree_with_the_exact_solver(design, factors, slopes):
 
 
 def test_a_poor_partition_warns(monkeypatch):
-    monkeypatch.setattr(partition, "_TIES", ())
+    monkeypatch.setattr(ties, "_LARGEST_BLOCK", 1)
     X, y, groups = pupils(2000, per_school=2, rows_each=4, movers=0.0)
     with pytest.warns(ApproximationWarning, match="iterative solver.*'teacher'"):
         Regressor(dispersion="estimate", solver="iterative").fit(

@@ -101,14 +101,20 @@ class Elimination:
             else:
                 self._crossed = CrossedBlock(crossed_roots, stages, copies)
 
-    def solve(self, rhs: Array) -> Array:
-        """Return ``H^-1 rhs``; both are (effects, directions, members)."""
+    def solve(self, rhs: Array, *, by_blocks: bool = False) -> Array:
+        """Return ``H^-1 rhs``; both are (effects, directions, members).
+
+        ``by_blocks`` takes for H the matrix whose log-determinant is used.
+        """
         solved, carried_across = self._solve_upward(rhs)
         crossed_part, crossed_effects = [], None
         if self._crossed:
             roots = self._crossed.roots
             carried = roots.scale(carried_across)
-            crossed_part = [self._crossed.solve(rhs[-len(carried) :] - carried)]
+            solve = self._crossed.solve
+            if by_blocks and isinstance(self._crossed, IterativeBlock):
+                solve = self._crossed.precondition
+            crossed_part = [solve(rhs[-len(carried) :] - carried)]
             crossed_effects = roots.scale(crossed_part[0])
         above = None
         for pivots, solution in zip(self._pivots[::-1], solved[::-1], strict=True):

@@ -48,19 +48,20 @@ class IterativeBlock:
         pivot[diagonal, diagonal] += self._prior[stack.effects]
         return invert(pivot)
 
-    def _precondition(self, values: Array) -> Array:
-        result = np.empty(values.shape)
+    def precondition(self, rhs: Array) -> Array:
+        """Solve with the kept blocks alone."""
+        result = np.empty(rhs.shape)
         for stack, (inverse, _) in zip(
             self._partition.stacks, self._inverses, strict=True
         ):
-            result[stack.effects] = apply(inverse, values[stack.effects])
+            result[stack.effects] = apply(inverse, rhs[stack.effects])
         return result
 
     def solve(self, rhs: Array) -> Array:
         """Each column stops on its own, so none depends on its batch; NaN if never."""
         scale = self.roots.scale
         solution, residual = np.zeros(rhs.shape), rhs.copy()
-        direction = self._precondition(residual)
+        direction = self.precondition(residual)
         size = _dot(residual, direction)
         target = _RESIDUAL**2 * size
         for _ in range(_MAX_ITERATIONS):
@@ -71,7 +72,7 @@ class IterativeBlock:
             solution += length * direction
             residual -= length * image
             improved, before = (
-                self._precondition(residual),
+                self.precondition(residual),
                 np.where(moving, size, np.inf),
             )
             size = _dot(residual, improved)
