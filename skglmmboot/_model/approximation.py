@@ -1,6 +1,6 @@
-"""Whether the Laplace approximation is far off, from each level's own integral.
+"""Whether the Laplace approximation, or a quadrature rule, is far off.
 
-Each random effect in turn is integrated by quadrature, with all the others held at
+Each random effect in turn is integrated by a finer rule, with all the others held at
 their modes. One Newton step on the difference says how far the estimates would move.
 """
 
@@ -13,6 +13,7 @@ import numpy as np
 from skglmmboot._messages import listed
 from skglmmboot._model.fit import ROUGH_TOLERANCE, Fit
 from skglmmboot._model.record import FittedModel
+from skglmmboot._model.runaway import diagnose_runaway
 from skglmmboot._solver.algebra.layout import Factor
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._solver.algebra.structure import Structure
@@ -28,7 +29,13 @@ _SD_SHIFT, _TERM_SHIFT = 0.15, 1.0
 _NEGLIGIBLE = 1.5
 # Between these scores one step is too rough, and a refit decides where it can.
 _DOUBTFUL = (0.6, 1.8)
-_N_POINTS = 9
+# A rule's error makes ripples, whose curvature shortens the step, the more so beyond
+# this SD. So a refit decides on any score above this, or above less.
+_RIPPLING_SD, _DOUBTFUL_OF_A_RULE = 3.0, 0.3
+# The fewest points of the finer rule, for a step and for a refit.
+_STEP_POINTS, _REFIT_POINTS = 9, 15
+# These points do for any SD that has not run away.
+_AMPLE_POINTS = 100
 # Of large data, a sample of the levels with about this many rows stands for all.
 _MOST_ROWS, _LEAST_LEVELS = 20_000, 200
 # A level's log-likelihood that is off by this much, on average, is beyond any step.
@@ -47,30 +54,68 @@ class _Effect(NamedTuple):
 
 
 def diagnose_approximation(model: FittedModel, fit: Fit) -> Iterator[Warning]:
-    problem = fit.design.problem
-    if problem.n_quadrature > 1 or not fit.solution.converged[0]:
+    found: list[Warning] = []
+    if fit.design.problem.n_quadrature < _AMPLE_POINTS:
+        diagnose = _diagnose_integral if fit.solution.converged[0] else _diagnose_stall
+        found += diagnose(model, fit)
+    yield from diagnose_runaway(model, fit, is_poorly_integrated=bool(found))
+    yield from found
+
+
+def _diagnose_stall(model: FittedModel, fit: Fit) -> Iterator[Warning]:
+    """The Hessian leaves out the rule's error, so a large one can stall the search."""
+    n_points = fit.design.problem.n_quadrature
+    if n_points == 1 or fit.solution.n_iter[0] >= fit.options.max_iter:
         return
+    if fit.varied(
+        fit.spec.dispersion, _AMPLE_POINTS, ROUGH_TOLERANCE
+    ).solution.converged[0]:
+        yield ApproximationWarning(
+            f"Quadrature with {n_points} points is too rough for the levels of "
+            f"{model.factors[0].name!r}, which stops the fit from converging. Set "
+            f"n_quadrature={_AMPLE_POINTS}."
+        )
+
+
+def _diagnose_integral(model: FittedModel, fit: Fit) -> Iterator[Warning]:
+    n_points = fit.design.problem.n_quadrature
     root = fit.solution.covariance_root[0] * ~fit.solution.flat[0]
     effects = [e for e in _effects(model, fit) if _bound(e, root, fit) > _NEGLIGIBLE]
     if not effects:
         return
     score = _stepped_score(fit, effects, root)
     is_supported = sum(len(factor.effect_names) for factor in model.factors) == 1
-    if is_supported and _DOUBTFUL[0] < score < _DOUBTFUL[1]:
-        score = _refitted_score(fit, root)
-    if score > 1.0:
+    low, high = _DOUBTFUL
+    if n_points > 1:
+        low, high = _DOUBTFUL_OF_A_RULE / max(1.0, effects[0].sd / _RIPPLING_SD), np.inf
+    if is_supported and low < score < high:
+        score = _refitted_score(fit, effects[0], root) or score
+    if score <= 1.0:
+        return
+    method, remedy = "the Laplace approximation", f"Set n_quadrature={_REFIT_POINTS}"
+    if n_points > 1:
+        method = f"quadrature with {n_points} points"
+        remedy = f"Set n_quadrature={_AMPLE_POINTS}"
+    elif not is_supported:
         remedy = (
-            "Set n_quadrature=15"
-            if is_supported
-            else "n_quadrature mends this for one factor with one effect per level: "
+            "n_quadrature mends this for one factor with one effect per level: "
             "keep only the factor that matters most, merge levels, or collect more rows"
         )
-        names = listed(list(dict.fromkeys(effect.name for effect in effects)))
-        yield ApproximationWarning(
-            f"The levels of {names} hold so little information that the Laplace "
-            "approximation is far off: an SD by over 15%, or a coefficient by over a "
-            f"standard error. {remedy}."
-        )
+    names = listed(list(dict.fromkeys(effect.name for effect in effects)))
+    yield ApproximationWarning(
+        f"The levels of {names} hold so little information that {method} is far off: "
+        f"an SD by over 15%, or a coefficient by over a standard error. {remedy}."
+    )
+
+
+def _finer_rule(fit: Fit, effect: _Effect, least: int) -> int:
+    """To a wide prior the logistic curve is a step, which takes many points."""
+    n_points = fit.design.problem.n_quadrature
+    if n_points == 1:
+        return least
+    return int(
+        np.clip(2 * n_points + 2 * effect.sd**2, least, _AMPLE_POINTS + n_points)
+    )
 
 
 def _effects(model: FittedModel, fit: Fit) -> Iterator[_Effect]:
@@ -93,6 +138,9 @@ def _bound(effect: _Effect, root: Array, fit: Fit) -> float:
     """Score the error's first term, with the variance for every higher cumulant."""
     prior_share = 1.0 / (1.0 + effect.sd**2 * effect.information)
     errors = effect.sd**2 * prior_share**1.5 * (1.0 - prior_share) / 3.0
+    # Each point beyond two leaves at most about this share of the error.
+    decay = effect.sd / np.hypot(effect.sd, 1.0)
+    errors *= decay ** max(fit.design.problem.n_quadrature - 2, 0)
     spread = np.linalg.norm(effect.slopes @ root)
     largest = np.linalg.norm(root[: fit.design.problem.n_terms], axis=1).max()
     return errors.sum() * max(spread**2 / _SD_SHIFT, (spread + largest) / _TERM_SHIFT)
@@ -118,7 +166,7 @@ def _stepped_score(fit: Fit, effects: list[_Effect], root: Array) -> float:
 
 @np.errstate(all="ignore")
 def _own_error(fit: Fit, effect: _Effect, predictor: Array) -> tuple[float, Array]:
-    """Return quadrature's change in the objective, and in its gradient."""
+    """Return a finer rule's change in the objective, and in its gradient."""
     problem, solution = fit.design.problem, fit.solution
     rows, layout = problem.rows, problem.structure.layout
     factor = problem.structure.factors[effect.position]
@@ -141,23 +189,24 @@ def _own_error(fit: Fit, effect: _Effect, predictor: Array) -> tuple[float, Arra
     data = Batch.whole(problem)
     params, u = np.append(coefficients, effect.sd)[None], own / effect.sd
     points = []
-    for n_points in (1, _N_POINTS):
+    for n_points in (problem.n_quadrature, _finer_rule(fit, effect, _STEP_POINTS)):
         batch = data.with_points(n_points)
         points.append(
             evaluate(batch, params, 1.0 / solution.dispersion, u, np.array([1e-3]))
         )
         u = points[0].modes.u
-    (laplace, exact), scale = points, n_levels / n_drawn
-    return scale * (exact.value - laplace.value)[0], scale * (
-        exact.gradient - laplace.gradient
+    (used, finer), scale = points, n_levels / n_drawn
+    return scale * (finer.value - used.value)[0], scale * (
+        finer.gradient - used.gradient
     )[0]
 
 
-def _refitted_score(fit: Fit, root: Array) -> float:
-    other = fit.varied(fit.spec.dispersion, 15, ROUGH_TOLERANCE).solution
+def _refitted_score(fit: Fit, effect: _Effect, root: Array) -> float | None:
+    n_points = _finer_rule(fit, effect, _REFIT_POINTS)
+    other = fit.varied(fit.spec.dispersion, n_points, ROUGH_TOLERANCE).solution
     now, then = fit.solution.params[0], other.params[0]
     sd_shift = abs(abs(then[-1] / now[-1]) - 1.0)
-    return _score(fit, root, then - now, sd_shift) if other.converged[0] else 0.0
+    return _score(fit, root, then - now, sd_shift) if other.converged[0] else None
 
 
 def _score(fit: Fit, root: Array, step: Array, sd_shift: float) -> float:
