@@ -60,13 +60,16 @@ def diagnose_partition(fit: Fit) -> Iterator[Warning]:
         target = lower.T @ (variances - covariance @ (slopes + errors))
         return to_scores @ (nnls(lower.T, target)[0] - variances)
 
+    # Probes at each axis's total spread keep one from drowning another in its noise.
+    scales = ([axis.segment.n_levels for axis in axes] / information.diagonal()) ** 0.25
     rng, found = np.random.default_rng(0), np.empty((0, len(axes)))
     for _ in range(_MOST_ROUNDS):
-        found = np.vstack([found, _probe(point, axes, rng)])
-        score = np.abs(scores(found.mean(axis=0)))
-        doubt = (found @ covariance @ to_scores.T).std(axis=0, ddof=1) / len(
-            found
-        ) ** 0.5
+        found = np.vstack([found, _probe(point, axes, scales, rng)])
+        mean = found.mean(axis=0)
+        centre, swings = scores(mean), _CLEAR * (found - mean) / (len(found) - 1) ** 0.5
+        # Through the bound at zero, which settles a variance that is firmly there.
+        moved = np.array([scores(mean + swing) - centre for swing in swings])
+        score, doubt = np.abs(centre), np.sqrt((moved**2).mean(axis=0)) / _CLEAR
         if (score + _CLEAR * doubt).max() < 1.0 or (score - _CLEAR * doubt).max() > 1.0:
             break
     if names := list(dict.fromkeys(owners[score - doubt > 1.0])):
@@ -122,18 +125,18 @@ def _information(point: Point, axes: list[_Axis]) -> Array:
     explained = scaled - point.modes.elimination.solve(scaled)
     information = 0.5 * scaled[:, :, 0].T @ explained[:, :, 0]
     # Variances that the design cannot tell apart, or cannot see, stay finite.
-    floor = [1e-6 / (axis.sd**2 + axis.noise**2) ** 2 for axis in axes]
+    floor = 1e-6 / max(axis.sd**2 + axis.noise**2 for axis in axes) ** 2
     information = 0.5 * (information + information.T)
     return information + np.diag(floor + 1e-6 * information.diagonal())
 
 
-def _probe(point: Point, axes: list[_Axis], rng: np.random.Generator) -> Array:
+def _probe(
+    point: Point, axes: list[_Axis], scales: Array, rng: np.random.Generator
+) -> Array:
     """Estimate what the blocks leave out of those slopes: (probes, axes)."""
     probes, weighted = np.zeros((len(point.modes.u), _N_PROBES, 1)), []
-    for axis in axes:
+    for axis, scale in zip(axes, scales, strict=True):
         signs = rng.choice([-1.0, 1.0], (axis.segment.n_levels, _N_PROBES, 1))
-        # At this scale no axis drowns another in its noise.
-        scale = np.hypot(axis.sd, axis.noise)
         axis.add(probes, signs * scale / axis.sd)
         weighted.append(signs / (2.0 * scale * axis.sd))
     solve = point.modes.elimination.solve

@@ -104,6 +104,15 @@ def test_the_check_sees_an_sd_that_is_wrongly_zero(monkeypatch, slopes):
     assert np.linalg.eigvalsh(model.random_covariance_["c"])[0] < 1e-8
 
 
+@pytest.mark.parametrize("trials", [20, 1000])
+def test_the_check_sees_a_small_sd_lost_beside_large_ones(monkeypatch, trials):
+    monkeypatch.setattr(ties, "_LARGEST_BLOCK", 1)
+    data = simulate("nested", 1.0, trials=trials, last_sd=0.15)
+    assert sds(Regressor(solver="exact").fit(*data))[-1] > 0.1
+    with pytest.warns(ApproximationWarning, match="iterative solver.*'c'"):
+        assert sds(Regressor(solver="iterative").fit(*data))[-1] == 0
+
+
 @pytest.mark.parametrize("kind", ["apart", "nested"])
 def test_an_sd_that_is_rightly_zero_passes(kind):
     data = simulate(kind, 0.97, last_sd=0.0)
