@@ -13,7 +13,14 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skglmmboot._estimators import delegation, migrations, routing, shared, wrapped
+from skglmmboot._estimators import (
+    delegation,
+    migrations,
+    routing,
+    shared,
+    staging,
+    wrapped,
+)
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
 from skglmmboot._inference.bootstrap import diagnostics, identity
 from skglmmboot._inference.bootstrap.crosscheck import reference_jackknife
@@ -218,14 +225,14 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         n_entries = sum(c.size for c in full.model.covariances) if full.model else 0
         settings.require_memory(len(full.terms.params), n_entries, len(plan.schemes))
         described = identity.identify(self._template(), full, plan, self.studentize)
-        seeds = [(settings.seed(), 0)]
+        # From a copy, so that a fit which keeps nothing does not use up a generator.
+        seeds = [(copy.deepcopy(settings).seed(), 0)]
         finished: list[Replicates] = []
-        if self.warm_start and hasattr(self, "_seeds"):
+        if self.warm_start and self.__sklearn_is_fitted__():
             run = identity.Run(described, full.terms.params, seeds, plan)
             identity.check_extension(self._run(), run, settings)
             seeds = self._seeds
-            if self.__sklearn_is_fitted__():
-                finished.append(self._record().replicates)
+            finished.append(self._record().replicates)
         clusters = settings.clusters(plan, full.dataset)
         by_scheme = clusters or repeat(None, len(plan.schemes))
         errors, covariances = zip(*map(full.studentizers, by_scheme), strict=True)
@@ -237,31 +244,48 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         samplers = [Sampler(plan, scheme) for scheme in plan.schemes]
         job = full.job(samplers, clusters, pivoting.keeper if pivoting else None)
 
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
-        validate_data(self, X, skip_check_array=True)
-        self.estimator_, self.method_ = estimator, method
-        self._identity, self._seeds = described, seeds
-        self._columns = full.columns
-        self._scheme_errors, self._pivoting = np.array(errors), pivoting and pivoting[:]
-        self._store_full_fit(full, plan)
-        warn_of(self._design_diagnostics)
-
+        draft, cls = staging.draft_of(self), type(self)
+        for name in [name for name in vars(draft) if name.endswith("_")]:
+            delattr(draft, name)
+        validate_data(draft, X, skip_check_array=True)
+        draft.estimator_, draft.method_ = estimator, method
+        cls._store_full_fit(draft, full, plan, described, np.array(errors), pivoting)
         *earlier, (seed, start) = seeds
         n_earlier, n_schemes = sum(count for _, count in earlier), len(plan.schemes)
+
+        def keep_finished() -> list[Diagnostic]:
+            results = merge(finished)
+            n_done = len(results.params) // n_schemes - n_earlier
+            found = cls._store_results(draft, results, [*earlier, (seed, n_done)])
+            staging.install(draft, self)
+            return found
+
         wanted = range(start, self.n_resamples - n_earlier)
         try:
             run_job(job, n_schemes, seed, wanted, self.n_jobs, self.verbose, finished)
-        finally:
+            found = keep_finished()
+        except BaseException:
             # After Ctrl-C or a lost worker, this is what warm_start resumes from.
             if finished:
-                results = merge(finished)
-                n_done = len(results.params) // n_schemes - n_earlier
-                found = self._store_results(results, [*earlier, (seed, n_done)])
+                keep_finished()
+            raise
+        finally:
+            if finished:
+                settings.seed()  # moves a generator on
         warn_of(found)
         return self
 
-    def _store_full_fit(self, full: FullFit, plan: Plan) -> None:
+    def _store_full_fit(
+        self,
+        full: FullFit,
+        plan: Plan,
+        described: dict[str, str | None],
+        errors: Array,
+        pivoting: Pivoting | None,
+    ) -> None:
+        """Store all that precedes the resamples, and warn of it before they start."""
+        self._identity, self._columns = described, full.columns
+        self._scheme_errors, self._pivoting = errors, pivoting[:] if pivoting else None
         terms = full.terms
         self.term_names_, self.params_ = terms.names, terms.params
         self.standard_errors_ = self._scheme_errors.max(axis=0)
@@ -280,6 +304,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
                 term_errors(jackknife.spread, basis.has_estimate)
             )
         self._format_version = shared.FORMAT_VERSION
+        warn_of(self._design_diagnostics)
 
     def _store_results(self, results: Replicates, seeds: Seeds) -> list[Diagnostic]:
         """Return the diagnostics that the results add."""

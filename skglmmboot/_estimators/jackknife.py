@@ -11,7 +11,14 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skglmmboot._estimators import delegation, migrations, routing, shared, wrapped
+from skglmmboot._estimators import (
+    delegation,
+    migrations,
+    routing,
+    shared,
+    staging,
+    wrapped,
+)
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
 from skglmmboot._inference.jackknife import procedure
 from skglmmboot._inference.jackknife.diagnostics import diagnose_jackknife
@@ -20,7 +27,7 @@ from skglmmboot._inference.jackknife.spread import Spread
 from skglmmboot._inference.record import Basis
 from skglmmboot._inference.refits.parallel import run_refits
 from skglmmboot._inference.settings import InferenceSettings
-from skglmmboot._messages import as_diagnostics, warn_of
+from skglmmboot._messages import Diagnostic, as_diagnostics, warn_of
 from skglmmboot._progress import muted
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import coefficients
@@ -138,6 +145,12 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         """
         shared.read_settings(self, InferenceSettings).check()
         params.update(groups=groups, sample_weight=sample_weight, offset=offset)
+        warn_of(self._fit(X, y, params))
+        return self
+
+    @staging.all_or_nothing
+    def _fit(self, X: object, y: object, params: dict[str, Any]) -> list[Diagnostic]:
+        """Return the diagnostics that the jackknife adds."""
         estimator = wrapped.refittable_clone(self._template())
         with muted(not self.verbose):
             full = wrapped.fit_fully(estimator, X, y, params)
@@ -166,8 +179,7 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self.conf_int_, self.pvalues_, _ = self._record().of_terms(
             self.confidence_level
         )
-        warn_of(found)
-        return self
+        return found
 
     def _record(self) -> Jackknife:
         return Jackknife(

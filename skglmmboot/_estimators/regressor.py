@@ -13,7 +13,7 @@ from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skglmmboot._design.estimability import Estimability
-from skglmmboot._estimators import migrations, shared
+from skglmmboot._estimators import migrations, shared, staging
 from skglmmboot._input.encoding import Encoding
 from skglmmboot._input.outcome import Response
 from skglmmboot._input.summaries import binary_columns, summarize_inputs
@@ -268,13 +268,13 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         settings = shared.read_settings(self, Settings)
         dataset, spec = settings.read(X, y, groups, sample_weight, offset)
         fit = fit_model(settings, dataset, spec)
-        validate_data(self, dataset.table.header, skip_check_array=True)
         self._store(fit)
-        self.diagnostics_ = as_diagnostics(diagnose_fit(self._model(), fit))
         warn_of(self.diagnostics_)
         return fit
 
+    @staging.all_or_nothing
     def _store(self, fit: Fit) -> None:
+        validate_data(self, fit.dataset.table.header, skip_check_array=True)
         dataset, design, solution = fit.dataset, fit.design, fit.solution
         spec = fit.spec
         estimates = design.estimates(solution)
@@ -323,6 +323,8 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self.bounds_ = fit.bounds
         self.diagnostics_ = []
         self._format_version = shared.FORMAT_VERSION
+        found = diagnose_fit(self._model(), fit)
+        self.diagnostics_ = as_diagnostics(found)
 
     def _model(self) -> FittedModel:
         check_is_fitted(self)

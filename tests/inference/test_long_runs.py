@@ -1,5 +1,6 @@
 """Workers, clusters, interruptions, warm starts and pooling."""
 
+import copy
 import io
 import os
 import pickle
@@ -8,6 +9,8 @@ import subprocess
 import sys
 import time
 import tracemalloc
+import warnings
+from functools import partial
 from pathlib import Path
 
 import joblib
@@ -22,10 +25,16 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import cross_val_score
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from skglmmboot import BootstrapInference, FractionalLogitMixedRegressor, _progress
+from skglmmboot import (
+    BootstrapInference,
+    FractionalLogitMixedRegressor,
+    JackknifeInference,
+    _progress,
+)
 from skglmmboot._inference.refits.batched import BatchedJob
 from skglmmboot.datasets import make_fractional_mixed
-from tests.helpers import bootstrap, quiet
+from skglmmboot.exceptions import FewLevelsWarning
+from tests.helpers import bootstrap, frame, quiet
 
 
 def run(boot, data):
@@ -343,3 +352,118 @@ def test_long_fits_and_readings_show_progress(data, verbose, monkeypatch, capsys
     assert ("Fitting" in capsys.readouterr().err) == bool(verbose)
     boot.predict_interval(data.X, data.groups)
     assert ("Predicting" in capsys.readouterr().err) == bool(verbose)
+
+
+def interrupt(action, at=None):
+    """Press Ctrl-C at that point, or return how many points there are.
+
+    They are the estimators' lines, and the calls of the layers that they lean on.
+    """
+    n_points = 0
+
+    def trace(frame, event, _):
+        nonlocal n_points
+        module = frame.f_globals.get("__name__", "")
+        if not module.startswith(TRACED):
+            return None
+        if event in ("call", "line"):
+            n_points += 1
+            if n_points - 1 == at:
+                raise KeyboardInterrupt
+        return trace if module.endswith(LINE_BY_LINE) else None
+
+    earlier = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        action()
+    finally:
+        sys.settrace(earlier)
+    return n_points
+
+
+TRACED = ("skglmmboot._estimators", "skglmmboot._inference", "skglmmboot._model")
+LINE_BY_LINE = (".bootstrap", ".jackknife", ".regressor", ".staging", ".parallel")
+
+
+def interrupted_copies(estimator, fit, n_points=30):
+    """Spread points over the whole fit, and crowd more at its end."""
+    fit(copy.deepcopy(estimator))  # fills any caches
+    total = interrupt(partial(fit, copy.deepcopy(estimator)))
+    spread = np.linspace(0, total - 1, n_points).astype(int)
+    for at in sorted({*spread, *range(total - n_points, total, 2)}):
+        twin = copy.deepcopy(estimator)
+        with pytest.raises(KeyboardInterrupt):
+            interrupt(partial(fit, twin), at)
+        yield twin
+
+
+def state(estimator):
+    fitted = {k: v for k, v in vars(estimator).items() if k != "estimator"}
+    if "estimator_" in fitted:
+        fitted["estimator_"] = state(fitted["estimator_"])
+    with np.printoptions(threshold=sys.maxsize):
+        return repr(sorted(fitted.items()))
+
+
+@quiet
+@pytest.mark.parametrize("n_before", [0, 60])
+def test_ctrl_c_at_any_point_leaves_a_run_that_resumes(data, n_before):
+    boot = bootstrap(n_resamples=n_before, warm_start=True)
+    if n_before:
+        run(boot, data)
+    before = state(boot.set_params(n_resamples=230))
+    whole, counts = run(clone(boot), data), set()
+    for twin in interrupted_copies(boot, partial(run, data=data)):
+        counts.add(count := getattr(twin, "n_resamples_", 0))
+        if count == n_before:
+            assert state(twin) == before
+        else:
+            assert_same_run(twin, run(bootstrap(n_resamples=count), data))
+        assert_same_run(run(twin, data), whole)
+    assert (min(counts), max(counts)) == (n_before, 230)
+
+
+@quiet
+@pytest.mark.parametrize(
+    "estimator",
+    [FractionalLogitMixedRegressor(), JackknifeInference(), bootstrap(None, 40)],
+    ids=["regressor", "jackknife", "bootstrap"],
+)
+def test_ctrl_c_leaves_the_old_fit_or_the_new(data, estimator):
+    old = clone(estimator).fit(frame(data)[:300], data.y[:300], data.groups[:300])
+    data.X = data.X[:, :2]
+    twins = interrupted_copies(old, partial(run, data=data))
+    assert set(map(state, twins)) == {state(old), state(run(clone(old), data))}
+
+
+def test_ctrl_c_while_results_are_stored_loses_none(data, monkeypatch):
+    def once(*_):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(BootstrapInference, "_store_results", once)
+    with pytest.raises(KeyboardInterrupt):
+        run(boot := bootstrap(), data)
+    assert_same_run(boot, run(bootstrap(), data))
+
+
+@quiet
+@pytest.mark.parametrize("n_before", [0, 99])
+@pytest.mark.parametrize("source", [int, np.random.RandomState, np.random.default_rng])
+def test_a_warning_turned_into_an_error_costs_no_resample(data, source, n_before):
+    data.groups %= 4
+    boot = bootstrap(None, n_before, source(0), warm_start=True)
+    if n_before:
+        run(boot, data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", FewLevelsWarning)
+        with pytest.raises(FewLevelsWarning):
+            run(boot.set_params(n_resamples=199), data)
+    assert getattr(boot, "n_resamples_", 0) == n_before
+    assert_same_run(run(boot, data), run(bootstrap(None, 199, source(0)), data))
+
+
+def test_each_fit_moves_a_generator_on(data):
+    boot = bootstrap(random_state=np.random.default_rng(0))
+    first = run(boot, data).bootstrap_params_
+    assert not np.array_equal(run(boot, data).bootstrap_params_, first)
