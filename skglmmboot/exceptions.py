@@ -19,6 +19,7 @@ __all__ = [
     "MissingGroupsWarning",
     "MissingOffsetWarning",
     "OutcomeCodingWarning",
+    "OverdispersionWarning",
     "SeparationWarning",
     "SkglmmbootWarning",
     "SmallGroupsWarning",
@@ -92,6 +93,10 @@ class MissingOffsetWarning(SkglmmbootWarning):
 
 class OutcomeCodingWarning(SkglmmbootWarning):
     """Only the alphabet decided which of the outcome's two categories counts as 1."""
+
+
+class OverdispersionWarning(SkglmmbootWarning):
+    """Rows are far noisier than their trials allow; an effect per row mends it."""
 
 
 class SeparationWarning(SkglmmbootWarning):

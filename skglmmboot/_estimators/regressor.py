@@ -268,12 +268,12 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         settings = shared.read_settings(self, Settings)
         dataset, spec = settings.read(X, y, groups, sample_weight, offset)
         fit = fit_model(settings, dataset, spec)
-        self._store(fit)
+        self._store(fit, sample_weight)
         warn_of(self.diagnostics_)
         return fit
 
     @staging.all_or_nothing
-    def _store(self, fit: Fit) -> None:
+    def _store(self, fit: Fit, sample_weight: object) -> None:
         validate_data(self, fit.dataset.table.header, skip_check_array=True)
         dataset, design, solution = fit.dataset, fit.design, fit.solution
         spec = fit.spec
@@ -323,7 +323,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self.bounds_ = fit.bounds
         self.diagnostics_ = []
         self._format_version = shared.FORMAT_VERSION
-        found = diagnose_fit(self._model(), fit)
+        found = diagnose_fit(self._model(), fit, sample_weight)
         self.diagnostics_ = as_diagnostics(found)
 
     def _model(self) -> FittedModel:

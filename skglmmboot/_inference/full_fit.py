@@ -25,6 +25,7 @@ from skglmmboot._input.formula.parser import write_formula
 from skglmmboot._input.summaries import RawColumns
 from skglmmboot._limits import max_numbers
 from skglmmboot._model.fit import Fit, fit_model
+from skglmmboot._model.noise import Noise, may_be_binomial
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.terms import Terms
 from skglmmboot._solver.search.start import Start, warm_start
@@ -87,6 +88,9 @@ class FullFit:
             f.grouping.n_groups for f in fit.design.problem.structure.factors
         )
         if fit.design.problem.is_binary or 1.1 * n_levels > len(self.dataset.y):
+            return None
+        weights = self.metadata.get("sample_weight")
+        if may_be_binomial(fit) and not Noise.of(fit, weights).exceeds(1.0):
             return None
         other = fit.varied(None, fit.spec.n_quadrature)
         return other if other.solution.converged[0] else None

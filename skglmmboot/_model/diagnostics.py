@@ -16,6 +16,7 @@ from skglmmboot._model.estimable import diagnose_estimability
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.fit import Fit
 from skglmmboot._model.identification import diagnose_identification
+from skglmmboot._model.overdispersion import diagnose_overdispersion
 from skglmmboot._model.probing import diagnose_partition
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.shrinkage import diagnose_fixed_dispersion
@@ -25,7 +26,9 @@ from skglmmboot._typing import Array
 _PLAIN = 1e-3
 
 
-def diagnose_fit(model: FittedModel, fit: Fit) -> Iterator[Warning]:
+def diagnose_fit(
+    model: FittedModel, fit: Fit, sample_weight: object
+) -> Iterator[Warning]:
     yield from fit.dataset.diagnose()
     if model.settings.expects_label_argument and not fit.dataset.factors:
         yield exceptions.MissingGroupsWarning(
@@ -49,6 +52,7 @@ def diagnose_fit(model: FittedModel, fit: Fit) -> Iterator[Warning]:
         yield exceptions.ConvergenceWarning(
             f"The fit did not converge, so its estimates are unreliable: {cause}."
         )
+    yield from diagnose_overdispersion(fit, sample_weight)
     if model.factors:
         yield from diagnose_identification(model, fit)
         yield from _diagnose_small_groups(model, fit)

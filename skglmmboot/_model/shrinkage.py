@@ -7,6 +7,7 @@ import numpy as np
 from skglmmboot._messages import listed
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.fit import ROUGH_TOLERANCE, Fit
+from skglmmboot._model.noise import lacks_trials, may_be_binomial
 from skglmmboot._model.record import FittedModel
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import DispersionWarning
@@ -30,6 +31,8 @@ def diagnose_fixed_dispersion(model: FittedModel, fit: Fit) -> Iterator[Warning]
     has_noise = model.pearson_dispersion > 1e-8 * fit.design.problem.null_dispersion
     if not (has_noise and ratio < 1.0 - 2.0 * np.sqrt(2.0 / len(fit.dataset.y))):
         return
+    if may_be_binomial(fit):
+        return
     names, is_used = [], []
     for factor in model.factors:
         names += [f"{effect} of {factor.name}" for effect in factor.effect_names]
@@ -43,11 +46,17 @@ def diagnose_fixed_dispersion(model: FittedModel, fit: Fit) -> Iterator[Warning]
             _would_rise(model, fit, now, ratio),
         )
     if shrunk.any():
+        remedy = 'Set dispersion="estimate".'
+        if lacks_trials(fit):
+            remedy += (
+                " Or, if y is a share of counted trials, give their number: name its "
+                "column in trials=, or write cbind(successes, failures) in a formula."
+            )
         yield DispersionWarning(
             f"The SD of the random {listed(np.array(names)[shrunk])} {cause}, because "
             "y is less noisy than the fixed dispersion assumes. Real differences "
             "between groups then pass for noise, which worsens predictions and pulls "
-            'every coefficient towards zero. Set dispersion="estimate".'
+            f"every coefficient towards zero. {remedy}"
         )
 
 

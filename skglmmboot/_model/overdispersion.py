@@ -1,0 +1,50 @@
+"""Whether rows are far noisier than their trials allow."""
+
+from collections.abc import Iterator
+
+from skglmmboot._model.fit import Fit
+from skglmmboot._model.noise import Noise, holds_counts
+from skglmmboot.exceptions import OverdispersionWarning
+
+# This many times the assumed variance lowers 95% coverage to 89%.
+_MOST_NOISE = 1.5
+# Weights that are not trials may stand for repeated rows, and so get more room.
+_MOST_NOISE_BY_WEIGHTS = 4.0
+
+
+def diagnose_overdispersion(fit: Fit, sample_weight: object) -> Iterator[Warning]:
+    dataset, problem = fit.dataset, fit.design.problem
+    has_trials, is_estimated = dataset.response.has_trials, fit.spec.dispersion is None
+    # Weighted zeros and ones are repeated rows, unless they were called trials.
+    if dataset.weights.max() < 2 or (problem.is_binary and not has_trials):
+        return
+    is_counts = holds_counts(fit)
+    if not fit.solution.converged[0] or (is_estimated and not is_counts):
+        return
+    most = _MOST_NOISE if is_counts else _MOST_NOISE_BY_WEIGHTS
+    if not Noise.of(fit, sample_weight).exceeds(most):
+        return
+    cause = "y is far noisier than its trials or weights allow"
+    if is_estimated:
+        cause = (
+            "The rows of many trials are far noisier than the estimated dispersion "
+            "allows, since their noise does not shrink with the trials"
+        )
+    remedy = (
+        "Add a random effect per row: number the rows, as in data['row'] = "
+        "range(len(data)), and add (1 | row) to the formula. Without a formula, add "
+        "that column to groups, or pass fit(X, y, groups=np.column_stack([labels, "
+        "np.arange(len(y))])), where labels are any that you pass now."
+    )
+    if is_estimated:
+        remedy += " Then set dispersion=1."
+    elif is_counts:
+        remedy += ' dispersion="estimate" serves only if the trials are about equal.'
+    else:
+        remedy += ' If the weights are relative precisions, set dispersion="estimate".'
+    if problem.n_quadrature > 1:
+        remedy += " A second factor needs n_quadrature=1."
+    yield OverdispersionWarning(
+        f"{cause}. Standard errors, and the intervals of levels' effects, are then "
+        f"too narrow, and noise passes for differences between groups. {remedy}"
+    )
