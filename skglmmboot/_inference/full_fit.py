@@ -90,7 +90,7 @@ class FullFit:
         if fit.design.problem.is_binary or 1.1 * n_levels > len(self.dataset.y):
             return None
         weights = self.metadata.get("sample_weight")
-        if may_be_binomial(fit) and not Noise.of(fit, weights).exceeds(1.0):
+        if may_be_binomial(fit) and Noise.of(fit, weights).excess() == 1:
             return None
         other = fit.varied(None, fit.spec.n_quadrature)
         return other if other.solution.converged[0] else None

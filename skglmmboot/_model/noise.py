@@ -58,9 +58,8 @@ class Noise:
             given = read_per_row("sample_weight", sample_weight, dataset.table.n_rows)
             copies = np.maximum(given[dataset.rows], 1.0)
         trials = problem.rows.weights.ravel() / copies / dispersion
-        predictor = fit.linear_predictor()
-        mean = expit(predictor)
-        variances, residuals = trials * mean * expit(-predictor), trials * (y - mean)
+        mean = expit(fit.linear_predictor())
+        variances, residuals = trials * mean * (1.0 - mean), trials * (y - mean)
         factors, left = _absorbing_factors(fit), np.ones(len(y))
         if factors:
             # Without shrinkage, no error in the SD reaches the residuals.
@@ -94,17 +93,21 @@ class Noise:
         dof = 2.0 * (expected / sd) ** 2
         return bool(chdtr(dof, dof * (seen + _STEP) / expected) < _PLAIN)
 
-    def exceeds(self, ratio: float) -> bool:
-        """Tell whether it is plainly more, and estimated at over ``ratio`` times.
+    def excess(self) -> float:
+        """Return how many times the assumed variance it is, or 1 if not plainly more.
 
         Rows count about alike, and then by their information: a few large ones can
         rule the estimates.
         """
-        both = 1.0 / (1.0 + self.variances), np.ones(len(self.variances))
-        return any(
-            seen > max(ratio * expected, expected + _SDS * sd + _JUMPS * jump)
-            for seen, expected, sd, jump in map(self._summed, both)
-        )
+        ratio = 1.0
+        for weights in (1.0 / (1.0 + self.variances), np.ones(len(self.variances))):
+            seen, expected, sd, jump = self._summed(weights)
+            if seen > expected + _SDS * sd + _JUMPS * jump:
+                # More noise also lowers k (n - k), which this undoes.
+                own = self.worth * self.expected + (1.0 - self.worth) * self.squares
+                assumed = (weights * self.copies) @ own
+                ratio = max(ratio, seen / assumed)
+        return ratio
 
     def _summed(self, weights: Array) -> _Sums:
         sizes, counted = weights * self.variances, weights * self.copies
@@ -145,7 +148,7 @@ def _level_fit(
     codes = factor.grouping.index
 
     def dot(first: Array, second: Array) -> Array:
-        return np.bincount(codes, copies * first * second)[codes]
+        return np.bincount(codes, copies * first * second).take(codes)
 
     basis: list[Array] = []
     leverages, moves = np.zeros((2, len(codes)))

@@ -18,11 +18,12 @@ def diagnose_overdispersion(fit: Fit, sample_weight: object) -> Iterator[Warning
     # Weighted zeros and ones are repeated rows, unless they were called trials.
     if dataset.weights.max() < 2 or (problem.is_binary and not has_trials):
         return
-    is_counts = holds_counts(fit)
-    if not fit.solution.converged[0] or (is_estimated and not is_counts):
+    if not fit.solution.converged[0]:
         return
-    most = _MOST_NOISE if is_counts else _MOST_NOISE_BY_WEIGHTS
-    if not Noise.of(fit, sample_weight).exceeds(most):
+    if (excess := Noise.of(fit, sample_weight).excess()) <= _MOST_NOISE:
+        return
+    is_counts = holds_counts(fit)
+    if not is_counts and (is_estimated or excess <= _MOST_NOISE_BY_WEIGHTS):
         return
     cause = "y is far noisier than its trials or weights allow"
     if is_estimated:
@@ -31,17 +32,21 @@ def diagnose_overdispersion(fit: Fit, sample_weight: object) -> Iterator[Warning
             "allows, since their noise does not shrink with the trials"
         )
     remedy = (
-        "Add a random effect per row: number the rows, as in data['row'] = "
-        "range(len(data)), and add (1 | row) to the formula. Without a formula, add "
-        "that column to groups, or pass fit(X, y, groups=np.column_stack([labels, "
-        "np.arange(len(y))])), where labels are any that you pass now."
+        "Unless the model lacks a term, add a random effect per row: number the rows, "
+        "as in data['row'] = range(len(data)), and add (1 | row) to the formula. "
+        "Without a formula, add that column to groups, or pass fit(X, y, "
+        "groups=np.column_stack([labels, np.arange(len(y))])), where labels are any "
+        "that you pass now."
     )
     if is_estimated:
         remedy += " Then set dispersion=1."
     elif is_counts:
         remedy += ' dispersion="estimate" serves only if the trials are about equal.'
     else:
-        remedy += ' If the weights are relative precisions, set dispersion="estimate".'
+        remedy += (
+            ' If the weights are relative precisions, set dispersion="estimate"; if '
+            "they count repeated rows, nothing is wrong."
+        )
     if problem.n_quadrature > 1:
         remedy += " A second factor needs n_quadrature=1."
     yield OverdispersionWarning(

@@ -24,6 +24,10 @@ from tests.estimators.test_persistence import RecordingUnpickler
 from tests.golden.cases import FORMULAS, make_experiment
 from tests.helpers import Refitted, assert_same_fit, bootstrap, quiet
 
+# These models leave out terms that the counts were drawn with.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::skglmmboot.exceptions.OverdispersionWarning"
+)
 GOLDEN = json.loads((Path(__file__).parents[1] / "golden" / "glmmtmb.json").read_text())
 
 

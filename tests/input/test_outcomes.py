@@ -25,6 +25,10 @@ from skglmmboot import FractionalLogitMixedRegressor as Model
 from tests.golden.idioms import make_survey
 from tests.helpers import Refitted, assert_same_fit, bootstrap, quiet
 
+# These models leave out terms that the counts were drawn with.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::skglmmboot.exceptions.OverdispersionWarning"
+)
 WHOLE = make_survey().eval("y = k / n").eval("o = z / 10")
 COLUMNS = ["x", "gappy", "g", "n", "o"]
 GAPPY = WHOLE.assign(
