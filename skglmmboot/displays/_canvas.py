@@ -1,7 +1,8 @@
 """What the displays share: their axes, and labels made from users' names."""
 
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ class Display:
         self, ax: Any, names: Iterable[object], per_row: int = 1
     ) -> Any:
         """Open axes that are tall enough to list these names, the first on top."""
-        labels = list(map(wrapped_label, names))
+        labels = distinct_labels(names, wrapped_label)
         lines = [text.split("\n") for text in labels] or [[""]]
         width = 5.5 + 0.07 * max(len(line) for own in lines for line in own)
         height = max(0.1 + 0.16 * max(map(len, lines)), 0.16 * per_row)
@@ -46,10 +47,14 @@ class Display:
         return ax
 
 
+def _text(name: object) -> str:
+    text = " / ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+    return " ".join(text.split())
+
+
 def label(name: object) -> str:
     """Shorten a name in its middle, and keep dollar signs from becoming mathematics."""
-    text = " / ".join(map(str, name)) if isinstance(name, tuple) else str(name)
-    text = " ".join(text.split())
+    text = _text(name)
     if len(text) > _LONGEST_LABEL:
         text = f"{text[: _LONGEST_LABEL // 2 - 1]}…{text[-_LONGEST_LABEL // 2 :]}"
     return text.replace("$", r"\$")
@@ -65,6 +70,51 @@ def wrapped_label(name: object) -> str:
         lines = textwrap.wrap(text, _LONGEST_LABEL)
         lines[_MOST_LINES - 1 :] = [" ".join(lines[_MOST_LINES - 1 :])]
     return "\n".join(map(label, filter(None, lines)))
+
+
+def distinct_labels(
+    names: Iterable[object], shorten: Callable[[object], str] = label
+) -> list[str]:
+    """Label names so that no two look alike, by showing where they differ."""
+    names = list(names)
+    labels = list(map(shorten, names))
+    for alike in _alike(labels):
+        texts = [_text(names[j]) for j in alike]
+        for j, text in zip(alike, _differences(texts), strict=True):
+            labels[j] = shorten(text)
+    # Names may differ only in their type or spacing, or in too many places.
+    for alike in _alike(labels):
+        for j in alike:
+            own = names[j]
+            labels[j] = shorten(
+                repr(own.item() if isinstance(own, np.generic) else own)
+            )
+    if _alike(labels):
+        labels = [f"{text} [{j}]" for j, text in enumerate(labels, 1)]
+    return labels
+
+
+def _alike(labels: list[str]) -> list[list[int]]:
+    repeated = [text for text, count in Counter(labels).items() if count > 1]
+    return [[j for j, own in enumerate(labels) if own == text] for text in repeated]
+
+
+def _common_start(first: str, second: str) -> str:
+    unlike = (j for j, (a, b) in enumerate(zip(first, second, strict=False)) if a != b)
+    return first[: next(unlike, len(second))]
+
+
+def _differences(texts: list[str]) -> list[str]:
+    """Keep each text's start, and the words from where it parts with its nearest."""
+    found, head = [], _LONGEST_LABEL // 4
+    for text in texts:
+        common = (_common_start(text, own) for own in texts if own != text)
+        shared = max(common, key=len, default="")
+        start = max(shared.rfind(" ") + 1, len(shared) - head)
+        own = f"{text[:head]}…{text[start:]}" if start > head else text
+        is_long = len(own) > _LONGEST_LABEL
+        found.append(f"{own[: _LONGEST_LABEL - 1]}…" if is_long else own)
+    return found
 
 
 def choose(key: object, names: Sequence[object], argument: str) -> int:

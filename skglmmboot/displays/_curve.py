@@ -9,11 +9,13 @@ from skglmmboot._estimators.wrapped import analysis_of
 from skglmmboot._input.column import Column
 from skglmmboot._input.table import Table
 from skglmmboot._typing import Array
-from skglmmboot.displays._canvas import Display, label
+from skglmmboot.displays._canvas import Display, distinct_labels, label
 from skglmmboot.effects import effect_curve
 
 # The data are shown by this many of their quantiles.
 _MARKS = 301
+# Once the colours have run out, these tell the curves apart.
+_N_COLOURS, _DASHES, _MARKERS = 10, ("-", "--", ":", "-."), "osD^v"
 
 
 class EffectCurveDisplay(Display):
@@ -91,8 +93,11 @@ class EffectCurveDisplay(Display):
             outcome += f", with {100 * self.confidence_level:g}% interval"
         lines = {"": curve}
         if by:
-            grouped = curve.groupby(level=by[0] if len(by) == 1 else by, sort=False)
-            lines = {label(key): part.droplevel(by) for key, part in grouped}
+            codes, keys = curve.index.droplevel(-1).factorize()
+            lines = {
+                name: curve[codes == code].droplevel(list(range(len(by))))
+                for code, name in enumerate(distinct_labels(keys))
+            }
         if index.dtype.kind in "fiu":
             ax = self._draw_curves(ax, lines)
             ax.set(xlabel=label(index.name), ylabel=outcome)
@@ -101,8 +106,9 @@ class EffectCurveDisplay(Display):
             ax.set(xlabel=outcome, ylabel=label(index.name))
         if by:
             ax.legend(
-                ax.lines[: len(lines)],
-                lines,
+                ax.lines[-len(lines) :],
+                # Older matplotlib hides a label that starts with an underscore.
+                [" " * name.startswith("_") + name for name in lines],
                 title=label(tuple(by)),
                 loc="upper left",
                 bbox_to_anchor=(1, 1),
@@ -112,8 +118,9 @@ class EffectCurveDisplay(Display):
 
     def _draw_curves(self, ax: Any, lines: dict[str, pd.DataFrame]) -> Any:
         ax = self._open(ax)
-        for curve in lines.values():
-            (line,) = ax.plot(curve.index, curve["estimate"])
+        for j, curve in enumerate(lines.values()):
+            dashes = _DASHES[j // _N_COLOURS % len(_DASHES)]
+            (line,) = ax.plot(curve.index, curve["estimate"], linestyle=dashes)
             if "lower" in curve:
                 style = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
                 ax.fill_between(curve.index, curve["lower"], curve["upper"], **style)
@@ -137,15 +144,19 @@ class EffectCurveDisplay(Display):
     ) -> Any:
         ax, rows = self._open_with_rows(ax, names, len(lines)), np.arange(len(names))
         shifts = 0.5 * ((np.arange(len(lines)) + 0.5) / len(lines) - 0.5)
-        for shift, curve in zip(shifts, lines.values(), strict=True):
-            (line,) = ax.plot(curve["estimate"], rows + shift, "o", markersize=4)
+        for j, (shift, curve) in enumerate(zip(shifts, lines.values(), strict=True)):
+            marker = _MARKERS[j // _N_COLOURS % len(_MARKERS)]
+            (line,) = ax.plot(curve["estimate"], rows + shift, marker, markersize=4)
             if "lower" in curve:
                 ax.hlines(
                     rows + shift, curve["lower"], curve["upper"], line.get_color()
                 )
         if self.data is not None:
             counts = pd.Series(self.data).value_counts()
-            ticks = [f"{label(name)} (n = {counts.get(name, 0):,})" for name in names]
+            ticks = [
+                f"{text} (n = {counts.get(name, 0):,})"
+                for name, text in zip(names, distinct_labels(names), strict=True)
+            ]
             ax.set_yticks(rows, ticks)
         return ax
 

@@ -10,7 +10,7 @@ from skglmmboot._inference.bootstrap.intervals import quantiles
 from skglmmboot._inference.bootstrap.record import Bootstrap
 from skglmmboot._inference.refits.plan import ROWS
 from skglmmboot._typing import Array
-from skglmmboot.displays._canvas import Display, choose, label
+from skglmmboot.displays._canvas import Display, choose, distinct_labels, label
 
 
 class BootstrapDistributionDisplay(Display):
@@ -92,9 +92,10 @@ class BootstrapDistributionDisplay(Display):
         edges = np.histogram_bin_edges(values, n_bins, (low, high))
         parts = {"bootstrap": values}
         if (drawn := self.resampled) is not None:
+            factors = list(dict.fromkeys(drawn))
             parts = {
-                f"resampling {label(by)}": values[drawn == by]
-                for by in dict.fromkeys(drawn)
+                f"resampling {text}": values[drawn == by]
+                for by, text in zip(factors, distinct_labels(factors), strict=True)
             }
         level, across = self.confidence_level, ax.get_xaxis_transform()
         for index, (name, own) in enumerate(parts.items()):

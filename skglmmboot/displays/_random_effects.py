@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skglmmboot._estimators.wrapped import analysis_of
-from skglmmboot.displays._canvas import GUIDE, Display, choose, label
+from skglmmboot.displays._canvas import GUIDE, Display, choose, distinct_labels, label
 
 _MOST_NAMED_LEVELS = 40
 _NAMED_AT_EACH_END = 3
@@ -103,6 +103,10 @@ class RandomEffectsDisplay(Display):
 def _name_extremes(ax: Any, effects: pd.Series) -> None:
     """List them below and above the curve's two ends, where the plot is empty."""
     style = {"arrowstyle": "-", "color": "0.5", "linewidth": 0.6}
+    rows = [
+        row % len(effects) for row in range(-_NAMED_AT_EACH_END, _NAMED_AT_EACH_END)
+    ]
+    labels = dict(zip(rows, distinct_labels(effects.index[rows]), strict=True))
     for place in range(_NAMED_AT_EACH_END):
         step = 0.12 + 0.07 * place
         for row, x, y, side in (
@@ -112,7 +116,7 @@ def _name_extremes(ax: Any, effects: pd.Series) -> None:
             point = (effects.iloc[row], row + 1)
             ax.plot(*point, "o", color="C0", markersize=3)
             ax.annotate(
-                label(effects.index[row]),
+                labels[row],
                 point,
                 (x, y),
                 textcoords="axes fraction",
