@@ -182,6 +182,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         default = FractionalLogitMixedRegressor()
         return default if self.estimator is None else self.estimator
 
+    @delegation.keeps_warnings
     def fit(
         self,
         X: Any,
@@ -249,6 +250,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             delattr(draft, name)
         validate_data(draft, X, skip_check_array=True)
         draft.estimator_, draft.method_ = estimator, method
+        draft._digest = delegation.digest(full, estimator, params)
         cls._store_full_fit(draft, full, plan, described, np.array(errors), pivoting)
         *earlier, (seed, start) = seeds
         n_earlier, n_schemes = sum(count for _, count in earlier), len(plan.schemes)
@@ -362,7 +364,12 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         levels = confidence_level, self._confidence_level
         return delegation.analyse(
-            self.estimator_, self._record(), self._columns, *levels, self.verbose
+            self.estimator_,
+            self._record(),
+            self._columns,
+            *levels,
+            self.verbose,
+            self._digest,
         )
 
     def summary(self) -> pd.DataFrame:
@@ -388,6 +395,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     contrast = shared.contrast
     joint_test = shared.joint_test
     random_effects_summary = shared.random_effects_summary
+    variance_shares = shared.variance_shares
     predict_interval = shared.predict_interval
     report = shared.report
 

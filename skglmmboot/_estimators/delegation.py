@@ -1,19 +1,26 @@
 """What both inference classes leave to the estimator that they wrap."""
 
-from typing import Any, Protocol
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, Protocol, TypeVar, cast
 
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from skglmmboot._estimators import routing, wrapped
+from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.record import Inference
 from skglmmboot._input.checks import require_fraction
 from skglmmboot._input.summaries import RawColumns
 from skglmmboot._messages import as_diagnostics, warn_of
 from skglmmboot._progress import Progress
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._typing import Array
+from skglmmboot._readings.report.digest import Digest, summarize_fit
+from skglmmboot._readings.report.listening import heard_warnings
+from skglmmboot._typing import Array, Metadata
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class Wrapper(Protocol):
@@ -90,6 +97,30 @@ def with_input_tags(tags: Tags, estimator: object) -> Tags:
     return tags
 
 
+def digest(full: FullFit, estimator: object, metadata: Metadata) -> Digest:
+    return summarize_fit(full, wrapped.transform_of(estimator), metadata)
+
+
+def keeps_warnings(fit: Method) -> Method:
+    """Add to the digest whatever ``fit`` warns of beyond its ``diagnostics_``."""
+
+    @wraps(fit)
+    def listening(self: object, *args: Any, **kwargs: Any) -> Any:
+        state = vars(self)
+        earlier = state.get("_digest")
+        # Deprecations and the like say nothing of the results.
+        with heard_warnings(UserWarning, RuntimeWarning) as heard:
+            try:
+                return fit(self, *args, **kwargs)
+            finally:
+                # An interrupted run has a report too; a refused one keeps the last.
+                if (own := state.get("_digest")) is not earlier and own:
+                    listed = state.get("diagnostics_", ())
+                    own["warnings"] = [found for found in heard if found not in listed]
+
+    return cast(Method, listening)
+
+
 def analyse(
     estimator: object,
     inference: Inference,
@@ -97,6 +128,7 @@ def analyse(
     level: float | None,
     own_level: float,
     verbose: bool | str,
+    digest: Digest | None,
 ) -> Analysis:
     if level is not None:
         require_fraction("confidence_level", level)
@@ -111,4 +143,5 @@ def analyse(
         wrapped.transform_of(estimator),
         columns,
         progress=Progress("auto" if verbose else False),
+        digest=digest,
     )

@@ -122,6 +122,7 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         default = FractionalLogitMixedRegressor(dispersion="estimate")
         return default if self.estimator is None else self.estimator
 
+    @delegation.keeps_warnings
     def fit(
         self,
         X: Any,
@@ -174,6 +175,7 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self._shifts = [shifts.params for shifts in outcome.shifts.values()]
         self._is_refitted = outcome.is_refitted
         self._columns = full.columns
+        self._digest = delegation.digest(full, estimator, params)
         self._confidence_level = self.confidence_level
         self._format_version = shared.FORMAT_VERSION
         self.conf_int_, self.pvalues_, _ = self._record().of_terms(
@@ -195,7 +197,12 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         levels = confidence_level, self._confidence_level
         return delegation.analyse(
-            self.estimator_, self._record(), self._columns, *levels, self.verbose
+            self.estimator_,
+            self._record(),
+            self._columns,
+            *levels,
+            self.verbose,
+            self._digest,
         )
 
     def summary(self) -> pd.DataFrame:
@@ -245,6 +252,7 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     contrast = shared.contrast
     joint_test = shared.joint_test
     random_effects_summary = shared.random_effects_summary
+    variance_shares = shared.variance_shares
     predict_interval = shared.predict_interval
     report = shared.report
     predict = delegation.predict

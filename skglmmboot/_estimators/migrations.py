@@ -97,18 +97,24 @@ def _jackknife_from_2(state: State) -> State:
     lost = np.sqrt(state["_basis"]["n_rows"]) * spread["lost"] @ spread["to_terms"].T
     lost_terms = np.isnan(state["standard_errors_"])
     new = {"to_effects": to_effects, "lost": lost, "lost_terms": lost_terms}
-    return state | {"_spread": spread | new}
+    return _without_digest(state) | {"_spread": spread | new}
 
 
 def _bootstrap_from_2(state: State) -> State:
     # Its digest is also of the unused columns, which no later run reads.
-    state = state | {"_identity": state["_identity"] | {"data": None}}
+    state = _without_digest(state) | {"_identity": state["_identity"] | {"data": None}}
     if (causes := state.get("_causes")) is None:
         return state
     aliased = getattr(_last_step(state["estimator_"]), "aliased_", np.False_)
     is_lost = (causes > 0) & (causes < NOT_CONVERGED) & ~aliased
     remains = losses.from_terms(state["bootstrap_params_"], state["params_"], is_lost)
     return state | {"_remains": losses.packed(remains)}
+
+
+def _without_digest(state: State) -> State:
+    """Only the data could give the report's summary of them."""
+    basis = {k: v for k, v in state["_basis"].items() if k != "reference_means"}
+    return state | {"_basis": basis, "_digest": None}
 
 
 def _bootstrap_from_1(state: State) -> State:
@@ -126,6 +132,5 @@ def _bootstrap_from_1(state: State) -> State:
         np.nan,
         state.pop("_dispersion_shift"),
         None,
-        {},
     )
     return state | {"_basis": asdict(basis)}

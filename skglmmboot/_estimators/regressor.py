@@ -468,6 +468,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
     marginal_effects = shared.marginal_effects
     marginal_means = shared.marginal_means
     random_effects_summary = shared.random_effects_summary
+    variance_shares = shared.variance_shares
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Get the metadata that this estimator requests.

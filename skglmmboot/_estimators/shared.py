@@ -12,7 +12,7 @@ import pandas as pd
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import bands, coefficients, marginal, means
 from skglmmboot._readings.hypotheses import contrasts
-from skglmmboot._readings.report import rendering, variances
+from skglmmboot._readings.report import rendering, shares, variances
 from skglmmboot._readings.report.contents import describe
 from skglmmboot._typing import Array
 
@@ -284,6 +284,36 @@ def random_effects_summary(
     return variances.random_effects_summary(self._analysis(confidence_level))
 
 
+def variance_shares(
+    self: Readable,
+    X: Any,
+    y: Any = None,
+    groups: Any = None,
+    sample_weight: Any = None,
+    offset: Any = None,
+) -> pd.Series:
+    """Split the variance of y, on its own scale, among its sources.
+
+    The fixed share is the marginal R², and one less the residual's the conditional
+    R². A factor's is its intraclass correlation. No distribution of y is assumed.
+
+    Parameters
+    ----------
+    X, y, groups, sample_weight, offset
+        As in ``score``: training rows or held-out ones, of known levels or new.
+        Rows count by their weights and trials. Without labels, each row is taken to
+        have levels of its own.
+
+    Returns
+    -------
+    shares : Series
+        ``"fixed"``, which includes any offset; each factor by name, with its slopes;
+        and ``"residual"``. They are never negative, and sum to 1.
+    """
+    given = {"groups": groups, "offset": offset}
+    return shares.variance_shares(self._analysis(), X, y, sample_weight, given)
+
+
 def conf_int(self: Readable, confidence_level: float | None = None) -> Array:
     """Return the intervals at another level, without refitting.
 
@@ -333,10 +363,12 @@ def predict_interval(
 def report(self: Readable) -> rendering.Report:
     """Describe the data, the method, the results and the diagnostics.
 
+    It lists the warnings that ``fit`` gave, and any that making it gives.
+
     Returns
     -------
     report : str
         Text of at most 100 columns. A notebook shows it as HTML, which is also
         its ``html`` attribute.
     """
-    return rendering.render(list(describe(self._analysis())))
+    return rendering.render(describe(self._analysis))

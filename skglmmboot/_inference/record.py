@@ -36,8 +36,6 @@ class Basis:
     # The estimated dispersion, if the fit fixed it, and how far it moves each term.
     dispersion_shift: tuple[float, Array] | None
     covariances: list[CovarianceEvidence] | None  # per random factor, if known
-    # Per 0/1 feature, the mean of y in its reference category; empty if unknown.
-    reference_means: dict[int, float]
 
     @classmethod
     def of(cls, full: FullFit, covariances: list[CovarianceEvidence] | None) -> Self:
@@ -51,7 +49,6 @@ class Basis:
             float(dataset.weights.mean()) if is_weighted else None,
             full.dispersion_shift(),
             covariances,
-            _reference_means(full),
         )
 
     @classmethod
@@ -60,27 +57,6 @@ class Basis:
         fields, found = dict(state), state["covariances"]
         fields["covariances"] = found and [CovarianceEvidence(**f) for f in found]
         return cls(**fields)
-
-
-def _reference_means(full: FullFit) -> dict[int, float]:
-    model, dataset = full.model, full.dataset
-    if not model or not model.is_binary.any() or (X := full.features) is None:
-        return {}
-    sets = [dummies for dummies, _ in model.dummy_sets or []]
-    if model.encoding:
-        sets = list(model.encoding.terms.values())
-    means: dict[int, float] = {}
-    for dummies in [*([j] for j in range(X.shape[1])), *sets]:
-        if (
-            max(dummies, default=X.shape[1]) < X.shape[1]
-            and model.is_binary[dummies].all()
-        ):
-            weights = dataset.weights * ~X[:, dummies].any(axis=1)
-            if weights.any():
-                means |= dict.fromkeys(
-                    dummies, float(np.average(dataset.y, weights=weights))
-                )
-    return means
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from skglmmboot._model.record import FittedModel
 from skglmmboot._model.terms import Terms
 from skglmmboot._progress import Progress
 from skglmmboot._typing import Array, Metadata
+
+if TYPE_CHECKING:
+    from skglmmboot._readings.report.digest import Digest
 
 # Maps raw rows and their metadata to what the model's ``predict`` would receive.
 Transform = Callable[[object, Metadata], tuple[object, Metadata]]
@@ -32,6 +36,7 @@ class Analysis:
     columns: RawColumns | None = None  # of the raw training data, if kept
     kind: str = "marginal"  # of the predictions that are being read
     progress: Progress = field(default_factory=Progress)
+    digest: "Digest | None" = None  # of an inference's fit; None in an old pickle
 
     @property
     def model(self) -> FittedModel:

@@ -68,6 +68,12 @@ def score(v):
     return v.last.score(v.X, v.case.y(rows), **v.offset, **v.case.weights(rows))
 
 
+def variance_shares(v):
+    rows = v.case.frame
+    given = v.offset | v.case.weights(rows)
+    return v.last.variance_shares(v.X, v.case.y(rows), **given).to_frame("estimate")
+
+
 def marginal_effects(v, **options):
     reference = {v.name("a"): v.case.levels[0]}
     return effects.marginal_effects(
@@ -102,6 +108,7 @@ READINGS = {
     "score": Reading(score),
     "summary": Reading(lambda v: v.last.summary(), coded=True),
     "random_effects_summary": Reading(lambda v: v.last.random_effects_summary()),
+    "variance_shares": Reading(variance_shares),
     "marginal_effects": Reading(marginal_effects, per_unit=True),
     "marginal_means": Reading(
         lambda v: v.last.marginal_means(v.X, [v.name("a"), v.name("t")], **v.offset)

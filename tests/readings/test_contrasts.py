@@ -138,9 +138,7 @@ def test_joint_tests_have_a_row_per_term(fitted):
     )
     assert_allclose(fitted.joint_test([PAIRS[:2], ["cond:z"]]), table.iloc[[0, 3]])
     assert fitted.joint_test(["cond", "cond:z"])["df"].item() == 4
-    assert (
-        "Joint tests" in fitted.report() and "Intraclass correlation" in fitted.report()
-    )
+    assert "Joint tests" in fitted.report() and "Shares of variance" in fitted.report()
 
 
 def test_the_bootstraps_joint_test_by_brute_force(data):

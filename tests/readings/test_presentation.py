@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import expit, logit
 from sklearn.linear_model import Ridge
 
 import skglmmboot
@@ -39,11 +38,10 @@ def close_figures():
 
 
 def test_the_report_says_what_was_done(awkward):
-    boot, _, y, _ = awkward
+    boot = awkward[0]
     report = boot.report()
     text = " ".join(report.split())
     assert max(map(len, report.splitlines())) <= 100
-    new = expit(logit(y.mean()) + boot.params_[1])
     for part in (
         "800 rows",
         "<script>$_$: 20 levels",
@@ -54,8 +52,8 @@ def test_the_report_says_what_was_done(awkward):
         " ".join(f"{value:#.3g}" for value in boot.summary().iloc[1, :4]),
         " <0.01 ",
         "p-values below 0.05 with caution",
-        "one-unit increase in <b>x</b> multiplies",
-        f"becomes {new:.3f}",
+        "Changing <b>x</b> from",
+        "groups have the average slope, the change multiplies",
         NAMES[2],
         r"two\nlines",
         "No warnings.",
@@ -206,6 +204,41 @@ def test_interactions_and_categories_are_named_in_full(data):
     assert names == list(jack.term_names_[1:])
     assert "logit scale" in ax.get_xlabel()
 
-    text, start = " ".join(jack.report().split()), data.y[X[long] == "a"].mean()
-    assert f"Changing {long} from its reference category to c multiplies" in text
-    assert f"{start:.3f}, becomes {expit(logit(start) + jack.params_[2]):.3f}" in text
+    text, means = " ".join(jack.report().split()), jack.marginal_means(X, long)
+    before, after = means["estimate"][["a", "c"]]
+    assert f"Changing {long} from a to c in every row" in text
+    assert f"{before:.3f} becomes {after:.3f}" in text
+
+
+@quiet
+@pytest.mark.parametrize(
+    "names",
+    [
+        [
+            f"Patients treated with the {k} dose of the drug for six weeks"
+            for k in "pqr"
+        ],
+        [f"{'x' * 60}{a}{'y' * 60}{b}{'z' * 60}" for a, b in ("ab", "ac", "bb", "bc")],
+        ["a b", "a  b", "a\nb"],
+        [7, "7", "_other"],
+    ],
+)
+def test_categories_that_shorten_alike_keep_their_curves_and_labels(data, names):
+    a = pd.Series(names, dtype=object).take(np.arange(600) % len(names)).to_numpy()
+    X = pd.DataFrame({"x": data.X[:, 0], "a": a})
+    model = FractionalLogitMixedRegressor(formula="x + a").fit(X, data.y)
+    _, used = plt.subplots()
+    used.plot([0, 1], color="black")
+    curves = skglmmboot.EffectCurveDisplay.from_estimator
+    legend = curves(model, X, "x", by="a", grid=3, ax=used).ax_.get_legend()
+    assert len(used.lines) == 1 + len(names)
+    assert [line.get_color() for line in legend.get_lines()] == [
+        line.get_color() for line in used.lines[1:]
+    ]
+    grouped = fit(data, groups=a)
+    for texts in (
+        legend.get_texts(),
+        curves(model, X, "a").ax_.get_yticklabels(),
+        skglmmboot.RandomEffectsDisplay.from_estimator(grouped).ax_.get_yticklabels(),
+    ):
+        assert len({text.get_text() for text in texts}) == len(names)

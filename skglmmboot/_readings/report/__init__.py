@@ -1,1 +1,1 @@
-"""What was found? The report, and its table of variances."""
+"""What was found? The report, and its tables of variances."""

@@ -1,6 +1,6 @@
 """What the report says."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -9,11 +9,13 @@ from skglmmboot._inference.bootstrap.record import Bootstrap
 from skglmmboot._inference.jackknife.record import Jackknife
 from skglmmboot._inference.record import Inference
 from skglmmboot._inference.refits.plan import ROWS
-from skglmmboot._messages import NOTE, counted
+from skglmmboot._messages import NOTE, Diagnostic, counted
+from skglmmboot._model.record import FittedModel
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import coefficients
 from skglmmboot._readings.hypotheses import contrasts
-from skglmmboot._readings.report import variances
+from skglmmboot._readings.report import interactions, shares, variances
+from skglmmboot._readings.report.listening import heard_warnings
 from skglmmboot._readings.report.rendering import (
     Block,
     Facts,
@@ -21,7 +23,9 @@ from skglmmboot._readings.report.rendering import (
     Paragraph,
     Table,
     number,
+    outcomes,
     percent,
+    rows_used,
 )
 from skglmmboot._readings.report.worked_example import worked_example
 
@@ -30,25 +34,69 @@ _METHODS = {"studentized": "bootstrap-t", "percentile": "percentile", "basic": "
 _FEW, _TINY_P = 10, 0.002
 
 
-def describe(analysis: Analysis) -> Iterator[Block]:
-    inference = analysis.require_inference("report")
+def describe(analyse: Callable[[], Analysis]) -> list[Block]:
+    with heard_warnings(Warning) as heard:
+        analysis = analyse()
+        inference = analysis.require_inference("report")
+        blocks = list(_results(analysis, inference))
+    return [*blocks, *_diagnostics(analysis, inference, heard)]
+
+
+def _results(analysis: Analysis, inference: Inference) -> Iterator[Block]:
     yield Heading(f"{inference.name.capitalize()} inference")
     yield Facts(
         [*_model_facts(analysis, inference), *_method_facts(inference, analysis.level)]
     )
     yield Heading("Coefficients")
     yield from _coefficients(analysis, inference)
+    if levels := _levels(analysis, contrasts.term_groups(analysis)):
+        yield Paragraph(
+            "Beside an interaction or a power, a coefficient and its p-value hold only "
+            f"as follows: {levels}."
+        )
     yield from _joint_tests(analysis, inference)
     if analysis.ours and analysis.model.factors:
         yield Heading("Random effects")
-        yield from _random_effects(analysis)
+        yield from _random_effects(analysis, inference)
     if analysis.ours:
+        yield from _variance_shares(analysis, inference)
         yield from worked_example(analysis, inference)
+
+
+def _diagnostics(
+    analysis: Analysis, inference: Inference, heard: list[Diagnostic]
+) -> Iterator[Block]:
+    of_fit = analysis.digest["warnings"] if analysis.digest else []
+    found = dict.fromkeys([*of_fit, *inference.diagnostics, *heard])
     yield Heading("Diagnostics")
-    for category, message in inference.diagnostics:
-        yield Paragraph(f"{category}: {message}")
-    if all(category == NOTE for category, _ in inference.diagnostics):
+    for category, message in found:
+        yield Paragraph(f"{category}: " + message.replace("\n", " "))
+    if not analysis.digest:
+        lacks = "the shares of variance, the worked example and " * bool(analysis.ours)
+        yield Paragraph(
+            f"This estimator was pickled by an earlier release, so its report lacks "
+            f"{lacks}any warnings about the input. Fit it again for those."
+        )
+    elif analysis.digest["is_distorted"]:
+        yield Paragraph("The shares of variance are distorted; see above.")
+    elif all(category == NOTE for category, _ in found):
         yield Paragraph("No warnings.")
+
+
+def _levels(analysis: Analysis, groups: dict[str, list[int]]) -> str:
+    """Say at which values of the other terms these groups of terms hold."""
+    terms = analysis.terms
+    found = interactions.conditions(
+        analysis.ours.encoding if analysis.ours else None,
+        analysis.digest["products"] if analysis.digest else [],
+        terms.names[terms.features],
+    )
+    by_term = {feature + terms.has_intercept: own for feature, own in found.items()}
+    return interactions.listing(groups, by_term)
+
+
+def _exact_p_value(p_value: float) -> str:
+    return "<1e-300" if p_value < 1e-300 else number(p_value, 2)
 
 
 def _p_value(p_value: float, n_valid: int) -> str:
@@ -63,10 +111,12 @@ def _p_value(p_value: float, n_valid: int) -> str:
 def _model_facts(analysis: Analysis, inference: Inference) -> Iterator[tuple[str, str]]:
     model = analysis.ours
     yield "Model", analysis.model_name + " in a Pipeline" * bool(analysis.transform)
-    data = f"{inference.basis.n_rows:,} rows"
+    data, mean = f"{inference.basis.n_rows:,} rows", number(inference.basis.mean_y)
     if model:
-        data += f", y from {model.bounds[0]:g} to {model.bounds[1]:g}"
-    yield "Data", f"{data}, mean {number(inference.basis.mean_y)}"
+        data += f", y bounded by {model.bounds[0]:.10g} and {model.bounds[1]:.10g}"
+        (mean,) = outcomes([inference.basis.mean_y], model.bounds)
+    is_weighted = not np.isnan(inference.basis.mean_weight or np.nan)
+    yield "Data", f"{data}, {'weighted ' * is_weighted}mean {mean}"
     if model and model.settings.formula:
         yield "Formula", str(model.settings.formula)
     if model and model.response.categories is not None:
@@ -78,10 +128,23 @@ def _model_facts(analysis: Analysis, inference: Inference) -> Iterator[tuple[str
         yield "Weights", "none"
     elif not np.isnan(weight):
         kind = "trials" if model and model.response.has_trials else "sample_weight"
+        if (
+            kind == "trials"
+            and analysis.digest
+            and analysis.digest["has_sample_weight"]
+        ):
+            kind = "trials times sample_weight"
         yield "Weights", f"{kind}, mean {number(weight)}"
+    if model and _has_offset(model):
+        yield "Offset", "added to the linear predictor"
+    if model and model.settings.alpha:
+        yield "Penalty", f"L2, alpha={model.settings.alpha:g}: estimates are shrunk"
     counts = [
-        f"{name}: {count:,} levels" for name, count in inference.basis.n_levels.items()
+        f"{name}: {counted(count, 'level')}"
+        for name, count in inference.basis.n_levels.items()
     ]
+    if counts and model and not model.factors:
+        counts.append("no random effects")
     yield "Groups", "; ".join(counts) or "none"
     if model:
         how = "estimated" if model.settings.estimates_dispersion else "fixed"
@@ -141,7 +204,7 @@ def _coefficients(analysis: Analysis, inference: Inference) -> Iterator[Block]:
         isinstance(inference, Bootstrap),
         f"{inference.name[:4]}/base",
     )
-    p_values = [number(p_value, 2) for p_value in limits.p_values]
+    p_values = list(map(_exact_p_value, limits.p_values))
     if is_bootstrap:
         p_values = list(map(_p_value, limits.p_values, limits.support))
     names = {"estimate": "estimate", "exp(est)": "exp_estimate"}
@@ -158,9 +221,19 @@ def _coefficients(analysis: Analysis, inference: Inference) -> Iterator[Block]:
         del columns["exp(est)"]
     yield Table(list(columns), list(map(list, zip(*columns.values(), strict=True))))
     notes = [f"lower, upper: the {percent(analysis.level)} {inference.name} interval."]
+    if analysis.ours and analysis.ours.aliased.any():
+        notes.append(
+            f"Aliased with other terms, and so not estimated but set to 0: "
+            f"{', '.join(table.index[analysis.ours.aliased])}."
+        )
+    if analysis.ours and analysis.ours.separated.any():
+        notes.append(
+            "Without a finite estimate, so that any value shown is arbitrary: "
+            f"{', '.join(table.index[analysis.ours.separated])}."
+        )
     if ratio_name in columns:
         notes.append(f"{ratio_name}: its width over that of the model's own interval.")
-    if any(p_value.startswith("<") for p_value in p_values):
+    if is_bootstrap and any(p_value.startswith("<") for p_value in p_values):
         notes.append(
             "A p shown with < is the smallest that this many resamples can give."
         )
@@ -183,14 +256,18 @@ def _joint_tests(analysis: Analysis, inference: Inference) -> Iterator[Block]:
         return
     table = contrasts.joint_test(analysis, groups)
     rows = [
-        [name, number(w), str(df), number(p, 2)]
-        for name, w, df, p in table.itertuples()
+        [name, number(w), str(df), _exact_p_value(p)]
+        for name, w, df, p in table[["statistic", "df", "p_value"]].itertuples()
     ]
     yield Heading("Joint tests")
     yield Table(["term", "Wald", "df", "p"], rows)
+    if levels := _levels(analysis, groups):
+        yield Paragraph(
+            f"Beside an interaction, a term is tested only as follows: {levels}."
+        )
 
 
-def _random_effects(analysis: Analysis) -> Iterator[Block]:
+def _random_effects(analysis: Analysis, inference: Inference) -> Iterator[Block]:
     table = variances.random_effects_summary(analysis)
     rows = [
         [f"{factor}: {parameter}", *map(number, values)]
@@ -198,12 +275,39 @@ def _random_effects(analysis: Analysis) -> Iterator[Block]:
     ]
     yield Table(["", *table.columns], rows)
     note = "SDs are on the logit scale."
-    weight = analysis.require_inference("report").basis.mean_weight
-    shares = variances.intraclass_correlations(
-        analysis.model, np.nan_to_num(weight or 1.0, nan=1.0)
-    )
-    listing = ", ".join(f"{name} {number(share, 2)}" for name, share in shares.items())
-    note += f" Intraclass correlation, on that scale: {listing}."
+    source = "refits" if inference.basis.covariances is None else "jackknife"
+    note += f" lower, upper: the {percent(analysis.level)} interval, from the {source}."
     if analysis.model.singular:
-        note += " The fit is singular: a variance is 0 or a correlation is 1 or -1."
+        note += (
+            " The fit is singular: a variance is 0, or a random effect is determined "
+            "by the others, as with a correlation of 1 or -1."
+        )
     yield Paragraph(note)
+
+
+def _variance_shares(analysis: Analysis, inference: Inference) -> Iterator[Block]:
+    if not (digest := analysis.digest):
+        return
+    yield Heading("Shares of variance")
+    if digest["shares"] is None:
+        yield Paragraph("They could not be found in fit; call variance_shares.")
+        return
+    model = analysis.model
+    pairs = zip(shares.share_names(model), digest["shares"], strict=True)
+    yield Table(["source", "share"], [[name, f"{share:.3f}"] for name, share in pairs])
+    rows = rows_used(digest["n_sampled"][0], inference.basis.n_rows)
+    rows += ", by their weights" * (inference.basis.mean_weight is not None)
+    note = f"Of the variance of y, on its own scale, over {rows}. The fixed share"
+    note += ", which includes the offset," * _has_offset(model)
+    if model.factors:
+        note += " is the marginal R², and a factor's is its intraclass correlation"
+        note += ", slopes included" * any(factor.slopes for factor in model.factors)
+    else:
+        note += " is the R²"
+    yield Paragraph(f"{note}.")
+    if digest["is_distorted"]:
+        yield Paragraph(shares.DISTORTED)
+
+
+def _has_offset(model: FittedModel) -> bool:
+    return model.has_offset or model.has_offset_feature

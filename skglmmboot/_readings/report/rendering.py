@@ -124,3 +124,20 @@ def number(value: float, digits: int = 3) -> str:
 
 def percent(level: float) -> str:
     return f"{100 * level:g}%"
+
+
+def outcomes(values: Sequence[float], bounds: tuple[float, float]) -> list[str]:
+    """Print means with the digits that tell them from the bounds and each other."""
+    points = np.unique([*values, *bounds])
+    span, gap = bounds[1] - bounds[0], np.diff(points).min()
+    digits = 3
+    if (largest := np.abs(values).max()) > 0:
+        finest = min(span / 1000, max(gap / 2, 1e-7 * largest))
+        needed = np.floor(np.log10(largest)) - np.floor(np.log10(finest)) + 1
+        digits = int(np.clip(needed, 3, 15))
+    return [number(value, digits) for value in values]
+
+
+def rows_used(n_used: int, n_rows: int) -> str:
+    sample = f"a random sample of {n_used:,} of " * (n_used < n_rows)
+    return f"{sample}the {n_rows:,} rows"

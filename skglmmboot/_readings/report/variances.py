@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from skglmmboot._messages import warn
-from skglmmboot._model.record import FittedModel
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._typing import Array
 
@@ -70,25 +69,3 @@ def _interval(
     )
     # The evidence allows for a wrong fixed dispersion, which the estimate does not.
     return [np.fmin(lower, estimate), np.fmax(upper, estimate)]
-
-
-def intraclass_correlations(model: FittedModel, mean_weight: float) -> dict[str, float]:
-    """Return each factor's share of a row's variance on the logit scale.
-
-    With slopes it is the average over the rows. A row's own noise counts as the
-    logistic distribution's variance, pi^2 / 3, times the dispersion.
-    """
-    variances = {}
-    for factor, covariance in zip(model.factors, model.covariances, strict=True):
-        products = factor.information.sum(axis=0)
-        scales = np.sqrt(np.maximum(products.diagonal(), 1e-150))
-        correlations = products / scales / scales[:, None]
-        variances[factor.name] = float(
-            (factor.standardized(covariance) * correlations).sum()
-        )
-    noise = model.dispersion * np.pi**2 / 3.0
-    # An estimated dispersion has absorbed the scale of the weights.
-    noise /= mean_weight if model.settings.estimates_dispersion else 1.0
-    return {
-        name: v / (sum(variances.values()) + noise) for name, v in variances.items()
-    }

@@ -1,0 +1,197 @@
+"""The shares of y's variance, on its own scale: fixed terms, factors and residual."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skglmmboot._input.completeness import RowFilter
+from skglmmboot._input.containers import private_copy
+from skglmmboot._input.table import Table
+from skglmmboot._messages import warn
+from skglmmboot._model.factors import FittedFactor
+from skglmmboot._model.integral import logistic_normal
+from skglmmboot._model.new_rows import _order_labels, column_positions, read_chunks
+from skglmmboot._model.observed import read_outcomes
+from skglmmboot._model.record import FittedModel
+from skglmmboot._readings.analysis import Analysis
+from skglmmboot._readings.report.level_modes import means_at_modes
+from skglmmboot._typing import Array, Metadata
+from skglmmboot.exceptions import DispersionWarning
+
+DISTORTED = (
+    "The noise of y is not what the fixed dispersion assumes, which distorts the "
+    'factors\' shares of variance. Set dispersion="estimate".'
+)
+# A fixed dispersion misleads if it is off by this factor, and moves a share this far.
+_WRONG_DISPERSION, _MOST_BIAS = 1.25, 0.02
+
+
+class Split(NamedTuple):
+    shares: Array  # of the fixed part, each factor and the residual
+    is_distorted: bool
+
+
+class Logits(NamedTuple):
+    """Rows' linear predictors: a fixed part, and a normal part from each factor."""
+
+    fixed: Array
+    loadings: list[Array]  # per factor, (rows, width), on standard normal effects
+
+
+def random_columns(factor: FittedFactor, features: Array) -> Array:
+    ones = np.ones((len(features), int(factor.has_intercept)))
+    return np.hstack([ones, features[:, factor.slopes]])
+
+
+def logits_of(model: FittedModel, features: Array, offset: Array | float) -> Logits:
+    loadings = []
+    for factor, covariance in zip(model.factors, model.covariances, strict=True):
+        # Standardized, since the slopes' own units may differ by any factor.
+        values, vectors = np.linalg.eigh(factor.standardized(covariance))
+        root = factor.to_effects @ (vectors * np.sqrt(np.maximum(values, 0.0)))
+        loadings.append(random_columns(factor, features) @ root)
+    fixed = features[:, : len(model.coef)] @ model.coef + model.intercept + offset
+    return Logits(fixed, loadings)
+
+
+def split_variance(
+    model: FittedModel,
+    logits: Logits,
+    y: Array,
+    precisions: Array,
+    weights: Array,
+    conditional: Callable[[], Array],
+) -> Split:
+    """Take proportions, their weights in the model, and those in the average.
+
+    ``conditional`` gives the rows' means under level effects that were learnt from
+    data which include these rows.
+    """
+    weights, n_rows, is_binary = (
+        weights / weights.sum(),
+        len(y),
+        not (y * (1.0 - y)).any(),
+    )
+    parts = np.reshape([(own**2).sum(axis=1) for own in logits.loadings], (-1, n_rows))
+    whole = parts.sum(axis=0)
+    # By symmetry, on the side where small variances keep their digits.
+    near, slope = logistic_normal(-np.abs(logits.fixed), whole, 1, 1e-10)[:2]
+    mean = np.where(logits.fixed > 0, 1.0 - near, near)
+    between = np.maximum(near * (1.0 - near) - slope, 0.0)
+    # The factors act through their sum. Only a split in proportion to their variances
+    # gives two of them together what they get apart.
+    factors = parts @ (weights * between / np.where(whole > 0, whole, np.inf))
+    gaps = y - mean
+    if not whole.any() or is_binary:
+        # Binary rows say too little for a level's mode to stand for its mean.
+        residual = weights @ gaps**2 - factors.sum()
+    else:
+        # E[(y - E[mu | data]) (y - mean)] = E[(y - mu)^2] in any design. Unlike what is
+        # left of y's variance, it does not depend on which levels were drawn.
+        residual = weights @ ((y - conditional()) * gaps)
+    centred = mean - mean[0]
+    fixed = weights @ (centred - weights @ centred) ** 2
+    variances = np.r_[fixed, factors, max(residual, 0.0)]
+    if not variances.any():
+        variances[-1] = 1.0
+    total, unit_noise = variances.sum(), weights @ (slope / precisions)
+    if model.settings.estimates_dispersion or is_binary or not unit_noise > 0:
+        return Split(variances / total, False)
+    dispersion = max(residual / unit_noise, 1e-300)
+    bias = _variance_bias(model, dispersion, n_rows) * (weights @ slope**2)
+    return Split(variances / total, bool(bias > _MOST_BIAS * total))
+
+
+def _variance_bias(model: FittedModel, dispersion: float, n_rows: int) -> float:
+    """Tell how much logit variance the fit misplaced, if the rows have this dispersion.
+
+    It took the noise of the levels' means, at its own dispersion, off their spread.
+    """
+    by_chance = 3.0 * np.sqrt(2.0 / n_rows)
+    gap = abs(np.log(dispersion / model.dispersion))
+    if gap < max(np.log(_WRONG_DISPERSION), by_chance):
+        return 0.0
+    noise = sum(
+        factor.spec.width / factor.information[:, 0, 0].mean()
+        for factor in model.factors
+    )
+    return abs(dispersion - model.dispersion) * noise
+
+
+def share_names(model: FittedModel) -> list[str]:
+    names = [factor.name for factor in model.factors]
+    own = (name + " (factor)" * (name in ("fixed", "residual")) for name in names)
+    return ["fixed", *own, "residual"]
+
+
+def variance_shares(
+    analysis: Analysis, X: object, y: object, sample_weight: object, metadata: Metadata
+) -> pd.Series:
+    model = analysis.model
+    if analysis.transform:
+        X, metadata = analysis.transform(private_copy(X), metadata)
+    seen = read_outcomes(model, X, y, sample_weight)
+    X, given = seen.rows_of(X, metadata)
+    table, groups = Table(X, may_be_empty=True), given.get("groups")
+    chunks = []
+    for rows in read_chunks(model, table, groups, given.get("offset"), "marginal"):
+        in_X = rows.features[:, -1] if rows.has_offset_feature else 0.0
+        offset = np.where(rows.is_complete, rows.offset + in_X, np.nan)
+        chunks.append(logits_of(model, rows.features, offset))
+    fixed = np.concatenate([chunk.fixed for chunk in chunks])
+    levels, is_labelled = _read_levels(model, table, groups)
+    if not (kept := is_labelled & ~np.isnan(fixed) & (seen.weights > 0)).any():
+        raise ValueError("No row is left: each misses a feature or a label.")
+    by_factor = zip(*(chunk.loadings for chunk in chunks), strict=True)
+    logits = Logits(fixed[kept], [np.vstack(own)[kept] for own in by_factor])
+    observed, weights = _proportions(model, seen.y[kept]), seen.weights[kept]
+
+    def conditional() -> Array:
+        codes = [own[kept] for own in levels]
+        return means_at_modes(*logits, codes, observed, weights / model.dispersion)
+
+    shares, is_distorted = split_variance(
+        model, logits, observed, weights, weights, conditional
+    )
+    if is_distorted:
+        warn(DispersionWarning, DISTORTED)
+    return pd.Series(shares, pd.Index(share_names(model), name="source"), name="share")
+
+
+def _proportions(model: FittedModel, y: Array) -> Array:
+    lower, upper = model.bounds
+    proportions = (y - lower) / (upper - lower)
+    # Bounds that were taken from the training rows need not hold for others.
+    is_declared = not isinstance(model.settings.bounds, str)
+    if is_declared and np.abs(proportions - 0.5).max() > 0.5 + 1e-6:
+        raise ValueError(
+            f"y must lie within the bounds, {lower:g} and {upper:g}; it runs from "
+            f"{y.min():g} to {y.max():g}."
+        )
+    return proportions
+
+
+def _read_levels(
+    model: FittedModel, table: Table, groups: object
+) -> tuple[list[Array], Array]:
+    """Number the rows' levels, new ones too, and tell which rows have all labels."""
+    factors, n_rows = model.factors, table.n_rows
+    check = RowFilter(n_rows, model.settings.missing == "drop")
+    if any(factor.positions for factor in factors):
+        places = column_positions(model, table, needs_labels=True)
+        labels = [[table.column(places[p]) for p in f.positions] for f in factors]
+    elif factors and groups is not None:
+        labels = _order_labels(groups, factors, n_rows)
+    else:
+        return [np.arange(n_rows)] * len(factors), check.is_kept
+    levels = []
+    for columns in labels:
+        codes = np.zeros(n_rows, dtype=np.int64)
+        for column in columns:
+            check.check_labels("groups", column)
+            own, distinct = column.factorized
+            codes = pd.factorize(codes * (len(distinct) + 1) + own + 1)[0]
+        levels.append(codes)
+    return levels, check.is_kept
