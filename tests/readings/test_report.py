@@ -101,7 +101,11 @@ def test_the_example_follows_pipelines_bounds_weights_and_offsets(rows):
     jack.fit(rows, 1000 + rows.y, rows.g, **given)
     assert_gives_marginal_means(jack, rows, **given)
     assert "pipeline__x at pipeline__x = " in words(jack)
-    assert "multiplies" not in words(jack)
+    assert f"complement by {np.exp(jack.params_[-2]):.2f}" in words(jack)
+
+    jack.fit(rows, 1000 + expit(rows.x**2 / 4 + rows.y - 2), rows.g)
+    assert_gives_marginal_means(jack, rows)
+    assert "Changing x" in words(jack) and "multiplies" not in words(jack)
 
 
 def test_the_example_avoids_what_cannot_move_or_be_estimated(rows):
