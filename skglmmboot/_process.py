@@ -8,10 +8,10 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_thread = threading.local()
+this_thread = threading.local()
 
 
-class _Shared:
+class Shared:
     """A process-wide change, from its first user's entry to its last one's exit."""
 
     def __init__(self, apply: Callable[[], Callable[[], object]]) -> None:
@@ -32,7 +32,7 @@ class _Shared:
 
 class _MatchesInHoldingThreads(type):
     def __subclasscheck__(cls, category: type) -> bool:
-        if (held := getattr(_thread, "held", None)) is None:
+        if (held := getattr(this_thread, "held", None)) is None:
             return False
         held.append(category)
         return True
@@ -47,7 +47,7 @@ def _remove_filter() -> None:
         warnings.filters.remove(("ignore", None, _Held, None, 0))  # type: ignore[attr-defined]
 
 
-_filter = _Shared(lambda: _remove_filter)
+_filter = Shared(lambda: _remove_filter)
 
 
 @contextmanager
@@ -56,13 +56,13 @@ def held_warnings() -> Iterator[list[type]]:
 
     ``warnings.catch_warnings`` would swap the filters of every thread.
     """
-    outer, _thread.held = getattr(_thread, "held", None), []
+    outer, this_thread.held = getattr(this_thread, "held", None), []
     try:
         with _filter:
             warnings.simplefilter("ignore", _Held)
-            yield _thread.held
+            yield this_thread.held
     finally:
-        _thread.held = outer
+        this_thread.held = outer
 
 
 @cache
@@ -70,7 +70,7 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-_blas_limit = _Shared(lambda: _controller().limit(limits=1).restore_original_limits)
+_blas_limit = Shared(lambda: _controller().limit(limits=1).restore_original_limits)
 
 
 def single_threaded_blas() -> AbstractContextManager[None]:

@@ -40,7 +40,7 @@ class AliasedColumnsWarning(SkglmmbootWarning):
 
 
 class ApproximationWarning(SkglmmbootWarning):
-    """The Laplace approximation, or the iterative solver's, is far off."""
+    """The Laplace approximation, quadrature or the iterative solver is far off."""
 
 
 class ConvergenceWarning(SkglmmbootWarning, _SklearnConvergenceWarning):
@@ -100,7 +100,7 @@ class OverdispersionWarning(SkglmmbootWarning):
 
 
 class SeparationWarning(SkglmmbootWarning):
-    """A term predicts outcomes at a bound perfectly, so it has no finite estimate."""
+    """Outcomes at a bound are predicted perfectly, by a term or within levels."""
 
 
 class SmallGroupsWarning(SkglmmbootWarning):

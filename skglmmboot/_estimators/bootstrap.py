@@ -250,8 +250,9 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             delattr(draft, name)
         validate_data(draft, X, skip_check_array=True)
         draft.estimator_, draft.method_ = estimator, method
-        draft._digest = delegation.digest(full, estimator, params)
-        cls._store_full_fit(draft, full, plan, described, np.array(errors), pivoting)
+        cls._store_full_fit(
+            draft, full, params, plan, described, np.array(errors), pivoting
+        )
         *earlier, (seed, start) = seeds
         n_earlier, n_schemes = sum(count for _, count in earlier), len(plan.schemes)
 
@@ -280,12 +281,14 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def _store_full_fit(
         self,
         full: FullFit,
+        params: dict[str, Any],
         plan: Plan,
         described: dict[str, str | None],
         errors: Array,
         pivoting: Pivoting | None,
     ) -> None:
         """Store all that precedes the resamples, and warn of it before they start."""
+        self._digest = delegation.digest(full, self.estimator_, params)
         self._identity, self._columns = described, full.columns
         self._scheme_errors, self._pivoting = errors, pivoting[:] if pivoting else None
         terms = full.terms

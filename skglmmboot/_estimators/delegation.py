@@ -106,14 +106,14 @@ def keeps_warnings(fit: Method) -> Method:
 
     @wraps(fit)
     def listening(self: object, *args: Any, **kwargs: Any) -> Any:
-        state = vars(self)
-        earlier = state.get("_digest")
+        earlier = vars(self).get("_digest")
         # Deprecations and the like say nothing of the results.
         with heard_warnings(UserWarning, RuntimeWarning) as heard:
             try:
                 return fit(self, *args, **kwargs)
             finally:
                 # An interrupted run has a report too; a refused one keeps the last.
+                state = vars(self)
                 if (own := state.get("_digest")) is not earlier and own:
                     listed = state.get("diagnostics_", ())
                     own["warnings"] = [found for found in heard if found not in listed]

@@ -108,8 +108,9 @@ def fit_fully(estimator: object, X: object, y: object, metadata: Metadata) -> Fu
     terms = terms_of(step, term_names(names, has_intercept))
     model, columns = model_of(step), None
     if model and isinstance(raw, Table) and not sparse.issparse(raw.data):
+        for_rows = {**metadata, "sample_weight": None}  # which ``predict`` would refuse
         scenario = Scenario(
-            Analysis("", terms, model, transform=transform), raw, metadata
+            Analysis("", terms, model, transform=transform), raw, for_rows
         )
         is_whole = len(dataset.rows) == raw.n_rows
         columns = used_columns(scenario if is_whole else scenario.take(dataset.rows))

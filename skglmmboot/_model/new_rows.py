@@ -176,7 +176,7 @@ def _read(
             places = features.positions
             columns = [[table.column(places[p]) for p in f.positions] for f in factors]
         else:
-            columns = _order_labels(groups, factors, table.n_rows)
+            columns = order_labels(groups, factors, table.n_rows)
         for column in chain.from_iterable(columns):
             check.check_labels("groups", column)
         levels = [
@@ -219,7 +219,7 @@ def _find(name: str, is_feature: bool, table: Table) -> int:
     return table.position(name, "formula")
 
 
-def _order_labels(
+def order_labels(
     groups: object, factors: Sequence[FittedFactor], n_rows: int
 ) -> list[list[Column]]:
     given = labels_from_argument(groups, n_rows)

@@ -60,5 +60,6 @@ def diagnose_bias(names: Array, shift: Array, errors: Array) -> Iterator[Warning
         yield exceptions.DispersionWarning(
             f"Estimating the dispersion would move {listed(names[moved])} by more than "
             f"{MOST_BIAS} standard errors, so these intervals are probably off centre. "
-            'Set dispersion="estimate" in the regressor.'
+            'Set dispersion="estimate" in the regressor; or, if y is a share of '
+            "trials that were not given, give them by trials= or cbind."
         )

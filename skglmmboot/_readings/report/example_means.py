@@ -11,6 +11,7 @@ from skglmmboot._model.new_rows import INTEGRATED, NewRows
 from skglmmboot._model.prediction import expected_outcome
 from skglmmboot._process import held_warnings
 from skglmmboot._readings.effects.scenarios import Scenario
+from skglmmboot._readings.effects.support import Case, Support, Tally
 from skglmmboot._readings.effects.ties import warn_of_ties
 from skglmmboot._readings.effects.variables import Variable
 from skglmmboot._typing import Array
@@ -50,7 +51,7 @@ def find_example(scenario: Scenario, offset: Array, weights: Array) -> Example |
             )
         except ValueError:  # an expression or a transformer refuses these values
             continue
-        if not _is_estimable(scenario, before, after):
+        if not _is_estimable(scenario, [before, after], offset, weights):
             continue
         first, second = (
             float(np.average(expected_outcome(model, rows), weights=weights))
@@ -178,24 +179,15 @@ def _is_tied(scenario: Scenario, variables: list[Variable], own: Variable) -> bo
     return bool(categories)
 
 
-def _is_estimable(scenario: Scenario, before: Array, after: Array) -> bool:
-    """Tell whether the change is real, and leads only to rows that the data inform."""
-    model = scenario.analysis.model
-    n_fixed, terms = len(model.coef), model.terms
-    moves = (before != after).any(axis=0)[:n_fixed]
-    if not moves.any() or (moves & model.separated[terms.features]).any():
-        return False
-    if not model.aliased.any():
-        return True
-    seen, *moved = (
-        np.hstack([np.ones((len(own), int(terms.has_intercept))), own[:, :n_fixed]])
-        for own in (scenario.features, before, after)
-    )
-    scales = np.abs(np.vstack([seen, *moved])).max(axis=0)
-    scales[scales == 0] = 1.0
-    _, values, vectors = np.linalg.svd(seen / scales, full_matrices=False)
-    span, new = vectors[values > 1e-7 * values[0]], np.vstack(moved) / scales
-    return bool(np.abs(new - new @ span.T @ span).max() < 1e-6)
+def _is_estimable(
+    scenario: Scenario, cells: list[Array], offset: Array, weights: Array
+) -> bool:
+    """Tell whether the change is real, and the data can estimate both its means."""
+    tally = Tally(Support(scenario.analysis), len(cells))
+    for index, features in enumerate(cells):
+        tally.add(index, Case(scenario.features, [features]), offset, weights)
+    moves = (cells[0] != cells[1])[:, : len(scenario.analysis.model.coef)]
+    return bool(moves.any() and not tally.flaws.any())
 
 
 def _lone_step(moves: Array, n_fixed: int) -> tuple[int, float] | None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from skglmmboot._messages import Diagnostic
-from skglmmboot._process import _Shared, _thread
+from skglmmboot._process import Shared, this_thread
 
 # scikit-learn's parallel loops rebuild the filters, and keep only their patterns.
 _UNKNOWN_TEXT = "Raised inside a parallel step, where its text is not recorded."
@@ -17,16 +17,16 @@ class _Text:
     pattern = ""
 
     def match(self, text: str) -> bool:
-        _thread.text = text
+        this_thread.text = text
         return True
 
 
 class _NotesAndNeverMatches(type):
     def __subclasscheck__(cls, category: type) -> bool:
-        found = category.__name__, vars(_thread).pop("text", _UNKNOWN_TEXT)
-        for heard, held, kinds in getattr(_thread, "listeners", ()):
+        found = category.__name__, vars(this_thread).pop("text", _UNKNOWN_TEXT)
+        for heard, held, kinds in getattr(this_thread, "listeners", ()):
             # What is held back further in was never raised, as far as users can see.
-            is_raised = held is getattr(_thread, "held", None)
+            is_raised = held is getattr(this_thread, "held", None)
             if is_raised and issubclass(category, kinds) and found not in heard:
                 heard.append(found)
         return False
@@ -49,15 +49,15 @@ def _remove_all() -> None:
         _remove()
 
 
-_filter = _Shared(lambda: _remove_all)
+_filter = Shared(lambda: _remove_all)
 
 
 @contextmanager
 def heard_warnings(*kinds: type[Warning]) -> Iterator[list[Diagnostic]]:
     """List this thread's distinct warnings of these kinds, shown or not."""
     heard: list[Diagnostic] = []
-    outer = getattr(_thread, "listeners", ())
-    _thread.listeners = (*outer, (heard, getattr(_thread, "held", None), kinds))
+    outer = getattr(this_thread, "listeners", ())
+    this_thread.listeners = (*outer, (heard, getattr(this_thread, "held", None), kinds))
     try:
         with _filter:
             # Python skips the filters for a repeated warning, until they change.
@@ -67,4 +67,4 @@ def heard_warnings(*kinds: type[Warning]) -> Iterator[list[Diagnostic]]:
             warnings.filters.insert(0, _LISTENER)  # type: ignore[attr-defined]
             yield heard
     finally:
-        _thread.listeners = outer
+        this_thread.listeners = outer

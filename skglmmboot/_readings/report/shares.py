@@ -12,7 +12,7 @@ from skglmmboot._input.table import Table
 from skglmmboot._messages import warn
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.integral import logistic_normal
-from skglmmboot._model.new_rows import _order_labels, column_positions, read_chunks
+from skglmmboot._model.new_rows import column_positions, order_labels, read_chunks
 from skglmmboot._model.observed import read_outcomes
 from skglmmboot._model.record import FittedModel
 from skglmmboot._readings.analysis import Analysis
@@ -183,7 +183,7 @@ def _read_levels(
         places = column_positions(model, table, needs_labels=True)
         labels = [[table.column(places[p]) for p in f.positions] for f in factors]
     elif factors and groups is not None:
-        labels = _order_labels(groups, factors, n_rows)
+        labels = order_labels(groups, factors, n_rows)
     else:
         return [np.arange(n_rows)] * len(factors), check.is_kept
     levels = []
