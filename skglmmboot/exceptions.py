@@ -20,6 +20,7 @@ __all__ = [
     "MissingOffsetWarning",
     "OutcomeCodingWarning",
     "OverdispersionWarning",
+    "PlugInWarning",
     "SeparationWarning",
     "SkglmmbootWarning",
     "SmallGroupsWarning",
@@ -97,6 +98,10 @@ class OutcomeCodingWarning(SkglmmbootWarning):
 
 class OverdispersionWarning(SkglmmbootWarning):
     """Rows are far noisier than their trials allow; an effect per row mends it."""
+
+
+class PlugInWarning(SkglmmbootWarning):
+    """Predictions from the known levels' modes understate the rarer outcome."""
 
 
 class SeparationWarning(SkglmmbootWarning):

@@ -88,6 +88,7 @@ def test_the_api_page_names_everything_public():
         ("quickstart.py --n-resamples 99", "known districts (KFold): 0.65"),
         ("interpretation.py --n-resamples 39", "size: large vs small"),
         ("prediction.py --only arrest", "GroupKFold"),
+        ("predictive.py --smoke", "after update_levels"),
         ("experiment.py", "curse - scold"),
         ("simulation/joint_tests.py --size smoke", "False rejections"),
         ("simulation/paper_study.py --size smoke", "Bootstrap width over base width"),

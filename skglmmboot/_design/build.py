@@ -42,6 +42,44 @@ class ModelSpec:
     solver: str = "auto"
 
 
+@dataclass(frozen=True)
+class Arrangement:
+    """The solver's order of the factors: a nested chain, and then the crossed ones."""
+
+    order: list[int]
+    n_chained: int
+    is_iterative: bool
+
+    @property
+    def positions(self) -> list[int]:
+        return np.argsort(self.order).tolist()
+
+    def structure(self, factors: list[Factor], weights: Array) -> Structure:
+        factors, partition = [factors[index] for index in self.order], None
+        if self.is_iterative:
+            partition = Partition(
+                factors[0].grouping, factors[self.n_chained :], weights
+            )
+        return Structure(factors, self.n_chained, len(weights), partition)
+
+
+def arrange(
+    groupings: Sequence[Grouping], widths: list[int], solver: str
+) -> Arrangement:
+    chain = longest_chain(groupings, widths)
+    crossed = [index for index in range(len(widths)) if index not in chain]
+    n_crossed = sum(groupings[index].n_groups * widths[index] for index in crossed)
+    is_large = _LIVE_CROSSED_MATRICES * n_crossed**2 > max_numbers()
+    is_iterative = solver == "iterative" or (solver == "auto" and is_large)
+    if not is_iterative:
+        require_memory(
+            _LIVE_CROSSED_MATRICES * n_crossed**2,
+            f"groups: the dense block of {n_crossed:,} crossed random effects",
+            'Set solver="iterative"',
+        )
+    return Arrangement(chain + crossed, len(chain), is_iterative and bool(crossed))
+
+
 def build_design(
     X: Array,
     y: Array,
@@ -62,12 +100,8 @@ def build_design(
             "level, such as (1 | g) or (0 + x | g). Several factors, or an intercept "
             "with slopes, support only n_quadrature=1, the Laplace approximation."
         )
-    chain = longest_chain(groupings, widths)
-    order = chain + [index for index in range(len(widths)) if index not in chain]
-    n_crossed = sum(groupings[i].n_groups * widths[i] for i in order[len(chain) :])
-    is_large = _LIVE_CROSSED_MATRICES * n_crossed**2 > max_numbers()
-    iterative = spec.solver == "iterative" or (spec.solver == "auto" and is_large)
-    _check_size(X.shape, sum(widths), 0 if iterative else n_crossed)
+    arrangement = arrange(groupings, widths, spec.solver)
+    _check_size(X.shape, sum(widths))
     _check_time(len(X), groupings, spec.random)
 
     scaling = weights * discounts
@@ -84,10 +118,7 @@ def build_design(
         to_effects.append(transform)
         slopes = enumerate(random.slopes, random.has_intercept)
         redundant.append([feature for i, feature in slopes if not transform[i, i]])
-    factors, partition = [factors[index] for index in order], None
-    if iterative and n_crossed:
-        partition = Partition(factors[0].grouping, factors[len(chain) :], weights)
-    structure = Structure(factors, len(chain), len(X), partition)
+    structure = arrangement.structure(factors, weights)
     offset = None if offset is None else offset[:, None, None]
     rows = Rows(whitened.features, y[:, None, None], weights[:, None, None], offset)
     problem = Problem.of(
@@ -97,7 +128,7 @@ def build_design(
         spec.dispersion,
         spec.n_quadrature if factors else 1,
     )
-    return Design(problem, whitened, np.argsort(order).tolist(), to_effects, redundant)
+    return Design(problem, whitened, arrangement.positions, to_effects, redundant)
 
 
 def _random_columns(X: Array, random: RandomSpec, shares: Array) -> tuple[Array, Array]:
@@ -121,15 +152,10 @@ def _random_columns(X: Array, random: RandomSpec, shares: Array) -> tuple[Array,
     return columns.T, transform
 
 
-def _check_size(shape: tuple[int, ...], width: int, n_crossed: int) -> None:
+def _check_size(shape: tuple[int, ...], width: int) -> None:
     n_rows, n_features = shape
     subject = f"The Hessian of {n_features:,} features"
     require_parameters(n_features, subject, "Use fewer features")
-    require_memory(
-        _LIVE_CROSSED_MATRICES * n_crossed**2,
-        f"groups: the dense block of {n_crossed:,} crossed random effects",
-        'Set solver="iterative"',
-    )
     if width > 3:
         subject = f"random_slopes: {width} random effects in each of {n_rows:,} rows"
         require_memory(2.0 * n_rows * width**2, subject, "Use fewer random slopes")

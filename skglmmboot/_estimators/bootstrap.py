@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skglmmboot._estimators import (
     delegation,
     migrations,
+    predictive,
     routing,
     shared,
     staging,
@@ -454,6 +455,9 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
 
     predict = delegation.predict
     score = delegation.score
+    predict_quantiles = predictive.predict_quantiles
+    sample_y = predictive.sample_y
+    update_levels = delegation.update_levels
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Get the metadata that this estimator requests.

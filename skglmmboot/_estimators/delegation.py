@@ -9,6 +9,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from skglmmboot._estimators import routing, wrapped
+from skglmmboot._estimators.predictive import answers_probes
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.record import Inference
 from skglmmboot._input.checks import require_fraction
@@ -28,6 +29,10 @@ class Wrapper(Protocol):
     def estimator_(self) -> object: ...
 
 
+Fitted = TypeVar("Fitted", bound=Wrapper)
+
+
+@answers_probes
 def predict(
     self: Wrapper,
     X: Any,
@@ -85,6 +90,37 @@ def score(
     check_is_fitted(self)
     params.update(groups=groups, sample_weight=sample_weight, offset=offset)
     return routing.call(self.estimator_, "score", X, y, **params)
+
+
+def update_levels(
+    self: Fitted,
+    X: Any,
+    y: Any = None,
+    groups: Any = None,
+    sample_weight: Any = None,
+    offset: Any = None,
+) -> Fitted:
+    """Update the levels of ``estimator_`` from new rows alone.
+
+    Predictions and bands follow. The terms' intervals, and the report, stay those of
+    ``fit``.
+
+    Parameters
+    ----------
+    X, y, groups, sample_weight, offset
+        As in ``fit``.
+
+    Returns
+    -------
+    self : object
+        The updated estimator.
+    """
+    check_is_fitted(self)
+    analysis = wrapped.analysis_of(self.estimator_)
+    X, given = analysis.delivered(X, {"groups": groups, "offset": offset})
+    step = routing.last_step(self.estimator_)
+    step.update_levels(X, y, given.get("groups"), sample_weight, given.get("offset"))
+    return self
 
 
 def with_input_tags(tags: Tags, estimator: object) -> Tags:

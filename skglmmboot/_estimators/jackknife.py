@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skglmmboot._estimators import (
     delegation,
     migrations,
+    predictive,
     routing,
     shared,
     staging,
@@ -257,6 +258,9 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     report = shared.report
     predict = delegation.predict
     score = delegation.score
+    predict_quantiles = predictive.predict_quantiles
+    sample_y = predictive.sample_y
+    update_levels = delegation.update_levels
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Get the metadata that this estimator requests, as the bootstrap does.

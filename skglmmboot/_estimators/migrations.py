@@ -24,7 +24,13 @@ State = dict[str, Any]
 def migrate_regressor(state: State) -> State:
     # Even an unfitted estimator needs the parameters that were added since.
     added = {"formula": None, "n_quadrature": 1, "solver": "auto"}
-    state = added | {"trials": None, "offset": None, "missing": "raise"} | state
+    added |= {
+        "trials": None,
+        "offset": None,
+        "missing": "raise",
+        "handle_known": "mode",
+    }
+    state = added | state
     return _stepped(state, _regressor_from_1, _regressor_from_2)
 
 
@@ -53,6 +59,9 @@ def _regressor_from_2(state: State) -> State:
         "_encoding": old and migrate_encoding(old, state["_input_summaries"]),
         "_response": vars(Response()),
         "n_dropped_": 0,
+        "_evidence": None,
+        "_scatter": None,
+        "_cache": {},
         "_estimability": vars(_old_estimability(state)),
         "_whole_covariances": None,
         "_offset_position": None,

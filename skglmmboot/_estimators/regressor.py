@@ -13,18 +13,21 @@ from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skglmmboot._design.estimability import Estimability
-from skglmmboot._estimators import migrations, shared, staging
+from skglmmboot._estimators import migrations, predictive, shared, staging
 from skglmmboot._input.encoding import Encoding
 from skglmmboot._input.outcome import Response
 from skglmmboot._input.summaries import binary_columns, summarize_inputs
 from skglmmboot._messages import as_diagnostics, warn_of
 from skglmmboot._model.diagnostics import diagnose_fit
 from skglmmboot._model.estimable import find_estimability
-from skglmmboot._model.factors import FittedFactor, fitted_factors
+from skglmmboot._model.factors import FittedFactor, find_evidence, fitted_factors
 from skglmmboot._model.fit import Fit, fit_model
+from skglmmboot._model.levels import update
+from skglmmboot._model.levels.evidence import Evidence
 from skglmmboot._model.new_rows import read_chunks
 from skglmmboot._model.observed import read_outcomes
 from skglmmboot._model.prediction import expected_outcome
+from skglmmboot._model.predictive.scatter import Scatter, find_scatter
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.settings import Settings
 from skglmmboot._model.terms import Terms, term_names
@@ -105,6 +108,10 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         ``"drop"`` leaves out of ``fit`` and ``score`` the rows that miss a value which
         the model uses. ``predict`` then gives NaN for a missing feature, and takes a
         missing label as a new level.
+    handle_known : {"mode", "marginalize"}, default="mode"
+        For a level seen in ``fit``: plug in its most likely effect, as glmmTMB does,
+        or average over its posterior, which gives the expected outcome. They differ
+        for rare outcomes in small groups. The fit is the same.
 
     Attributes
     ----------
@@ -202,6 +209,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         trials: str | int | None = None,
         offset: str | int | None = None,
         missing: str = "raise",
+        handle_known: str = "mode",
     ) -> None:
         self.groups = groups
         self.random_slopes = random_slopes
@@ -220,6 +228,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self.trials = trials
         self.offset = offset
         self.missing = missing
+        self.handle_known = handle_known
 
     def fit(
         self,
@@ -303,6 +312,10 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self.random_covariance_ = {
             f.name: estimates.random_covariances[i][0] for i, f in enumerate(factors)
         }
+        self._evidence = vars(find_evidence(fit, factors))
+        covariances = list(self.random_covariance_.values())
+        self._scatter = vars(find_scatter(fit, factors, covariances))
+        self._cache: dict[str, Any] = {}
         self.singular_ = bool(solution.singular[0])
         self.dispersion_ = spec.dispersion or float(solution.dispersion[0])
         self.pearson_dispersion_ = float(solution.pearson_dispersion[0])
@@ -345,6 +358,9 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             dispersion=self.dispersion_,
             pearson_dispersion=self.pearson_dispersion_,
             diagnostics=self.diagnostics_,
+            evidence=Evidence(**self._evidence) if self._evidence else None,
+            scatter=Scatter(**self._scatter) if self._scatter else None,
+            cache=self._cache,
             bounds=self.bounds_,
             response=Response(**self._response),
             n_dropped=self.n_dropped_,
@@ -380,6 +396,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         """The absolute z value of each column of X; label columns rank above all."""
         return column_importances(self._model())
 
+    @predictive.answers_probes
     def predict(
         self, X: Any, groups: Any = None, offset: Any = None, kind: str = "conditional"
     ) -> Array:
@@ -395,7 +412,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         offset : array-like of shape (n_samples,) or float, optional
             Added to the linear predictor.
         kind : {"conditional", "marginal", "fixed"}, default="conditional"
-            ``"conditional"`` uses each known level's effect and follows
+            ``"conditional"`` follows ``handle_known`` for known levels and
             ``handle_unknown`` for the others; without labels it is marginal.
             ``"marginal"`` integrates over the random effects. ``"fixed"`` sets them
             to zero.
@@ -443,6 +460,40 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         )
         return float(r2_score(seen.y, predictions, sample_weight=seen.weights))
 
+    def update_levels(
+        self,
+        X: Any,
+        y: Any = None,
+        groups: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+    ) -> Self:
+        """Learn new levels, and refine known ones, from new rows alone.
+
+        The coefficients, the covariances and the dispersion stay as they are. Each
+        row must be given once: the model adds it to what it knows of its levels.
+
+        Parameters
+        ----------
+        X, y, groups, sample_weight, offset
+            As in ``fit``. If any row is refused, the model is left unchanged.
+
+        Returns
+        -------
+        self : object
+            The updated estimator.
+        """
+        given = {"groups": groups, "offset": offset}
+        factors, evidence = update.update_levels(
+            self._model(), X, y, sample_weight, given
+        )
+        new = {"_factors": list(map(vars, factors)), "_evidence": vars(evidence)}
+        self.__dict__.update(new, _cache={})
+        return self
+
+    predict_quantiles = predictive.predict_quantiles
+    sample_y = predictive.sample_y
+
     def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Tabulate the estimates with Wald inference from the model's own errors.
 
@@ -486,6 +537,10 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             for method in (request.fit, request.predict, request.score):
                 method.add_request(param="groups", alias=False)
         return request
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return state | {"_cache": {}} if "_cache" in state else state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrations.migrate_regressor(state))

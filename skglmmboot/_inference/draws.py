@@ -38,6 +38,8 @@ def level_draws(
         model.factors,
         covariances,
         lambda index, chosen: levels[index](chosen),
+        posterior=model.averaged_over(),
+        is_averaged=~np.atleast_1d(is_noisy),
     )
 
 

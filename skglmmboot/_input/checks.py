@@ -55,6 +55,23 @@ def require_fraction(name: str, value: object) -> None:
     require(valid, name, "a number strictly between 0 and 1", value)
 
 
+def read_seed(state: object) -> int:
+    """Turn a ``random_state`` into a seed, which moves a generator on."""
+    require_random_state(state)
+    if is_integer(state):
+        return int(state)
+    source = np.random.default_rng() if state is None else state
+    return int.from_bytes(source.bytes(8), "little")  # type: ignore[attr-defined]
+
+
+def require_random_state(state: object) -> None:
+    is_source = isinstance(state, np.random.RandomState | np.random.Generator | None)
+    expected = "None, a non-negative integer, a RandomState or a Generator"
+    require(
+        state >= 0 if is_integer(state) else is_source, "random_state", expected, state
+    )
+
+
 def require_length(name: str, length: int, n_rows: int) -> None:
     if length != n_rows:
         raise ValueError(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from skglmmboot._input import checks, labels
 from skglmmboot._input.column import Column, read_column
@@ -39,6 +40,7 @@ class Response:
     """How the training rows' outcome was read. Its fields are fitted state."""
 
     name: str = "y"
+    columns: tuple[str, ...] = ()  # those of a left side that was evaluated
     categories: Array | None = None  # the one that counts as 0, and the one as 1
     is_guessed: bool = False  # whether only the alphabet put them in that order
     has_trials: bool = False
@@ -146,7 +148,7 @@ class OutcomeReader:
                 text, "cbind gives the trials, so leave the trials parameter out"
             )
         self.columns, name = expression.columns, expression.name
-        self._response = replace(self._response, name=name)
+        self._response = replace(self._response, name=name, columns=self.columns)
         sources = [table.column(table.position(n, "formula")) for n in self.columns]
         for source in sources:
             rows.check_column("y", source)
@@ -234,12 +236,53 @@ class OutcomeReader:
                 "only one of them."
             )
         factors = [weights[kept] for weights in self._weights.values()]
-        if factors[1:] and np.ptp(factors[0]) and (factors[0] == factors[1]).all():
-            raise ValueError(
-                "The trials were given twice: in X, and as sample_weight, which "
-                "multiplies them. Leave sample_weight out."
+        return Observed(
+            y, multiplied(factors) if factors else np.ones(len(y)), response
+        )
+
+
+def multiplied(weights: list[Array]) -> Array:
+    """Take ``sample_weight``, the trials, or both."""
+    if weights[1:] and np.ptp(weights[0]) and (weights[0] == weights[1]).all():
+        raise ValueError(
+            "The trials were given twice: in X, and as sample_weight, which "
+            "multiplies them. Leave sample_weight out."
+        )
+    return np.prod(weights, axis=0)
+
+
+def read_trials(roles: Roles, table: Table, response: Response) -> Array | None:
+    """Return new rows' trials, if X holds them. Their outcomes need not be known."""
+    if roles.trials is not None:
+        is_there = not isinstance(roles.trials, str) or roles.trials in table.all_names
+        return (
+            table.numbers([table.position(roles.trials, "trials")])[:, 0]
+            if is_there
+            else None
+        )
+    assert roles.formula
+    expression = translate(roles.formula.response, response.columns)
+    known = {
+        name: table.numbers([table.position(name, "formula")])[:, 0]
+        for name in expression.columns
+        if name in table.all_names
+    }
+
+    def trials(stand_in: float) -> Array:
+        series = [
+            pd.Series(
+                np.nan_to_num(
+                    known.get(name, np.full(table.n_rows, np.nan)), nan=stand_in
+                )
             )
-        return Observed(y, np.prod([np.ones(len(y)), *factors], axis=0), response)
+            for name in expression.columns
+        ]
+        return evaluation.run(expression, series, response.learnt, False).sum(axis=1)
+
+    # In cbind(k, n - k) any k will do.
+    first, second = trials(0.0), trials(1.0)
+    is_known = np.isclose(first, second, rtol=1e-12, atol=1e-9)
+    return np.where(is_known, first, np.nan) if is_known.any() else None
 
 
 def _with_categories(response: Response, column: Column) -> Response:

@@ -16,6 +16,7 @@ from skglmmboot._model.estimable import diagnose_estimability
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.fit import Fit
 from skglmmboot._model.identification import diagnose_identification
+from skglmmboot._model.levels.plug_in import diagnose_plug_in
 from skglmmboot._model.overdispersion import diagnose_overdispersion
 from skglmmboot._model.probing import diagnose_partition
 from skglmmboot._model.record import FittedModel
@@ -60,6 +61,7 @@ def diagnose_fit(
         yield from diagnose_fixed_dispersion(model, fit)
         yield from diagnose_approximation(model, fit)
         yield from diagnose_partition(fit)
+        yield from diagnose_plug_in(model, fit)
 
 
 def _diagnose_small_groups(model: FittedModel, fit: Fit) -> Iterator[Warning]:

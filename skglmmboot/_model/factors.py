@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from skglmmboot._input.random_terms import RandomSpec
 from skglmmboot._model.fit import Fit
+from skglmmboot._model.levels.evidence import Evidence, FittedRows
 from skglmmboot._typing import Array
 
 
@@ -43,6 +43,16 @@ class FittedFactor:
         to_standard = np.linalg.pinv(self.to_effects, rcond=0.0)
         return to_standard @ covariance @ to_standard.T
 
+    def root(self, covariance: Array) -> Array:
+        """Return the map from standard normal effects to the user's."""
+        # Standardized, since the slopes' own units may differ by any factor.
+        values, vectors = np.linalg.eigh(self.standardized(covariance))
+        return self.to_effects @ (vectors * np.sqrt(np.maximum(values, 0.0)))
+
+    def columns(self, features: Array) -> Array:
+        ones = np.ones((len(features), int(self.has_intercept)))
+        return np.hstack([ones, features[:, self.slopes]])
+
     def posterior(self, covariance: Array, dispersion: float) -> Array:
         """Return each level's standardized covariance, given all the other effects."""
         prior = self.standardized(covariance)
@@ -69,7 +79,7 @@ def fitted_factors(fit: Fit) -> list[FittedFactor]:
     effect_slopes = fit.roots().scale(
         solution.mode_slopes[0, :, : problem.n_terms, None]
     )
-    mean = expit(fit.linear_predictor())
+    mean = fit.mean
     variance = problem.rows.weights.ravel() * mean * (1.0 - mean)
     residuals = problem.rows.weights * (problem.rows.y - mean[:, None, None])
     z_residual = structure.design.from_rows(residuals)
@@ -97,7 +107,7 @@ def fitted_factors(fit: Fit) -> list[FittedFactor]:
                 effect_names=["intercept"] * spec.has_intercept
                 + [names[j] for j in spec.slopes],
                 effects=own @ to_effects.T,
-                sds=_posterior_sds(to_effects, segment.root(theta), in_roots[position]),
+                sds=posterior_sds(to_effects, segment.root(theta), in_roots[position]),
                 information=information,
                 score=segment.view(z_residual)[:, :, 0, 0].T
                 + (information @ own[:, :, None])[:, :, 0],
@@ -108,7 +118,16 @@ def fitted_factors(fit: Fit) -> list[FittedFactor]:
     return states
 
 
-def _posterior_sds(to_effects: Array, root: Array, in_root: Array) -> Array:
+def find_evidence(fit: Fit, factors: list[FittedFactor]) -> Evidence:
+    slopes = sorted({j for factor in factors for j in factor.slopes})
+    blank, rows = Evidence.blank(slopes, fit.features), fit.design.problem.rows
+    levels = [coded.grouping.index for coded in fit.dataset.factors[: len(factors)]]
+    x = blank.coordinates(fit.features)
+    own = FittedRows(x, fit.mean, rows.y.ravel(), rows.weights.ravel(), levels)
+    return blank.of(own, [len(factor.effects) for factor in factors])
+
+
+def posterior_sds(to_effects: Array, root: Array, in_root: Array) -> Array:
     """The log-determinant's derivative is 2 M S, and the posterior S (I - S M S) S."""
     by_level = in_root.reshape(*root.shape, -1).transpose(2, 0, 1)
     outer = to_effects @ root

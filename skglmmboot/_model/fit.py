@@ -1,8 +1,10 @@
 """One fit on all the data: from the user's arguments to the solver and back."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.special import expit
 
 from skglmmboot._design.build import ModelSpec, build_design
 from skglmmboot._design.design import Design
@@ -59,6 +61,10 @@ class Fit:
         if problem.rows.offset is not None:
             predictor += problem.rows.offset
         return predictor.ravel() + params[0, : problem.n_terms] @ problem.rows.features
+
+    @cached_property
+    def mean(self) -> Array:
+        return expit(self.linear_predictor())
 
     def varied(
         self, dispersion: float | None, n_quadrature: int, tol: float | None = None

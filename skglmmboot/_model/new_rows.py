@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
+import pandas as pd
 
 from skglmmboot._input.checks import read_per_row, require_choice
 from skglmmboot._input.column import Column
@@ -49,6 +50,18 @@ class NewRows:
     @property
     def is_complete(self) -> Array:
         return ~np.isnan(self.offset + self.features[:, :1].sum(axis=1))
+
+    def fixed_logits(self, model: FittedModel) -> Array:
+        """Return the logits without any random effect; NaN for an incomplete row."""
+        logits = self.features[:, : len(model.coef)] @ model.coef + model.intercept
+        logits += self.offset + (
+            self.features[:, -1] if self.has_offset_feature else 0.0
+        )
+        return np.where(self.is_complete, logits, np.nan)
+
+    def term_gradients(self, model: FittedModel) -> Array:
+        ones = np.ones((len(self.offset), int(model.terms.has_intercept)))
+        return np.hstack([ones, self.features[:, : len(model.coef)]])
 
 
 class _Features:
@@ -165,26 +178,63 @@ def _read(
         offsets = read_per_row("offset", offset, table.n_rows)
         check.check_vector("offset", offsets)
 
-    in_columns = any(factor.positions for factor in factors)
-    if in_columns:
+    if any(factor.positions for factor in factors):
         refuse_second_labels(groups, [factor.name for factor in factors])
-    if kind != "conditional" or not factors or not (in_columns or groups is not None):
+    columns = label_columns(model, table, groups)[0] if kind == "conditional" else None
+    if columns is None:
         code = AT_ZERO if kind == "fixed" else INTEGRATED
         levels = [np.full(table.n_rows, code) for _ in factors]
     else:
-        if in_columns:
-            places = features.positions
-            columns = [[table.column(places[p]) for p in f.positions] for f in factors]
-        else:
-            columns = order_labels(groups, factors, table.n_rows)
-        for column in chain.from_iterable(columns):
-            check.check_labels("groups", column)
         levels = [
             _look_up(labels, factor, model.settings.handle_unknown)
             for labels, factor in zip(columns, factors, strict=True)
         ]
     empty = np.empty((table.n_rows, 0))
     return features, NewRows(empty, levels, offsets, model.has_offset_feature)
+
+
+def label_columns(
+    model: FittedModel, table: Table, groups: object
+) -> tuple[list[list[Column]] | None, Array]:
+    """Return each factor's labels, if any are given; and which rows have them all."""
+    factors, columns = model.factors, None
+    check = RowFilter(table.n_rows, model.settings.missing == "drop")
+    if any(factor.positions for factor in factors):
+        places = column_positions(model, table, needs_labels=True)
+        columns = [[table.column(places[p]) for p in f.positions] for f in factors]
+    elif factors and groups is not None:
+        columns = _order_labels(groups, factors, table.n_rows)
+    for column in chain.from_iterable(columns or ()):
+        check.check_labels("groups", column)
+    return columns, check.is_kept
+
+
+def label_codes(
+    model: FittedModel, table: Table, groups: object
+) -> tuple[list[Array], Array]:
+    """Number the rows' levels, new ones too. A row without a label has its own."""
+    own, names = np.arange(table.n_rows), model.column_names
+    in_X = [p for factor in model.factors for p in factor.positions]
+    is_given = (
+        any(names[p] in table.all_names for p in in_X)
+        if names and table.names
+        else table.n_columns
+        > len(model.feature_positions) + (model.offset_position is not None)
+    )
+    if (in_X and not is_given) or (found := label_columns(model, table, groups))[
+        0
+    ] is None:
+        return [own] * len(model.factors), own >= 0
+    levels = []
+    for columns in found[0]:
+        codes = np.zeros(table.n_rows, dtype=np.int64)
+        for column in columns:
+            codes = pd.factorize(
+                codes * 2 * len(own)
+                + np.where(column.missing, own + len(own), column.factorized[0])
+            )[0]
+        levels.append(codes)
+    return levels, found[1]
 
 
 def column_positions(
@@ -219,7 +269,7 @@ def _find(name: str, is_feature: bool, table: Table) -> int:
     return table.position(name, "formula")
 
 
-def order_labels(
+def _order_labels(
     groups: object, factors: Sequence[FittedFactor], n_rows: int
 ) -> list[list[Column]]:
     given = labels_from_argument(groups, n_rows)

@@ -10,7 +10,7 @@ from fractions import Fraction
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import chdtr, expit
+from scipy.special import chdtr
 
 from skglmmboot._input.checks import read_per_row
 from skglmmboot._model.fit import Fit
@@ -58,7 +58,7 @@ class Noise:
             given = read_per_row("sample_weight", sample_weight, dataset.table.n_rows)
             copies = np.maximum(given[dataset.rows], 1.0)
         trials = problem.rows.weights.ravel() / copies / dispersion
-        mean = expit(fit.linear_predictor())
+        mean = fit.mean
         variances, residuals = trials * mean * (1.0 - mean), trials * (y - mean)
         factors, left = _absorbing_factors(fit), np.ones(len(y))
         if factors:

@@ -50,17 +50,13 @@ def read_outcomes(
     trusts_y: bool = False,
 ) -> Outcomes:
     """If it ``trusts_y``, a left side is read only for what y does not say."""
-    table, roles = Table(X, True), model.settings.roles
-    trials: object = model.trials_position
-    if model.trials_position is not None and model.column_names and table.names:
-        trials = model.column_names[model.trials_position]
+    roles = model.roles_for(table := Table(X, True))
     if (
         trusts_y
         and y is not None
-        and not (model.response.has_trials and trials is None)
+        and not (model.response.has_trials and roles.trials is None)
     ):
         roles = replace(roles, formula=None)
     rows = RowFilter(table.n_rows, roles.drops_missing)
-    roles = replace(roles, trials=trials)
     found = OutcomeReader(roles, table, y, sample_weight, rows, model.response).finish()
     return Outcomes(rows.is_kept, found.y, found.weights)

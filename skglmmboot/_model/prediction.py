@@ -1,12 +1,13 @@
 """The expected outcome of new rows, under one or many parameter draws."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.integral import logistic_normal
+from skglmmboot._model.levels.posterior import Posterior
 from skglmmboot._model.new_rows import INTEGRATED, NewRows
 from skglmmboot._model.record import FittedModel
 from skglmmboot._typing import Array
@@ -24,6 +25,10 @@ class Draws:
     effects: Callable[[int, Array], Array]
     # So many draws after the first differ from it by a tiny step in the coefficients.
     n_term_steps: int = 0
+    # Known levels' effects are averaged over this, in the draws that have no errors of
+    # their own for them.
+    posterior: Posterior | None = None
+    is_averaged: Array = field(default_factory=lambda: np.ones(1, dtype=bool))
 
     def without_term_steps(self) -> "Draws":
         kept = np.r_[0, 1 + self.n_term_steps : len(self.intercept)]
@@ -33,6 +38,9 @@ class Draws:
             self.factors,
             [matrix[..., kept] for matrix in self.covariances],
             lambda index, levels: self.effects(index, levels)[..., kept],
+            0,
+            self.posterior,
+            np.broadcast_to(self.is_averaged, self.intercept.shape)[kept],
         )
 
 
@@ -44,6 +52,7 @@ def point_draws(model: FittedModel) -> Draws:
         model.factors,
         [matrix[:, :, None] for matrix in model.covariances],
         lambda index, levels: model.factors[index].effects[levels].T[:, :, None],
+        posterior=model.averaged_over(),
     )
 
 
@@ -72,6 +81,21 @@ class Predictor:
                 mask = np.ones((1, 1)) if integrated.all() else integrated[:, None]
                 self._integrated.append((factor, draws.covariances[index], mask))
 
+        self._posterior = draws.posterior if self._known else None
+        if self._posterior:
+            self._shifts = self._posterior.shifts(rows.levels)
+            self._roots = np.concatenate(self._posterior.roots(rows.levels), axis=2)
+
+    def _over_posterior(
+        self, features: Array, is_change: bool = False
+    ) -> tuple[Array, Array]:
+        """Return the logits' shifts, and their loadings on the known levels' errors."""
+        assert self._posterior
+        x = self._posterior.evidence.coordinates(features, is_change)
+        return (x * self._shifts).sum(axis=1, keepdims=True), np.einsum(
+            "nk,nkw->nw", x, self._roots
+        )
+
     def at_levels(self, levels: list[Array]) -> "Predictor":
         return Predictor(replace(self._rows, levels=levels), self._draws, self._error)
 
@@ -88,6 +112,12 @@ class Predictor:
             for index, feature in enumerate(factor.slopes, factor.has_intercept):
                 mean += features[:, feature, None] * effects[index]
         variance = None
+        if self._posterior:
+            shift, loadings = self._over_posterior(features)
+            mean += shift
+            variance = (loadings**2).sum(
+                axis=1, keepdims=True
+            ) * self._draws.is_averaged
         for factor, covariance, mask in self._integrated:
             z = _random_columns(features, factor, 1.0)
             share = _bilinear(z, covariance, z) * mask
@@ -116,7 +146,12 @@ class Predictor:
     @property
     def derivative_order(self) -> int:
         """Integrating over a slope makes the variance, too, depend on the features."""
-        return 2 if any(factor.slopes for factor, _, _ in self._integrated) else 1
+        is_averaged = self._posterior and self._posterior.evidence.slopes
+        return (
+            2
+            if is_averaged or any(factor.slopes for factor, _, _ in self._integrated)
+            else 1
+        )
 
     def derivative(
         self, features: Array, tangent: Array, moments: list[Array]
@@ -132,6 +167,14 @@ class Predictor:
                 if feature in moving:
                     result += tangent[:, feature, None] * effects[index]
         result *= moments[1]
+        if self._posterior and self._posterior.evidence.slopes:
+            shift, moved = self._over_posterior(tangent, True)
+            widening = (self._over_posterior(features)[1] * moved).sum(
+                axis=1, keepdims=True
+            )
+            result += (
+                shift * moments[1] + widening * self._draws.is_averaged * moments[2]
+            )
         for factor, covariance, mask in self._integrated:
             if np.isin(factor.slopes, moving).any():
                 z = _random_columns(features, factor, 1.0)

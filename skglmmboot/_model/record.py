@@ -1,15 +1,22 @@
 """The record of a fitted model, which is all that the layers above may read."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from skglmmboot._design.estimability import Estimability
+from skglmmboot._input.checks import require_choice
 from skglmmboot._input.dummies import DummySet
 from skglmmboot._input.encoding import Encoding
 from skglmmboot._input.outcome import Response
+from skglmmboot._input.roles import Roles
 from skglmmboot._input.summaries import ColumnSummary
+from skglmmboot._input.table import Table
 from skglmmboot._messages import Diagnostic
 from skglmmboot._model.factors import FittedFactor
+from skglmmboot._model.levels.evidence import Evidence
+from skglmmboot._model.levels.posterior import Posterior, find_posterior
+from skglmmboot._model.predictive.scatter import Scatter
 from skglmmboot._model.settings import Settings
 from skglmmboot._model.terms import Terms
 from skglmmboot._typing import Array
@@ -32,6 +39,9 @@ class FittedModel:
     dispersion: float
     pearson_dispersion: float
     diagnostics: list[Diagnostic]
+    evidence: Evidence | None  # this and the next are None in an old pickle
+    scatter: Scatter | None
+    cache: dict[str, Any]  # of what is worked out from those; it is never pickled
     # What new rows are read against.
     bounds: tuple[float, float]
     response: Response
@@ -58,3 +68,37 @@ class FittedModel:
         return self.offset_position is not None or bool(
             self.encoding and self.encoding.offsets
         )
+
+    def roles_for(self, table: Table) -> Roles:
+        """Name the column of trials, where new rows may have theirs elsewhere."""
+        trials: object = self.trials_position
+        if self.trials_position is not None and self.column_names and table.names:
+            trials = self.column_names[self.trials_position]
+        return replace(self.settings.roles, trials=trials)
+
+    def too_old(self, purpose: str) -> ValueError:
+        return ValueError(
+            f"{purpose} needs what this estimator's pickle, from release 0.2.0 or "
+            "earlier, does not hold. Fit it again."
+        )
+
+    def require_evidence(self, purpose: str) -> Evidence:
+        if self.evidence is None:
+            raise self.too_old(purpose)
+        return self.evidence
+
+    def posterior(self) -> Posterior:
+        if "posterior" not in self.cache:
+            evidence = self.require_evidence("Averaging over known levels")
+            priors = [
+                evidence.to_columns(f.has_intercept, f.slopes).T @ f.root(covariance)
+                for f, covariance in zip(self.factors, self.covariances, strict=True)
+            ]
+            self.cache["posterior"] = find_posterior(evidence, priors, self.dispersion)
+        return self.cache["posterior"]
+
+    def averaged_over(self) -> Posterior | None:
+        """Return the posterior, if predictions are to average over it."""
+        known = self.settings.handle_known
+        require_choice("handle_known", known, ("mode", "marginalize"))
+        return self.posterior() if known == "marginalize" and self.factors else None

@@ -44,6 +44,7 @@ class Settings:
     trials: object
     offset: object
     missing: str
+    handle_known: str
 
     @property
     def estimates_dispersion(self) -> bool:
@@ -82,6 +83,9 @@ class Settings:
         choices = ("marginalize", "zero", "error")
         checks.require_choice("handle_unknown", self.handle_unknown, choices)
         checks.require_choice("solver", self.solver, ("auto", "exact", "iterative"))
+        checks.require_choice(
+            "handle_known", self.handle_known, ("mode", "marginalize")
+        )
         checks.require_choice("missing", self.missing, ("raise", "drop"))
         for name, column in (("trials", self.trials), ("offset", self.offset)):
             if not (

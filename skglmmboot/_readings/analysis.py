@@ -74,10 +74,16 @@ class Analysis:
             )
         return self.inference
 
+    def delivered(self, X: object, metadata: Metadata) -> tuple[object, Metadata]:
+        """Return what the model itself receives."""
+        return (
+            self.transform(private_copy(X), metadata)
+            if self.transform
+            else (X, metadata)
+        )
+
     def read(self, X: object, metadata: Metadata) -> NewRows:
-        given = metadata
-        if self.transform:
-            X, given = self.transform(private_copy(X), metadata)
+        X, given = self.delivered(X, metadata)
         return read_rows(
             self.model, X, given.get("groups"), given.get("offset"), self.kind
         )

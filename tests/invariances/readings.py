@@ -1,5 +1,6 @@
 """Every estimator and every reading of one. A new one is one entry in a table here."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -81,6 +82,23 @@ def marginal_effects(v, **options):
     )
 
 
+def quantiles(v):
+    weights = v.case.weights(v.case.frame)
+    return v.last.predict_quantiles(v.X, 0.9, **v.offset, **weights)[:, 0]
+
+
+def updated(v):
+    """Give the training rows a second time, and average over the levels."""
+    model, case = copy.deepcopy(v.last), v.case
+    rows = case.frame if case.training is None else case.training
+    model.update_levels(
+        case.X(rows), case.y(rows), **case.offsets(rows), **case.weights(rows)
+    )
+    inner = getattr(model, "estimator_", model)
+    (inner[-1] if isinstance(inner, Pipeline) else inner).handle_known = "marginalize"
+    return model.predict(v.X, **v.offset)
+
+
 def report(v):
     text = v.last.report()
     return float(bool(text and text.html))
@@ -105,6 +123,18 @@ READINGS = {
         )
         for kind in KINDS
     },
+    "quantiles of the mean": Reading(
+        lambda v: pd.DataFrame(
+            {
+                "estimate": v.last.predict_quantiles(v.X, 0.9, of="mean", **v.offset)[
+                    :, 0
+                ]
+            }
+        ),
+        by_row=True,
+    ),
+    "quantiles": Reading(quantiles, by_row=True),
+    "predict, marginalized and updated": Reading(updated, by_row=True),
     "score": Reading(score),
     "summary": Reading(lambda v: v.last.summary(), coded=True),
     "random_effects_summary": Reading(lambda v: v.last.random_effects_summary()),

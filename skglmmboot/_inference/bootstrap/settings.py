@@ -11,8 +11,7 @@ from skglmmboot._input.dataset import Dataset
 from skglmmboot._input.factors import find_factors, largest_entropy
 from skglmmboot._limits import require_memory
 
-_Source = np.random.RandomState | np.random.Generator | None
-Seed = int | _Source
+Seed = int | np.random.RandomState | np.random.Generator | None
 # Joining and sorting the replicates copies them.
 _LIVE_COPIES = 4
 _RESULTS_MIB = 16_384
@@ -41,10 +40,7 @@ class BootstrapSettings(InferenceSettings):
         checks.require_flag("warm_start", self.warm_start)
         if self.min_unique_levels is not None:
             checks.require_count("min_unique_levels", self.min_unique_levels)
-        state = self.random_state
-        valid = state >= 0 if checks.is_integer(state) else isinstance(state, _Source)
-        expected = "None, a non-negative integer, a RandomState or a Generator"
-        checks.require(valid, "random_state", expected, state)
+        checks.require_random_state(self.random_state)
         self.require_memory()
 
     def plan(self, dataset: Dataset) -> Plan:
@@ -75,9 +71,7 @@ class BootstrapSettings(InferenceSettings):
         )
 
     def seed(self) -> int:
-        if not isinstance(state := self.random_state, _Source):
-            return int(state)
-        return int.from_bytes((state or np.random.default_rng()).bytes(8), "little")
+        return checks.read_seed(self.random_state)
 
     def clusters(self, plan: Plan, dataset: Dataset) -> list[int] | None:
         """Return the factor on which each scheme's robust errors cluster, if any."""

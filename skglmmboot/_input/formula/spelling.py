@@ -16,7 +16,7 @@ from skglmmboot._input.formula.tokens import (
 
 def as_named(key: object, names: Iterable[object]) -> object:
     """Return the one name that ``key`` is a spelling of, or else the key itself."""
-    texts = [name for name in names if isinstance(name, str)]
+    texts = [name for name in dict.fromkeys(names) if isinstance(name, str)]
     if not isinstance(key, str) or key in texts:
         return key
     wanted = _spelling(key)

@@ -27,8 +27,7 @@ def leave_one_out(
     for factor, levels, covariance in zip(
         model.factors, rows.levels, model.covariances, strict=True
     ):
-        ones = np.ones((len(y), int(factor.has_intercept)))
-        z = np.hstack([ones, rows.features[:, factor.slopes]]) @ factor.to_effects
+        z = factor.columns(rows.features) @ factor.to_effects
         n_matching += _solves_equations(factor, levels, z[:, 0] * residuals)
         posterior = factor.posterior(covariance, model.dispersion)
         with_row = np.einsum("ni,nij,nj->n", z, posterior[levels], z)

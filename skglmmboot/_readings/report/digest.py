@@ -90,7 +90,7 @@ def _shares(
         total = logits.fixed.copy()
         for factor, coded in zip(model.factors, dataset.factors, strict=True):
             effects = factor.effects[coded.grouping.index[rows]]
-            total += (shares.random_columns(factor, features) * effects).sum(axis=1)
+            total += (factor.columns(features) * effects).sum(axis=1)
         return expit(total)
 
     y = (dataset.y[rows] - lower) / (upper - lower)

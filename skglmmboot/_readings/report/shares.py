@@ -5,18 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
-from skglmmboot._input.completeness import RowFilter
-from skglmmboot._input.containers import private_copy
 from skglmmboot._input.table import Table
 from skglmmboot._messages import warn
-from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.integral import logistic_normal
-from skglmmboot._model.new_rows import column_positions, order_labels, read_chunks
+from skglmmboot._model.levels.modes import fit_levels
+from skglmmboot._model.new_rows import label_codes, read_chunks
 from skglmmboot._model.observed import read_outcomes
 from skglmmboot._model.record import FittedModel
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.report.level_modes import means_at_modes
 from skglmmboot._typing import Array, Metadata
 from skglmmboot.exceptions import DispersionWarning
 
@@ -40,18 +38,9 @@ class Logits(NamedTuple):
     loadings: list[Array]  # per factor, (rows, width), on standard normal effects
 
 
-def random_columns(factor: FittedFactor, features: Array) -> Array:
-    ones = np.ones((len(features), int(factor.has_intercept)))
-    return np.hstack([ones, features[:, factor.slopes]])
-
-
 def logits_of(model: FittedModel, features: Array, offset: Array | float) -> Logits:
-    loadings = []
-    for factor, covariance in zip(model.factors, model.covariances, strict=True):
-        # Standardized, since the slopes' own units may differ by any factor.
-        values, vectors = np.linalg.eigh(factor.standardized(covariance))
-        root = factor.to_effects @ (vectors * np.sqrt(np.maximum(values, 0.0)))
-        loadings.append(random_columns(factor, features) @ root)
+    pairs = zip(model.factors, model.covariances, strict=True)
+    loadings = [factor.columns(features) @ factor.root(own) for factor, own in pairs]
     fixed = features[:, : len(model.coef)] @ model.coef + model.intercept + offset
     return Logits(fixed, loadings)
 
@@ -130,8 +119,7 @@ def variance_shares(
     analysis: Analysis, X: object, y: object, sample_weight: object, metadata: Metadata
 ) -> pd.Series:
     model = analysis.model
-    if analysis.transform:
-        X, metadata = analysis.transform(private_copy(X), metadata)
+    X, metadata = analysis.delivered(X, metadata)
     seen = read_outcomes(model, X, y, sample_weight)
     X, given = seen.rows_of(X, metadata)
     table, groups = Table(X, may_be_empty=True), given.get("groups")
@@ -141,7 +129,7 @@ def variance_shares(
         offset = np.where(rows.is_complete, rows.offset + in_X, np.nan)
         chunks.append(logits_of(model, rows.features, offset))
     fixed = np.concatenate([chunk.fixed for chunk in chunks])
-    levels, is_labelled = _read_levels(model, table, groups)
+    levels, is_labelled = label_codes(model, table, groups)
     if not (kept := is_labelled & ~np.isnan(fixed) & (seen.weights > 0)).any():
         raise ValueError("No row is left: each misses a feature or a label.")
     by_factor = zip(*(chunk.loadings for chunk in chunks), strict=True)
@@ -150,7 +138,11 @@ def variance_shares(
 
     def conditional() -> Array:
         codes = [own[kept] for own in levels]
-        return means_at_modes(*logits, codes, observed, weights / model.dispersion)
+        if not codes:
+            return expit(logits.fixed)
+        precisions = weights / model.dispersion
+        found = fit_levels(*logits, codes, observed, precisions, model.settings.solver)
+        return expit(logits.fixed + found.logits)
 
     shares, is_distorted = split_variance(
         model, logits, observed, weights, weights, conditional
@@ -171,27 +163,3 @@ def _proportions(model: FittedModel, y: Array) -> Array:
             f"{y.min():g} to {y.max():g}."
         )
     return proportions
-
-
-def _read_levels(
-    model: FittedModel, table: Table, groups: object
-) -> tuple[list[Array], Array]:
-    """Number the rows' levels, new ones too, and tell which rows have all labels."""
-    factors, n_rows = model.factors, table.n_rows
-    check = RowFilter(n_rows, model.settings.missing == "drop")
-    if any(factor.positions for factor in factors):
-        places = column_positions(model, table, needs_labels=True)
-        labels = [[table.column(places[p]) for p in f.positions] for f in factors]
-    elif factors and groups is not None:
-        labels = order_labels(groups, factors, n_rows)
-    else:
-        return [np.arange(n_rows)] * len(factors), check.is_kept
-    levels = []
-    for columns in labels:
-        codes = np.zeros(n_rows, dtype=np.int64)
-        for column in columns:
-            check.check_labels("groups", column)
-            own, distinct = column.factorized
-            codes = pd.factorize(codes * (len(distinct) + 1) + own + 1)[0]
-        levels.append(codes)
-    return levels, check.is_kept

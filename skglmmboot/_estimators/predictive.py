@@ -1,0 +1,112 @@
+"""Methods for new observations. An inference passes its rows through its Pipeline."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from skglmmboot._estimators.shared import Readable
+from skglmmboot._model.predictive import distribution
+from skglmmboot._typing import Array
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def predict_quantiles(
+    self: Readable,
+    X: Any,
+    quantiles: Any,
+    groups: Any = None,
+    offset: Any = None,
+    sample_weight: Any = None,
+    of: str = "outcome",
+) -> Array:
+    """Return quantiles of a new observation, or of each row's own true mean.
+
+    Both count the uncertainty of known levels and the spread of new ones, with the
+    coefficients and variances held. The outcome's noise is an added assumption:
+    binomial for counts, with an effect per row if they are noisier; otherwise a beta,
+    with mass at the bounds where the training data have it.
+
+    Parameters
+    ----------
+    X, groups, offset
+        As in ``predict``. For counts X also holds the trials.
+    quantiles : float or array-like of shape (n_quantiles,)
+        Probabilities strictly between 0 and 1.
+    sample_weight : array-like of shape (n_samples,) or float, optional
+        The new rows' weights, or their trials if X has none. By default, that of a
+        typical training row.
+    of : {"outcome", "mean"}, default="outcome"
+        ``"mean"`` leaves out the row's own noise: for a group's true rate.
+
+    Returns
+    -------
+    quantiles : ndarray of shape (n_samples, n_quantiles)
+        In the units of y. Counts give shares of their trials.
+    """
+    analysis = self._analysis()
+    X, given = analysis.delivered(X, {"groups": groups, "offset": offset})
+    return distribution.predict_quantiles(
+        analysis.model, X, quantiles, sample_weight, given, of
+    )
+
+
+def sample_y(
+    self: Readable,
+    X: Any,
+    n_samples: int = 1,
+    groups: Any = None,
+    offset: Any = None,
+    sample_weight: Any = None,
+    kind: str = "conditional",
+    random_state: Any = None,
+) -> Array:
+    """Draw outcomes from the distribution of ``predict_quantiles``.
+
+    Within a sample, the rows of one level share a draw of its effect.
+
+    Parameters
+    ----------
+    X, groups, offset, sample_weight
+        As in ``predict_quantiles``. A row without labels has levels of its own.
+    n_samples : int, default=1
+        Number of draws for each row.
+    kind : {"conditional", "marginal"}, default="conditional"
+        ``"marginal"`` draws new effects for known levels too, as a new study has.
+    random_state : int, RandomState or Generator, optional
+        The same seed gives the same draws.
+
+    Returns
+    -------
+    samples : ndarray of shape (n_rows, n_samples)
+        In the units of y. Counts give shares of their trials.
+    """
+    analysis = self._analysis()
+    X, given = analysis.delivered(X, {"groups": groups, "offset": offset})
+    return distribution.sample_y(
+        analysis.model, X, n_samples, sample_weight, given, kind, random_state
+    )
+
+
+def answers_probes(predict: Method) -> Method:
+    """Give NaN, and no error, for a bare row of zeros that stands for no real row.
+
+    MAPIE tests whether a model is fitted by predicting one.
+    """
+
+    @wraps(predict)
+    def answering(self: Any, X: Any, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return predict(self, X, *args, **kwargs)
+        except ValueError:
+            shape = (1, getattr(self, "n_features_in_", None))
+            is_bare = (
+                type(X) is np.ndarray and X.dtype == float and not (args or kwargs)
+            )
+            if is_bare and X.shape == shape and not X.any():
+                return np.full(1, np.nan)
+            raise
+
+    return cast(Method, answering)

@@ -1,0 +1,90 @@
+"""The levels' modes on any rows, with the coefficients and the covariances held."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skglmmboot._design.build import arrange
+from skglmmboot._solver.algebra.layout import Factor, Roots
+from skglmmboot._solver.algebra.operators import Grouping
+from skglmmboot._solver.algebra.structure import Structure
+from skglmmboot._solver.objective.modes import Modes, find_modes
+from skglmmboot._solver.sums.problem import Batch, Problem
+from skglmmboot._solver.sums.rows import Rows
+from skglmmboot._typing import Array
+
+_TOLERANCE, _MOST_SEARCHES = 1e-7, 5
+
+
+class HeldFit(NamedTuple):
+    """Effects are standard normal, as (levels, width, ...), in the user's order."""
+
+    structure: Structure
+    positions: list[int]  # each factor's, in the structure
+    modes: Modes
+
+    def by_factor(self, effects: Array) -> list[Array]:
+        segments = self.structure.layout.segments
+        return [
+            segments[j].view(effects)[..., 0].swapaxes(0, 1) for j in self.positions
+        ]
+
+    @property
+    def effects(self) -> list[Array]:
+        return [own[..., 0] for own in self.by_factor(self.modes.u + self.modes.step)]
+
+    @property
+    def logits(self) -> Array:
+        """The random part of each row's."""
+        return self.structure.design.to_rows(self.modes.u + self.modes.step).ravel()
+
+    def responses(self, forces: Array) -> list[Array]:
+        """Return how the effects give way to (rows, k) changes of the rows' scores."""
+        return self.by_factor(
+            self.modes.elimination.solve(
+                self.structure.design.from_rows(forces[:, :, None])
+            )
+        )
+
+    def in_roots(self) -> list[Array]:
+        found = self.modes.elimination.log_determinant().in_roots
+        return [found[j] for j in self.positions]
+
+
+def fit_levels(
+    fixed: Array,
+    loadings: list[Array],
+    levels: list[Array],
+    y: Array,
+    weights: Array,
+    solver: str,
+) -> HeldFit:
+    """Per factor, ``loadings`` map a level's standard normal effects to rows' logits.
+
+    ``levels`` are any integers, and the effects follow their sorted order. ``weights``
+    are over the dispersion.
+    """
+    factors = []
+    for columns, codes in zip(loadings, levels, strict=True):
+        distinct, index = np.unique(codes, return_inverse=True)
+        free = np.ones((columns.shape[1],) * 2, dtype=bool)
+        factors.append(Factor(Grouping(index, len(distinct)), columns, False, free))
+    arrangement = arrange(
+        [f.grouping for f in factors], [len(f.free) for f in factors], solver
+    )
+    structure = arrangement.structure(factors, weights)
+    nothing = np.zeros((1, len(y)))
+    rows = Rows(nothing, *(values[:, None, None] for values in (y, weights, fixed)))
+    batch = Batch.whole(Problem.of(rows, structure, None, 1.0, 1))
+    layout, u = structure.layout, np.zeros((structure.layout.n_effects, 1, 1))
+    identity = np.concatenate([s.root_rows == s.root_columns for s in layout.segments])
+    roots, one = Roots(layout, 1.0 * identity[:, None, None]), np.ones(1)
+    for _ in range(_MOST_SEARCHES):
+        with np.errstate(over="ignore"):
+            modes = find_modes(
+                batch, np.zeros((1, 1, 1)), roots, one, u, _TOLERANCE * one
+            )
+        if modes.is_settled[0]:
+            break
+        u = modes.u
+    return HeldFit(structure, arrangement.positions, modes)
