@@ -7,6 +7,7 @@ nav:
   - contrasts.md
   - groups.md
   - prediction.md
+  - predictive.md
   - model.md
   - bootstrap.md
   - jackknife.md

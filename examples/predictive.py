@@ -177,10 +177,11 @@ def updated(model: FractionalLogitMixedRegressor, X: pd.DataFrame, y: pd.Series)
     for part in (late[::2], late[1::2]):
         twice.update_levels(X.iloc[part], y.iloc[part])
     gaps = np.abs(once.predict(X) - clone(model).fit(X, y).predict(X))
+    between = np.abs(once.predict(X) - twice.predict(X))
     return {
         "from a refit: mean": f"{gaps.mean():.4f}",
         "largest": f"{gaps.max():.4f}",
-        "two batches from one: largest": f"{np.abs(once.predict(X) - twice.predict(X)).max():.5f}",
+        "two batches from one: largest": f"{between.max():.5f}",
     }
 
 
@@ -201,13 +202,11 @@ def rare_rates(n_levels: int) -> Iterator[Row]:
             "warned": "PlugInWarning" in dict(model.diagnostics_),
         }
         for way in ("mode", "marginalize"):
-            row[way] = (
-                f"{model.set_params(handle_known=way).predict(ads).mean() / rates.mean():.3f}"
-            )
+            predicted = model.set_params(handle_known=way).predict(ads)
+            row[way] = f"{predicted.mean() / rates.mean():.3f}"
         low, high = model.predict_quantiles(ads, [0.05, 0.95], of="mean").T
-        yield row | {
-            "90% intervals cover": f"{100 * np.mean((low < rates) & (rates < high)):.1f}"
-        }
+        covered = np.mean((low < rates) & (rates < high))
+        yield row | {"90% intervals cover": f"{100 * covered:.1f}"}
 
 
 def seconds(action: Callable[..., object], *arguments: object) -> float:
@@ -235,11 +234,15 @@ def timings(n_rows: int) -> Iterator[Row]:
             slice(n_rows // 100),
         )
         fit = seconds(model.fit, X, y, None, weights)
+        asking = seconds(
+            model.predict_quantiles, X, [0.025, 0.975], None, None, weights
+        )
+        update = seconds(model.update_levels, X[late], y[late], None, weights[late])
         yield {
             "outcome": name,
             "fit, s": f"{fit:.2f}",
-            "two quantiles, s": f"{seconds(model.predict_quantiles, X, [0.025, 0.975], None, None, weights):.1f}",
-            "update with 1% more, over a fit": f"{seconds(model.update_levels, X[late], y[late], None, weights[late]) / fit:.2f}",
+            "two quantiles, s": f"{asking:.1f}",
+            "update with 1% more, over a fit": f"{update / fit:.2f}",
         }
 
 

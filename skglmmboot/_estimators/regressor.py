@@ -296,6 +296,8 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self.aliased_ = design.terms.aliased
         self.separated_ = estimates.unidentified[0]
         estimability = find_estimability(fit, self.separated_.any())
+        if self.separated_.any():
+            self.separated_ |= estimability.is_separated(np.eye(len(self.params_)))
         is_blank = self.aliased_ | self.separated_ | estimability.aliased_terms()
         whole = estimates.covariance[0], estimates.robust_covariance[0]
         self._estimability = vars(estimability)

@@ -98,7 +98,14 @@ def summarize_inputs(
         else:
             values = pd.Index(levels, tupleize_cols=False).tolist()
             summaries[column.name] = _of_categories(values)
-    dummies = list(map(is_dummy, summaries.values()))
+    # Columns that a formula multiplies are not one category's dummies.
+    crossed = {
+        n
+        for own in encoding.sources
+        if sum(is_dummy(summaries[m]) for m in own) > 1
+        for n in own
+    }
+    dummies = [is_dummy(own) and name not in crossed for name, own in summaries.items()]
     return summaries, dummy_sets_of(
         dataset.inputs.__getitem__, list(summaries), dummies
     )

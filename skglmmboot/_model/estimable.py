@@ -8,10 +8,12 @@ from skglmmboot._design.estimability import Estimability
 from skglmmboot._messages import listed
 from skglmmboot._model.fit import Fit
 from skglmmboot._model.record import FittedModel
+from skglmmboot._typing import Array
 from skglmmboot.exceptions import AliasedColumnsWarning, SeparationWarning
 
 # A flat direction may lie among the covariances; this share of it makes it the terms'.
 _IN_TERMS = 0.03
+_AT_BOUND = 1e-3
 
 
 def find_estimability(fit: Fit, has_separation: bool) -> Estimability:
@@ -21,13 +23,31 @@ def find_estimability(fit: Fit, has_separation: bool) -> Estimability:
         is_coded[int(fit.spec.fit_intercept) :] = encoding.is_coded[: fit.spec.n_fixed]
     separated = terms.null[:0]
     if has_separation:
+        flat = fit.design.flat_directions(fit.solution)[0]
         vectors, shares, _ = np.linalg.svd(
-            fit.design.flat_directions(fit.solution)[0], False
+            np.hstack([flat, _free_directions(fit)]), False
         )
         separated = (terms.to_terms @ vectors[:, shares > _IN_TERMS]).T
     is_redundant = np.count_nonzero(terms.null[:, is_coded], axis=1) == 0
     dropped = np.flatnonzero(terms.aliased)
     return Estimability(terms.to_terms, terms.null, dropped, is_redundant, separated)
+
+
+def _free_directions(fit: Fit) -> Array:
+    """Find those that only rows fitted at their bounds could tell.
+
+    Rows beside a cut in a continuous column keep enough curvature to hide these.
+    """
+    problem = fit.design.problem
+    y, features = (
+        problem.rows.y.ravel(),
+        problem.rows.features
+        / np.maximum(np.abs(problem.rows.features).max(axis=0), 1.0),
+    )
+    near = _AT_BOUND * min(1.0, 10.0 * min(problem.mean, 1.0 - problem.mean))
+    others = features[:, (y * (1.0 - y) > 0) | (np.abs(y - fit.mean) > near)]
+    values, vectors = np.linalg.eigh(others @ others.T / len(y))
+    return vectors[:, values < 1e-12]
 
 
 def diagnose_estimability(model: FittedModel) -> Iterator[Warning]:

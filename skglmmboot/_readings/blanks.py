@@ -5,6 +5,7 @@ from enum import IntFlag
 
 import numpy as np
 
+from skglmmboot._inference.bootstrap.diagnostics import MOST_LOST
 from skglmmboot._messages import listed, warn
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._typing import Array
@@ -21,10 +22,18 @@ class Flaw(IntFlag):
     SEPARATED = 2
     # No cause for a blank: the number is that of the model without redundant columns.
     REDUCED = 4
+    # Nor is this: its interval rests on a part of the resamples.
+    THINNED = 8
 
 
 def lacks_estimate(flaws: Array) -> Array:
     return flaws & (Flaw.ALIASED | Flaw.SEPARATED) > 0
+
+
+def thinned(is_lost: Array) -> Array:
+    """Take (quantities, draws)."""
+    shares = is_lost.mean(axis=1)
+    return Flaw.THINNED * ((shares > MOST_LOST) & (shares < 1))
 
 
 def explain(
@@ -48,7 +57,7 @@ def explain(
             f"The data cannot estimate {names}, which need aliased terms: a cell "
             f"without rows, or columns that never vary apart.{old}",
         )
-    if names := named(flaws == Flaw.REDUCED):
+    if names := named((flaws & Flaw.REDUCED > 0) & ~lacks_estimate(flaws)):
         warn(
             AliasedColumnsWarning,
             f"The results for {names} are those of the model without its aliased "
@@ -59,6 +68,13 @@ def explain(
             SeparationWarning,
             f"The data cannot estimate {names}, which rest on separated rows, whose "
             f"outcomes all lie at a bound. Set alpha > 0, or merge categories.{old}",
+        )
+    if names := named((flaws & Flaw.THINNED > 0) & ~lacks_estimate(flaws)):
+        warn(
+            LostResamplesWarning,
+            f"Over 5% of the resamples could not estimate {names}. Their intervals "
+            "rest on the others, and may mislead. Merge rare categories, or set "
+            "alpha > 0.",
         )
     if names := named(lacks_interval & ~lacks_estimate(flaws)):
         assert analysis.inference

@@ -81,7 +81,8 @@ def test_an_update_gives_the_modes_of_all_the_rows(random):
     assert fitted.update_levels(late) is fitted
     assert_array_equal(fitted.params_, params)
     gaps = np.abs(fitted.predict(TABLE) - joint_modes(fitted, TABLE)[0])
-    assert np.quantile(gaps, 0.95) < 0.01
+    # Teachers are crossed with classes of a few rows, and each holds the other.
+    assert np.quantile(gaps, 0.95) < (0.03 if "teacher" in random else 0.01)
     twice.update_levels(late[::2]).update_levels(late[1::2])
     assert (
         np.quantile(np.abs(twice.predict(TABLE) - fitted.predict(TABLE)), 0.95) < 0.01
@@ -198,15 +199,16 @@ def test_an_inference_updates_through_its_pipeline_and_its_bands_follow(wrap):
     is_late = TABLE["class"] == 4
     early, late = TABLE[~is_late], TABLE[is_late]
     fitted, refitted = (wrap(steps).fit(rows, rows["y"]) for rows in (early, TABLE))
+    bare = clone(steps).fit(early, early["y"])
+    bare[-1].update_levels(bare[0].transform(late), late["y"])
     assert fitted.update_levels(late, late["y"]) is fitted
-    assert_allclose(fitted.predict(late), refitted.predict(late), atol=0.01)
+    assert_allclose(fitted.predict(late), bare.predict(late))
     assert_allclose(
         fitted.predict_interval(late), refitted.predict_interval(late), atol=0.03
     )
     assert_allclose(
         fitted.predict_quantiles(late, [0.2, 0.8]),
-        refitted.predict_quantiles(late, [0.2, 0.8]),
-        atol=0.01,
+        bare[-1].predict_quantiles(bare[0].transform(late), [0.2, 0.8]),
     )
 
 

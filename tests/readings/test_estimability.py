@@ -237,3 +237,39 @@ def test_sparse_binary_designs_raise_no_warning_of_numpys(seed, n_rows, right, w
     assert [
         str(w) for w in seen if not w.category.__module__.startswith("skglmm")
     ] == []
+
+
+@quiet
+def test_complete_separation_leaves_no_term_an_interval():
+    rows = SURVEY.assign(y=SURVEY["x"] > SURVEY["x"].median())
+    assert JackknifeInference(model("x + b")).fit(rows).summary()["lower"].isna().all()
+
+
+@quiet
+def test_dummies_that_are_named_together_give_their_categories_means():
+    rows = SURVEY.assign(q=(SURVEY["a"] == "q") * 1, r=(SURVEY["a"] == "r") * 1)
+    rows = rows[rows["a"].isin(["p", "q", "r"])].astype({"a": str})
+    by_dummies = model("q + r + x").fit(rows).marginal_means(rows, ["q", "r"])
+    by_category = model("a + x").fit(rows).marginal_means(rows, "a")
+    assert_allclose(
+        by_dummies["estimate"].loc[[(0, 0), (1, 0), (0, 1)]],
+        by_category["estimate"],
+        atol=1e-6,
+    )
+
+
+@quiet
+def test_a_difference_from_a_separated_category_is_blank():
+    rows = SURVEY.assign(y=SURVEY["y"].where(SURVEY["b"] != "u", 0.0))
+    effects = JackknifeInference(model("b + x")).fit(rows).marginal_effects(rows)
+    is_from_separated = effects.index.str.contains("vs u")
+    assert_array_equal(effects["estimate"].isna(), is_from_separated)
+
+
+@quiet
+def test_a_mean_that_many_resamples_lose_says_so():
+    is_rare = SURVEY["g"].isin(SURVEY["g"].unique()[:2])
+    rows = SURVEY.assign(kind=np.where(is_rare, "rare", "usual"))
+    fitted = bootstrap(model("kind + x"), 199).fit(rows)
+    with pytest.warns(exceptions.LostResamplesWarning, match="estimate 'rare'"):
+        fitted.marginal_means(rows, "kind")

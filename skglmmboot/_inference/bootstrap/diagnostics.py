@@ -17,7 +17,7 @@ from skglmmboot._typing import Array
 
 _FEW_LEVELS = 15
 _VERY_FEW_LEVELS = 7
-_MOST_LOST = 0.05
+MOST_LOST = 0.05
 
 
 def diagnose_design(
@@ -95,7 +95,7 @@ def diagnose_results(boot: Bootstrap, level: float) -> Iterator[Warning]:
     """Judge the finished resamples."""
     names, causes = boot.terms.names, boot.replicates.causes
     lost = np.flatnonzero(
-        boot.basis.has_estimate & ((causes > 0).mean(axis=0) > _MOST_LOST)
+        boot.basis.has_estimate & ((causes > 0).mean(axis=0) > MOST_LOST)
     )
     if len(lost):
         losses = []

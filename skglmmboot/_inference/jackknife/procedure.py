@@ -187,7 +187,9 @@ def _refit(
     def patched(refitted: Array, stand_in: Array) -> Array:
         return np.where(np.isnan(refitted), stand_in, refitted)
 
-    lost &= refits.causes < replicates.NOT_CONVERGED
+    reach = np.abs(refits.remains[:, 1:]).max(axis=1)
+    is_flat = reach > 1e-6 * reach.max(axis=1, keepdims=True)
+    lost &= (refits.causes < replicates.NOT_CONVERGED) | is_flat
     return Shifts(
         patched(params, linear.params),
         list(map(patched, covariances, linear.covariances)),

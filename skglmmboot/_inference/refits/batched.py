@@ -116,6 +116,7 @@ class BatchedJob:
         estimates = self._design.estimates(solution)
 
         causes = self._lost_terms(scheme, counts, estimates.unidentified)
+        remains = self._remains(solution, estimates, causes)
         causes[~solution.converged] = replicates.NOT_CONVERGED
         causes[failed] = replicates.FAILED
         covariance = estimates.robust_covariance if clusters else estimates.covariance
@@ -126,7 +127,7 @@ class BatchedJob:
             causes,
             solution.dispersion,
             estimates.random_covariances,
-            self._remains(solution, estimates, causes),
+            remains,
         ).masked()
         if not (keeper := self._keeper):
             return refits
@@ -144,7 +145,7 @@ class BatchedJob:
             estimates.params, terms.to_terms @ self._estimate, is_lost
         )
         # Under a penalty nothing is flat, and only whole terms vanish.
-        is_flat = estimates.unidentified.any(axis=1) & solution.converged
+        is_flat = estimates.unidentified.any(axis=1)
         if is_flat.any() and not self._penalised_check:
             own = Solution(*(values[is_flat] for values in solution))
             params, flat = (

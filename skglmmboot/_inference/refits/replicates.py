@@ -33,14 +33,15 @@ class Replicates(NamedTuple):
         """Put NaN for whatever ``causes`` marks as lost."""
         term_mask = np.where(self.causes > 0, np.nan, 1.0)
         fit_mask = np.where((self.causes >= NOT_CONVERGED).any(axis=1), np.nan, 1.0)
-        is_fitted = np.isfinite(fit_mask)[:, None, None]
+        # A refit that wanders along a lost direction has still shown that it is lost.
+        is_fitted = self.causes.max(axis=1)[:, None, None] < FAILED
         return self._replace(
             params=self.params * term_mask,
             errors=self.errors * term_mask,
             remains=np.concatenate(
                 [
                     self.remains[:, :1] * fit_mask[:, None, None],
-                    np.where(is_fitted, self.remains[:, 1:], 0.0),
+                    np.where(is_fitted, np.nan_to_num(self.remains[:, 1:]), 0.0),
                 ],
                 axis=1,
             ),

@@ -38,24 +38,26 @@ Settings = Sequence[tuple[Variable, object]]
 class _Changes:
     """Some rows, and per variable a tangent or the rows at each of its levels."""
 
-    def __init__(self, rows: Move, moves: list[list[Move]]) -> None:
+    def __init__(self, rows: Move, moves: list[list[Move]], base: Array) -> None:
+        """``base`` are the rows' features before any column was set."""
         self.rows, self.moves = rows, moves
-        base = rows.features
         self.cases = [
-            Case(base, [first, *other]) if other else Case(base, [base], first)
+            Case(base, [first, *other]) if other else Case(base, [rows.features], first)
             for first, *others in ([move.features for move in own] for own in moves)
             for other in [[features] for features in others] or [[]]
         ]
 
     @classmethod
-    def of(cls, scenario: Scenario, variables: list[Variable]) -> "_Changes":
+    def of(
+        cls, scenario: Scenario, variables: list[Variable], base: Array
+    ) -> "_Changes":
         moves = [
             [variable.set_in(scenario, v).move for v in variable.levels]
             if variable.levels
             else [Move(tangent(scenario, variable))]
             for variable in variables
         ]
-        return cls(scenario.move, moves)
+        return cls(scenario.move, moves, base)
 
     def __call__(self, predictor: Predictor, tile: slice) -> Iterator[Array]:
         features, predictor = (
@@ -104,7 +106,11 @@ class _Effects:
             scenario = set_all(
                 self._scenario.take(order[start : start + size]), settings
             )
-            changes = _Changes.of(scenario, self._variables)
+            changes = _Changes.of(
+                scenario,
+                self._variables,
+                self._rows.features[order[start : start + size]],
+            )
             self._slopes.note(changes)
             yield order[start : start + size], changes
 
@@ -146,7 +152,7 @@ class _Effects:
         ]
         offset = np.full(len(first), shares @ self._rows.offset)
         rows = replace(self._rows.take(first), offset=offset)
-        changes = _Changes(Move(features), moves)
+        changes = _Changes(Move(features), moves, features)
         return self._summed([(rows, changes, np.bincount(codes, shares))])
 
     def by_row(self) -> Array:

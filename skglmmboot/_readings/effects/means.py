@@ -86,7 +86,9 @@ class _Request:
         for start in range(0, len(chosen), size):
             part, weights = chosen[start : start + size], shares[start : start + size]
             rows, found = self.rows.take(part), list[Array]()
-            moves = _moves(self.scenario.take(part), grid)
+            moves = _moves(
+                self.scenario.take(part), grid, [v.position for v, _ in grid]
+            )
             while some := list(islice(moves, tiles.chunk_rows(width * len(part)))):
                 for index, move in enumerate(some, len(found)):
                     tally.add(
@@ -124,13 +126,13 @@ class _Request:
         )
 
 
-def _moves(scenario: Scenario, grid: Grid) -> Iterator[Move]:
+def _moves(scenario: Scenario, grid: Grid, named: list[int]) -> Iterator[Move]:
     if not grid:
         yield scenario.move
         return
     (variable, values), *rest = grid
     for value in values:
-        yield from _moves(variable.set_in(scenario, value), rest)
+        yield from _moves(variable.set_in(scenario, value, named), rest, named)
 
 
 def effect_curve(

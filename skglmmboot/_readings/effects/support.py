@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.blanks import Flaw, lacks_estimate
+from skglmmboot._readings.blanks import Flaw, lacks_estimate, thinned
 from skglmmboot._typing import Array
 
 # A row that leans on a separated direction is at a bound beyond this logit.
@@ -94,7 +94,7 @@ class Support:
             sides = self._sides(case.base, offset) * self._leans(
                 case.base, rule.separated
             )
-            is_settled[:] = True
+            is_settled[:], leans_anywhere = True, np.zeros(len(offset), dtype=bool)
             for features, is_change in moved:
                 leaning = self._leans(features, rule.separated, is_change)
                 stays = (sides != 0) & (
@@ -102,6 +102,9 @@ class Support:
                 )
                 flaws |= Flaw.SEPARATED * (leaning & ~stays)
                 is_settled &= leaning | is_change
+                leans_anywhere |= leaning
+            # A difference may not set a row at its bound against the same row off it.
+            flaws |= Flaw.SEPARATED * (leans_anywhere & ~is_settled)
         return flaws, is_settled
 
     def flaws_alone(self, case: Case, offset: Array) -> Array:
@@ -119,11 +122,16 @@ class Support:
         counts = ~np.all([self._leans(cell, separated) for cell in case.cells], axis=0)[
             :, None
         ]
-        if (change := case.change) is not None:
-            along = self._leans(change, directions, True) & counts
-            return along, np.zeros_like(along)
-        on = self._leans(case.cells[0], directions) & counts
-        return on & ~self._leans(case.base, directions), on
+        on = (
+            np.any([self._leans(cell, directions) for cell in case.cells], axis=0)
+            & counts
+        )
+        along = on & ~self._leans(case.base, directions)
+        if (change := case.change) is None:
+            return along, on
+        return along | (self._leans(change, directions, True) & counts), np.zeros_like(
+            on
+        )
 
     def without_lost(self, values: Array, case: Case) -> Array:
         """Blank, in rows' own (rows, draws), the draws that cannot estimate them."""
@@ -140,7 +148,8 @@ class Tally:
     def __init__(self, support: Support, n_quantities: int) -> None:
         self._support = support
         self._flaws = np.zeros(n_quantities, dtype=int)
-        self._is_settled = np.full(n_quantities, support.has_gaps)
+        # Whether any row that the quantity depends on is separated, and any is not.
+        self._has_settled, self._has_others = np.zeros((2, n_quantities), dtype=bool)
         n_sets = len(support.losses.directions) if support.losses else 0
         self._lost_shares = np.zeros((n_quantities, n_sets))
 
@@ -157,14 +166,20 @@ class Tally:
             own = case.take(rows)
             flaws, is_settled = support.flaws(own, offset[rows])
             self._flaws[quantity] |= np.bitwise_or.reduce(flaws)
-            self._is_settled[quantity] &= is_settled.all()
+            if (change := own.change) is not None:
+                is_settled = is_settled[change.any(axis=1)]
+            self._has_settled[quantity] |= is_settled.any()
+            self._has_others[quantity] |= not is_settled.all()
             if support.losses:
                 along, on = support.lost(own)
                 self._lost_shares[quantity] += along.any(axis=0) + shares[rows] @ on
 
     @property
     def flaws(self) -> Array:
-        return self._flaws | Flaw.SEPARATED * self._is_settled
+        flaws = self._flaws | Flaw.SEPARATED * (self._has_settled & ~self._has_others)
+        if losses := self._support.losses:
+            flaws |= thinned(losses.by_draw(self._lost_shares > _MOST_LOST))
+        return flaws
 
     def blanked(self, sums: Array) -> Array:
         """Blank in ``weighted_sums`` flawed quantities, and draws that lost one."""

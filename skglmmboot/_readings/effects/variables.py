@@ -3,7 +3,7 @@
 Transformers are treated as black boxes: they are probed, never inspected.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,12 +44,21 @@ class Variable:
         reference, *others = self.levels
         return [f"{self.name}: {level} vs {reference}" for level in others]
 
-    def set_in(self, scenario: Scenario, value: object) -> Scenario:
-        """Set this column in every row. A dummy takes its category's others along."""
+    def set_in(
+        self, scenario: Scenario, value: object, named: Collection[int] = ()
+    ) -> Scenario:
+        """Set this column in every row. A dummy takes its category's others along.
+
+        Those that are ``named`` have values of their own.
+        """
         values: dict[int, object] = dict.fromkeys(self.category, 0)
         values[self.position] = value
         if self.reference is not None:
             values[self.reference] = 1 if self.position == self.reference else 1 - value  # type: ignore[operator]
+        fellows = set(named).intersection(self.category) - {self.position}
+        if fellows:
+            values = dict.fromkeys(set(self.category) - fellows if value else (), 0)
+            values[self.position] = value
         return scenario.setting(values, as_floats=self.levels is None)
 
 

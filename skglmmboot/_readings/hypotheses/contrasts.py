@@ -34,6 +34,7 @@ def contrast(
     if known.any():
         weights, constants = weights[known], constants[known]
         lost = _lost(analysis, weights)
+        flaws[known] |= blanks.thinned(lost)
         limits = adjusted(
             inference,
             lambda level: inference.of_contrasts(weights, constants, level, lost),
@@ -73,7 +74,9 @@ def term_groups(analysis: Analysis) -> dict[str, list[int]]:
     owners = names[first:]
     # An encoder's dummies of one column share the start of their names.
     for dummies, _ in (model.dummy_sets or []) if model and analysis.transform else []:
-        if len(stems := {stem(owners[j]) for j in dummies}) == 1 and all(stems):
+        # A product of dummies is named by its parts, with spaces between.
+        stems = {":".join(filter(None, map(stem, owners[j].split()))) for j in dummies}
+        if len(stems) == 1 and all(stems) and not stems & set(owners):
             for j in dummies:
                 owners[j] = min(stems)
     groups: dict[str, list[int]] = {}

@@ -137,6 +137,8 @@ def _products(full: FullFit, rows: Array) -> list[Product]:
     if full.model:
         is_open &= ~full.model.aliased
     is_open = is_open[full.terms.features]
+    if encoding := full.dataset.encoding:
+        is_open &= ~encoding.is_coded[: len(is_open)]
     # A formula's own interactions are read from its encoding.
     for targets, parts in (
         full.dataset.encoding and full.dataset.encoding.blocks

@@ -86,11 +86,20 @@ def split_variance(
     if not variances.any():
         variances[-1] = 1.0
     total, unit_noise = variances.sum(), weights @ (slope / precisions)
-    if model.settings.estimates_dispersion or is_binary or not unit_noise > 0:
+    is_trusted = model.settings.estimates_dispersion or is_binary or _is_binomial(model)
+    if is_trusted or not unit_noise > 0:
         return Split(variances / total, False)
     dispersion = max(residual / unit_noise, 1e-300)
     bias = _variance_bias(model, dispersion, n_rows) * (weights @ slope**2)
     return Split(variances / total, bool(bias > _MOST_BIAS * total))
+
+
+def _is_binomial(model: FittedModel) -> bool:
+    """Tell whether the training rows are counts with just the assumed noise."""
+    scatter = model.scatter
+    if not (scatter and scatter.trials) or scatter.floor:
+        return False
+    return abs(scatter.per_weight / model.dispersion - 1.0) < 1e-6
 
 
 def _variance_bias(model: FittedModel, dispersion: float, n_rows: int) -> float:
