@@ -5,6 +5,7 @@ nav:
   - getting-started.md
   - formulas.md
   - contrasts.md
+  - experiments.md
   - groups.md
   - prediction.md
   - predictive.md

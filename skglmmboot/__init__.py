@@ -8,12 +8,14 @@ if TYPE_CHECKING:
     from skglmmboot._estimators.bootstrap import BootstrapInference
     from skglmmboot._estimators.jackknife import JackknifeInference
     from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
+    from skglmmboot._estimators.wald import WaldInference
     from skglmmboot.displays import (
         BootstrapDistributionDisplay,
         CalibrationDisplay,
         EffectCurveDisplay,
         IntervalDisplay,
         RandomEffectsDisplay,
+        ResidualDisplay,
     )
 
 __version__ = "0.2.0"
@@ -27,6 +29,8 @@ __all__ = [
     "IntervalDisplay",
     "JackknifeInference",
     "RandomEffectsDisplay",
+    "ResidualDisplay",
+    "WaldInference",
     "datasets",
     "displays",
     "effects",
@@ -37,6 +41,7 @@ _ESTIMATORS = {
     "BootstrapInference": "_estimators.bootstrap",
     "FractionalLogitMixedRegressor": "_estimators.regressor",
     "JackknifeInference": "_estimators.jackknife",
+    "WaldInference": "_estimators.wald",
 }
 
 

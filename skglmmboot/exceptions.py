@@ -57,7 +57,7 @@ class DispersionWarning(SkglmmbootWarning):
 
 
 class FewLevelsWarning(SkglmmbootWarning):
-    """Too few levels are resampled for the intervals to cover as stated."""
+    """There are too few levels for intervals to cover, or for tests to have power."""
 
 
 class FewResamplesWarning(SkglmmbootWarning):

@@ -49,6 +49,7 @@ def test_the_code_of_a_page(page, capsys, tmp_path, monkeypatch):
         skglmmboot.FractionalLogitMixedRegressor,
         skglmmboot.BootstrapInference,
         skglmmboot.JackknifeInference,
+        skglmmboot.WaldInference,
         skglmmboot.datasets.make_fractional_mixed,
         skglmmboot.metrics.mean_quasi_deviance,
     ],
@@ -73,6 +74,7 @@ def test_the_api_page_names_everything_public():
         skglmmboot.FractionalLogitMixedRegressor,
         skglmmboot.BootstrapInference,
         skglmmboot.JackknifeInference,
+        skglmmboot.WaldInference,
     ):
         names.update(kind().get_params())
         names.update(
@@ -89,6 +91,8 @@ def test_the_api_page_names_everything_public():
         ("interpretation.py --n-resamples 39", "size: large vs small"),
         ("prediction.py --only arrest", "GroupKFold"),
         ("predictive.py --smoke", "after update_levels"),
+        ("field_trial.py", "df_denominator"),
+        ("simulation/few_blocks.py --size smoke", "split plot"),
         ("experiment.py", "curse - scold"),
         ("simulation/joint_tests.py --size smoke", "False rejections"),
         ("simulation/paper_study.py --size smoke", "Bootstrap width over base width"),

@@ -28,8 +28,8 @@ from skglmmboot._inference.bootstrap.crosscheck import reference_jackknife
 from skglmmboot._inference.bootstrap.pivoting import Pivoting
 from skglmmboot._inference.bootstrap.record import Bootstrap, Seeds
 from skglmmboot._inference.bootstrap.settings import BootstrapSettings
+from skglmmboot._inference.delta import term_errors
 from skglmmboot._inference.full_fit import FullFit
-from skglmmboot._inference.jackknife.record import term_errors
 from skglmmboot._inference.record import Basis
 from skglmmboot._inference.refits import losses
 from skglmmboot._inference.refits.cloned import format_labels
@@ -71,7 +71,8 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         ``"entropy"`` for the factor of largest entropy; a factor's name; a list of
         factors to draw together (Owen's pigeonhole bootstrap); ``"each"`` for one
         bootstrap per factor, giving each term the envelope of the intervals and the
-        largest p-value; or ``"rows"``. Without groups, rows are drawn.
+        largest p-value; or ``"rows"``. Without groups, rows are drawn. With a formula,
+        any column of X may be named, in the model or not.
     narrowness_correction : bool, default=True
         Draw K - 1 of the K levels.
     min_unique_levels : int, optional
@@ -222,6 +223,8 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         estimator = wrapped.refittable_clone(self._template())
         with muted(not self.verbose):
             full = wrapped.fit_fully(estimator, X, y, params)
+        words = ("entropy", "each", "rows")
+        full = full.with_clusters(self.resample_by, "resample_by", words)
         method = settings.resolve_method(full.last_step)
         plan = settings.plan(full.dataset)
         n_entries = sum(c.size for c in full.model.covariances) if full.model else 0
@@ -401,6 +404,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     random_effects_summary = shared.random_effects_summary
     variance_shares = shared.variance_shares
     predict_interval = shared.predict_interval
+    table = shared.table
     report = shared.report
 
     def get_resample(self, r: int) -> tuple[Array, Any]:
@@ -457,6 +461,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     score = delegation.score
     predict_quantiles = predictive.predict_quantiles
     sample_y = predictive.sample_y
+    residuals = predictive.residuals
     update_levels = delegation.update_levels
 
     def get_metadata_routing(self) -> MetadataRequest:

@@ -1,4 +1,4 @@
-"""What both inference classes leave to the estimator that they wrap."""
+"""What the inference classes leave to the estimator that they wrap."""
 
 from collections.abc import Callable
 from functools import wraps

@@ -21,9 +21,10 @@ from skglmmboot._estimators import (
     wrapped,
 )
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
+from skglmmboot._inference.delta import term_errors
 from skglmmboot._inference.jackknife import procedure
 from skglmmboot._inference.jackknife.diagnostics import diagnose_jackknife
-from skglmmboot._inference.jackknife.record import Jackknife, term_errors
+from skglmmboot._inference.jackknife.record import Jackknife
 from skglmmboot._inference.jackknife.spread import Spread
 from skglmmboot._inference.record import Basis
 from skglmmboot._inference.refits.parallel import run_refits
@@ -52,7 +53,8 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         is always refitted, and gets the plain jackknife.
     leave_out : str, tuple or list, default="auto"
         ``"auto"`` for every factor that is not nested in another; a factor's name; a
-        list of them; or ``"rows"``. Without groups, rows are left out.
+        list of them; or ``"rows"``. Without groups, rows are left out. With a
+        formula, any column of X may be named, in the model or not.
     confidence_level : float, default=0.95
         Level of ``conf_int_``.
     n_jobs : int, optional
@@ -86,6 +88,7 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
 
     See Also
     --------
+    WaldInference : For designed experiments with few blocks.
     BootstrapInference : The block bootstrap of Humphrey and Swingley (2018).
 
     Examples
@@ -156,6 +159,7 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         estimator = wrapped.refittable_clone(self._template())
         with muted(not self.verbose):
             full = wrapped.fit_fully(estimator, X, y, params)
+        full = full.with_clusters(self.leave_out, "leave_out", ("auto", "rows"))
         factors = procedure.choose_factors(self.leave_out, full.dataset)
         run = partial(run_refits, self.n_jobs, self.verbose)
         outcome = procedure.run_jackknife(full, full.working_fit, factors, run)
@@ -255,11 +259,13 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     random_effects_summary = shared.random_effects_summary
     variance_shares = shared.variance_shares
     predict_interval = shared.predict_interval
+    table = shared.table
     report = shared.report
     predict = delegation.predict
     score = delegation.score
     predict_quantiles = predictive.predict_quantiles
     sample_y = predictive.sample_y
+    residuals = predictive.residuals
     update_levels = delegation.update_levels
 
     def get_metadata_routing(self) -> MetadataRequest:

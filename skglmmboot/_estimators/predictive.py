@@ -8,6 +8,7 @@ import numpy as np
 
 from skglmmboot._estimators.shared import Readable
 from skglmmboot._model.predictive import distribution
+from skglmmboot._model.predictive.residuals import find_residuals
 from skglmmboot._typing import Array
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -88,6 +89,45 @@ def sample_y(
     return distribution.sample_y(
         analysis.model, X, n_samples, sample_weight, given, kind, random_state
     )
+
+
+def residuals(
+    self: Readable,
+    X: Any,
+    y: Any = None,
+    groups: Any = None,
+    sample_weight: Any = None,
+    offset: Any = None,
+    *,
+    in_sample: bool | str = "auto",
+    random_state: Any = 0,
+) -> Array:
+    """Return quantile residuals, which are standard normal if the model is right.
+
+    Each is the normal score of the outcome's place in the distribution of
+    ``predict_quantiles``. A count, or an outcome at a bound, gets a random place within
+    its own probability.
+
+    Parameters
+    ----------
+    X, y, groups, sample_weight, offset
+        As in ``score``.
+    in_sample : bool or "auto", default="auto"
+        Whether the fit saw these rows. Each is then compared with what the other rows
+        predict. ``"auto"`` recognises the training rows, and whole levels of them.
+    random_state : int, RandomState, Generator or None, default=0
+        Seeds those places.
+
+    Returns
+    -------
+    residuals : ndarray of shape (n_samples,)
+        From -6 to 6. NaN for a row that was dropped, or has no weight.
+    """
+    analysis = self._analysis()
+    X, given = analysis.delivered(X, {"groups": groups, "offset": offset})
+    return find_residuals(
+        analysis.model, X, y, sample_weight, given, in_sample, random_state
+    ).values
 
 
 def answers_probes(predict: Method) -> Method:

@@ -76,7 +76,8 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         or raises.
     cluster_by : str or tuple, default="entropy"
         What ``robust_standard_errors_`` cluster on: the factor of largest entropy, a
-        factor's name, or ``"rows"``. Without labels it is the rows (HC0).
+        factor's name, or ``"rows"``. Without labels it is the rows (HC0). With a
+        formula, any column of X may be named, in the model or not.
     tol : float, default=1e-5
         The fit has converged when a Newton step is shorter than this many standard
         errors. That step is still taken.
@@ -354,6 +355,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             separated=self.separated_,
             estimability=Estimability(**self._estimability),
             whole_covariances=self._whole_covariances,
+            covariance=(self._whole_covariances or [self.cov_params_])[0],
             factors=[FittedFactor(**state) for state in self._factors],
             covariances=list(self.random_covariance_.values()),
             singular=self.singular_,
@@ -495,6 +497,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
 
     predict_quantiles = predictive.predict_quantiles
     sample_y = predictive.sample_y
+    residuals = predictive.residuals
 
     def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Tabulate the estimates with Wald inference from the model's own errors.

@@ -9,10 +9,12 @@ from typing import Any, Protocol, TypeVar
 
 import pandas as pd
 
+from skglmmboot._input import checks
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import bands, coefficients, marginal, means
+from skglmmboot._readings.effects.comparisons import Question
 from skglmmboot._readings.hypotheses import contrasts
-from skglmmboot._readings.report import rendering, shares, variances
+from skglmmboot._readings.report import paper, rendering, shares, variances
 from skglmmboot._readings.report.contents import describe
 from skglmmboot._typing import Array
 
@@ -180,6 +182,10 @@ def marginal_means(
     offset: Any = None,
     sample_weight: Any = None,
     confidence_level: float | None = None,
+    compare: str | Mapping[Any, Any] | None = None,
+    within: Any = None,
+    ratio: bool = False,
+    null: float | None = None,
 ) -> pd.DataFrame:
     """Return the mean prediction with every row set to each combination of columns.
 
@@ -193,23 +199,45 @@ def marginal_means(
     groups, offset, kind
         As in ``predict``, but for the population by default.
     pairwise : bool, default=False
-        Return each mean less each later one instead.
+        The same as ``compare="pairwise"``.
     adjust : {None, "holm", "max-t"}, default=None
-        As in ``contrast``.
+        As in ``contrast``. The family is all the rows of the table.
     sample_weight : array-like of shape (n_samples,), optional
         Weights of the average.
     confidence_level : float, optional
         For an inference, another level than its own.
+    compare : str or dict, optional
+        Return comparisons of the means. ``"pairwise"``: each less each later one.
+        ``"control"``: each later one less the first. ``"successive"``: each less the
+        one before. ``"interaction"``: the columns' differences of differences. A dict
+        maps names to weights: one for each cell, or a dict by cell.
+    within : str, int, list or dict, optional
+        Columns, in ``by`` or not, in each of whose cells to compare apart.
+    ratio : bool, default=False
+        Divide in place of subtracting. Of a dict's weights, the positive ones make the
+        numerator and the negative ones the denominator.
+    null : float, optional
+        The value tested: by default 0 for differences, and 1 for ratios. Without
+        ``compare``, each mean is tested against it.
 
     Returns
     -------
     table : DataFrame
         In the units of y, with ``estimate`` and, from an inference, ``lower`` and
-        ``upper``. Differences are indexed as ``"a - b"``, and add ``p_value``.
+        ``upper``. Comparisons are indexed by ``within`` and as ``"a - b"``. They, and
+        ``null``, add ``p_value``.
     """
+    checks.require_flag("pairwise", pairwise)
+    if pairwise and compare not in (None, "pairwise"):
+        raise ValueError(
+            "pairwise=True and compare ask for different comparisons; give one."
+        )
+    question = Question(
+        "pairwise" if pairwise else compare, within, ratio, null, adjust
+    )
     analysis = replace(self._analysis(confidence_level), kind=kind)
     given = {"groups": groups, "offset": offset}
-    return means.marginal_means(analysis, X, by, given, pairwise, adjust, sample_weight)
+    return means.marginal_means(analysis, X, by, given, question, sample_weight)
 
 
 def contrast(
@@ -259,8 +287,10 @@ def joint_test(self: Readable, terms: Any = None) -> pd.DataFrame:
     Returns
     -------
     table : DataFrame
-        A row per test: Wald's ``statistic``, the number of coefficients ``df``, and
-        the ``p_value``, from the resamples' statistics or Hotelling's distribution.
+        A row per test: Wald's ``statistic``, the number of coefficients ``df``, the
+        ``p_value``, and ``df_denominator``. That is of the F distribution: for
+        ``WaldInference``, of ``statistic / df``; for the jackknife, of Hotelling's
+        test. The bootstrap compares with its resamples' statistics, and has none.
     """
     return contrasts.joint_test(self._analysis(), terms)
 
@@ -279,7 +309,7 @@ def random_effects_summary(
     -------
     table : DataFrame
         Indexed by factor and parameter, with ``estimate`` and, from an inference,
-        ``lower`` and ``upper``. Both inferences take these from the jackknife.
+        ``lower`` and ``upper``. The bootstrap takes these from the jackknife.
     """
     return variances.random_effects_summary(self._analysis(confidence_level))
 
@@ -358,6 +388,34 @@ def predict_interval(
     """
     analysis = replace(self._analysis(confidence_level), kind=kind)
     return bands.predict_interval(analysis, X, {"groups": groups, "offset": offset})
+
+
+def table(
+    self: Readable,
+    confidence_level: float | None = None,
+    *,
+    exponentiate: bool = False,
+    digits: int = 2,
+) -> pd.DataFrame:
+    """Return the coefficients as a paper prints them.
+
+    Parameters
+    ----------
+    confidence_level : float, optional
+        Defaults to the level of ``conf_int_``.
+    exponentiate : bool, default=False
+        Show exp(β), the odds ratios, in place of the logits.
+    digits : int, default=2
+        Decimals. A term with a narrow interval gets as many more as it needs.
+
+    Returns
+    -------
+    table : DataFrame
+        Of text: the estimate, its interval, any degrees of freedom, and the p-value. A
+        dash stands for what the data cannot estimate. Its ``to_latex``, ``to_markdown``
+        and ``to_html`` escape whatever would be read as markup.
+    """
+    return paper.table(self._analysis(confidence_level), exponentiate, digits)
 
 
 def report(self: Readable) -> rendering.Report:

@@ -1,7 +1,7 @@
 """The fit on all the data, and the job that repeats it on copies of the levels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +47,17 @@ class FullFit:
         None  # what transformers received, if there are any; a Table if it can be
     )
     columns: RawColumns | None = None  # those of them that our model responds to
+
+    def with_clusters(
+        self, given: object, argument: str, words: tuple[str, ...]
+    ) -> "FullFit":
+        """Let an inference name any column of a formula's X as a factor."""
+        if not self.dataset.written:
+            return self
+        dataset = self.dataset.with_clusters(given, argument, words)
+        return replace(
+            self, dataset=dataset, fit=self.fit and replace(self.fit, dataset=dataset)
+        )
 
     @cached_property
     def features(self) -> Array | sparse.sparray | None:
@@ -159,6 +170,8 @@ class FullFit:
                 )
             if spec.random:
                 label_place, frozen["cluster_by"] = "columns", "entropy"
+            elif dataset.written and dataset.factors:
+                label_place, frozen["cluster_by"] = "argument", "entropy"
             if spec.random and not model.settings.parsed:
                 label_place, frozen["groups"] = "argument", None
                 frozen["random_slopes"] = {f.name: f.slopes for f in model.factors}

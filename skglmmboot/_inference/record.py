@@ -1,4 +1,4 @@
-"""What the bootstrap and the jackknife have in common, and all that readings need."""
+"""What the inferences have in common, and all that readings need."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -24,9 +24,15 @@ class Limits(NamedTuple):
     support: Array  # the valid resamples behind each, or its degrees of freedom
 
 
+class JointTest(NamedTuple):
+    statistic: float  # Wald's
+    p_value: float
+    denominator_dof: float = np.nan  # of an F distribution
+
+
 @dataclass(frozen=True)
 class Basis:
-    """What either inference keeps of the fit on all the data, as fitted state."""
+    """What an inference keeps of the fit on all the data, as fitted state."""
 
     has_estimate: Array  # per term
     n_rows: int
@@ -107,10 +113,8 @@ class Inference(ABC):
     def covariance_of_contrasts(self, weights: Array, lost: Array) -> Array: ...
 
     @abstractmethod
-    def joint_test(
-        self, weights: Array, constants: Array, lost: Array
-    ) -> tuple[float, float]:
-        """Return Wald's statistic and its p-value, for independent rows of weights."""
+    def joint_test(self, weights: Array, constants: Array, lost: Array) -> JointTest:
+        """Take independent rows of weights."""
 
     @property
     def can_test_jointly(self) -> bool:

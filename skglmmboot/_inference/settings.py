@@ -1,4 +1,4 @@
-"""The parameters that both inferences take."""
+"""The parameters that the inferences share."""
 
 from dataclasses import dataclass
 

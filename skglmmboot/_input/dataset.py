@@ -11,15 +11,23 @@ from skglmmboot._input.column import Column
 from skglmmboot._input.completeness import RowFilter
 from skglmmboot._input.encoder import Encoder
 from skglmmboot._input.encoding import Encoding
-from skglmmboot._input.factors import CodedFactor, code_factor, read_labels
+from skglmmboot._input.factors import (
+    CodedFactor,
+    code_factor,
+    factor_index,
+    labels_from_columns,
+    read_labels,
+)
 from skglmmboot._input.formula.resolution import RightSide
 from skglmmboot._input.formula.terms import term_name
 from skglmmboot._input.formula.tokens import bad_term, unknown_column
 from skglmmboot._input.inputs import learn_inputs
+from skglmmboot._input.labels import missing_labels
 from skglmmboot._input.outcome import OutcomeReader, Response
 from skglmmboot._input.random_terms import RandomSpec
 from skglmmboot._input.roles import Roles
 from skglmmboot._input.table import Table, require_numeric
+from skglmmboot._messages import counted
 from skglmmboot._typing import Array
 
 
@@ -69,6 +77,40 @@ class Dataset:
         values = self.table.numbers(self.feature_positions, self.rows)
         checks.require_finite_columns(values, self.feature_names.__getitem__)
         return values
+
+    def with_clusters(
+        self, given: object, argument: str, words: tuple[str, ...]
+    ) -> "Dataset":
+        """Add the columns of X that ``given`` names as factors without random effects.
+
+        They follow the model's own. The ``words`` mean something else to the argument.
+        """
+        factors, names = list(self.factors), self.table.all_names
+        for key in given if isinstance(given, list) else [given]:
+            parts = key if isinstance(key, tuple) else (key,)
+            if isinstance(key, str):
+                parts = (key,) if key in names else tuple(key.split(":"))
+            is_columns = all(
+                p in names if isinstance(p, str) else checks.is_integer(p)
+                for p in parts
+            )
+            is_word = isinstance(key, str) and key in words
+            if (
+                is_word
+                or not (parts and is_columns)
+                or factor_index(key, factors) is not None
+            ):
+                continue
+            (labels,) = labels_from_columns([parts], self.table)
+            for column in labels.columns:
+                if count := np.count_nonzero(missing_labels(column)[self.rows]):
+                    raise ValueError(
+                        f"{argument}: {column.name!r} has "
+                        f"{counted(count, 'missing label')}. Remove those rows, or "
+                        "give them a label."
+                    )
+            factors.append(code_factor(labels, self.rows))
+        return replace(self, factors=factors)
 
     def diagnose(self) -> Iterator[Warning]:
         yield from self.response.diagnose()

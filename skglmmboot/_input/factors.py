@@ -169,7 +169,7 @@ def match_levels(columns: Sequence[Column], levels: Sequence[Array]) -> Array:
     return pd.MultiIndex.from_arrays(known).get_indexer(rows)
 
 
-def find_factor(key: Any, factors: Sequence[CodedFactor], argument: str) -> int:
+def factor_index(key: Any, factors: Sequence[CodedFactor]) -> int | None:
     """Find a factor by its name, or by the columns that ``groups`` gave for it."""
     parts = key if isinstance(key, tuple) else (key,)
     names = [factor.name for factor in factors]
@@ -179,7 +179,16 @@ def find_factor(key: Any, factors: Sequence[CodedFactor], argument: str) -> int:
         for index, factor in enumerate(factors):
             if parts == (factor.positions or (index,)):
                 return index
+    return None
+
+
+def find_factor(key: Any, factors: Sequence[CodedFactor], argument: str) -> int:
+    if (index := factor_index(key, factors)) is not None:
+        return index
+    names = [factor.name for factor in factors]
     known = f"The factors are {listed(names)}." if names else "There are no groups."
+    if argument != "random_slopes":
+        known += " With a formula, any column that reaches the regressor may be named."
     raise ValueError(f"{argument} names the factor {key!r}, which is unknown. {known}")
 
 

@@ -113,7 +113,9 @@ class OutcomeReader:
             else self._argument(y, bool(text) or self._response.categories is not None)
         )
         if self._own is None and y is None:
-            raise ValueError("fit requires y to be passed, but the target y is None.")
+            raise ValueError(
+                "This method requires y to be passed, but the target y is None."
+            )
 
     def _argument(self, y: Any, may_be_text: bool) -> Column:
         n_rows = self._table.n_rows
@@ -272,7 +274,10 @@ def read_trials(roles: Roles, table: Table, response: Response) -> Array | None:
         series = [
             pd.Series(
                 np.nan_to_num(
-                    known.get(name, np.full(table.n_rows, np.nan)), nan=stand_in
+                    known.get(name, np.full(table.n_rows, np.nan)),
+                    nan=stand_in,
+                    posinf=np.inf,
+                    neginf=-np.inf,
                 )
             )
             for name in expression.columns

@@ -87,7 +87,7 @@ def fitted_factors(fit: Fit) -> list[FittedFactor]:
     theta, segments = solution.params[0, problem.n_terms :], structure.layout.segments
     ends = np.cumsum([segment.width**2 * segment.n_levels for segment in segments])
     in_roots, states = np.split(solution.in_roots[0], ends[:-1]), []
-    for index, factor in enumerate(fit.dataset.factors):
+    for index, factor in enumerate(fit.dataset.factors[: len(segments)]):
         spec = fit.spec.random[index]
         position, to_effects = design.solver_order[index], design.to_effects[index]
         segment = structure.layout.segments[position]
@@ -125,6 +125,14 @@ def find_evidence(fit: Fit, factors: list[FittedFactor]) -> Evidence:
     x = blank.coordinates(fit.features)
     own = FittedRows(x, fit.mean, rows.y.ravel(), rows.weights.ravel(), levels)
     return blank.of(own, [len(factor.effects) for factor in factors])
+
+
+def solves_equations(factor: FittedFactor, levels: Array, residuals: Array) -> bool:
+    """The training rows' residuals add up, in each level, to its effect's shrinkage."""
+    effects = factor.effects @ np.linalg.pinv(factor.to_effects, rcond=0.0).T
+    expected = factor.score[:, 0] - (factor.information[:, 0] * effects).sum(axis=1)
+    gaps = np.bincount(levels, residuals, len(expected)) - expected
+    return bool(np.abs(gaps[levels]).max() <= 1e-3 * np.abs(residuals).max())
 
 
 def posterior_sds(to_effects: Array, root: Array, in_root: Array) -> Array:

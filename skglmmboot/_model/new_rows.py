@@ -264,7 +264,7 @@ def _find(name: str, is_feature: bool, table: Table) -> int:
     if not is_feature and name not in table.all_names:
         raise ValueError(
             f"X lacks the labels {name!r}, which conditional predictions need. For the "
-            'population, pass kind="marginal".'
+            'population, give a new label; or, where there is a kind, kind="marginal".'
         )
     return table.position(name, "formula")
 

@@ -60,3 +60,16 @@ def read_outcomes(
     rows = RowFilter(table.n_rows, roles.drops_missing)
     found = OutcomeReader(roles, table, y, sample_weight, rows, model.response).finish()
     return Outcomes(rows.is_kept, found.y, found.weights)
+
+
+def proportions_of(model: FittedModel, y: Array) -> Array:
+    lower, upper = model.bounds
+    proportions = (y - lower) / (upper - lower)
+    # Bounds that were taken from the training rows need not hold for others.
+    is_declared = not isinstance(model.settings.bounds, str)
+    if is_declared and np.abs(proportions - 0.5).max() > 0.5 + 1e-6:
+        raise ValueError(
+            f"y must lie within the bounds, {lower:g} and {upper:g}; it runs from "
+            f"{y.min():g} to {y.max():g}."
+        )
+    return proportions

@@ -33,6 +33,7 @@ class FittedModel:
     estimability: Estimability
     # The model's and the robust covariance with nothing blanked, where anything is.
     whole_covariances: tuple[Array, Array] | None
+    covariance: Array  # the model's, of the terms, with nothing blanked
     factors: list[FittedFactor]
     covariances: list[Array]  # per factor
     singular: bool

@@ -135,6 +135,9 @@ class Settings:
         dataset = read_dataset(table, self.roles, y, groups, sample_weight, offset)
         if dataset.written:
             has_intercept, random = dataset.written
+            dataset = dataset.with_clusters(
+                self.cluster_by, "cluster_by", ("entropy", "rows")
+            )
         else:
             has_intercept = bool(self.fit_intercept)
             factors = [] if self.declines_random_effects else dataset.factors

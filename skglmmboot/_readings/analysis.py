@@ -70,7 +70,8 @@ class Analysis:
     def require_inference(self, purpose: str) -> Inference:
         if self.inference is None:
             raise ValueError(
-                f"{purpose} needs a fitted BootstrapInference or JackknifeInference."
+                f"{purpose} needs a fitted BootstrapInference, JackknifeInference or "
+                "WaldInference."
             )
         return self.inference
 

@@ -5,6 +5,7 @@ from skglmmboot.displays._curve import EffectCurveDisplay
 from skglmmboot.displays._distribution import BootstrapDistributionDisplay
 from skglmmboot.displays._intervals import IntervalDisplay
 from skglmmboot.displays._random_effects import RandomEffectsDisplay
+from skglmmboot.displays._residuals import ResidualDisplay
 
 __all__ = [
     "BootstrapDistributionDisplay",
@@ -12,4 +13,5 @@ __all__ = [
     "EffectCurveDisplay",
     "IntervalDisplay",
     "RandomEffectsDisplay",
+    "ResidualDisplay",
 ]

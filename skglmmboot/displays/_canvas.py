@@ -1,5 +1,6 @@
 """What the displays share: their axes, and labels made from users' names."""
 
+import re
 import textwrap
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -8,11 +9,15 @@ from typing import Any
 import numpy as np
 
 from skglmmboot._input.checks import is_integer
+from skglmmboot._input.column import Column
 from skglmmboot._input.formula.spelling import as_named
 from skglmmboot._messages import listed
+from skglmmboot._model.record import FittedModel
+from skglmmboot._typing import Array
 
 _LONGEST_LABEL = 40
 _MOST_LINES = 3
+_AXIS_CHARACTERS, _MOST_TICKS = 64, 40
 GUIDE = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 
 
@@ -115,6 +120,35 @@ def _differences(texts: list[str]) -> list[str]:
         is_long = len(own) > _LONGEST_LABEL
         found.append(f"{own[: _LONGEST_LABEL - 1]}…" if is_long else own)
     return found
+
+
+def category_ticks(ax: Any, names: Iterable[object], notes: Sequence[str] = ()) -> None:
+    """Name categories along the horizontal axis, turned if they would collide."""
+    texts = distinct_labels(names)
+    longest = max(map(len, [*texts, *notes]), default=0)
+    is_crowded = len(texts) * (longest + 2) > _AXIS_CHARACTERS
+    if notes:
+        texts = [
+            f"{text} ({note})" if is_crowded else f"{text}\n{note}"
+            for text, note in zip(texts, notes, strict=True)
+        ]
+    step = 1 + len(texts) // _MOST_TICKS
+    turned = (
+        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    )
+    ax.set_xticks(np.arange(len(texts))[::step], texts[::step], **turned)
+    ax.set_xlim(-0.6, len(texts) - 0.4)
+
+
+def outcome_name(model: FittedModel) -> str:
+    name = model.response.name
+    if counts := re.fullmatch(r"cbind\(\s*(`[^`]*`|[^,()]*),.*\)", name):
+        return f"share of {counts[1].strip('` ')}"
+    return "outcome" if name == "y" else name.strip("`")
+
+
+def shown_values(column: Column) -> Array:
+    return column.numbers if column.kind == "number" else column.as_objects()
 
 
 def choose(key: object, names: Sequence[object], argument: str) -> int:

@@ -12,7 +12,7 @@ from skglmmboot.displays._canvas import GUIDE, Display, choose
 
 
 class IntervalDisplay(Display):
-    """Each term's bootstrap or jackknife interval, beside the model's own.
+    """Each term's interval from an inference, beside the model's own.
 
     Parameters
     ----------
@@ -47,11 +47,11 @@ class IntervalDisplay(Display):
     def from_estimator(
         cls, estimator: Any, *, terms: Sequence[int | str] | None = None, ax: Any = None
     ) -> Self:
-        """Plot the intervals of a bootstrap or a jackknife.
+        """Plot the intervals of an inference.
 
         Parameters
         ----------
-        estimator : BootstrapInference or JackknifeInference
+        estimator : BootstrapInference, JackknifeInference or WaldInference
             Fitted.
         terms : list of int or str, optional
             Terms to show. By default all but the intercept, whose scale is its own.

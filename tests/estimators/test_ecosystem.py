@@ -31,6 +31,7 @@ from skglmmboot import (
     BootstrapInference,
     FractionalLogitMixedRegressor,
     JackknifeInference,
+    WaldInference,
     metrics,
 )
 from skglmmboot.datasets import make_fractional_mixed
@@ -49,7 +50,12 @@ SPLITTERS = [GroupKFold(3), LeaveOneGroupOut(), KFold(3)]
 
 
 @parametrize_with_checks(
-    [PLAIN, BootstrapInference(PLAIN, n_resamples=39), JackknifeInference(PLAIN)]
+    [
+        PLAIN,
+        BootstrapInference(PLAIN, n_resamples=39),
+        JackknifeInference(PLAIN),
+        WaldInference(PLAIN),
+    ]
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -277,7 +283,7 @@ def test_weights_that_an_estimator_cannot_take_are_refused(data):
         bootstrap(Ridge()).fit(data.X, data.y, offset=data.y)
 
 
-@pytest.mark.parametrize("inference", [bootstrap, JackknifeInference])
+@pytest.mark.parametrize("inference", [bootstrap, JackknifeInference, WaldInference])
 def test_an_estimator_that_cannot_be_refitted_is_refused(data, inference):
     fitted = FractionalLogitMixedRegressor([]).fit(data.X, data.y)
     for estimator, cause in [

@@ -196,7 +196,7 @@ def test_estimated_dispersion_recovers_the_truth(rho, intercept):
     data = make_fractional_mixed(
         40_000, 1, n_levels=8000, coef=1.0, intercept=intercept, rho=rho, random_state=0
     )
-    model = fit(data, dispersion="estimate")
+    model = fit(data, dispersion="estimate", handle_known="marginalize")
     assert model.coef_[0] == pytest.approx(1, rel=0.05)
     assert model.random_covariance_["group"][0, 0] ** 0.5 == pytest.approx(1, rel=0.1)
     assert model.dispersion_ == pytest.approx(rho**2, rel=0.05)

@@ -1,6 +1,7 @@
 """Workers, clusters, interruptions, warm starts and pooling."""
 
 import copy
+import inspect
 import io
 import os
 import pickle
@@ -364,7 +365,11 @@ def interrupt(action, at=None):
     def trace(frame, event, _):
         nonlocal n_points
         module = frame.f_globals.get("__name__", "")
-        if not module.startswith(TRACED):
+        # Python ignores what is raised while it closes a generator.
+        if (
+            not module.startswith(TRACED)
+            or frame.f_code.co_flags & inspect.CO_GENERATOR
+        ):
             return None
         if event in ("call", "line"):
             n_points += 1

@@ -7,10 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import ndtr
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from skglmmboot import FractionalLogitMixedRegressor, JackknifeInference, effects
+from skglmmboot import (
+    FractionalLogitMixedRegressor,
+    JackknifeInference,
+    WaldInference,
+    effects,
+)
 from tests.helpers import bootstrap
 
 N_RESAMPLES = 39  # the fewest that give a 95% interval
@@ -26,6 +32,7 @@ ESTIMATORS = {
     "regressor": lambda model: model,
     "bootstrap": lambda model: bootstrap(model, N_RESAMPLES),
     "jackknife": JackknifeInference,
+    "wald": WaldInference,
 }
 every_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
 
@@ -99,6 +106,14 @@ def updated(v):
     return model.predict(v.X, **v.offset)
 
 
+def residuals(v):
+    """Their chances, in one order: a count's random place depends on its position."""
+    case = v.case
+    rows = case.frame.sort_index()
+    given = case.offsets(rows) | case.weights(rows)
+    return ndtr(v.last.residuals(case.X(rows), case.y(rows), **given))
+
+
 def report(v):
     text = v.last.report()
     return float(bool(text and text.html))
@@ -146,6 +161,13 @@ READINGS = {
     "pairwise means": Reading(
         lambda v: v.last.marginal_means(v.X, v.by_a, pairwise=True, **v.offset)
     ),
+    "ratios within": Reading(
+        lambda v: v.last.marginal_means(
+            v.X, v.by_a, compare="control", within=v.name("t"), ratio=True, **v.offset
+        )
+    ),
+    "residuals": Reading(residuals),
+    "table": Reading(lambda v: float(len(v.last.table())), "table"),
     "effect_curve": Reading(
         lambda v: effects.effect_curve(v.whole, v.X, v.name("z"), grid=3, **v.offset)
     ),

@@ -33,7 +33,11 @@ def test_predicting_a_row_alone(estimator, case, seed, count):
     frame.loc[0, "g"], frame.loc[1, "x"] = 99, 9.0  # a new level; far outside the data
 
     def predictions(rows):
-        return read(model, case.but(frame=frame.loc[rows]), lambda r: r.by_row)
+        return read(
+            model,
+            case.but(frame=frame.loc[rows], training=case.frame),
+            lambda r: r.by_row,
+        )
 
     def tolerance(table, column):
         # The bootstrap integrates its resamples to 1e-5, on one grid for all the rows.

@@ -225,3 +225,36 @@ def test_a_bare_row_of_zeros_gets_no_number_and_a_real_mismatch_an_error():
         assert np.isnan(fitted.predict(np.zeros((1, 2)))).all()
         with pytest.raises(ValueError, match="were text in fit"):
             fitted.predict(table[:1].assign(**{"x": 0.0, "class": 0}))
+
+
+@quiet
+def test_an_update_of_a_weighted_model_needs_weights():
+    fitted = model("(1 | class)").fit(TABLE, sample_weight=20 * TABLE["w"])
+    with pytest.raises(ValueError, match="needs the new rows' too"):
+        fitted.update_levels(TABLE[:9])
+
+
+@quiet
+def test_infinite_trials_are_refused():
+    ads = make_ads(200)
+    with pytest.raises(ValueError, match="infinity"):
+        clone(ADS).fit(ads).predict_quantiles(ads.assign(n=np.inf), 0.5)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("n_each", "level_sd", "row_sd"), [(2, 0.2, 0.8), (5, 0.7, 0.5)]
+)
+def test_excess_noise_is_counted_once(n_each, level_sd, row_sd):
+    rng, g = np.random.RandomState(0), np.arange(1500).repeat(n_each)
+    logits = rng.normal(-1, level_sd, 1500)
+    rows = pd.DataFrame({"g": g, "n": 100})
+    rows["k"] = rng.binomial(100, expit(rng.normal(logits[g], row_sd)))
+    fitted = Model(formula="cbind(k, n - k) ~ (1 | g)").fit(rows)
+    drawn = fitted.sample_y(rows, 20, kind="marginal", random_state=0)
+    assert drawn.std() == pytest.approx(rows["k"].std() / 100, rel=0.06)
+    rates = expit(logits[:, None] + row_sd * ndtri(np.arange(0.5, 200) / 200)).mean(
+        axis=1
+    )
+    low, high = fitted.predict_quantiles(rows[::n_each], [0.05, 0.95], of="mean").T
+    assert np.mean((low < rates) & (rates < high)) == pytest.approx(0.9, abs=0.04)

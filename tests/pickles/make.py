@@ -13,6 +13,7 @@ from skglmmboot import (
     BootstrapInference,
     FractionalLogitMixedRegressor,
     JackknifeInference,
+    WaldInference,
 )
 from skglmmboot._estimators.shared import FORMAT_VERSION
 from skglmmboot.datasets import make_fractional_mixed
@@ -45,7 +46,7 @@ def outputs(estimator):
         results["resample"] = estimator.get_resample(3)[0]
     elif isinstance(estimator, JackknifeInference):
         results["influence"] = estimator.influence()
-    else:
+    elif not isinstance(estimator, WaldInference):
         results["levels"] = estimator.random_effects_["school"]
     return {name: np.asarray(values) for name, values in results.items()}
 
@@ -65,6 +66,7 @@ if __name__ == "__main__":
         "regressor": model,
         "bootstrap": boot,
         "jackknife": jack,
+        "wald": WaldInference(model),
     }.items():
         estimator.fit(*make_data())
         path = Path(__file__).with_name(f"{name}_v{FORMAT_VERSION}.pkl")

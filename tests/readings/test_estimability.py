@@ -16,7 +16,7 @@ from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures
 
 from skglmmboot import FractionalLogitMixedRegressor as Model
 from skglmmboot import JackknifeInference, exceptions
-from skglmmboot._readings.effects import differences
+from skglmmboot._readings.effects import comparisons
 from skglmmboot.effects import effect_curve
 from tests.golden.idioms import make_survey
 from tests.helpers import bootstrap, quiet
@@ -185,7 +185,7 @@ def test_a_large_family_of_pairs_needs_no_covariance_of_its_own(monkeypatch):
     assert len(pairs) == 4950 and peak < 4950**2 * 8 / 2
     some = {"c": list(map(str, range(8)))}
     small = jack.marginal_means(table, some, pairwise=True, adjust="max-t")
-    monkeypatch.setattr(differences, "_FEW", 0)
+    monkeypatch.setattr(comparisons, "_FEW", 0)
     by_cells = jack.marginal_means(table, some, pairwise=True, adjust="max-t")
     # Each simulates its critical value, to about half a percent.
     assert_allclose(

@@ -58,7 +58,7 @@ def _diagnose_unresampled(
     concerned = np.zeros(len(names), dtype=bool)
     if full.features is not None:
         concerned = _constant_within(full.features, factor.grouping)
-        if model and model.factors:
+        if model and index < len(model.factors):
             concerned |= np.isin(np.arange(len(names)), model.factors[index].slopes)
     if model:
         concerned &= ~model.aliased[full.terms.features]

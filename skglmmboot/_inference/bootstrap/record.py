@@ -10,7 +10,7 @@ from skglmmboot._inference.bootstrap import intervals
 from skglmmboot._inference.bootstrap.intervals import Ends
 from skglmmboot._inference.bootstrap.pivoting import Pivoting
 from skglmmboot._inference.draws import level_draws
-from skglmmboot._inference.record import Inference, Limits
+from skglmmboot._inference.record import Inference, JointTest, Limits
 from skglmmboot._inference.refits.losses import Losses, distinct
 from skglmmboot._inference.refits.plan import Plan, Sampler
 from skglmmboot._inference.refits.replicates import Replicates
@@ -135,9 +135,7 @@ class Bootstrap(Inference):
     def covariance_of_contrasts(self, weights: Array, lost: Array) -> Array:
         return self.covariance_of_quantities(self._deviations(weights, lost).T)
 
-    def joint_test(
-        self, weights: Array, constants: Array, lost: Array
-    ) -> tuple[float, float]:
+    def joint_test(self, weights: Array, constants: Array, lost: Array) -> JointTest:
         """Compare Wald's statistic with the resamples'; the largest p-value counts."""
         deviations, n_schemes = self._deviations(weights, lost), len(self.plan.schemes)
         if self.method == "studentized":
@@ -160,7 +158,7 @@ class Bootstrap(Inference):
         n_valid = np.isfinite(columns).sum(axis=0)
         p_values = ((columns >= observed).sum(axis=0) + 1) / (n_valid + 1)
         p_values[np.isnan(observed) | (n_valid == 0)] = np.nan
-        return observed[np.argmax(p_values)], p_values.max()
+        return JointTest(observed[np.argmax(p_values)], p_values.max())
 
     @property
     def _fewest_valid(self) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from skglmmboot import exceptions
+from skglmmboot._inference.delta import term_errors
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.jackknife.procedure import Outcome, grouping_of
 from skglmmboot._messages import listed
@@ -15,6 +16,8 @@ from skglmmboot._typing import Array
 _MOST_OMITTED = 0.2
 # So does a bias of this many standard errors, to 91%.
 MOST_BIAS = 0.6
+# Under these degrees of freedom an interval is over 1.4 times a normal's.
+_FEW_DOF, _FEW_LEVELS = 4.01, 5
 
 
 def diagnose_jackknife(
@@ -44,6 +47,21 @@ def diagnose_jackknife(
             f"The intervals of {listed(names[concerned & full.has_estimate])} leave "
             f"out the sampling of {listed(outside)}, and may be far too narrow. "
             'Set leave_out="auto".'
+        )
+    dof = term_errors(outcome.spread, full.has_estimate)[1]
+    is_weak = (dof < _FEW_DOF)[full.terms.features]
+    fewest = min(grouping.n_groups for grouping in left_out)
+    if (
+        full.working_fit
+        and full.model
+        and full.model.factors
+        and is_weak.any()
+        and fewest <= _FEW_LEVELS
+    ):
+        yield exceptions.FewLevelsWarning(
+            f"With {fewest} levels to leave out, the jackknife has little power for "
+            f"{listed(names[full.terms.features][is_weak])}. In a designed experiment "
+            "whose model holds every source of noise, WaldInference has far more."
         )
     if shift := full.dispersion_shift():
         yield from diagnose_bias(names, shift[1], beyond_rounding(errors, full.terms))

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import fdtrc
 
-from skglmmboot._inference.jackknife.spread import Expectation, quadratic
+from skglmmboot._inference.delta import quadratic
+from skglmmboot._inference.jackknife.spread import Expectation
 from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array
 

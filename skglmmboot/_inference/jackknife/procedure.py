@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skglmmboot._design.estimability import EXACT
+from skglmmboot._inference.delta import quadratic
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.jackknife import linearised
 from skglmmboot._inference.jackknife.spread import (
     Expectation,
     Source,
     Spread,
-    quadratic,
 )
 from skglmmboot._inference.jackknife.working_model import WorkingModel
 from skglmmboot._inference.random_sds import CovarianceEvidence, weigh_evidence
@@ -129,7 +129,7 @@ def run_jackknife(
     elif cells and run:
         spread = replace(spread, cells=_refit_cells(full, cells, run, spread))
     by_grouping = {groupings[factor]: shifts[factor] for factor in outer}
-    evidence = _weigh(working, by_grouping) if working else None
+    evidence = weigh_covariances(working, by_grouping) if working else None
     return Outcome(shifts, spread, evidence, run is not None, omitted)
 
 
@@ -247,11 +247,11 @@ def _sum_up(
         to_terms,
         from_terms,
         covariance_scales,
-        sources,
-        None,
         lost,
         lost_terms,
         [factor.to_effects for factor in random],
+        sources,
+        None,
     )
 
 
@@ -263,7 +263,7 @@ def _refit_cells(full: FullFit, cells: Grouping, run: Runner, spread: Spread) ->
     return Source(n_sets, moved.T @ moved, None)
 
 
-def _weigh(
+def weigh_covariances(
     working: WorkingModel, shifts: dict[Grouping, Shifts]
 ) -> list[CovarianceEvidence]:
     """Judge each covariance by the first left-out factor that holds its levels."""

@@ -1,26 +1,17 @@
-"""The jackknife's variance and degrees of freedom, for any gradient.
-
-A gradient is a row over *coordinates*: first those of the coefficients, then the
-entries of the random covariances. Each is scaled to about one standard error.
-"""
+"""The jackknife's variance and degrees of freedom, for any gradient."""
 
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from skglmmboot._inference.delta import Coordinates, quadratic
 from skglmmboot._typing import Array
 
 _TINY = 1e-300
 # Crossed factors' variances may fall short of the cells' by chance, to this share.
 _LEAST_TOTAL = 0.8
 _CHUNK_NUMBERS = 2_000_000
-
-
-def quadratic(gradients: Array, matrix: Array) -> Array:
-    """Return the gradients' quadratic forms in their first coordinates."""
-    used = gradients[:, : len(matrix)]
-    return np.maximum(((used @ matrix) * used).sum(axis=1), 0.0)
 
 
 @dataclass(frozen=True)
@@ -78,19 +69,11 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Spread:
+class Spread(Coordinates):
     """All that the jackknife keeps for intervals. Its fields are fitted state."""
 
-    to_terms: Array  # (terms, coefficients' coordinates)
-    from_terms: Array
-    covariance_scales: Array  # of the upper triangles, factor after factor
     sources: list[Source]  # crossed with each other
     cells: Source | None  # the noise that each of several sources counts
-    lost: Array  # changes of the terms that some level alone can estimate
-    lost_terms: Array
-    # Per factor, from the effects whose covariance the entries are, to the user's. They
-    # are standardized, since a slope far from 0 makes the user's nearly singular.
-    to_effects: list[Array]
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
@@ -104,12 +87,6 @@ class Spread:
         fields["cells"] = state["cells"] and source(state["cells"])
         fields["sources"] = list(map(source, state["sources"]))
         return cls(**fields)
-
-    def gradients(self, weights: Array) -> Array:
-        """Return the gradients of linear combinations of the terms."""
-        return np.pad(
-            weights @ self.to_terms, ((0, 0), (0, len(self.covariance_scales)))
-        )
 
     def principal_axes(self, gradients: Array) -> tuple[Array, Array]:
         """Return a basis of the gradients' span in which shifts are uncorrelated.

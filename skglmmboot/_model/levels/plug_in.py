@@ -30,7 +30,10 @@ def diagnose_plug_in(model: FittedModel, fit: Fit) -> Iterator[Warning]:
     dataset = fit.dataset
     chosen = np.random.default_rng(0).permutation(len(dataset.y))[:_MOST_ROWS]
     offset = np.zeros(len(chosen)) if dataset.offset is None else dataset.offset[chosen]
-    levels = [factor.grouping.index[chosen] for factor in dataset.factors]
+    levels = [
+        factor.grouping.index[chosen]
+        for factor in dataset.factors[: len(model.factors)]
+    ]
     rows = NewRows(fit.features[chosen], levels, offset)
     draws = replace(point_draws(model), posterior=model.posterior())
     expected = Predictor(rows, draws, 1e-6).moments(rows.features, 0)[0].mean()

@@ -99,6 +99,13 @@ def update_levels(
 def _read(
     model: FittedModel, X: object, y: object, sample_weight: object, metadata: Metadata
 ) -> _Batch:
+    if sample_weight is None and model.scatter and not model.response.has_trials:
+        scatter = model.scatter
+        if scatter.weighing == "needed" or abs(scatter.weight - 1.0) > 1e-9:
+            raise ValueError(
+                "The model was fitted with sample_weight, so update_levels needs the "
+                "new rows' too. Pass sample_weight=1 if that is what they have."
+            )
     seen = read_outcomes(model, X, y, sample_weight)
     X, given = seen.rows_of(X, metadata)
     table, groups = Table(X, may_be_empty=True), given.get("groups")

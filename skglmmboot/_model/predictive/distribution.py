@@ -18,6 +18,7 @@ from skglmmboot._model.new_rows import NewRows, label_codes, read_chunks
 from skglmmboot._model.predictive.calibration import Shape, find_shape
 from skglmmboot._model.predictive.families import centred
 from skglmmboot._model.predictive.quantiles import outcome_quantiles
+from skglmmboot._model.predictive.scatter import Scatter
 from skglmmboot._model.record import FittedModel
 from skglmmboot._typing import Array, Metadata
 
@@ -26,11 +27,13 @@ _RESULTS_MIB = 16_384
 
 
 @dataclass(frozen=True)
-class _Logits:
+class Logits:
     """The true means' logits; NaN for a row that misses a value."""
 
     centre: Array
     loadings: list[Array]  # per factor, (rows, width), on its level's standard errors
+    # (rows, factors): the share of each prior variance that is left; 1 for a new level.
+    unlearnt: Array
 
     @classmethod
     def of(
@@ -39,15 +42,23 @@ class _Logits:
         chunks = read_chunks(
             model, table, metadata.get("groups"), metadata.get("offset"), kind
         )
-        centres, loadings = zip(
+        centres, loadings, unlearnt = zip(
             *(_moments(model, rows) for rows in chunks), strict=True
         )
         return cls(
-            np.concatenate(centres), list(map(np.vstack, zip(*loadings, strict=True)))
+            np.concatenate(centres),
+            list(map(np.vstack, zip(*loadings, strict=True))),
+            np.vstack(unlearnt),
         )
 
+    @classmethod
+    def of_rows(cls, model: FittedModel, rows: NewRows) -> Self:
+        return cls(*_moments(model, rows))
+
     def take(self, rows: Array) -> Self:
-        return type(self)(self.centre[rows], [own[rows] for own in self.loadings])
+        return type(self)(
+            self.centre[rows], [own[rows] for own in self.loadings], self.unlearnt[rows]
+        )
 
     @property
     def variance(self) -> Array:
@@ -56,32 +67,47 @@ class _Logits:
             np.zeros(len(self.centre)),
         )
 
-    def allowing_for(self, row_variance: float) -> Self:
-        """Move the centres so that an effect of each row leaves the means the same."""
-        if not row_variance:
+    def under(self, scatter: Scatter | None, row_variance: float = 0.0) -> Self:
+        """Give the levels the errors that they have under counts' real noise.
+
+        The centres move so that the means stay the same, also beside a row's effect.
+        """
+        if not scatter or scatter.level_noise is None:
             return self
+        new, (real, scale, power) = self, scatter.level_noise.T
+        if len(real):
+            left = np.clip(self.unlearnt, 1e-12, 1.0)
+            ratio = scale * ((1.0 - left) / left) ** power
+            scales = np.sqrt(left * real + (1.0 - left) * ratio).T
+            pairs = zip(self.loadings, scales, strict=True)
+            new = replace(self, loadings=[own * by[:, None] for own, by in pairs])
         mean = logistic_normal(self.centre, self.variance, 0, 1e-8)[0]
-        return replace(self, centre=centred(mean, self.variance + row_variance))
+        return replace(new, centre=centred(mean, new.variance + row_variance))
 
 
-def _moments(model: FittedModel, rows: NewRows) -> tuple[Array, list[Array]]:
-    centre, loadings = rows.fixed_logits(model), []
+def _moments(model: FittedModel, rows: NewRows) -> tuple[Array, list[Array], Array]:
+    centre, loadings, priors = rows.fixed_logits(model), [], []
     for factor, covariance, levels in zip(
         model.factors, model.covariances, rows.levels, strict=True
     ):
         z, is_known = factor.columns(rows.features), (levels >= 0)[:, None]
         centre += (z * factor.effects[levels] * is_known).sum(axis=1)
-        loadings.append(z @ factor.root(covariance) * ~is_known)
+        priors.append(z @ factor.root(covariance))
+        loadings.append(priors[-1] * ~is_known)
     if any((levels >= 0).any() for levels in rows.levels):
         posterior = model.posterior()
         x = posterior.evidence.coordinates(rows.features)
         centre += (x * posterior.shifts(rows.levels)).sum(axis=1)
         for own, roots in zip(loadings, posterior.roots(rows.levels), strict=True):
             own += np.einsum("nk,nkw->nw", x, roots)
-    return centre, loadings
+    unlearnt = np.ones((len(centre), len(priors)))
+    for index, (own, prior) in enumerate(zip(loadings, priors, strict=True)):
+        whole = (prior * prior).sum(axis=1)
+        np.divide((own * own).sum(axis=1), whole, unlearnt[:, index], where=whole > 0)
+    return centre, loadings, np.minimum(unlearnt, 1.0)
 
 
-def _shape(model: FittedModel, purpose: str) -> Shape:
+def shape_of(model: FittedModel, purpose: str) -> Shape:
     if model.scatter is None:
         raise model.too_old(purpose)
     if "shape" not in model.cache:
@@ -89,13 +115,22 @@ def _shape(model: FittedModel, purpose: str) -> Shape:
     return model.cache["shape"]
 
 
-def _weights(
-    model: FittedModel, shape: Shape, table: Table, sample_weight: object
+def row_weights(
+    model: FittedModel,
+    shape: Shape,
+    table: Table,
+    sample_weight: object,
+    observed: Array | None = None,
 ) -> Array:
-    """Return each row's weight or trials; NaN or 0 where it has no outcome."""
+    """Return each row's weight or trials; NaN or 0 where it has no outcome.
+
+    The ``observed`` ones are those that were read with the rows' outcomes.
+    """
     scatter, found = shape.scatter, []
     if scatter.weighing == "ignored":
         return np.ones(table.n_rows)
+    if observed is not None and model.response.has_trials:
+        return observed
     if sample_weight is not None:
         found.append(checks.read_per_row("sample_weight", sample_weight, table.n_rows))
     if model.response.has_trials:
@@ -138,21 +173,23 @@ def predict_quantiles(
     of: str,
 ) -> Array:
     checks.require_choice("of", of, ("outcome", "mean"))
-    levels = checks.read_vector("quantiles", np.atleast_1d(quantiles), None)  # type: ignore[call-overload]
-    is_valid = len(levels) and levels.min() > 0 and levels.max() < 1
+    levels = np.atleast_1d(quantiles)  # type: ignore[call-overload]
+    is_valid = levels.ndim == 1 and levels.dtype.kind == "f" and len(levels)
+    is_valid = is_valid and levels.min() > 0 and levels.max() < 1
     checks.require(is_valid, "quantiles", "numbers strictly between 0 and 1", quantiles)
-    table = Table(X, not model.feature_positions)
+    table, levels = Table(X, not model.feature_positions), levels.astype(float)
     found = _empty(table.n_rows, len(levels), "quantiles")
-    logits = _Logits.of(model, table, metadata, "conditional")
+    logits = Logits.of(model, table, metadata, "conditional")
     if of == "mean":
+        logits = logits.under(model.scatter)
         spread = np.sqrt(logits.variance)[:, None] * ndtri(levels)
         return _in_units(model, expit(logits.centre[:, None] + spread))
-    shape = _shape(model, "predict_quantiles")
-    weights = _weights(model, shape, table, sample_weight)
+    shape = shape_of(model, "predict_quantiles")
+    weights = row_weights(model, shape, table, sample_weight)
     complete = np.flatnonzero(~np.isnan(logits.centre) & (weights > 0))
     for start in range(0, len(complete), _CHUNK_ROWS):
         rows = complete[start : start + _CHUNK_ROWS]
-        own = logits.take(rows).allowing_for(shape.row_variance)
+        own = logits.take(rows).under(shape.scatter, shape.row_variance)
         sd = np.sqrt(own.variance + shape.row_variance)[:, None]
         found[rows] = outcome_quantiles(
             shape.family(weights[rows]), own.centre[:, None], sd, levels
@@ -172,14 +209,14 @@ def sample_y(
     checks.require_count("n_samples", n_samples)
     checks.require_choice("kind", kind, ("conditional", "marginal"))
     rng = np.random.default_rng(checks.read_seed(random_state))
-    shape, table = _shape(model, "sample_y"), Table(X, not model.feature_positions)
+    shape, table = shape_of(model, "sample_y"), Table(X, not model.feature_positions)
     found = _empty(table.n_rows, n_samples, "samples")
-    logits = _Logits.of(model, table, metadata, kind)
-    weights = _weights(model, shape, table, sample_weight)
+    logits = Logits.of(model, table, metadata, kind)
+    weights = row_weights(model, shape, table, sample_weight)
     if not len(rows := np.flatnonzero(~np.isnan(logits.centre) & (weights > 0))):
         return found
     logits, family = (
-        logits.take(rows).allowing_for(shape.row_variance),
+        logits.take(rows).under(shape.scatter, shape.row_variance),
         shape.family(weights[rows]),
     )
     levels = [

@@ -41,6 +41,11 @@ class Scatter:
     # Quantiles of the fitted logits and the variance about them, where they are needed.
     logits: Array | None = None
     uncertainty: float = 0.0
+    # For counts with more noise than the fit assumed, per factor: the share of its
+    # variance that is real, and the scale and the power by which its levels' real
+    # noise over the assumed follows their information.
+    level_noise: Array | None = None
+    term_share: float = 0.0  # terms over rows, if the noise was fitted to the rows
 
 
 def find_scatter(
@@ -59,7 +64,8 @@ def find_scatter(
         )
     variances = np.maximum(mean * (1.0 - mean), 1e-300)
     leverages = _leverages(fit, factors, covariances, weights * variances)
-    left = np.maximum(1.0 - leverages - problem.n_terms / len(y), 0.02)
+    term_share = problem.n_terms / len(y)
+    left = np.maximum(1.0 - leverages - term_share, 0.02)
     squares = (y - mean) ** 2
     excess = squares - variances * dispersion / weights * leverages * left
     expected = variances * left**2
@@ -76,14 +82,23 @@ def find_scatter(
             if has_row_effects
             else _of_counts(excess, expected, trials * weights)
         )
+        if floor:
+            floor = _own_floor(floor, trials * weights, trials * dispersion, leverages)
+            share = 1.0 - floor
         scatter = Scatter(share / trials, floor, trials, typical, weighing)
-        return replace(scatter, logits=_logit_quantiles(mean)) if floor else scatter
+        if share != 1:
+            scatter = replace(scatter, term_share=term_share)
+        if not floor:
+            return scatter
+        noise = _level_noise(fit, factors, covariances, scatter)
+        return replace(scatter, logits=_logit_quantiles(mean), level_noise=noise)
     # A wrong fixed dispersion may claim more than all of the error for the means.
     least = 0.25 * (weights @ squares) / (variances @ left)
     per_weight, floor = _of_shares(excess, expected, weights, is_even)
     if has_row_effects or per_weight + floor * typical < least:
         per_weight, floor = dispersion if has_row_effects else least, 0.0
     scatter = Scatter(float(per_weight), float(floor), 0.0, typical, weighing)
+    scatter = replace(scatter, term_share=term_share)
     at_zero, at_one = y == 0, y == 1
     if not (at_zero.any() or at_one.any()):
         return scatter
@@ -109,11 +124,54 @@ def _leverages(
         factors, fit.dataset.factors, covariances, strict=False
     ):
         prior, codes = covariance.diagonal(), coded.grouping.index
-        used = ((prior - factor.sds**2) / np.where(prior > 0, prior, np.inf)).sum(
-            axis=1
-        )
+        if len(prior) == 1:
+            used = (prior - factor.sds[:, 0] ** 2) / np.where(prior > 0, prior, np.inf)
+        else:
+            # Slopes' own SDs depend on their origins; this trace does not.
+            dispersion = fit.solution.dispersion[0]
+            posterior = factor.posterior(covariance, dispersion)
+            used = (posterior * factor.information).sum(axis=(1, 2)) / dispersion
         total += (used / np.bincount(codes, information))[codes] * information
     return np.clip(total, 0.0, 0.98)
+
+
+def _own_floor(floor: float, trials: Array, assumed: float, leverages: Array) -> float:
+    """Leave out the part of a row's error that is its levels' other rows' excess."""
+    worth = 1.0 - 1.0 / trials
+    own = floor * worth * (1.0 - leverages) + (assumed - 1.0) * leverages / trials
+    return float(np.clip(own.sum() / worth.sum(), 0.1 * floor, floor))
+
+
+def _level_noise(
+    fit: Fit, factors: list[FittedFactor], covariances: list[Array], scatter: Scatter
+) -> Array:
+    """A factor with none inside it takes its levels' excess noise for its spread."""
+    weights, dispersion = fit.dataset.weights, fit.solution.dispersion[0]
+    information = weights * np.maximum(fit.mean * (1.0 - fit.mean), 1e-100)
+    ratios = (scatter.per_weight + scatter.floor * weights) / dispersion
+    groupings = [coded.grouping for coded in fit.dataset.factors[: len(factors)]]
+    found = np.tile([1.0, 1.0, 0.0], (len(factors), 1))
+    for index, own in enumerate(groupings):
+        prior = factors[index].standardized(covariances[index]).diagonal().mean()
+        if not prior > 0 or any(
+            g.n_groups > own.n_groups and g.parent_in(own) for g in groupings
+        ):
+            continue
+        totals = np.bincount(own.index, information)
+        assumed, ratio = (
+            dispersion / totals,
+            np.bincount(own.index, information * ratios) / totals,
+        )
+        # The levels count as they do in the estimate of a variance.
+        shares = (prior + assumed) ** -2.0
+        excess = np.average(assumed * (ratio - 1.0), weights=shares)
+        # Levels with more trials have a larger ratio; those with more rows do not.
+        sizes, logs = np.log(prior / assumed), np.log(ratio)
+        centred = sizes - sizes.mean()
+        power = np.clip(centred @ logs / (centred @ centred + 1e-6), 0.0, 1.0)
+        scale = np.exp(np.mean(logs - power * sizes))
+        found[index] = np.clip(1.0 - excess / prior, 0.0, 1.0), scale, power
+    return found
 
 
 def _denominator(y: Array) -> int:

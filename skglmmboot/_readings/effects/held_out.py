@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import logit
 
-from skglmmboot._model.factors import FittedFactor
+from skglmmboot._model.factors import solves_equations
 from skglmmboot._model.integral import logistic_normal
 from skglmmboot._model.new_rows import NewRows
 from skglmmboot._model.record import FittedModel
@@ -28,7 +28,7 @@ def leave_one_out(
         model.factors, rows.levels, model.covariances, strict=True
     ):
         z = factor.columns(rows.features) @ factor.to_effects
-        n_matching += _solves_equations(factor, levels, z[:, 0] * residuals)
+        n_matching += solves_equations(factor, levels, z[:, 0] * residuals)
         posterior = factor.posterior(covariance, model.dispersion)
         with_row = np.einsum("ni,nij,nj->n", z, posterior[levels], z)
         variance += with_row / np.maximum(1.0 - information * with_row, 1e-6)
@@ -39,11 +39,3 @@ def leave_one_out(
         lower
         + span * logistic_normal(centre[:, None], variance[:, None], 0, 1e-6)[0][:, 0]
     )
-
-
-def _solves_equations(factor: FittedFactor, levels: Array, residuals: Array) -> bool:
-    """The training rows' residuals add up, in each level, to its effect's shrinkage."""
-    effects = factor.effects @ np.linalg.pinv(factor.to_effects, rcond=0.0).T
-    expected = factor.score[:, 0] - (factor.information[:, 0] * effects).sum(axis=1)
-    gaps = np.bincount(levels, residuals, len(expected)) - expected
-    return bool(np.abs(gaps[levels]).max() <= 1e-3 * np.abs(residuals).max())

@@ -1,19 +1,22 @@
 """Average predictions with some columns set: curves, and tables of means."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice, product
+from itertools import islice
 from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
+from skglmmboot._inference.record import Limits
 from skglmmboot._input import checks
 from skglmmboot._limits import require_memory
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import tiles
-from skglmmboot._readings.effects.differences import Differences
+from skglmmboot._readings.effects.comparisons import Comparisons, Question
+from skglmmboot._readings.effects.families import Columns, cell_names
 from skglmmboot._readings.effects.marginal import COLUMNS, read_shares
 from skglmmboot._readings.effects.scenarios import Move, Scenario
 from skglmmboot._readings.effects.support import Case, Support, Tally
@@ -48,13 +51,13 @@ class _Request:
         warn_of_ties(self.scenario, self._variables, [variable.name])
         return variable
 
-    def grid(self, by: Any) -> Grid:
+    def grid(self, by: Any, argument: str = "by") -> Grid:
         """Read columns, or a dict of columns and their values."""
         if not isinstance(by, Mapping):
             by = dict.fromkeys(by if isinstance(by, list | tuple) else [by])
         grid: Grid = []
         for key, given in by.items():
-            variable = self.variable(key, "by")
+            variable = self.variable(key, argument)
             values = variable.levels
             if given is not None:
                 values = list(given) if np.ndim(given) else [given]
@@ -63,13 +66,13 @@ class _Request:
                 values = np.unique(numbers[~np.isnan(numbers)]).tolist()
                 if len(values) > _FEW_VALUES:
                     raise ValueError(
-                        f"by names {key!r}, which is continuous. Give its values, as "
-                        f"in by={{{key!r}: [low, high]}}."
+                        f"{argument} names {key!r}, which is continuous. Give its "
+                        f"values, as in {argument}={{{key!r}: [low, high]}}."
                     )
             is_whole = len(values) > 0 and not any(map(pd.isna, values))
-            checks.require(is_whole, "by", "free of missing values", by)
+            checks.require(is_whole, argument, "free of missing values", by)
             grid.append((variable, values))
-        checks.require(grid, "by", "at least one column", by)
+        checks.require(grid, argument, "at least one column", by)
         return grid
 
     def means(self, grid: Grid, chosen: Array, shares: Array) -> tuple[Array, Array]:
@@ -165,12 +168,12 @@ def effect_curve(
         ]
     sums, flaws = request.means(grid, order, np.full(len(order), 1.0 / len(order)))
     curve = request.table(grid, tiles.summarize(analysis, sums, is_mean=True)[:, :3])
-    _explain(analysis, _cell_names(grid), flaws, curve)
+    _explain(analysis, cell_names(_named(grid)), flaws, curve)
     return curve
 
 
-def _cell_names(grid: Grid) -> list[str]:
-    return [", ".join(map(str, cell)) for cell in product(*(v for _, v in grid))]
+def _named(grid: Grid) -> Columns:
+    return [(variable.name, values) for variable, values in grid]
 
 
 def _explain(
@@ -185,45 +188,79 @@ def marginal_means(
     X: object,
     by: object,
     metadata: Metadata,
-    pairwise: bool,
-    adjust: str | None,
+    question: Question,
     sample_weight: object,
 ) -> pd.DataFrame:
-    checks.require_flag("pairwise", pairwise)
+    question.check()
     request = _Request(analysis, X, metadata)
     grid, order = request.grid(by), tiles.level_order(request.rows)
-    shares = read_shares(sample_weight, request.is_complete)
-    if pairwise:
-        n_cells = prod(len(values) for _, values in grid)
-        checks.require(n_cells > 1, "by", "columns with at least two cells", by)
-        family = Differences.of_all_pairs(analysis, n_cells, adjust)
-    sums, flaws = request.means(grid, order, shares[order])
-    labels, inference = _cell_names(grid), analysis.inference
-    if pairwise:
-        labels, flaws = (
-            family.labels(labels),
-            flaws[family.first] | flaws[family.second],
-        )
-        table = analysis.span * family.estimates(sums[:, 0])
-        table = pd.DataFrame({"estimate": table}, pd.Index(labels, name="contrast"))
-        if inference:
-            limits = family.limits(analysis, sums[:, 1:], adjust)
-            table[["lower", "upper"]] = analysis.span * limits.interval
-            table["p_value"] = limits.p_values
+    shares = read_shares(sample_weight, request.is_complete)[order]
+    if question.compare is None:
+        null = _read_null(question.null, analysis)
+        sums, flaws = request.means(grid, order, shares)
+        table, labels = request.table(grid, sums[:, :1]), cell_names(_named(grid))
+        if analysis.inference:
+            table = table.assign(
+                **_infer_means(analysis, sums[:, 1:], null, question.adjust)
+            )
     else:
-        table, values = request.table(grid, sums[:, :1]), sums[:, 1:]
-        if inference:
-            limits = adjusted(
-                inference,
-                lambda level: inference.of_quantities(values, level, True),
-                lambda own: correlation_root(
-                    len(own), lambda: inference.covariance_of_quantities(values[own])
-                ),
-                analysis.level,
-                adjust,
-            )
-            table[["lower", "upper"]] = (
-                analysis.bounds[0] + analysis.span * limits.interval
-            )
+        outer, inner = _split(request, grid, question.within)
+        comparisons = Comparisons.of(analysis, question, _named(outer), _named(inner))
+        sums, flaws = request.means(outer + inner, order, shares)
+        table, flaws = comparisons.table(sums), comparisons.flaws(flaws)
+        labels = [", ".join(map(str, key)) if outer else key for key in table.index]
     _explain(analysis, labels, flaws, table)
     return table
+
+
+def _split(request: _Request, grid: Grid, within: Any) -> tuple[Grid, Grid]:
+    """Return the columns of ``within``, which ``by`` may list too, and the others."""
+    if within is None:
+        return [], grid
+    if not isinstance(within, Mapping):
+        in_by = {variable.position: values for variable, values in grid}
+        keys = within if isinstance(within, list | tuple) else [within]
+        within = {k: in_by.get(request.variable(k, "within").position) for k in keys}
+    outer = request.grid(within, "within")
+    taken = {variable.position for variable, _ in outer}
+    if not (inner := [own for own in grid if own[0].position not in taken]):
+        raise ValueError(
+            "within takes every column of by, which leaves none to compare."
+        )
+    return outer, inner
+
+
+def _read_null(null: float | None, analysis: Analysis) -> float | None:
+    if null is None:
+        return None
+    lower, upper = analysis.bounds
+    expected = f"a mean in the units of y, strictly between {lower:g} and {upper:g}"
+    checks.require(lower < null < upper, "null", expected, null)
+    return (null - lower) / analysis.span
+
+
+def _infer_means(
+    analysis: Analysis, values: Array, null: float | None, adjust: str | None
+) -> dict[str, Array]:
+    inference = analysis.require_inference("marginal_means")
+
+    def limits_at(level: float) -> Limits:
+        limits = inference.of_quantities(values, level, True)
+        if null is None:
+            return limits
+        # On the scale of the interval, so that the two agree.
+        gaps = logit(np.clip(values, 1e-300, 1.0 - 1e-16)) - logit(null)
+        return limits._replace(
+            p_values=inference.of_quantities(gaps, level, False).p_values
+        )
+
+    def root_of(own: Array) -> Array:
+        return correlation_root(
+            len(own), lambda: inference.covariance_of_quantities(values[own])
+        )
+
+    limits = adjusted(inference, limits_at, root_of, analysis.level, adjust)
+    lower, upper = analysis.bounds[0] + analysis.span * limits.interval.T
+    return {"lower": lower, "upper": upper} | (
+        {} if null is None else {"p_value": limits.p_values}
+    )

@@ -89,7 +89,7 @@ def joint_test(analysis: Analysis, terms: Any) -> pd.DataFrame:
     analysis.require_inference("joint_test")
     tests = read_tests(terms, list(analysis.terms.names), term_groups(analysis))
     found = [_test(analysis, hypotheses) for hypotheses in tests.values()]
-    columns = ["statistic", "df", "p_value", "flaw", "is_lost"]
+    columns = ["statistic", "df", "p_value", "df_denominator", "flaw", "is_lost"]
     table = pd.DataFrame(found, pd.Index(list(tests), name="term"), columns)
     flaws, is_blank = (
         table.pop("flaw").to_numpy(int),
@@ -101,14 +101,15 @@ def joint_test(analysis: Analysis, terms: Any) -> pd.DataFrame:
         warn(
             FewLevelsWarning,
             f"No joint test of {listed(failed)}: too few levels inform these terms for "
-            "their covariance to be estimated. Test fewer terms at once.",
+            "their covariance to be estimated. Test fewer terms at once; or use "
+            "WaldInference, which trusts the model and needs few levels.",
         )
     return table
 
 
 def _test(
     analysis: Analysis, hypotheses: Hypotheses
-) -> tuple[float, int, float, int, bool]:
+) -> tuple[float, int, float, float, int, bool]:
     """What is aliased adds no degree of freedom; what is separated leaves no test."""
     inference, rule = analysis.require_inference("joint_test"), analysis.estimability
     basis = rule.testable(hypotheses.weights)
@@ -118,9 +119,10 @@ def _test(
             np.nan,
             len(basis),
             np.nan,
+            np.nan,
             Flaw.SEPARATED if len(basis) else Flaw.ALIASED,
             False,
         )
     lost = _lost(analysis, weights)
-    statistic, p_value = inference.joint_test(weights, constants, lost)
-    return statistic, len(basis), p_value, 0, bool(lost.any(axis=0).all())
+    statistic, p_value, dof = inference.joint_test(weights, constants, lost)
+    return statistic, len(basis), p_value, dof, 0, bool(lost.any(axis=0).all())

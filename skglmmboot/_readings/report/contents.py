@@ -9,6 +9,7 @@ from skglmmboot._inference.bootstrap.record import Bootstrap
 from skglmmboot._inference.jackknife.record import Jackknife
 from skglmmboot._inference.record import Inference
 from skglmmboot._inference.refits.plan import ROWS
+from skglmmboot._inference.wald.record import Wald
 from skglmmboot._messages import NOTE, Diagnostic, counted
 from skglmmboot._model.record import FittedModel
 from skglmmboot._readings.analysis import Analysis
@@ -145,6 +146,8 @@ def _model_facts(analysis: Analysis, inference: Inference) -> Iterator[tuple[str
     ]
     if counts and model and not model.factors:
         counts.append("no random effects")
+    elif model and (others := list(inference.basis.n_levels)[len(model.factors) :]):
+        counts.append(f"no random effect of {', '.join(others)}")
     yield "Groups", "; ".join(counts) or "none"
     if model:
         how = "estimated" if model.settings.estimates_dispersion else "fixed"
@@ -167,6 +170,10 @@ def _method_facts(inference: Inference, level: float) -> Iterator[tuple[str, str
         how = "refitted" if inference.is_refitted else "linearised"
         yield "Left out", f"{' and '.join(units)}, in turn ({how})"
         yield "Intervals", f"{percent(level)} t, on each term's own degrees of freedom"
+    else:
+        yield "Errors", "the model's, with its variances estimated again by REML"
+        yield "Intervals", f"{percent(level)} t, on Satterthwaite's degrees of freedom"
+        yield "Assumes", "that the random effects hold every source of shared noise"
 
 
 def _resampling_facts(inference: Bootstrap, level: float) -> Iterator[tuple[str, str]]:
@@ -259,8 +266,13 @@ def _joint_tests(analysis: Analysis, inference: Inference) -> Iterator[Block]:
         [name, number(w), str(df), _exact_p_value(p)]
         for name, w, df, p in table[["statistic", "df", "p_value"]].itertuples()
     ]
+    header = ["term", "Wald", "df", "p"]
+    if isinstance(inference, Wald):
+        header = ["term", "F", "df", "p"]
+        for row, (_, w, df, _, dof) in zip(rows, table.itertuples(), strict=True):
+            row[1:3] = number(w / max(df, 1)), f"{df}, {number(dof)}"
     yield Heading("Joint tests")
-    yield Table(["term", "Wald", "df", "p"], rows)
+    yield Table(header, rows)
     if levels := _levels(analysis, groups):
         yield Paragraph(
             f"Beside an interaction, a term is tested only as follows: {levels}."
@@ -276,6 +288,7 @@ def _random_effects(analysis: Analysis, inference: Inference) -> Iterator[Block]
     yield Table(["", *table.columns], rows)
     note = "SDs are on the logit scale."
     source = "refits" if inference.basis.covariances is None else "jackknife"
+    source = "model" if isinstance(inference, Wald) else source
     note += f" lower, upper: the {percent(analysis.level)} interval, from the {source}."
     if analysis.model.singular:
         note += (

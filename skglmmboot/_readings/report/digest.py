@@ -88,7 +88,7 @@ def _shares(
 
     def conditional() -> Array:
         total = logits.fixed.copy()
-        for factor, coded in zip(model.factors, dataset.factors, strict=True):
+        for factor, coded in zip(model.factors, dataset.factors, strict=False):
             effects = factor.effects[coded.grouping.index[rows]]
             total += (factor.columns(features) * effects).sum(axis=1)
         return expit(total)

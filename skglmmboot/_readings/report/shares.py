@@ -12,7 +12,7 @@ from skglmmboot._messages import warn
 from skglmmboot._model.integral import logistic_normal
 from skglmmboot._model.levels.modes import fit_levels
 from skglmmboot._model.new_rows import label_codes, read_chunks
-from skglmmboot._model.observed import read_outcomes
+from skglmmboot._model.observed import proportions_of, read_outcomes
 from skglmmboot._model.record import FittedModel
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._typing import Array, Metadata
@@ -143,7 +143,7 @@ def variance_shares(
         raise ValueError("No row is left: each misses a feature or a label.")
     by_factor = zip(*(chunk.loadings for chunk in chunks), strict=True)
     logits = Logits(fixed[kept], [np.vstack(own)[kept] for own in by_factor])
-    observed, weights = _proportions(model, seen.y[kept]), seen.weights[kept]
+    observed, weights = proportions_of(model, seen.y[kept]), seen.weights[kept]
 
     def conditional() -> Array:
         codes = [own[kept] for own in levels]
@@ -159,16 +159,3 @@ def variance_shares(
     if is_distorted:
         warn(DispersionWarning, DISTORTED)
     return pd.Series(shares, pd.Index(share_names(model), name="source"), name="share")
-
-
-def _proportions(model: FittedModel, y: Array) -> Array:
-    lower, upper = model.bounds
-    proportions = (y - lower) / (upper - lower)
-    # Bounds that were taken from the training rows need not hold for others.
-    is_declared = not isinstance(model.settings.bounds, str)
-    if is_declared and np.abs(proportions - 0.5).max() > 0.5 + 1e-6:
-        raise ValueError(
-            f"y must lie within the bounds, {lower:g} and {upper:g}; it runs from "
-            f"{y.min():g} to {y.max():g}."
-        )
-    return proportions

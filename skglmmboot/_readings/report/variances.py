@@ -14,11 +14,16 @@ def random_effects_summary(analysis: Analysis) -> pd.DataFrame:
     model, inference = analysis.model, analysis.inference
     names = analysis.terms.names[analysis.terms.features]
     if inference and model.factors and inference.basis.covariances is None:
+        advice = (
+            " If this estimator was pickled by release 0.1.0, fit it again; "
+            "warm_start=True keeps its resamples."
+        )
         warn(
             UserWarning,
             "The intervals of the random effects' SDs come from the refits alone, and "
-            "may cover far less often than stated. If this estimator was pickled by "
-            "release 0.1.0, fit it again; warm_start=True keeps its resamples.",
+            "may cover far less often than stated."
+            + advice
+            * (analysis.digest is None),
         )
     labels, rows = [], []
     for index, factor in enumerate(model.factors):

@@ -1,0 +1,1 @@
+"""Inference that trusts the model, and so needs no refits."""

@@ -1,0 +1,66 @@
+"""Each group's mean outcome in each cell, for a figure to show beside the model's."""
+
+import numpy as np
+import pandas as pd
+
+from skglmmboot._input.table import Table
+from skglmmboot._messages import listed
+from skglmmboot._model.new_rows import label_codes
+from skglmmboot._model.observed import read_outcomes
+from skglmmboot._readings.analysis import Analysis
+from skglmmboot._typing import Array, Metadata
+
+# Along a column with more values than this, a group is one point, at its mean.
+_FEW_VALUES = 12
+
+
+def observed_means(
+    analysis: Analysis,
+    X: object,
+    y: object,
+    sample_weight: object,
+    metadata: Metadata,
+    columns: list[Array],
+    factor: object,
+) -> pd.Series:
+    """Index them by ``columns``. Without factors or labels, a row is its own group."""
+    model = analysis.model
+    X, given = analysis.delivered(X, metadata)
+    seen = read_outcomes(model, X, y, sample_weight)
+    names, (levels, _) = (
+        [f.name for f in model.factors],
+        label_codes(model, Table(X, True), given.get("groups")),
+    )
+    if isinstance(factor, str) and factor not in names:
+        raise ValueError(
+            f"observed must be True, or one of the factors {listed(names)}; "
+            f"got {factor!r}."
+        )
+    sizes = [len(own.effects) for own in model.factors]
+    groups = np.arange(len(seen.is_kept))
+    if names:
+        groups = levels[
+            names.index(factor) if isinstance(factor, str) else np.argmin(sizes)
+        ]
+    rows = pd.DataFrame(dict(enumerate(columns))).assign(group=groups)[seen.is_kept]
+    rows = rows.assign(weight=seen.weights, total=seen.weights * seen.y).dropna()
+    rows, keys, last = (
+        rows[rows["weight"] > 0],
+        list(range(len(columns))),
+        len(columns) - 1,
+    )
+    if rows[last].dtype.kind in "fiu" and rows[last].nunique() > _FEW_VALUES:
+        alike = rows.assign(place=rows[last] * rows["weight"]).groupby(
+            [*keys[:-1], "group"], sort=False, observed=True
+        )
+        rows = rows.assign(
+            **{
+                "place": alike["place"].transform("sum")
+                / alike["weight"].transform("sum")
+            }
+        )
+        rows[last] = rows["place"]
+    sums = rows.groupby([*keys, "group"], sort=False, observed=True)[
+        ["total", "weight"]
+    ].sum()
+    return (sums["total"] / sums["weight"]).droplevel("group")
