@@ -1,11 +1,11 @@
-"""The jackknife's time in single fits, and the cost of the bootstrap's check."""
+"""The jackknife's and Wald's time in single fits; the cost of the bootstrap's check."""
 
 import warnings
 
 from threadpoolctl import threadpool_limits
 from workloads import MAXIMAL, SMALL, Shape, Workload, is_smoke_run, print_table, race
 
-from skglmmboot import BootstrapInference, JackknifeInference
+from skglmmboot import BootstrapInference, JackknifeInference, WaldInference
 
 MANY_LEVELS = [
     Shape(200_000, 10, (5000,)),
@@ -19,9 +19,19 @@ def in_fits(shape: Shape) -> dict[str, str]:
     work = Workload.of(shape)
     model = work.model(dispersion="estimate")
     jackknife = JackknifeInference(model, verbose=False)
-    times = race(3, fit=lambda: work.fit(model), jack=lambda: work.fit(jackknife))
-    (fit, _), (jack, _) = times.values()
-    return {"shape": str(shape), "seconds": f"{jack:.2f}", "fits": f"{jack / fit:.1f}"}
+    times = race(
+        3,
+        fit=lambda: work.fit(model),
+        jack=lambda: work.fit(jackknife),
+        wald=lambda: work.fit(WaldInference(model)),
+    )
+    (fit, _), (jack, _), (wald, _) = times.values()
+    return {
+        "shape": str(shape),
+        "seconds": f"{jack:.2f}",
+        "fits": f"{jack / fit:.1f}",
+        "Wald, in fits": f"{wald / fit:.1f}",
+    }
 
 
 def check_cost(name: str, n_resamples: int) -> dict[str, str]:

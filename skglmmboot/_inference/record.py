@@ -76,6 +76,8 @@ class Inference(ABC):
     name: ClassVar[str]
     # How exactly marginal means need to be integrated under the draws.
     integral_error: ClassVar[float]
+    # Whether quantities' errors rest on the same few variances, as in an ANOVA.
+    pools_variances: ClassVar[bool] = False
 
     terms: Terms
     basis: Basis

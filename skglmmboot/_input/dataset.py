@@ -109,6 +109,10 @@ class Dataset:
                         f"{counted(count, 'missing label')}. Remove those rows, or "
                         "give them a label."
                     )
+            if all(
+                len(np.unique(c.factorized[0][self.rows])) < 2 for c in labels.columns
+            ):
+                raise ValueError(f"{argument}: {labels.name!r} has a single level.")
             factors.append(code_factor(labels, self.rows))
         return replace(self, factors=factors)
 

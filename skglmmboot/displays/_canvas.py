@@ -17,7 +17,7 @@ from skglmmboot._typing import Array
 
 _LONGEST_LABEL = 40
 _MOST_LINES = 3
-_AXIS_CHARACTERS, _MOST_TICKS = 64, 40
+_AXIS_CHARACTERS, _MOST_TICKS = 64, 80
 GUIDE = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 
 

@@ -25,7 +25,7 @@ _MARKS = 301
 # Once the colours have run out, these tell the curves apart.
 _N_COLOURS, _DASHES, _MARKERS = 10, ("-", "--", ":", "-."), "osD^v"
 _GROUPS = {"s": 10, "alpha": 0.4, "linewidths": 0}
-_MOST_COUNTS = 3
+_MOST_COUNTS, _MOST_NOTES = 3, 8
 _WHOSE = {
     "conditional": "for these groups",
     "marginal": "for the population",
@@ -118,7 +118,7 @@ class EffectCurveDisplay(Display):
             As in ``plot``.
         observed : bool or str, default=False
             Show each group's observed mean in each cell. True takes the groups of the
-            factor with the fewest levels, and a name those of that factor.
+            factor with the fewest levels, and a name those of that factor or column.
         y, sample_weight : array-like, optional
             For those means, as in ``score``.
         **options
@@ -234,9 +234,12 @@ class EffectCurveDisplay(Display):
         notes, rows = self._notes(lines, names), np.arange(len(names))
         if vertical:
             ax = self._open(
-                ax, (float(np.clip(0.16 * len(names) * len(lines), 6.4, 16)), 4.2)
+                ax, (float(np.clip(0.22 * len(names) * len(lines), 6.4, 16)), 4.2)
             )
-            category_ticks(ax, names, notes)
+            is_shared = len(names) > _MOST_NOTES and len(set(notes)) == 1
+            category_ticks(ax, names, () if is_shared else notes)
+            if is_shared:
+                ax.set_title(notes[0], loc="right", fontsize="medium")
         else:
             ax = self._open_with_rows(ax, names, len(lines))
             if notes:

@@ -97,9 +97,15 @@ class ResidualDisplay(Display):
             return cls(found.values, found.predictions, name).plot(ax)
         table = Table(X)
         position = table.position(feature, "feature")
-        return cls(
-            found.values, shown_values(table.column(position)), table.name(position)
-        ).plot(ax)
+        values, name = (
+            pd.Series(shown_values(table.column(position))),
+            table.name(position),
+        )
+        if any(name in factor.name.split(":") for factor in analysis.model.factors):
+            values = values.astype(object)
+        if isinstance(X, pd.DataFrame) and X.dtypes.iloc[position] == "category":
+            values = X.iloc[:, position]
+        return cls(found.values, values, name).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on a pair of Axes or a new figure, and return this display."""
@@ -132,7 +138,7 @@ def _draw_quantiles(ax: Any, ordered: Array) -> None:
 
 def _draw_against(ax: Any, residuals: Array, against: pd.Series) -> None:
     rng, is_numeric = np.random.default_rng(0), against.dtype.kind in "fiu"
-    bins, values = pd.factorize(against, sort=is_numeric or against.dtype == "category")
+    bins, values = pd.factorize(against, sort=True)
     places = spread = against.to_numpy(float) if is_numeric else bins
     if not is_numeric:
         spread = bins + rng.uniform(-0.2, 0.2, len(bins))

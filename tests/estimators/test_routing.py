@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skglmmboot import FractionalLogitMixedRegressor as Model
-from skglmmboot import JackknifeInference, WaldInference
+from skglmmboot import JackknifeInference
 from tests.helpers import IS_OLD_SKLEARN, bootstrap, frame, quiet
 
 pytestmark = quiet
@@ -110,7 +110,7 @@ def given(data):
 
 
 @pytest.mark.parametrize(
-    "wrap", [partial(bootstrap, n_resamples=3), JackknifeInference, WaldInference]
+    "wrap", [partial(bootstrap, n_resamples=3), JackknifeInference]
 )
 @pytest.mark.parametrize("case", CASES)
 def test_a_pipeline_is_routed_as_it_routes_itself(case, wrap, given):

@@ -73,6 +73,36 @@ def test_without_groups_it_is_the_quasi_binomial_t_test():
     )
 
 
+@quiet
+def test_max_t_is_tukeys_test_at_any_level():
+    fitted = wald("y ~ b + (1 | block)").fit(split_plot().query("a == '0'"))
+    pairs = [np.eye(5)[i] - np.eye(5)[j] * (j > 0) for i in range(5) for j in range(i)]
+    ranges = 2**0.5 * stats.t.isf(fitted.contrast(pairs)["p_value"] / 2, 12)
+    for level in (0.8, 0.95):
+        plain, table = (
+            fitted.contrast(pairs, a, confidence_level=level) for a in (None, "max-t")
+        )
+        assert_allclose(
+            table["p_value"], stats.studentized_range.sf(ranges, 5, 12), atol=0.005
+        )
+        ratio = (
+            stats.studentized_range.ppf(level, 5, 12)
+            / 2**0.5
+            / stats.t.ppf(0.5 + level / 2, 12)
+        )
+        assert_allclose(
+            table.eval("upper - lower"), ratio * plain.eval("upper - lower"), rtol=0.005
+        )
+
+
+@quiet
+def test_copies_of_one_measurement_are_refused():
+    plots = split_plot()
+    plots["y"] = plots.groupby(["block", "a"])["y"].transform("mean")
+    with pytest.raises(ValueError, match="no noise is left"):
+        wald("y ~ a + b + (1 | block / a)").fit(plots)
+
+
 def dense_reml(model, rows):
     """Return the terms' standard errors and Satterthwaite's degrees of freedom."""
     mean, X = model.predict(rows), np.c_[np.ones(len(rows)), rows[["x", "z"]]]

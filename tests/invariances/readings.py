@@ -111,7 +111,8 @@ def residuals(v):
     case = v.case
     rows = case.frame.sort_index()
     given = case.offsets(rows) | case.weights(rows)
-    return ndtr(v.last.residuals(case.X(rows), case.y(rows), **given))
+    found = v.last.residuals(case.X(rows), case.y(rows), **given)
+    return ndtr(found[~np.isnan(found)])
 
 
 def report(v):

@@ -73,9 +73,9 @@ def readings(estimator, right, rows):
             warnings.simplefilter("always")
             tables[name] = question()
         assert all(issubclass(w.category, exceptions.SkglmmbootWarning) for w in seen)
-        assert seen or tables[name].notna().all(axis=None), (
-            f"{name} is blank in silence"
-        )
+        # The bootstrap's joint test has no denominator.
+        numbers = tables[name].drop(columns="df_denominator", errors="ignore")
+        assert seen or numbers.notna().all(axis=None), f"{name} is blank in silence"
     return tables
 
 

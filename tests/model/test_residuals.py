@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.special import expit
 
@@ -90,3 +90,12 @@ def test_dropped_rows_keep_their_places():
     residuals = model.residuals(rows)
     assert list(np.flatnonzero(np.isnan(residuals))) == [3, 7]
     assert_array_equal(residuals, model.residuals(rows, in_sample=True))
+
+
+@pytest.mark.parametrize("in_sample", ["auto", True])
+def test_a_new_level_among_the_training_rows_is_new(in_sample):
+    rows = draw("beta", 20)
+    is_new, fitted = rows["g"] == 0, fit(rows.query("g > 0"))
+    residuals = fitted.residuals(rows, in_sample=in_sample)
+    assert_allclose(residuals[is_new], fitted.residuals(rows[is_new]), atol=1e-9)
+    assert_allclose(residuals[~is_new], fitted.residuals(rows[~is_new]), atol=1e-9)

@@ -28,7 +28,8 @@ def make_data():
 def outputs(boot):
     X = make_data()[0][:20]
     found = boot.predict(X), boot.predict(X.assign(a="new")), boot.marginal_effects(X)
-    return [np.asarray(values) for values in (*found, boot.joint_test())]
+    tests = boot.joint_test()[["statistic", "df", "p_value"]]
+    return [np.asarray(values) for values in (*found, tests)]
 
 
 if __name__ == "__main__":

@@ -153,7 +153,7 @@ def test_the_bootstraps_joint_test_by_brute_force(data):
         for rows, labels in map(boot.get_resample, range(39))
     ]
     observed = wald(boot.estimator_, 0)
-    expected = [observed, 2, (1 + np.sum(draws >= observed)) / 40]
+    expected = [observed, 2, (1 + np.sum(draws >= observed)) / 40, np.nan]
     assert_allclose(boot.joint_test(["intercept", "x2"]).iloc[0], expected, rtol=1e-6)
 
 
@@ -164,7 +164,7 @@ def test_the_plain_jackknifes_joint_test_is_hotellings(data):
         shifts.T @ shifts * 23 / 24, jack.params_[2:]
     )
     p_value = stats.f.sf(statistic * 22 / (23 * 2), 2, 22)
-    assert_allclose(jack.joint_test(["x1", "x2"]).iloc[0], [statistic, 2, p_value])
+    assert_allclose(jack.joint_test(["x1", "x2"]).iloc[0], [statistic, 2, p_value, 22])
 
 
 @pytest.mark.parametrize("sizes", [(4, 4, 4), (3, 3, 20), (3, 3, 3, 3)])

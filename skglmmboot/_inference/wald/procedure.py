@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from skglmmboot import exceptions
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.jackknife.procedure import weigh_covariances
@@ -13,6 +15,9 @@ from skglmmboot._inference.wald.reml import Estimate, Restricted
 from skglmmboot._messages import listed
 from skglmmboot._model.fit import Fit
 
+# Below this share of y's variance, the noise is lost to rounding.
+_LEAST_NOISE = 1e-8
+
 
 class Outcome(NamedTuple):
     spread: ModelSpread
@@ -21,11 +26,26 @@ class Outcome(NamedTuple):
 
 
 def run_wald(full: FullFit) -> Outcome:
+    if (
+        full.model
+        and full.dataset.factors
+        and not (full.model.factors or full.working_fit)
+    ):
+        raise ValueError(
+            "The labels did not reach the regressor, so its model lacks the random "
+            "effects that WaldInference would trust. Let it request groups."
+        )
     if not (fit := full.working_fit):
         raise ValueError(
             "WaldInference trusts the model of a FractionalLogitMixedRegressor, and "
             f"cannot read that of a {type(full.last_step).__name__}. Use "
             "JackknifeInference or BootstrapInference, which refit any estimator."
+        )
+    if fit.spec.dispersion is None and _lacks_noise(fit):
+        raise ValueError(
+            "The model fits every row exactly, so no noise is left to test against. If "
+            "one measurement was copied to several rows, keep one row of each, and "
+            "drop that unit's random effect. For binomial counts, set dispersion=1."
         )
     working = WorkingModel(fit)
     restricted = Restricted(working)
@@ -40,6 +60,17 @@ def run_wald(full: FullFit) -> Outcome:
         weigh_covariances(working, {}),
         list(_diagnose(fit, estimate)),
     )
+
+
+def _lacks_noise(fit: Fit) -> bool:
+    problem = fit.design.problem
+    y, weights = problem.rows.y.ravel(), problem.rows.weights.ravel()
+    # An effect of each row takes the noise's place.
+    sizes = [segment.n_levels for segment in problem.structure.layout.segments]
+    if problem.is_binary or len(y) in sizes:
+        return False
+    spread = weights @ (y - problem.mean) ** 2
+    return not np.ptp(y) or weights @ (y - fit.mean) ** 2 < _LEAST_NOISE * spread
 
 
 def _diagnose(fit: Fit, estimate: Estimate) -> Iterator[Warning]:

@@ -84,6 +84,7 @@ class ModelSpread(Coordinates):
 @dataclass(frozen=True)
 class Wald(DeltaInference):
     name = "Wald"
+    pools_variances = True
 
     spread: ModelSpread
 

@@ -57,7 +57,9 @@ def _directions(segment: Segment) -> Array:
 
 def pseudo_inverse(information: Array) -> Array:
     """Leave out the combinations that the data cannot identify."""
-    scales = np.sqrt(np.maximum(information.diagonal(), 1e-300))
+    scales = np.sqrt(
+        np.where(information.diagonal() > 0, information.diagonal(), np.inf)
+    )
     outer = scales * scales[:, None]
     values, vectors = np.linalg.eigh(information / outer)
     inverses = 1.0 / np.where(values > 1e-7, values, np.inf)
@@ -251,6 +253,7 @@ class Restricted:
                 information, moved = self.information(point), 0.0
         else:
             is_converged = length < _REFRESH
+        is_converged &= bool((information.diagonal() >= 0).all())
         if moved > _TOLERANCE and not self._structure.partition:
             information = self.information(point)
         to_covariances = []

@@ -64,8 +64,13 @@ def find_residuals(
         np.clip(proportions_of(model, seen.y[kept]), 0.0, 1.0),
         sizes[kept],
     )
-    if is_auto:
-        in_sample = len(kept) and _were_fitted(model, rows, outcomes, weights)
+    # A row of a new level cannot have been fitted.
+    is_known = np.all([outcomes >= 0, *(levels >= 0 for levels in rows.levels)], axis=0)
+    if is_auto and (in_sample := is_known.any()):
+        known = np.flatnonzero(is_known)
+        in_sample = _were_fitted(
+            model, rows.take(known), outcomes[known], weights[known]
+        )
 
     found = np.full((2, len(seen.is_kept)), np.nan)
     places = np.flatnonzero(seen.is_kept)[kept]
@@ -74,7 +79,12 @@ def find_residuals(
         logits = Logits.of_rows(model, rows.take(part))
         if in_sample:
             logits = _without_own(
-                model, shape, rows.take(part), logits, outcomes[part], weights[part]
+                model,
+                shape,
+                rows.take(part),
+                logits,
+                outcomes[part],
+                weights[part] * is_known[part],
             )
         found[1, places[part]] = logistic_normal(
             logits.centre, logits.variance, 0, 1e-8
@@ -103,8 +113,6 @@ def _chances(family: Family, y: Array, centre: Array, sd: Array) -> tuple[Array,
 
 def _were_fitted(model: FittedModel, rows: NewRows, y: Array, weights: Array) -> bool:
     """Only the training rows, or whole levels of them, solve the fit's equations."""
-    if any((levels < 0).any() for levels in rows.levels):
-        return False
     logits, columns = rows.fixed_logits(model), []
     for factor, levels in zip(model.factors, rows.levels, strict=True):
         z = factor.columns(rows.features)
@@ -137,7 +145,10 @@ def _without_own(
     y: Array,
     weights: Array,
 ) -> Logits:
-    """Divide each logit's posterior by the normal that stands for its row's outcome."""
+    """Divide each logit's posterior by the normal that stands for its row's outcome.
+
+    A row of weight 0 keeps its posterior.
+    """
     gradients, prior = rows.term_gradients(model), np.zeros(len(y))
     for factor, levels, covariance in zip(
         model.factors, rows.levels, model.covariances, strict=True

@@ -100,11 +100,16 @@ def _read_weights(name: object, given: Any, columns: Columns) -> Array:
                 f"{listed(cells)}."
             )
         keys, values = zip(*given.items(), strict=True) if len(given) else ((), ())
-        numbers = checks.read_vector(argument, list(values) or [0.0], None)
+        numbers = checks.read_floats(argument, list(values) or [0.0], None)
         weights = np.bincount([places[key] for key in keys] or [0], numbers, len(cells))
     else:
         expected = f"a weight for each of the {len(cells)} cells, {listed(cells)}"
         checks.require(np.shape(given) == (len(cells),), argument, expected, given)
-        weights = checks.read_vector(argument, given, None)
-    checks.require(weights.any(), argument, "weights that are not all 0", given)
+        weights = checks.read_floats(argument, given, None)
+    checks.require(
+        weights.any() and np.isfinite(weights).all(),
+        argument,
+        "finite weights, not all 0",
+        given,
+    )
     return weights

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from skglmmboot._input.table import Table
-from skglmmboot._messages import listed
 from skglmmboot._model.new_rows import label_codes
 from skglmmboot._model.observed import read_outcomes
 from skglmmboot._readings.analysis import Analysis
@@ -24,21 +23,20 @@ def observed_means(
     factor: object,
 ) -> pd.Series:
     """Index them by ``columns``. Without factors or labels, a row is its own group."""
-    model = analysis.model
+    model, raw = analysis.model, Table(X)
+    if y is None and not model.response.columns:
+        raise ValueError("observed needs the outcomes; pass them as y.")
     X, given = analysis.delivered(X, metadata)
     seen = read_outcomes(model, X, y, sample_weight)
     names, (levels, _) = (
         [f.name for f in model.factors],
         label_codes(model, Table(X, True), given.get("groups")),
     )
-    if isinstance(factor, str) and factor not in names:
-        raise ValueError(
-            f"observed must be True, or one of the factors {listed(names)}; "
-            f"got {factor!r}."
-        )
     sizes = [len(own.effects) for own in model.factors]
     groups = np.arange(len(seen.is_kept))
-    if names:
+    if isinstance(factor, str) and factor not in names:
+        groups = raw.column(raw.position(factor, "observed")).as_objects()
+    elif names:
         groups = levels[
             names.index(factor) if isinstance(factor, str) else np.argmin(sizes)
         ]
