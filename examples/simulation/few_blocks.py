@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from harness import Record, covers, generator, parse_options, print_table, run
-from scipy.special import expit
+from scipy import special
 
 from skglmmboot import FractionalLogitMixedRegressor, WaldInference
 
@@ -33,6 +33,7 @@ DESIGNS = {
     "8 groups in two arms": ARMS,
     "6 × 9 crossed, 3 kinds of item": CROSSED,
     "8 groups with slopes": SLOPES,
+    "60 pairs, SD 1.5": Design((60, 2, 1), "block % 2", {"block": 1.5}, "(1 | block)"),
     "slopes left out": SLOPES._replace(random="(1 | block)"),
     "block × treatment left out": SPLIT._replace(random="(1 | block)"),
 }
@@ -49,7 +50,7 @@ def draw(design: Design, outcome: str, rng: np.random.Generator) -> pd.DataFrame
         codes = rows.groupby(columns.replace("slope", "block").split()).ngroup()
         size = treatment - 0.5 if columns == "slope" else 1.0
         logits += size * rng.normal(0, sd, codes.max() + 1)[codes]
-    mean = expit(logits)
+    mean = special.expit(logits)
     y = (
         rng.binomial(trials, mean) / trials
         if trials

@@ -103,6 +103,18 @@ def test_copies_of_one_measurement_are_refused():
         wald("y ~ a + b + (1 | block / a)").fit(plots)
 
 
+@quiet
+def test_small_binary_groups_get_no_less_than_the_likelihoods_errors():
+    rng, g = np.random.RandomState(0), np.arange(200).repeat(4)
+    rows = pd.DataFrame(
+        {"g": g, "a": g % 2, "y": rng.binomial(1, expit(rng.normal(-1, 2, 200)[g]))}
+    )
+    fitted = wald("y ~ a + (1 | g)", dispersion=1).fit(rows)
+    assert_allclose(
+        fitted.standard_errors_, fitted.estimator_.standard_errors_, rtol=1e-3
+    )
+
+
 def dense_reml(model, rows):
     """Return the terms' standard errors and Satterthwaite's degrees of freedom."""
     mean, X = model.predict(rows), np.c_[np.ones(len(rows)), rows[["x", "z"]]]

@@ -43,7 +43,7 @@ def caught_by(model, data):
 def test_matches_lme4(name):
     table, expected = make_counts(name), LME4[name]
     formula = QUADRATURE[name][0].removeprefix("y ~").replace("offset(o) + ", "")
-    model = Regressor(formula=formula, n_quadrature=25)
+    model = Regressor(formula=formula, n_quadrature=25, handle_known="marginalize")
     model.fit(table, table["y"], sample_weight=table["w"], offset=table["o"])
     errors = np.array(expected["standard_errors"])
     assert (np.abs(model.params_ - expected["params"]) < 0.01 * errors).all()
@@ -194,7 +194,7 @@ def test_laplace_warns_where_quadrature_differs(
     data = make_fractional_mixed(
         n_rows, 2, n_levels=n_levels, intercept=intercept, rho=1, random_state=seed
     )
-    laplace, exact = Regressor(), Regressor(n_quadrature=25)
+    laplace, exact = Regressor(), Regressor(n_quadrature=25, handle_known="marginalize")
     message = caught_by(laplace, data).get(ApproximationWarning, "")
     assert not caught_by(exact, data)
     assert ("n_quadrature" in message) == is_far

@@ -18,6 +18,26 @@ from skglmmboot._inference.wald.reml import Estimate
 from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array
 
+# The two informations differ by up to this factor where both are good.
+_CHANCE = 1.04
+
+
+def _widening(working: WorkingModel, whiten: Array) -> Array:
+    """Widen the directions in which the fit's own covariance is plainly the larger.
+
+    The working model understates the variances of small groups of binary rows or rare
+    counts. The fit's likelihood does not.
+    """
+    problem, size = working.problem, working.problem.n_terms
+    if not (problem.is_binary or problem.dispersion == 1):
+        return np.eye(len(whiten))
+    to_white = whiten @ working.from_solver
+    ratios, axes = np.linalg.eigh(
+        to_white @ working.inverse_hessian[:size, :size] @ to_white.T
+    )
+    ratios = np.maximum(np.minimum(1.0 + 2.0 * (ratios - _CHANCE), ratios), 1.0)
+    return axes * np.sqrt(ratios) @ axes.T
+
 
 @dataclass(frozen=True)
 class ModelSpread(Coordinates):
@@ -32,6 +52,7 @@ class ModelSpread(Coordinates):
         design, point = working.fit.design, estimate.point
         root = symmetric_root(point.covariance)
         inverse, size = np.linalg.inv(root), len(root)
+        widening = _widening(working, inverse)
         scales = np.sqrt(np.maximum(estimate.errors.diagonal(), 1e-300))
         errors = estimate.errors / scales / scales[:, None]
         errors = symmetric_root(errors) * scales if len(errors) else errors
@@ -43,8 +64,10 @@ class ModelSpread(Coordinates):
         correlations = np.eye(size + len(sds))
         correlations[size:, size:] = moves.T @ moves
         return cls(
-            to_terms=design.terms.to_terms @ working.to_solver @ root,
-            from_terms=inverse @ working.from_solver @ design.terms.from_terms,
+            to_terms=design.terms.to_terms @ working.to_solver @ root @ widening,
+            from_terms=np.linalg.solve(widening, inverse)
+            @ working.from_solver
+            @ design.terms.from_terms,
             covariance_scales=sds,
             lost=np.empty((0, len(design.terms.to_terms))),
             lost_terms=np.zeros(len(design.terms.to_terms), dtype=bool),

@@ -24,6 +24,8 @@ _TOLERANCE, _REFRESH = 1e-4, 0.02
 # The relative step of a numerical derivative.
 _PROBE, _ITERATIVE_PROBE = 1e-6, 1e-2
 _MOST_STEPS, _MOST_HALVINGS = 60, 12
+# The dispersion may fall to this share of the fit's, where levels take its place.
+_LEAST = 1e-4
 # A separated row is this near its bound, and says nothing of the dispersion.
 _SETTLED = 1e-6
 
@@ -196,6 +198,7 @@ class Restricted:
                 step := probe / max(typical[index], point.traces[index] / counts[index])
             )
             found[index] = (point.traces - self.evaluate(moved).traces) / step
+        is_informed &= found.diagonal() > 0  # or else rounding has drowned it
         return 0.25 * (found + found.T) * is_informed * is_informed[:, None]
 
     def _precisions(self, point: Point) -> Array:
@@ -227,9 +230,12 @@ class Restricted:
                 lambda free: metric @ (valid(free) - wanted), start / units, gtol=1e-10
             )
             wanted = valid(nearest.x)
-        if not self._is_known and wanted[-1] < (least := point.components[-1] / 4):
+        if self._is_known:
+            return wanted
+        now = point.components[-1]
+        if wanted[-1] < (least := min(max(now / 4, _LEAST * self._dispersion), now)):
             step = wanted - point.components
-            wanted = point.components + step * (least - point.components[-1]) / step[-1]
+            wanted = point.components + step * (least - now) / step[-1]
         return wanted
 
     def maximize(self) -> Estimate:
@@ -253,7 +259,7 @@ class Restricted:
                 information, moved = self.information(point), 0.0
         else:
             is_converged = length < _REFRESH
-        is_converged &= bool((information.diagonal() >= 0).all())
+        is_converged &= self._is_known or information[-1, -1] > 0
         if moved > _TOLERANCE and not self._structure.partition:
             information = self.information(point)
         to_covariances = []

@@ -48,22 +48,17 @@ def find_residuals(
     is_auto = isinstance(in_sample, str) and in_sample == "auto"
     is_flag = isinstance(in_sample, bool | np.bool_)
     checks.require(is_auto or is_flag, "in_sample", '"auto", True or False', in_sample)
-    shape, seen = (
-        shape_of(model, "residuals"),
-        read_outcomes(model, X, y, sample_weight),
-    )
-    jitter = np.random.default_rng(checks.read_seed(random_state)).random(len(seen.y))
+    shape = shape_of(model, "residuals")
+    seen = read_outcomes(model, X, y, sample_weight)
     X, given = seen.rows_of(X, {**metadata, "sample_weight": sample_weight})
     rows = read_rows(model, X, given.get("groups"), given.get("offset"), "conditional")
     sizes = row_weights(
         model, shape, Table(X, True), given["sample_weight"], seen.weights
     )
     kept = np.flatnonzero(rows.is_complete & (seen.weights > 0))
+    jitter = np.random.default_rng(checks.read_seed(random_state)).random(len(kept))
     rows, weights = rows.take(kept), seen.weights[kept]
-    outcomes, sizes = (
-        np.clip(proportions_of(model, seen.y[kept]), 0.0, 1.0),
-        sizes[kept],
-    )
+    outcomes = np.clip(proportions_of(model, seen.y[kept]), 0.0, 1.0)
     # A row of a new level cannot have been fitted.
     is_known = np.all([outcomes >= 0, *(levels >= 0 for levels in rows.levels)], axis=0)
     if is_auto and (in_sample := is_known.any()):
@@ -76,27 +71,18 @@ def find_residuals(
     places = np.flatnonzero(seen.is_kept)[kept]
     for start in range(0, len(kept), _CHUNK_ROWS):
         part = slice(start, start + _CHUNK_ROWS)
-        logits = Logits.of_rows(model, rows.take(part))
+        own, observed = rows.take(part), outcomes[part]
+        logits = Logits.of_rows(model, own)
         if in_sample:
-            logits = _without_own(
-                model,
-                shape,
-                rows.take(part),
-                logits,
-                outcomes[part],
-                weights[part] * is_known[part],
-            )
-        found[1, places[part]] = logistic_normal(
-            logits.centre, logits.variance, 0, 1e-8
-        )[0]
-        logits, family = (
-            logits.under(shape.scatter, shape.row_variance),
-            shape.family(sizes[part]),
-        )
+            fitted = weights[part] * is_known[part]
+            logits = _without_own(model, shape, own, logits, observed, fitted)
+        mean = logistic_normal(logits.centre, logits.variance, 0, 1e-8)[0]
+        logits = logits.under(shape.scatter, shape.row_variance)
+        family = shape.family(sizes[kept[part]])
         sd = np.sqrt(logits.variance + shape.row_variance)[:, None]
-        low, high = _chances(family, outcomes[part, None], logits.centre[:, None], sd)
-        chance = low + jitter[kept[part]] * (high - low)
-        found[0, places[part]] = ndtri(np.clip(chance, _TAIL, 1.0 - _TAIL))
+        low, high = _chances(family, observed[:, None], logits.centre[:, None], sd)
+        chance = low + jitter[part] * (high - low)
+        found[:, places[part]] = ndtri(np.clip(chance, _TAIL, 1.0 - _TAIL)), mean
     lower, upper = model.bounds
     return Residuals(found[0], lower + (upper - lower) * found[1])
 
@@ -125,16 +111,10 @@ def _were_fitted(model: FittedModel, rows: NewRows, y: Array, weights: Array) ->
             solves_equations(factor, levels, z * gaps) for factor, levels, z in pairs
         )
     # A penalty leaves only the intercept's equation as it is.
-    scores = (
-        rows.term_gradients(model)[:, : 1 if model.settings.alpha else None]
-        * gaps[:, None]
-    )
-    return bool(
-        (
-            np.abs(scores.sum(axis=0))
-            <= 1e-3 * np.abs(scores).max(axis=0) + 1e-6 * np.abs(gaps).max()
-        ).all()
-    )
+    n_equations = 1 if model.settings.alpha else None
+    scores = rows.term_gradients(model)[:, :n_equations] * gaps[:, None]
+    allowed = 1e-3 * np.abs(scores).max(axis=0) + 1e-6 * np.abs(gaps).max()
+    return bool((np.abs(scores.sum(axis=0)) <= allowed).all())
 
 
 def _without_own(
@@ -174,16 +154,11 @@ def _without_own(
     typical = np.minimum(scatter.term_share * (1.0 + information * of_levels), 0.9)
     own = 1.0 + information * (of_levels + of_terms)
     gain = np.sqrt(own * (1.0 + information * of_levels) / (1.0 - typical))
-    pull = np.minimum(
-        (gain - 1.0) / information,
-        of_levels
-        + _MOST_FIXED
-        * model.dispersion
-        / np.maximum(scatter.per_weight + scatter.floor * weights, 1e-300),
-    )
-    growth = (of_levels / np.where(logits.variance > 0, logits.variance, np.inf))[
-        :, None
-    ]
+    noise = np.maximum(scatter.per_weight + scatter.floor * weights, 1e-300)
+    most = of_levels + _MOST_FIXED * model.dispersion / noise
+    pull = np.minimum((gain - 1.0) / information, most)
+    growth = of_levels / np.where(logits.variance > 0, logits.variance, np.inf)
+    growth = growth[:, None]
     return Logits(
         logits.centre - pull * precision * (y - mean),
         [loadings * np.sqrt(growth) for loadings in logits.loadings],

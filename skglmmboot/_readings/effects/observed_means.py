@@ -1,5 +1,7 @@
 """Each group's mean outcome in each cell, for a figure to show beside the model's."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -28,37 +30,25 @@ def observed_means(
         raise ValueError("observed needs the outcomes; pass them as y.")
     X, given = analysis.delivered(X, metadata)
     seen = read_outcomes(model, X, y, sample_weight)
-    names, (levels, _) = (
-        [f.name for f in model.factors],
-        label_codes(model, Table(X, True), given.get("groups")),
-    )
+    names = [own.name for own in model.factors]
+    levels, _ = label_codes(model, Table(X, True), given.get("groups"))
     sizes = [len(own.effects) for own in model.factors]
     groups = np.arange(len(seen.is_kept))
     if isinstance(factor, str) and factor not in names:
         groups = raw.column(raw.position(factor, "observed")).as_objects()
     elif names:
-        groups = levels[
-            names.index(factor) if isinstance(factor, str) else np.argmin(sizes)
-        ]
+        index = names.index(factor) if isinstance(factor, str) else np.argmin(sizes)
+        groups = levels[index]
     rows = pd.DataFrame(dict(enumerate(columns))).assign(group=groups)[seen.is_kept]
     rows = rows.assign(weight=seen.weights, total=seen.weights * seen.y).dropna()
-    rows, keys, last = (
-        rows[rows["weight"] > 0],
-        list(range(len(columns))),
-        len(columns) - 1,
-    )
+    rows, (*others, last) = rows[rows["weight"] > 0].copy(), range(len(columns))
+
+    def grouped(table: pd.DataFrame, *keys: int) -> Any:
+        return table.groupby([*keys, "group"], sort=False, observed=True)
+
     if rows[last].dtype.kind in "fiu" and rows[last].nunique() > _FEW_VALUES:
-        alike = rows.assign(place=rows[last] * rows["weight"]).groupby(
-            [*keys[:-1], "group"], sort=False, observed=True
-        )
-        rows = rows.assign(
-            **{
-                "place": alike["place"].transform("sum")
-                / alike["weight"].transform("sum")
-            }
-        )
-        rows[last] = rows["place"]
-    sums = rows.groupby([*keys, "group"], sort=False, observed=True)[
-        ["total", "weight"]
-    ].sum()
+        placed = grouped(rows.assign(place=rows[last] * rows["weight"]), *others)
+        sums = placed[["place", "weight"]].transform("sum")
+        rows[last] = sums["place"] / sums["weight"]
+    sums = grouped(rows, *others, last)[["total", "weight"]].sum()
     return (sums["total"] / sums["weight"]).droplevel("group")
