@@ -27,7 +27,10 @@ from skglmmboot._inference.bootstrap import diagnostics, identity
 from skglmmboot._inference.bootstrap.crosscheck import reference_jackknife
 from skglmmboot._inference.bootstrap.pivoting import Pivoting
 from skglmmboot._inference.bootstrap.record import Bootstrap, Seeds
-from skglmmboot._inference.bootstrap.settings import BootstrapSettings
+from skglmmboot._inference.bootstrap.settings import (
+    RESAMPLE_BY_WORDS,
+    BootstrapSettings,
+)
 from skglmmboot._inference.delta import term_errors
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.record import Basis
@@ -223,8 +226,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         estimator = wrapped.refittable_clone(self._template())
         with muted(not self.verbose):
             full = wrapped.fit_fully(estimator, X, y, params)
-        words = ("entropy", "each", "rows")
-        full = full.with_clusters(self.resample_by, "resample_by", words)
+        full = full.with_clusters(self.resample_by, "resample_by", RESAMPLE_BY_WORDS)
         method = settings.resolve_method(full.last_step)
         plan = settings.plan(full.dataset)
         n_entries = sum(c.size for c in full.model.covariances) if full.model else 0

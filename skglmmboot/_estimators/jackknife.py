@@ -159,7 +159,9 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         estimator = wrapped.refittable_clone(self._template())
         with muted(not self.verbose):
             full = wrapped.fit_fully(estimator, X, y, params)
-        full = full.with_clusters(self.leave_out, "leave_out", ("auto", "rows"))
+        full = full.with_clusters(
+            self.leave_out, "leave_out", procedure.LEAVE_OUT_WORDS
+        )
         factors = procedure.choose_factors(self.leave_out, full.dataset)
         run = partial(run_refits, self.n_jobs, self.verbose)
         outcome = procedure.run_jackknife(full, full.working_fit, factors, run)

@@ -56,6 +56,11 @@ class Coordinates(ABC):
     def covariance(self, gradients: Array) -> Array: ...
 
 
+def mean_logits(means: Array) -> Array:
+    """Return the scale of a mean's interval, which is finite at the bounds too."""
+    return logit(np.clip(means, 1e-300, 1.0 - 1e-16))
+
+
 def t_limits(estimates: Array, errors: Array, dof: Array, level: float) -> Limits:
     finite = np.minimum(dof, MOST_DOF)
     margin = stdtrit(finite, 0.5 + 0.5 * level) * errors
@@ -144,7 +149,7 @@ class DeltaInference(Inference):
 
     def of_quantities(self, values: Array, level: float, is_mean: bool) -> Limits:
         if is_mean:
-            values = logit(np.clip(values, 1e-300, 1.0 - 1e-16))
+            values = mean_logits(values)
         estimates, gradients, errors = self._read(values)
         variances, dof = self.spread.variance(gradients)
         total = variances + (errors * errors).sum(axis=1)

@@ -16,6 +16,9 @@ Seed = int | np.random.RandomState | np.random.Generator | None
 _LIVE_COPIES = 4
 _RESULTS_MIB = 16_384
 
+# What ``resample_by`` takes beside names.
+RESAMPLE_BY_WORDS = ("entropy", "each", "rows")
+
 
 @dataclass(frozen=True)
 class BootstrapSettings(InferenceSettings):
@@ -101,7 +104,7 @@ def _resolve_schemes(resample_by: object, dataset: Dataset) -> list[list[int]]:
     factors = dataset.factors
     names = [factor.name for factor in factors]
     word = resample_by if isinstance(resample_by, str) else None
-    if word in ("entropy", "each", "rows") and word not in names:
+    if word in RESAMPLE_BY_WORDS and word not in names:
         if word == "rows" or not factors:
             return [[ROWS]]
         if word == "each":

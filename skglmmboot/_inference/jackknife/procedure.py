@@ -28,6 +28,8 @@ from skglmmboot._typing import Array
 
 # Our own model is refitted up to this many levels in all, and linearised beyond.
 MOST_REFITS = 200
+# What ``leave_out`` takes beside names.
+LEAVE_OUT_WORDS = ("auto", "rows")
 # With more levels than that, other factors' effects are held out in this many folds.
 _FOLDS = 16
 # Another estimator's cells are left out in this many random sets.
@@ -59,7 +61,7 @@ class Outcome:
 def choose_factors(leave_out: object, dataset: Dataset) -> list[int]:
     factors = dataset.factors
     word = leave_out if isinstance(leave_out, str) else None
-    if word in ("auto", "rows") and all(factor.name != word for factor in factors):
+    if word in LEAVE_OUT_WORDS and all(factor.name != word for factor in factors):
         return outermost_factors(dataset) if word == "auto" else [ROWS]
     return find_factors(leave_out, factors, "leave_out")
 

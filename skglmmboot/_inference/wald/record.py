@@ -14,7 +14,7 @@ from skglmmboot._inference.delta import (
 )
 from skglmmboot._inference.jackknife.working_model import WorkingModel
 from skglmmboot._inference.record import JointTest
-from skglmmboot._inference.wald.reml import Estimate
+from skglmmboot._inference.wald.reml import Estimate, scaled_root
 from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array
 
@@ -53,9 +53,7 @@ class ModelSpread(Coordinates):
         root = symmetric_root(point.covariance)
         inverse, size = np.linalg.inv(root), len(root)
         widening = _widening(working, inverse)
-        scales = np.sqrt(np.maximum(estimate.errors.diagonal(), 1e-300))
-        errors = estimate.errors / scales / scales[:, None]
-        errors = symmetric_root(errors) * scales if len(errors) else errors
+        errors = scaled_root(estimate.errors)
         own = [estimate.to_covariances[index] for index in design.solver_order]
         entries = [maps[:, *np.triu_indices(maps.shape[1])] for maps in own]
         moves = errors @ np.hstack([errors[:, :0], *entries])

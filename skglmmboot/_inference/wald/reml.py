@@ -57,6 +57,12 @@ def _directions(segment: Segment) -> Array:
     return np.maximum(unit[segment.root_rows], unit[segment.root_columns])
 
 
+def scaled_root(matrix: Array) -> Array:
+    """Return R with ``R' R = matrix``, however unlike the components' units are."""
+    scales = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
+    return symmetric_root(matrix / scales / scales[:, None]) * scales
+
+
 def pseudo_inverse(information: Array) -> Array:
     """Leave out the combinations that the data cannot identify."""
     scales = np.sqrt(
@@ -215,8 +221,7 @@ class Restricted:
         """Take Fisher's step, or go to the valid covariances that are nearest to it."""
         wanted = point.components + pseudo_inverse(information) @ point.score
         if any(np.linalg.eigvalsh(own)[0] < 0 for own in self._covariances(wanted)):
-            scales = np.sqrt(np.maximum(information.diagonal(), 1e-300))
-            metric = symmetric_root(information / scales / scales[:, None]) * scales
+            metric = scaled_root(information)
             units = np.full(len(wanted), self._dispersion)
             for segment, noise in zip(self._segments, self._noise, strict=True):
                 units[segment.theta] = noise

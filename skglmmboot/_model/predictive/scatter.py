@@ -97,8 +97,9 @@ def find_scatter(
     per_weight, floor = _of_shares(excess, expected, weights, is_even)
     if has_row_effects or per_weight + floor * typical < least:
         per_weight, floor = dispersion if has_row_effects else least, 0.0
-    scatter = Scatter(float(per_weight), float(floor), 0.0, typical, weighing)
-    scatter = replace(scatter, term_share=term_share)
+    scatter = Scatter(
+        float(per_weight), float(floor), 0.0, typical, weighing, term_share=term_share
+    )
     at_zero, at_one = y == 0, y == 1
     if not (at_zero.any() or at_one.any()):
         return scatter

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from skglmmboot._inference.delta import mean_logits
 from skglmmboot._inference.record import Limits
 from skglmmboot._input import checks
 from skglmmboot._limits import require_memory
@@ -249,7 +250,7 @@ def _infer_means(
         if null is None:
             return limits
         # On the scale of the interval, so that the two agree.
-        gaps = logit(np.clip(values, 1e-300, 1.0 - 1e-16)) - logit(null)
+        gaps = mean_logits(values) - logit(null)
         return limits._replace(
             p_values=inference.of_quantities(gaps, level, False).p_values
         )
