@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from skglmmboot import datasets, displays, effects, exceptions, metrics
+    from skglmmboot._estimators.boosted import BoostedMixedRegressor
     from skglmmboot._estimators.bootstrap import BootstrapInference
     from skglmmboot._estimators.jackknife import JackknifeInference
     from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "BoostedMixedRegressor",
     "BootstrapDistributionDisplay",
     "BootstrapInference",
     "CalibrationDisplay",
@@ -38,6 +40,7 @@ __all__ = [
     "metrics",
 ]
 _ESTIMATORS = {
+    "BoostedMixedRegressor": "_estimators.boosted",
     "BootstrapInference": "_estimators.bootstrap",
     "FractionalLogitMixedRegressor": "_estimators.regressor",
     "JackknifeInference": "_estimators.jackknife",

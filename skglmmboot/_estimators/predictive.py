@@ -2,16 +2,133 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
+from sklearn import get_config
+from sklearn.metrics import r2_score
 
 from skglmmboot._estimators.shared import Readable
+from skglmmboot._model.levels.update import update_levels
+from skglmmboot._model.new_rows import read_chunks
+from skglmmboot._model.observed import read_outcomes
+from skglmmboot._model.prediction import expected_outcome
 from skglmmboot._model.predictive import distribution
 from skglmmboot._model.predictive.residuals import find_residuals
-from skglmmboot._typing import Array
+from skglmmboot._model.record import FittedModel
+from skglmmboot._typing import Array, Metadata
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+class Predicting(Readable, Protocol):
+    def predict(self, X: Any, groups: Any = None, offset: Any = None) -> Array: ...
+
+
+def answers_probes(predict: Method) -> Method:
+    """Give NaN, and no error, for a bare row of zeros that stands for no real row.
+
+    MAPIE tests whether a model is fitted by predicting one.
+    """
+
+    @wraps(predict)
+    def answering(self: Any, X: Any, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return predict(self, X, *args, **kwargs)
+        except ValueError:
+            shape = (1, getattr(self, "n_features_in_", None))
+            is_bare = (
+                type(X) is np.ndarray and X.dtype == float and not (args or kwargs)
+            )
+            if is_bare and X.shape == shape and not X.any():
+                return np.full(1, np.nan)
+            raise
+
+    return cast(Method, answering)
+
+
+@answers_probes
+def predict(
+    self: Predicting,
+    X: Any,
+    groups: Any = None,
+    offset: Any = None,
+    kind: str = "conditional",
+) -> Array:
+    """Predict the expected outcome, in the units of y.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
+        As in ``fit``. Label columns may be left out unless ``kind`` is
+        ``"conditional"``.
+    groups : array-like of shape (n_samples,) or (n_samples, n_factors), optional
+        Group labels. Named columns are matched by name.
+    offset : array-like of shape (n_samples,) or float, optional
+        Added to the linear predictor.
+    kind : {"conditional", "marginal", "fixed"}, default="conditional"
+        ``"conditional"`` follows ``handle_known`` for known levels and
+        ``handle_unknown`` for the others; without labels it is marginal.
+        ``"marginal"`` integrates over the random effects. ``"fixed"`` sets them
+        to zero.
+
+    Returns
+    -------
+    y_pred : ndarray of shape (n_samples,)
+        Expected outcomes. With ``missing="drop"``, NaN where a feature is missing.
+    """
+    model = self._analysis().model
+    chunks = read_chunks(model, X, groups, offset, kind)
+    return np.concatenate([expected_outcome(model, rows) for rows in chunks])
+
+
+def score(
+    self: Predicting,
+    X: Any,
+    y: Any = None,
+    groups: Any = None,
+    sample_weight: Any = None,
+    offset: Any = None,
+) -> float:
+    """Return the R² of the conditional predictions, weighted by any trials.
+
+    Parameters
+    ----------
+    X, y, groups, sample_weight, offset
+        As in ``fit``.
+
+    Returns
+    -------
+    score : float
+        The coefficient of determination.
+    """
+    model = self._analysis().model
+    if (
+        not model.settings.expects_label_argument
+        and get_config()["enable_metadata_routing"]
+    ):
+        # Before scikit-learn 1.8 the default scorer routes labels unrequested.
+        groups = None
+    seen, predictions = read_outcomes(model, X, y, sample_weight).beside(
+        lambda X, given: self.predict(X, given["groups"], given["offset"]),
+        X,
+        {"groups": groups, "offset": offset},
+    )
+    return float(r2_score(seen.y, predictions, sample_weight=seen.weights))
+
+
+def update_in(
+    regressor: object,
+    model: FittedModel,
+    X: object,
+    y: object,
+    sample_weight: object,
+    metadata: Metadata,
+) -> None:
+    """Update the levels of the regressor whose record ``model`` is, all or none."""
+    factors, evidence = update_levels(model, X, y, sample_weight, metadata)
+    new = {"_factors": list(map(vars, factors)), "_evidence": vars(evidence)}
+    vars(regressor).update(new, _cache={})
 
 
 def predict_quantiles(
@@ -128,25 +245,3 @@ def residuals(
     return find_residuals(
         analysis.model, X, y, sample_weight, given, in_sample, random_state
     ).values
-
-
-def answers_probes(predict: Method) -> Method:
-    """Give NaN, and no error, for a bare row of zeros that stands for no real row.
-
-    MAPIE tests whether a model is fitted by predicting one.
-    """
-
-    @wraps(predict)
-    def answering(self: Any, X: Any, *args: Any, **kwargs: Any) -> Any:
-        try:
-            return predict(self, X, *args, **kwargs)
-        except ValueError:
-            shape = (1, getattr(self, "n_features_in_", None))
-            is_bare = (
-                type(X) is np.ndarray and X.dtype == float and not (args or kwargs)
-            )
-            if is_bare and X.shape == shape and not X.any():
-                return np.full(1, np.nan)
-            raise
-
-    return cast(Method, answering)

@@ -5,9 +5,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn import get_config
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -22,11 +20,7 @@ from skglmmboot._model.diagnostics import diagnose_fit
 from skglmmboot._model.estimable import find_estimability
 from skglmmboot._model.factors import FittedFactor, find_evidence, fitted_factors
 from skglmmboot._model.fit import Fit, fit_model
-from skglmmboot._model.levels import update
 from skglmmboot._model.levels.evidence import Evidence
-from skglmmboot._model.new_rows import read_chunks
-from skglmmboot._model.observed import read_outcomes
-from skglmmboot._model.prediction import expected_outcome
 from skglmmboot._model.predictive.scatter import Scatter, find_scatter
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.settings import Settings
@@ -400,70 +394,6 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         """The absolute z value of each column of X; label columns rank above all."""
         return column_importances(self._model())
 
-    @predictive.answers_probes
-    def predict(
-        self, X: Any, groups: Any = None, offset: Any = None, kind: str = "conditional"
-    ) -> Array:
-        """Predict the expected outcome, in the units of y.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
-            As in ``fit``. Label columns may be left out unless ``kind`` is
-            ``"conditional"``.
-        groups : array-like of shape (n_samples,) or (n_samples, n_factors), optional
-            Group labels. Named columns are matched by name.
-        offset : array-like of shape (n_samples,) or float, optional
-            Added to the linear predictor.
-        kind : {"conditional", "marginal", "fixed"}, default="conditional"
-            ``"conditional"`` follows ``handle_known`` for known levels and
-            ``handle_unknown`` for the others; without labels it is marginal.
-            ``"marginal"`` integrates over the random effects. ``"fixed"`` sets them
-            to zero.
-
-        Returns
-        -------
-        y_pred : ndarray of shape (n_samples,)
-            Expected outcomes. With ``missing="drop"``, NaN where a feature is missing.
-        """
-        model = self._model()
-        chunks = read_chunks(model, X, groups, offset, kind)
-        return np.concatenate([expected_outcome(model, rows) for rows in chunks])
-
-    def score(
-        self,
-        X: Any,
-        y: Any = None,
-        groups: Any = None,
-        sample_weight: Any = None,
-        offset: Any = None,
-    ) -> float:
-        """Return the R² of the conditional predictions, weighted by any trials.
-
-        Parameters
-        ----------
-        X, y, groups, sample_weight, offset
-            As in ``fit``.
-
-        Returns
-        -------
-        score : float
-            The coefficient of determination.
-        """
-        model = self._model()
-        if (
-            not model.settings.expects_label_argument
-            and get_config()["enable_metadata_routing"]
-        ):
-            # Before scikit-learn 1.8 the default scorer routes labels unrequested.
-            groups = None
-        seen, predictions = read_outcomes(model, X, y, sample_weight).beside(
-            lambda X, given: self.predict(X, given["groups"], given["offset"]),
-            X,
-            {"groups": groups, "offset": offset},
-        )
-        return float(r2_score(seen.y, predictions, sample_weight=seen.weights))
-
     def update_levels(
         self,
         X: Any,
@@ -488,13 +418,11 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             The updated estimator.
         """
         given = {"groups": groups, "offset": offset}
-        factors, evidence = update.update_levels(
-            self._model(), X, y, sample_weight, given
-        )
-        new = {"_factors": list(map(vars, factors)), "_evidence": vars(evidence)}
-        self.__dict__.update(new, _cache={})
+        predictive.update_in(self, self._model(), X, y, sample_weight, given)
         return self
 
+    predict = predictive.predict
+    score = predictive.score
     predict_quantiles = predictive.predict_quantiles
     sample_y = predictive.sample_y
     residuals = predictive.residuals

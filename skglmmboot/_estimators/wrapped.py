@@ -15,6 +15,7 @@ from skglmmboot._inference.refits import coefficients
 from skglmmboot._input.containers import exact_values, private_copy
 from skglmmboot._input.dataset import read_dataset
 from skglmmboot._input.table import Table
+from skglmmboot._model.fit import Fit
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.terms import Terms, term_names
 from skglmmboot._process import held_warnings
@@ -26,6 +27,10 @@ from skglmmboot._typing import Array, Metadata
 
 def model_of(step: object) -> FittedModel | None:
     return step._model() if isinstance(step, Regressor) else None  # noqa: SLF001
+
+
+def store(step: Regressor, fit: Fit, sample_weight: object) -> None:
+    step._store(fit, sample_weight)  # noqa: SLF001
 
 
 def terms_of(step: object, names: Array) -> Terms:
@@ -40,9 +45,21 @@ def transform_of(estimator: object) -> Transform | None:
     return deliver if routing.transformers(estimator) else None
 
 
-def analysis_of(estimator: Any, confidence_level: float | None = None) -> Analysis:
+def is_boosted(step: object) -> bool:
+    return any(kind.__name__ == "BoostedMixedRegressor" for kind in type(step).__mro__)
+
+
+def analysis_of(
+    estimator: Any, confidence_level: float | None = None, takes_trees: bool = False
+) -> Analysis:
     """Read one of our fitted estimators, or a Pipeline that ends in one."""
     step = routing.last_step(estimator)
+    if is_boosted(step) and not takes_trees:
+        raise ValueError(
+            "This result needs a model's coefficients, and those of a "
+            "BoostedMixedRegressor mean little. Use scikit-learn's partial_dependence "
+            "or PredictionErrorDisplay, or fit a FractionalLogitMixedRegressor."
+        )
     if not hasattr(step, "_analysis"):
         raise ValueError(
             "This result needs a FractionalLogitMixedRegressor or an inference, "
@@ -66,6 +83,13 @@ def refittable_clone(estimator: object) -> object:
     if not hasattr(step, "fit"):
         raise ValueError(
             f"estimator must end in a model with coef_; it ends in {step!r}."
+        )
+    if is_boosted(step):
+        raise ValueError(
+            "A BoostedMixedRegressor has no inference: its trees take over part of "
+            "each coefficient, so those mean little. Wrap a "
+            "FractionalLogitMixedRegressor, with splines in its formula for curves. "
+            "For intervals of predictions, call predict_quantiles."
         )
     copy = clone(estimator)
     if routing.last_step(copy) is step:

@@ -1,6 +1,6 @@
 """The arguments of ``fit``, read and checked, with the absent rows removed."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -29,6 +29,9 @@ from skglmmboot._input.roles import Roles
 from skglmmboot._input.table import Table, require_numeric
 from skglmmboot._messages import counted
 from skglmmboot._typing import Array
+
+# Gives a table without gaps in the columns at some positions, from the rows kept.
+Filler = Callable[[Table, list[int], Array], Table]
 
 
 class Written(NamedTuple):
@@ -128,6 +131,7 @@ def read_dataset(
     groups: object,
     sample_weight: object,
     offset: object,
+    fill: Filler | None = None,
 ) -> Dataset:
     """Without ``roles`` the features are another estimator's, and are left unread."""
     reads_features, roles = roles is not None, roles or Roles()
@@ -163,6 +167,8 @@ def read_dataset(
             rows.check_vector("offset", vector)
     for column in (column for factor in labels for column in factor.columns):
         rows.check_labels("groups", column)
+    if fill:
+        table = fill(table, [j for j in positions if j not in taken], rows.is_kept)
     columns, values = None, None
     if right or (reads_features and table.has_categories(positions)):
         columns = [table.column(position) for position in positions]

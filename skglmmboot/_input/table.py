@@ -27,6 +27,7 @@ class Table:
     def __init__(self, X: Any, may_be_empty: bool = False) -> None:
         self.data, self._foreign = X, containers.foreign_frame(X)
         self._columns: dict[int, Column] = {}
+        self._changed: set[int] = set()  # columns whose records differ from the data
         self.names: list[object] = []
         self.is_frame = self._foreign is not None or isinstance(X, pd.DataFrame)
         if self._foreign is not None:
@@ -157,6 +158,8 @@ class Table:
         """Tell whether NumPy can convert the columns at once, as wide data need."""
         if self.data is None or self._foreign is not None:
             return not len(positions)
+        if not self._changed.isdisjoint(positions):
+            return False
         types = [self._types[j] for j in positions] if self.is_frame else []
         return all(isinstance(t, np.dtype) and t.kind in "fiub" for t in types)
 
@@ -176,6 +179,12 @@ class Table:
         """Keep the records of these columns, and nothing of the container."""
         columns = {position: self.column(position) for position in positions}
         return self._holding(columns, self.n_rows)
+
+    def with_records(self, columns: dict[int, Column]) -> Self:
+        """Let these records stand for their columns."""
+        table = copy.copy(self)
+        vars(table).update(_columns=self._columns | columns, _changed=set(columns))
+        return table
 
     def records(self) -> list[Column]:
         """List the columns that have been read."""

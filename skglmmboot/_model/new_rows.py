@@ -19,6 +19,7 @@ from skglmmboot._input.inputs import match_inputs
 from skglmmboot._input.table import Table, as_table
 from skglmmboot._limits import max_numbers, require_features
 from skglmmboot._messages import as_diagnostics, counted, listed, warn, warn_of
+from skglmmboot._model.boosting.gaps import remedied
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.record import FittedModel
 from skglmmboot._typing import Array
@@ -71,6 +72,10 @@ class _Features:
         self._model = model
         self.table = table = as_table(X, not model.feature_positions)
         self.positions = column_positions(model, table, needs_labels)
+        if model.boosting:
+            remedies = model.boosting.remedies.items()
+            table = remedied(table, {self.positions[j]: own for j, own in remedies})
+        self._table = table
         self._own = [self.positions[position] for position in model.feature_positions]
         self._drops = model.settings.missing == "drop"
         self._rows, self._offset = RowFilter(table.n_rows, self._drops), None
@@ -103,6 +108,19 @@ class _Features:
             require_features(n_rows, model.n_features, "X", remedy, len(self._own))
         return self.build(slice(None))
 
+    def boosted(self, rows: NewRows, chunk: slice) -> NewRows:
+        """Add any trees to the offset of rows whose features have been built."""
+        model = self._model
+        if not model.boosting:
+            return rows
+        logits = model.boosting.logits(
+            model.boosting.matrix(self.table, self.positions, chunk),
+            rows.term_gradients(model),
+            model.terms.params,
+            [levels == INTEGRATED for levels in rows.levels],
+        )
+        return replace(rows, offset=rows.offset + logits)
+
     def build(self, rows: slice) -> Array:
         is_kept, encoding = self._rows.is_kept[rows], self._model.encoding
         offset = None if self._offset is None else self._offset[rows]
@@ -120,7 +138,7 @@ class _Features:
             features = _spread(features, is_kept)
         else:
             features, check = (
-                self.table.numbers(self._own, rows),
+                self._table.numbers(self._own, rows),
                 RowFilter(len(is_kept), self._drops),
             )
             check.check_matrix(features, lambda j: self.table.name(self._own[j]))
@@ -147,7 +165,7 @@ def read_rows(
 ) -> NewRows:
     """Check new data against a fitted regressor, and look up its levels."""
     features, rows = _read(model, X, groups, offset, kind)
-    return replace(rows, features=features.whole())
+    return features.boosted(replace(rows, features=features.whole()), slice(None))
 
 
 def read_chunks(
@@ -156,7 +174,8 @@ def read_chunks(
     """Yield the same rows in parts, each of which fits in memory."""
     features, rows = _read(model, X, groups, offset, kind)
     for chunk in features.chunks():
-        yield replace(rows.take(chunk), features=features.build(chunk))
+        built = replace(rows.take(chunk), features=features.build(chunk))
+        yield features.boosted(built, chunk)
 
 
 def _read(

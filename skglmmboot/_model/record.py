@@ -13,6 +13,7 @@ from skglmmboot._input.roles import Roles
 from skglmmboot._input.summaries import ColumnSummary
 from skglmmboot._input.table import Table
 from skglmmboot._messages import Diagnostic
+from skglmmboot._model.boosting.record import Boosting
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.levels.evidence import Evidence
 from skglmmboot._model.levels.posterior import Posterior, find_posterior
@@ -58,6 +59,7 @@ class FittedModel:
     is_binary: Array  # per feature
     dummy_sets: list[DummySet] | None  # among features, or else inputs; None if unknown
     check_columns: Callable[[object], object]  # scikit-learn's test of names and width
+    boosting: Boosting | None = None
 
     @property
     def n_features(self) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from skglmmboot._design.build import ModelSpec
 from skglmmboot._input import checks
 from skglmmboot._input.checks import is_number, require
-from skglmmboot._input.dataset import Dataset, read_dataset
+from skglmmboot._input.dataset import Dataset, Filler, read_dataset
 from skglmmboot._input.factors import CodedFactor, find_factor, largest_entropy
 from skglmmboot._input.formula.parser import Formula, parse
 from skglmmboot._input.random_terms import RandomSpec
@@ -128,11 +128,14 @@ class Settings:
         groups: object,
         sample_weight: object,
         offset: object,
+        fill: Filler | None = None,
     ) -> tuple[Dataset, ModelSpec]:
         """Check the arguments of ``fit``, and resolve these settings against them."""
         self.check()
         table = as_table(X, groups is not None)
-        dataset = read_dataset(table, self.roles, y, groups, sample_weight, offset)
+        dataset = read_dataset(
+            table, self.roles, y, groups, sample_weight, offset, fill
+        )
         if dataset.written:
             has_intercept, random = dataset.written
             dataset = dataset.with_clusters(

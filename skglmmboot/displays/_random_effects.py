@@ -59,7 +59,7 @@ class RandomEffectsDisplay(Display):
         -------
         display : RandomEffectsDisplay
         """
-        model = analysis_of(estimator).model
+        model = analysis_of(estimator, takes_trees=True).model
         if not model.factors:
             raise ValueError(
                 "estimator has no random effects: it was fitted without groups."

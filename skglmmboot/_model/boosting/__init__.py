@@ -1,0 +1,1 @@
+"""A regressor as the nonlinear part of the model, fitted out of fold."""

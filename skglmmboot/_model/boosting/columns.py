@@ -1,0 +1,85 @@
+"""The features as the trees get them: one matrix of numbers."""
+
+from typing import TypedDict
+
+import numpy as np
+import pandas as pd
+
+from skglmmboot._input import labels
+from skglmmboot._input.column import Column
+from skglmmboot._input.table import require_numeric
+from skglmmboot._model.boosting.gaps import filled
+from skglmmboot._typing import Array
+
+# Rarer categories have their own coefficients, but no column for the trees.
+_MOST_CATEGORIES = 32
+# Fewer than a histogram of scikit-learn's has bins.
+_MOST_VALUES = 250
+
+
+class TreeColumn(TypedDict):
+    """How one column of X is coded. It is fitted state."""
+
+    position: int
+    fill: object | None  # None if the regressor takes NaN
+    levels: Array | None
+    is_ranked: bool
+
+
+def learn_column(column: Column, position: int, fill: object, y: Array) -> TreeColumn:
+    """Order categories by their rows alone, so that no name changes a tree."""
+    levels, is_ranked = None, column.order == "ranked"
+    if column.kind == "category":
+        codes, levels = labels.encode(column, "X", in_own_order=True)
+        counts, totals = (np.bincount(codes + 1, v)[1:] for v in (None, y))
+        if not is_ranked:
+            levels = levels[np.lexsort([totals.round(9), -counts])]
+    return TreeColumn(position=position, fill=fill, levels=levels, is_ranked=is_ranked)
+
+
+def tree_matrix(columns: list[Column], codings: list[TreeColumn]) -> Array:
+    """Give a column to each number, date, rank and pair; and to each other category."""
+    blocks = []
+    for column, coding in zip(columns, codings, strict=True):
+        if coding["fill"] is not None:
+            column = filled(column, coding["fill"])
+        block = _coded(column, coding)
+        blocks.append(np.where(column.missing[:, None], np.nan, block))
+    return np.hstack(blocks)
+
+
+def _coded(column: Column, coding: TreeColumn) -> Array:
+    if (levels := coding["levels"]) is None:
+        return _as_numbers(column)[:, None]
+    codes = labels.match(column, levels, "X")[:, None]
+    if coding["is_ranked"]:
+        return np.where(codes < 0, (len(levels) - 1) / 2, codes)
+    return codes == np.arange(
+        1 if len(levels) == 2 else min(len(levels), _MOST_CATEGORIES)
+    )
+
+
+def _as_numbers(column: Column) -> Array:
+    if column.kind != "date" or column.missing.all():
+        require_numeric([column])
+        return column.numbers
+    values = pd.Series(column.values).infer_objects()
+    if isinstance(values.dtype, pd.PeriodDtype):
+        values = values.dt.to_timestamp()
+    if values.dtype.kind != "m":
+        values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
+    return values.dt.total_seconds().to_numpy(float, na_value=np.nan)
+
+
+def binned(matrix: Array) -> Array:
+    """Round to the means of quantile bins, which each fit would else find anew."""
+    result = matrix.copy()
+    for column in result.T:
+        values = column[is_known := ~np.isnan(column)]
+        ordered = np.sort(values)
+        if np.count_nonzero(np.diff(ordered)) >= _MOST_VALUES:
+            edges = ordered[np.arange(1, _MOST_VALUES) * len(values) // _MOST_VALUES]
+            bins = np.searchsorted(edges, values, side="right")
+            means = np.bincount(bins, values) / np.maximum(np.bincount(bins), 1)
+            column[is_known] = means[bins]
+    return result

@@ -1,0 +1,69 @@
+"""The mixed model within each fold, which is a batch of the solver's."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import expit
+
+from skglmmboot._model.boosting.folds import Folds
+from skglmmboot._model.fit import ROUGH_TOLERANCE, Fit
+from skglmmboot._model.integral import logistic_normal
+from skglmmboot._solver.objective.modes import find_modes
+from skglmmboot._solver.search.newton import solve
+from skglmmboot._solver.search.start import warm_start
+from skglmmboot._solver.sums.problem import Batch
+from skglmmboot._typing import Array
+
+_MODE_TOLERANCE, _INTEGRAL_ERROR, _MOST_STEPS = 0.02, 1e-5, 10
+
+
+def _training_rows(fit: Fit, folds: Folds) -> Batch:
+    members = np.arange(folds.n_folds)
+    nodes = (folds.of_row[:, None, None] != members).astype(float)
+    copies = fit.data.copies.take(0 * members)
+    return Batch.of(fit.design.problem, replace(copies, nodes=nodes))
+
+
+class KnownLevels:
+    """A ``Link`` in which each fold finds the effects, with the variances held."""
+
+    def __init__(self, fit: Fit, folds: Folds) -> None:
+        self._batch, self._roots = _training_rows(fit, folds), fit.roots()
+        self._precision = np.repeat(1.0 / fit.solution.dispersion, folds.n_folds)
+        self._u = fit.solution.u.T[:, None].repeat(folds.n_folds, axis=2)
+        self._rows = replace(
+            fit.design.problem.rows, features=np.empty((0, len(folds.y)))
+        )
+
+    @np.errstate(all="ignore")
+    def __call__(self, logits: Array) -> tuple[Array, Array]:
+        problem, size = self._batch.problem, self._batch.size
+        rows = replace(self._rows, offset=logits[:, None])
+        modes = find_modes(
+            replace(self._batch, problem=replace(problem, rows=rows)),
+            np.empty((0, 1, size)),
+            self._roots,
+            self._precision,
+            self._u,
+            np.full(size, _MODE_TOLERANCE),
+        )
+        self._u = np.nan_to_num(modes.u + modes.step)
+        effects = problem.structure.design.to_rows(self._roots.scale(self._u))
+        mean = expit(logits + effects[:, 0])
+        return mean, mean * (1.0 - mean)
+
+
+def over_new_levels(variance: Array, logits: Array) -> tuple[Array, Array]:
+    """Integrate over effects of each row's variance; with that given, a ``Link``."""
+    mean, slope = logistic_normal(logits, variance[:, None], 1, _INTEGRAL_ERROR)
+    return mean, slope
+
+
+def linear_parts(fit: Fit, folds: Folds) -> Array:
+    """Fit each fold's training rows, roughly, and return x'β as (rows, folds)."""
+    options = fit.options._replace(tol=10 * ROUGH_TOLERANCE, max_iter=_MOST_STEPS)
+    start = warm_start(fit.data, fit.solution.position, options.max_elements)
+    params = solve(_training_rows(fit, folds), start, options).params
+    params = np.where(np.isfinite(params), params, fit.solution.params)
+    X = fit.design.problem.rows.features
+    return (params[:, : len(X)] @ X).T

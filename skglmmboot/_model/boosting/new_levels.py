@@ -1,0 +1,98 @@
+"""A new level has no effect of its own yet, but its rows' features may tell of it.
+
+So they are judged anew, in folds of whole levels and without that factor.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from skglmmboot._model.boosting.folds import Folds
+from skglmmboot._model.boosting.learners import least_squares
+from skglmmboot._model.boosting.links import linear_parts, over_new_levels
+from skglmmboot._model.boosting.record import NewLevels
+from skglmmboot._model.boosting.rounds import FIRST_EVIDENCE, Learner, boost
+from skglmmboot._model.factors import fitted_factors
+from skglmmboot._model.fit import Fit
+from skglmmboot._model.predictive.families import centred
+from skglmmboot._typing import Array
+
+# A factor with a smaller share of the effects' variance is not worth its rounds.
+_LEAST_SHARE, _LEAST_LEVELS = 0.05, 10
+
+
+class Effects:
+    """What each factor adds to the training rows' logits, known and unknown."""
+
+    def __init__(self, fit: Fit) -> None:
+        covariances = fit.design.estimates(fit.solution).random_covariances
+        self.groupings, self.known, self.variances = [], [], []
+        for factor, coded, covariance in zip(
+            fitted_factors(fit), fit.dataset.factors, covariances, strict=False
+        ):
+            z = factor.columns(fit.features)
+            self.groupings.append(coded.grouping)
+            self.known.append((z * factor.effects[coded.grouping.index]).sum(axis=1))
+            self.variances.append(((z @ covariance[0]) * z).sum(axis=1))
+
+    def inside(self, factor: int) -> list[int]:
+        """List the factors whose levels are new whenever this one's is."""
+        own = self.groupings[factor]
+        return [j for j, other in enumerate(self.groupings) if other.parent_in(own)]
+
+    def worth_learning(self) -> list[int]:
+        """List factors by how much is unknown with their level, most first."""
+        means = np.array([variance.mean() for variance in self.variances])
+        unknown = {j: means[self.inside(j)].sum() for j in range(len(means))}
+        return [
+            j
+            for j in sorted(
+                unknown, key=lambda j: (-unknown[j], self.groupings[j].n_groups)
+            )
+            if unknown[j] > _LEAST_SHARE * means.sum()
+            and self.groupings[j].n_groups >= _LEAST_LEVELS
+        ]
+
+
+def learn_new_levels(
+    fit: Fit,
+    effects: Effects,
+    factor: int,
+    folds: Folds,
+    boosted: Array,
+    trees: Learner,
+    rng: np.random.Generator,
+) -> NewLevels | None:
+    """``boosted`` is the part of the fit's offset that is not the user's."""
+    inside, rows = effects.inside(factor), fit.design.problem.rows
+    variance = np.sum([effects.variances[j] for j in inside], axis=0)
+    held = -boosted + (0.0 if rows.offset is None else rows.offset.ravel())
+    held += sum(own for j, own in enumerate(effects.known) if j not in inside)
+    link = partial(over_new_levels, variance)
+
+    start = linear_parts(fit, folds) + (held + boosted)[:, None]
+    linear = boost(folds, link, start, partial(least_squares, rows.features), rng)
+    shift = np.zeros(len(rows.features))
+    for step, by_fold in linear.rounds:
+        shift += step * np.mean(by_fold, axis=0)
+
+    mean = np.average(folds.y, weights=folds.weights, keepdims=True)
+    centre = centred(mean, variance.mean(keepdims=True) + held.var())[0]
+    intercept = float(centre - held.mean())
+    alone = boost(folds, link, (intercept + held)[:, None], trees, rng)
+    share, error = folds.step(linear.mean, alone.mean)
+    # The folds' mean errs less than any one fold, so trees deserve more than they show.
+    share = (
+        min(share + error, 1.0)
+        if alone.rounds and share > FIRST_EVIDENCE * error
+        else 0.0
+    )
+    if not (share or linear.rounds):
+        return None
+    return NewLevels(
+        factor=factor,
+        shift=fit.design.terms.to_terms @ shift,
+        share=share,
+        intercept=intercept,
+        rounds=alone.rounds if share else [],
+    )
