@@ -4,6 +4,7 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from sklearn.base import BaseEstimator, RegressorMixin
 
 from skglmmboot import BootstrapInference, FractionalLogitMixedRegressor
 
@@ -13,6 +14,21 @@ quiet = pytest.mark.filterwarnings("ignore::skglmmboot.exceptions.SkglmmbootWarn
 
 class Refitted(FractionalLogitMixedRegressor):
     """A subclass, which the bootstrap clones and refits."""
+
+
+class Stairs(RegressorMixin, BaseEstimator):
+    """A step for each unit of the first column. Any scikit-learn opens its pickle."""
+
+    def _steps(self, X):
+        return np.clip(np.floor(X[:, 0]), -2, 1).astype(int) + 2
+
+    def fit(self, X, y, sample_weight):
+        sums = [np.bincount(self._steps(X), v * sample_weight, 4) for v in (y, 1)]
+        self.heights_ = sums[0] / (sums[1] + 1)
+        return self
+
+    def predict(self, X):
+        return self.heights_[self._steps(X)]
 
 
 def fit(data, X=None, y=None, groups=None, sample_weight=None, offset=None, **params):

@@ -50,6 +50,7 @@ def test_the_code_of_a_page(page, capsys, tmp_path, monkeypatch):
         skglmmboot.BootstrapInference,
         skglmmboot.JackknifeInference,
         skglmmboot.WaldInference,
+        skglmmboot.BoostedMixedRegressor,
         skglmmboot.datasets.make_fractional_mixed,
         skglmmboot.metrics.mean_quasi_deviance,
     ],
@@ -75,6 +76,7 @@ def test_the_api_page_names_everything_public():
         skglmmboot.BootstrapInference,
         skglmmboot.JackknifeInference,
         skglmmboot.WaldInference,
+        skglmmboot.BoostedMixedRegressor,
     ):
         names.update(kind().get_params())
         names.update(
@@ -89,7 +91,8 @@ def test_the_api_page_names_everything_public():
         # GroupKFold's own folds differ between versions of scikit-learn.
         ("quickstart.py --n-resamples 99", "known districts (KFold): 0.65"),
         ("interpretation.py --n-resamples 39", "size: large vs small"),
-        ("prediction.py --only arrest", "GroupKFold"),
+        ("contest/run.py --size smoke", "wins of 2"),
+        ("benchmarks/boosting.py --smoke", "boosting fits"),
         ("predictive.py --smoke", "after update_levels"),
         ("field_trial.py", "df_denominator"),
         ("simulation/few_blocks.py --size smoke", "split plot"),

@@ -45,8 +45,8 @@ class BoostedMixedRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         setting in your own. Its features are those of f; labels never are.
     regressor : estimator, default=None
         One round: any regressor whose ``fit`` takes ``sample_weight``. It gets an array
-        with a column for each number, pair or ordered category, and one for each of a
-        text's 32 commonest categories. By default, 20 small trees of
+        with a column for each number, date or pair of categories, and one for each of
+        a text's 32 commonest categories. By default, 20 small trees of
         ``HistGradientBoostingRegressor``.
     cv : int or cross-validation splitter, default=5
         The folds. A splitter must hold out each row once. New levels are always
@@ -74,8 +74,9 @@ class BoostedMixedRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     Notes
     -----
     A missing feature is the median or the commonest category to the linear part, and
-    NaN to a regressor that takes it. Where there are trees, the linear part follows a
-    feature only to a tenth of its training range beyond it.
+    NaN to a regressor that takes it; ``missing="drop"`` concerns the other columns.
+    Where there are trees, the linear part follows a feature only to a tenth of its
+    training range beyond it.
 
     Examples
     --------

@@ -28,6 +28,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skglmmboot import (
+    BoostedMixedRegressor,
     BootstrapInference,
     FractionalLogitMixedRegressor,
     JackknifeInference,
@@ -55,6 +56,7 @@ SPLITTERS = [GroupKFold(3), LeaveOneGroupOut(), KFold(3)]
         BootstrapInference(PLAIN, n_resamples=39),
         JackknifeInference(PLAIN),
         WaldInference(PLAIN),
+        BoostedMixedRegressor(PLAIN),
     ]
 )
 def test_scikit_learns_checks(estimator, check):

@@ -30,7 +30,7 @@ def load(name, version):
 # The formats in which each kind of estimator was pickled.
 RELEASED = [(name, v) for v in VERSIONS for name in ("regressor", "bootstrap")]
 RELEASED += [("jackknife", v) for v in VERSIONS[1:]]
-RELEASED += [("wald", v) for v in VERSIONS[2:]]
+RELEASED += [(name, v) for v in VERSIONS[2:] for name in ("wald", "boosted")]
 OLD_SDS = "ignore:The intervals of the random effects' SDs"
 
 

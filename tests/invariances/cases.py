@@ -142,6 +142,7 @@ def make_frame(seed):
     z, n = rng.randint(18, 100, size), rng.randint(8, 30, size)
     by_g = rng.normal(0, 0.6, (3, n_groups))[:, g]
     predictor = o + 0.01 * (z - 50) + 0.4 * x + 0.3 * (a - 1) - 0.3 * t
+    predictor += 0.8 * (x * (z - 58) > 0) - 0.4  # for trees to find
     predictor += by_g[0] + by_g[1] * x + by_g[2] * t + rng.normal(0, 0.5, 6)[h]
     k = rng.binomial(n, expit(predictor + rng.normal(0, 0.4, size)[6 * g + h]))
     a, h = np.array(list("pqr"))[a], np.array(list("ABCDEF"))[h]

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import ndtr
+from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skglmmboot import (
+    BoostedMixedRegressor,
     FractionalLogitMixedRegressor,
     JackknifeInference,
     WaldInference,
@@ -28,11 +30,20 @@ def piped(model):
     return Pipeline([("keep", FunctionTransformer()), ("model", model)])
 
 
+def boosted(model):
+    """A Pipeline can only go around it."""
+    if isinstance(model, Pipeline):
+        return piped(boosted(model[-1]))
+    trees = HistGradientBoostingRegressor(max_iter=4, max_leaf_nodes=4)
+    return BoostedMixedRegressor(model, trees, cv=3, random_state=0)
+
+
 ESTIMATORS = {
     "regressor": lambda model: model,
     "bootstrap": lambda model: bootstrap(model, N_RESAMPLES),
     "jackknife": JackknifeInference,
     "wald": WaldInference,
+    "boosted": boosted,
 }
 every_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
 
@@ -59,13 +70,13 @@ class View:
         self.last = whole[-1] if isinstance(whole, Pipeline) else whole
         self.X, self.offset = case.X(case.frame), case.offsets(case.frame)
         self.by_a = {case.name("a"): list(case.levels)}
-        self.terms = list(self.last.term_names_)
+        self.terms = list(getattr(self.last, "term_names_", []))
 
 
 @dataclass(frozen=True)
 class Reading:
     read: Callable[[View], object]
-    needs: str = "predict"  # the method without which an estimator lacks the reading
+    needs: str = "summary"  # the method without which an estimator lacks the reading
     by_row: bool = False
     coded: bool = False  # about coefficients, so it follows their coding and origin
     per_unit: bool = False  # it has a row per unit of each feature
@@ -124,6 +135,7 @@ READINGS = {
     **{
         f"predict {kind}": Reading(
             lambda v, kind=kind: v.whole.predict(v.X, kind=kind, **v.offset),
+            "predict",
             by_row=True,
         )
         for kind in KINDS
@@ -147,13 +159,16 @@ READINGS = {
                 ]
             }
         ),
+        "predict",
         by_row=True,
     ),
-    "quantiles": Reading(quantiles, by_row=True),
-    "predict, marginalized and updated": Reading(updated, by_row=True),
-    "score": Reading(score),
+    "quantiles": Reading(quantiles, "predict", by_row=True),
+    "predict, marginalized and updated": Reading(updated, "predict", by_row=True),
+    "score": Reading(score, "predict"),
     "summary": Reading(lambda v: v.last.summary(), coded=True),
-    "random_effects_summary": Reading(lambda v: v.last.random_effects_summary()),
+    "random_effects_summary": Reading(
+        lambda v: v.last.random_effects_summary(), "predict"
+    ),
     "variance_shares": Reading(variance_shares),
     "marginal_effects": Reading(marginal_effects, per_unit=True),
     "marginal_means": Reading(

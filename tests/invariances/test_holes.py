@@ -12,7 +12,6 @@ from tests.invariances.cases import for_all, make_frame, seeds
 from tests.invariances.readings import (
     ESTIMATORS,
     assert_same,
-    every_estimator,
     solver_error,
 )
 
@@ -80,7 +79,7 @@ def readings(estimator, right, rows):
 
 
 @pytest.mark.filterwarnings("ignore::skglmmboot.exceptions.SkglmmbootWarning")
-@every_estimator
+@pytest.mark.parametrize("estimator", [e for e in ESTIMATORS if e != "boosted"])
 @pytest.mark.parametrize("hole", HOLES)
 @for_all(
     seed=seeds,

@@ -57,7 +57,11 @@ def test_weight_zero_is_the_rows_removed(estimator, case, seed):
 @for_all(case=cases(), seed=seeds, in_readings=st.booleans())
 def test_dropping_is_the_rows_removed(estimator, case, seed, in_readings):
     extra = extra_rows(case, seed)
-    roles = [*FEATURES, "g", "k" if case.trials == "cbind" else "y"]
+    roles = ["g", "k" if case.trials == "cbind" else "y"]
+    if estimator == "boosted":  # which takes missing features
+        in_readings = False
+    else:
+        roles = [*FEATURES, *roles]
     roles += ["n"] * bool(case.trials) + ["o"] * bool(case.offset)
     dropping = case.but(
         params=case.params | {"missing": "drop"},

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from skglmmboot import (
+    BoostedMixedRegressor,
     BootstrapInference,
     FractionalLogitMixedRegressor,
     JackknifeInference,
@@ -17,6 +18,7 @@ from skglmmboot import (
 )
 from skglmmboot._estimators.shared import FORMAT_VERSION
 from skglmmboot.datasets import make_fractional_mixed
+from tests.helpers import Stairs
 
 
 def make_data():
@@ -35,10 +37,15 @@ def outputs(estimator):
     results = {
         "conditional": estimator.predict(X),
         "marginal": estimator.predict(X, kind="marginal"),
-        "summary": estimator.summary(),
-        "effects": estimator.marginal_effects(X),
         "variances": estimator.random_effects_summary(),
     }
+    if isinstance(estimator, BoostedMixedRegressor):
+        results["rounds"] = estimator.n_rounds_
+        results["gaps"] = estimator.predict(X.assign(dose=np.nan))
+        results["quantiles"] = estimator.predict_quantiles(X, [0.1, 0.9])
+    else:
+        results["summary"] = estimator.summary()
+        results["effects"] = estimator.marginal_effects(X)
     if hasattr(estimator, "conf_int"):
         results["interval"] = estimator.conf_int(0.8)
         results["band"] = estimator.predict_interval(X)
@@ -67,8 +74,11 @@ if __name__ == "__main__":
         "bootstrap": boot,
         "jackknife": jack,
         "wald": WaldInference(model),
+        "boosted": BoostedMixedRegressor(model, Stairs(), random_state=0),
     }.items():
-        estimator.fit(*make_data())
+        X, y = make_data()
+        is_bent = (name == "boosted") & (X["dose"].abs() < 1)
+        estimator.fit(X, y / (1 + is_bent))
         path = Path(__file__).with_name(f"{name}_v{FORMAT_VERSION}.pkl")
         with path.open("xb") as file:
             pickle.dump((estimator, outputs(estimator)), file, protocol=4)

@@ -23,22 +23,20 @@ class TreeColumn(TypedDict):
     position: int
     fill: object | None  # None if the regressor takes NaN
     levels: Array | None
-    is_ranked: bool
 
 
 def learn_column(column: Column, position: int, fill: object, y: Array) -> TreeColumn:
-    """Order categories by their rows alone, so that no name changes a tree."""
-    levels, is_ranked = None, column.order == "ranked"
+    """Order categories by their rows alone, so that no name or order changes a tree."""
+    levels = None
     if column.kind == "category":
         codes, levels = labels.encode(column, "X", in_own_order=True)
         counts, totals = (np.bincount(codes + 1, v)[1:] for v in (None, y))
-        if not is_ranked:
-            levels = levels[np.lexsort([totals.round(9), -counts])]
-    return TreeColumn(position=position, fill=fill, levels=levels, is_ranked=is_ranked)
+        levels = levels[np.lexsort([totals.round(9), -counts])]
+    return TreeColumn(position=position, fill=fill, levels=levels)
 
 
 def tree_matrix(columns: list[Column], codings: list[TreeColumn]) -> Array:
-    """Give a column to each number, date, rank and pair; and to each other category."""
+    """Give a column to each number, date and pair, and to each other category."""
     blocks = []
     for column, coding in zip(columns, codings, strict=True):
         if coding["fill"] is not None:
@@ -52,11 +50,8 @@ def _coded(column: Column, coding: TreeColumn) -> Array:
     if (levels := coding["levels"]) is None:
         return _as_numbers(column)[:, None]
     codes = labels.match(column, levels, "X")[:, None]
-    if coding["is_ranked"]:
-        return np.where(codes < 0, (len(levels) - 1) / 2, codes)
-    return codes == np.arange(
-        1 if len(levels) == 2 else min(len(levels), _MOST_CATEGORIES)
-    )
+    width = 1 if len(levels) == 2 else min(len(levels), _MOST_CATEGORIES)
+    return codes == np.arange(width)
 
 
 def _as_numbers(column: Column) -> Array:

@@ -1,0 +1,241 @@
+"""The boosted model, against the truth of simulations and against the linear model."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
+from sklearn.base import clone
+from sklearn.dummy import DummyRegressor
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.inspection import partial_dependence, permutation_importance
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    KFold,
+    ShuffleSplit,
+    cross_val_score,
+)
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, SplineTransformer
+
+from skglmmboot import (
+    BoostedMixedRegressor,
+    BootstrapInference,
+    FractionalLogitMixedRegressor,
+    JackknifeInference,
+    WaldInference,
+    effects,
+)
+from skglmmboot.exceptions import SkglmmbootWarning
+from tests.helpers import Stairs
+
+
+def mixed(groups="g", **params):
+    return FractionalLogitMixedRegressor(
+        groups, dispersion="estimate", handle_known="marginalize", **params
+    )
+
+
+def boosted(estimator=None, regressor=None, **params):
+    estimator = mixed() if estimator is None else estimator
+    return BoostedMixedRegressor(estimator, regressor, random_state=0, **params)
+
+
+def simulate(bend=1.0, n_rows=2400, n_groups=60, seed=0):
+    """Return X, y and each row's true mean."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.uniform(-2, 2, (n_rows, 2)), columns=["x", "noise"])
+    X["kind"] = rng.choice(["a", "b", "c"], n_rows)
+    X["g"] = rng.integers(n_groups, size=n_rows)
+    curve = np.cos(2 * X["x"]) + 0.4 * X["x"] * (X["kind"] == "b")
+    effect = rng.normal(0, 0.7, n_groups)[X["g"]]
+    mean = expit(0.3 * X["x"] + bend * curve + effect).to_numpy()
+    return X, rng.beta(20 * mean, 20 * (1 - mean)), mean
+
+
+X, Y, MEAN = simulate()
+TRAIN, TEST = slice(0, 1600), slice(1600, None)
+
+
+def error(model, X=X):
+    model.fit(X[TRAIN], Y[TRAIN])
+    return np.sqrt(np.mean((model.predict(X[TEST]) - MEAN[TEST]) ** 2))
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return boosted().fit(X[TRAIN], Y[TRAIN])
+
+
+def test_it_learns_what_the_linear_model_cannot(fitted):
+    assert error(clone(fitted)) < 0.3 * error(mixed())
+    assert np.sqrt(fitted.random_covariance_["g"][0, 0]) == pytest.approx(0.7, abs=0.1)
+    assert fitted.random_effects_["g"].shape == fitted.random_effect_sds_["g"].shape
+
+
+@pytest.mark.parametrize("kind", ["conditional", "marginal", "fixed"])
+def test_where_trees_find_nothing_it_is_the_linear_model(kind):
+    X, y, _ = simulate(bend=0.0)
+    model = boosted().fit(X, y)
+    assert model.n_rounds_ == 0
+    far = X.assign(x=3 * X["x"])
+    assert_allclose(
+        model.predict(far, kind=kind), mixed().fit(X, y).predict(far, kind=kind)
+    )
+
+
+def test_new_groups_whose_effects_go_with_their_features():
+    rng = np.random.default_rng(0)
+    g, centre = np.repeat(np.arange(200), 12), rng.normal(size=200)
+    X = pd.DataFrame({"x": centre[g] + rng.normal(0, 0.3, len(g)), "g": g})
+    mean = expit(-0.5 * X["x"] + (1.5 * centre + rng.normal(0, 0.2, 200))[g])
+    y = rng.beta(50 * mean, 50 * (1 - mean))
+
+    def rmse(model, X):
+        scoring, cv = "neg_root_mean_squared_error", GroupKFold(3)
+        return -cross_val_score(model, X, y, groups=g, cv=cv, scoring=scoring).mean()
+
+    pooled = rmse(mixed([]), X[["x"]])
+    assert rmse(boosted(), X) < 1.03 * pooled < 0.8 * rmse(mixed(), X)
+
+
+def test_labels_trials_and_offsets_never_reach_the_trees():
+    rows = X.assign(n=20, o=0.1 * X["noise"] ** 2, y=Y, unused=1.0)
+    formula = "y ~ x + kind + offset(o) + (1 | g)"
+    for model in (
+        boosted(mixed(None, formula=formula, trials="n")).fit(rows),
+        boosted(mixed(trials="n", offset="o")).fit(rows[[*"xgno", "kind"]], Y),
+    ):
+        assert model._boosting["rounds"][0][1][0].n_features_in_ == 1 + 3
+
+
+def test_labels_as_an_argument_and_bounds_give_the_same_model(fitted):
+    model = boosted(mixed(None, bounds=(0, 100)))
+    features = X.drop(columns="g")
+    model.fit(features[TRAIN], 100 * Y[TRAIN], groups=X["g"][TRAIN])
+    assert_allclose(model.predict(features, X["g"]), 100 * fitted.predict(X), rtol=1e-6)
+
+
+@pytest.mark.parametrize("regressor", [None, Stairs()])
+@pytest.mark.parametrize("formula", [None, "~ x + kind + (1 | g)"])
+def test_missing_features_cost_only_their_own_rows(regressor, formula):
+    rng = np.random.default_rng(1)
+    holes = X.assign(**{c: X[c].mask(rng.random(len(X)) < 0.1) for c in ("x", "kind")})
+    model = boosted(mixed(None if formula else "g", formula=formula), regressor)
+    whole = error(model)
+    model.fit(holes[TRAIN], Y[TRAIN])
+    assert np.isfinite(model.predict(holes)).all()
+    assert np.std(model.predict(X[TEST]) - MEAN[TEST]) < 1.3 * whole
+
+
+def test_a_gap_that_tells_of_the_outcome_is_learnt():
+    is_high = X["noise"] > 1
+    y = np.where(is_high, Y / 2, Y)
+    holes = X.assign(noise=X["noise"].mask(is_high))
+    predicted = boosted().fit(holes, y).predict(holes)
+    assert predicted[is_high].mean() == pytest.approx(y[is_high].mean(), abs=0.02)
+
+
+def test_other_regressors_serve():
+    from lightgbm import LGBMRegressor
+
+    linear = error(mixed())
+    for regressor in (
+        LGBMRegressor(n_estimators=20, num_leaves=8, verbose=-1, n_jobs=1),
+        RandomForestRegressor(10, min_samples_leaf=10),
+        make_pipeline(SplineTransformer(), Ridge()),
+    ):
+        assert error(boosted(regressor=regressor)) < 0.5 * linear
+    assert error(boosted(regressor=DummyRegressor())) == pytest.approx(linear)
+
+
+def test_any_n_jobs_and_a_pickle_give_the_same_bits(fitted):
+    parallel = boosted(n_jobs=2).fit(X[TRAIN], Y[TRAIN])
+    for other in (parallel, pickle.loads(pickle.dumps(fitted))):
+        for kind in ("conditional", "marginal"):
+            assert_array_equal(
+                other.predict(X, kind=kind), fitted.predict(X, kind=kind)
+            )
+
+
+def test_quantiles_cover_and_draws_have_the_predicted_mean(fitted):
+    lower, upper = fitted.predict_quantiles(X[TEST], [0.05, 0.95]).T
+    assert np.mean((lower < Y[TEST]) & (upper > Y[TEST])) == pytest.approx(
+        0.9, abs=0.03
+    )
+    draws = fitted.sample_y(X[:50], 2000, random_state=0)
+    assert_allclose(draws.mean(axis=1), fitted.predict(X[:50]), atol=0.012)
+
+
+def test_updated_levels_come_close_to_a_refit():
+    is_old, is_seen = X["g"] < 45, np.arange(len(X)) < 1600
+    model = boosted().fit(X[is_old], Y[is_old])
+    new, later = ~is_old & is_seen, ~is_old & ~is_seen
+    before = np.std(model.predict(X[later]) - MEAN[later])
+    model.update_levels(X[new], Y[new])
+    after = np.std(model.predict(X[later]) - MEAN[later])
+    refit = boosted().fit(X[~later], Y[~later]).predict(X[later])
+    assert after < 1.2 * np.std(refit - MEAN[later]) < 0.5 * before
+    assert len(model.random_effects_["g"]) == 60
+
+
+def test_a_search_over_the_default_regressor_in_a_pipeline():
+    pipeline = make_pipeline(FunctionTransformer(), boosted(cv=2))
+    name = "boostedmixedregressor__regressor__min_samples_leaf"
+    search = GridSearchCV(pipeline, {name: [10**6, 20]}, cv=GroupKFold(2))
+    assert search.fit(X, Y, groups=X["g"]).best_params_ == {name: 20}
+
+
+def test_inspection_finds_the_curve_and_not_the_noise(fitted):
+    found = permutation_importance(fitted, X[TEST], Y[TEST], n_repeats=1)
+    x, noise = found.importances_mean[:2]
+    assert x > 0.5 > 0.02 > noise
+    curve = partial_dependence(fitted, X[:100], ["x"], grid_resolution=7)
+    expected = [
+        fitted.predict(X[:100].assign(x=v)).mean() for v in curve.grid_values[0]
+    ]
+    assert_allclose(curve.average[0], expected)
+    assert 0 < np.argmax(expected) < 6
+
+
+def test_a_splitter_must_hold_out_each_row_once():
+    assert error(boosted(cv=KFold(3))) < 0.4 * error(mixed())
+    with pytest.raises(ValueError, match="exactly once"):
+        boosted(cv=ShuffleSplit(3)).fit(X, Y)
+
+
+@pytest.mark.parametrize(
+    "wrap", [BootstrapInference, JackknifeInference, WaldInference]
+)
+def test_an_inference_is_refused(wrap):
+    for inner in (boosted(), make_pipeline(FunctionTransformer(), boosted())):
+        with pytest.raises(ValueError, match="has no inference"):
+            wrap(inner).fit(X, Y)
+
+
+def test_what_needs_coefficients_is_refused_or_warns(fitted):
+    with pytest.raises(ValueError, match="partial_dependence"):
+        effects.marginal_effects(fitted, X)
+    with pytest.warns(SkglmmbootWarning, match="offset"):
+        fitted.estimator_.predict(X)
+
+
+@pytest.mark.parametrize(
+    "params",
+    [
+        {"estimator": Ridge()},
+        {"regressor": KNeighborsRegressor()},
+        {"regressor": LogisticRegression()},
+        {"regressor": Ridge},
+        {"cv": 1},
+        {"n_jobs": 0},
+    ],
+)
+def test_a_bad_parameter_is_named(params):
+    with pytest.raises(ValueError, match=f"^{next(iter(params))}"):
+        BoostedMixedRegressor(**{"estimator": mixed()} | params).fit(X, Y)
