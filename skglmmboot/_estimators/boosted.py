@@ -1,6 +1,7 @@
 """The mixed model with any regressor as its nonlinear part."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import pandas as pd
@@ -75,8 +76,8 @@ class BoostedMixedRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     -----
     A missing feature is the median or the commonest category to the linear part, and
     NaN to a regressor that takes it; ``missing="drop"`` concerns the other columns.
-    Where there are trees, the linear part follows a feature only to a tenth of its
-    training range beyond it.
+    Without a formula, a date counts as its days. Beyond the training data the trees are
+    flat and the linear part goes on.
 
     Examples
     --------
@@ -223,7 +224,12 @@ class BoostedMixedRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         model = wrapped.model_of(self.estimator_)
         assert model
         return replace(
-            model, has_offset=self._has_offset, boosting=Boosting(**self._boosting)
+            model,
+            has_offset=self._has_offset,
+            check_columns=partial(
+                validate_data, self, reset=False, skip_check_array=True
+            ),
+            boosting=Boosting(**self._boosting),
         )
 
     def _analysis(self, confidence_level: float | None = None) -> Analysis:

@@ -75,7 +75,8 @@ def predict(
     Returns
     -------
     y_pred : ndarray of shape (n_samples,)
-        Expected outcomes. With ``missing="drop"``, NaN where a feature is missing.
+        Expected outcomes. With ``missing="drop"``, NaN where a feature is missing,
+        unless the model is boosted.
     """
     model = self._analysis().model
     chunks = read_chunks(model, X, groups, offset, kind)

@@ -168,6 +168,8 @@ def read_dataset(
     for column in (column for factor in labels for column in factor.columns):
         rows.check_labels("groups", column)
     if fill:
+        for expression in right.fixed.offsets if right else ():
+            taken.update(table.position(name, "formula") for name in expression.columns)
         table = fill(table, [j for j in positions if j not in taken], rows.is_kept)
     columns, values = None, None
     if right or (reads_features and table.has_categories(positions)):

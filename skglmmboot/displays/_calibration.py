@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from skglmmboot._estimators import routing, unwrapping
-from skglmmboot._estimators.wrapped import analysis_of
+from skglmmboot._estimators.wrapped import analysis_of, is_boosted
 from skglmmboot._input import checks
 from skglmmboot._process import held_warnings
 from skglmmboot._readings.effects.held_out import leave_one_out
@@ -159,7 +159,8 @@ def _held_out(
     estimator: Any, X: Any, y: Any, fitted: Array, given: Metadata, sample_weight: Any
 ) -> Array | None:
     estimator = getattr(estimator, "best_estimator_", estimator)
-    if not hasattr(routing.last_step(estimator), "_analysis"):
+    step = routing.last_step(estimator)
+    if not hasattr(step, "_analysis") or is_boosted(step):
         return None
     analysis = replace(analysis_of(estimator), kind="conditional")
     if not analysis.ours:

@@ -17,6 +17,7 @@ from sklearn.model_selection import (
     GroupKFold,
     KFold,
     ShuffleSplit,
+    StratifiedKFold,
     cross_val_score,
 )
 from sklearn.neighbors import KNeighborsRegressor
@@ -26,13 +27,14 @@ from sklearn.preprocessing import FunctionTransformer, SplineTransformer
 from skglmmboot import (
     BoostedMixedRegressor,
     BootstrapInference,
+    CalibrationDisplay,
     FractionalLogitMixedRegressor,
     JackknifeInference,
     WaldInference,
     effects,
 )
 from skglmmboot.exceptions import SkglmmbootWarning
-from tests.helpers import Stairs
+from tests.helpers import Stairs, quiet
 
 
 def mixed(groups="g", **params):
@@ -133,12 +135,50 @@ def test_missing_features_cost_only_their_own_rows(regressor, formula):
     assert np.std(model.predict(X[TEST]) - MEAN[TEST]) < 1.3 * whole
 
 
+def test_a_missing_offset_is_not_filled():
+    model = boosted(mixed(None, formula="~ x + offset(noise) + (1 | g)"))
+    with pytest.raises(ValueError, match="noise"):
+        model.fit(X.assign(noise=X["noise"].shift()), Y)
+
+
 def test_a_gap_that_tells_of_the_outcome_is_learnt():
     is_high = X["noise"] > 1
     y = np.where(is_high, Y / 2, Y)
     holes = X.assign(noise=X["noise"].mask(is_high))
     predicted = boosted().fit(holes, y).predict(holes)
     assert predicted[is_high].mean() == pytest.approx(y[is_high].mean(), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "store",
+    [
+        lambda days: pd.Timestamp("2020") + pd.to_timedelta(days, "D"),
+        lambda days: pd.Timestamp("2020", tz="UTC") + pd.to_timedelta(days, "D"),
+        lambda days: pd.to_timedelta(days, "D"),
+        lambda days: pd.to_datetime(days, unit="D").dt.to_period("D"),
+        lambda days: pd.to_datetime(days, unit="D").dt.date,
+    ],
+)
+def test_a_date_counts_as_its_days(store):
+    days = (100 * X["x"]).round().mask(X.index % 50 == 0)
+    plain, dated = (X.assign(x=x) for x in (days, store(days)))
+    expected = boosted(cv=2).fit(plain, Y).predict(plain)
+    assert_allclose(boosted(cv=2).fit(dated, Y).predict(dated), expected, atol=1e-5)
+
+
+def test_a_trend_goes_on_beyond_the_data(fitted):
+    later = [fitted.predict(X.assign(x=x)).mean() for x in (3.0, 4.0)]
+    assert later[1] > later[0] + 0.01
+
+
+@quiet
+def test_a_single_event_teaches_nothing():
+    assert boosted().fit(X[:600], np.arange(600) == 5).n_rounds_ == 0
+
+
+def test_calibration_is_shown(fitted):
+    shown = CalibrationDisplay.from_estimator(fitted, X[TEST], Y[TEST])
+    assert_allclose(shown.observed, shown.predicted, atol=0.03)
 
 
 def test_other_regressors_serve():
@@ -205,6 +245,7 @@ def test_inspection_finds_the_curve_and_not_the_noise(fitted):
 
 def test_a_splitter_must_hold_out_each_row_once():
     assert error(boosted(cv=KFold(3))) < 0.4 * error(mixed())
+    assert boosted(cv=StratifiedKFold(3)).fit(X, Y > 0.5).n_rounds_ > 0
     with pytest.raises(ValueError, match="exactly once"):
         boosted(cv=ShuffleSplit(3)).fit(X, Y)
 

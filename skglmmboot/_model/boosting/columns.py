@@ -3,12 +3,11 @@
 from typing import TypedDict
 
 import numpy as np
-import pandas as pd
 
 from skglmmboot._input import labels
 from skglmmboot._input.column import Column
 from skglmmboot._input.table import require_numeric
-from skglmmboot._model.boosting.gaps import filled
+from skglmmboot._model.boosting.gaps import days, filled
 from skglmmboot._typing import Array
 
 # Rarer categories have their own coefficients, but no column for the trees.
@@ -58,12 +57,7 @@ def _as_numbers(column: Column) -> Array:
     if column.kind != "date" or column.missing.all():
         require_numeric([column])
         return column.numbers
-    values = pd.Series(column.values).infer_objects()
-    if isinstance(values.dtype, pd.PeriodDtype):
-        values = values.dt.to_timestamp()
-    if values.dtype.kind != "m":
-        values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
-    return values.dt.total_seconds().to_numpy(float, na_value=np.nan)
+    return days(column)
 
 
 def binned(matrix: Array) -> Array:

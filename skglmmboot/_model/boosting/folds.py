@@ -9,6 +9,8 @@ from skglmmboot._typing import Array
 
 # A fit to more rows than this gains little, so each round draws its own.
 _MOST_ROWS = 200_000
+# Folds share their training rows, which the errors of few units do not show.
+_FEW_UNITS = 10
 
 
 class Targets(NamedTuple):
@@ -62,9 +64,10 @@ class Folds:
             return 0.0, np.inf
         best = self.weights @ (change * (self.y - mean)) / size
         scores = self.weights * change * (self.y - mean - best * change)
-        n_units = self.units.max() + 1
-        error = np.linalg.norm(np.bincount(self.units, scores)) / size
-        return float(best), float(error * n_units / max(n_units - 2, 1e-9))
+        # The jackknife's, since one far unit may hold most of the change.
+        rest = size - np.bincount(self.units, self.weights * change**2)
+        moves = np.bincount(self.units, scores) / np.maximum(rest, 1e-12 * size)
+        return float(best), float(np.linalg.norm(moves)) * (1 + _FEW_UNITS / len(moves))
 
     def targets(
         self, mean: Array, slope: Array, rng: np.random.Generator

@@ -1,4 +1,4 @@
-"""Spare the linear part what only trees can take: gaps, and values far out of range."""
+"""Spare the linear part what only trees can take: gaps and dates."""
 
 from dataclasses import replace
 from numbers import Real
@@ -16,7 +16,7 @@ class Remedy(TypedDict):
     """What becomes of one column. It is fitted state."""
 
     fill: object  # the median, or the commonest value
-    limits: tuple[float, float] | None
+    in_days: bool  # whether it is a date that no formula reads
 
 
 def typical_value(column: Column) -> object:
@@ -35,16 +35,22 @@ def remedied(table: Table, remedies: dict[int, Remedy]) -> Table:
     """Apply each remedy to the column at its position."""
     new = {}
     for position, remedy in remedies.items():
-        column = old = table.column(position)
-        if remedy["limits"] and column.kind == "number":
-            numbers = column.numbers
-            clipped = np.where(
-                np.isinf(numbers), numbers, numbers.clip(*remedy["limits"])
-            )
-            column = replace(column, values=clipped)
-        if (column := filled(column, remedy["fill"])) is not old:
+        column = filled(old := table.column(position), remedy["fill"])
+        if remedy["in_days"] and column.kind == "date":
+            column = Column(column.name, "number", days(column), column.missing)
+        if column is not old:
             new[position] = column
     return table.with_records(new) if new else table
+
+
+def days(column: Column) -> Array:
+    """Count those of a duration, or those since 1970."""
+    values = pd.Series(column.values).infer_objects()
+    if isinstance(values.dtype, pd.PeriodDtype):
+        values = values.dt.to_timestamp()
+    if values.dtype.kind != "m":
+        values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
+    return values.dt.total_seconds().to_numpy(float, na_value=np.nan) / 86_400
 
 
 def filled(column: Column, fill: object) -> Column:

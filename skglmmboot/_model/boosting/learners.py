@@ -13,7 +13,7 @@ from skglmmboot._model.boosting.folds import Targets
 from skglmmboot._typing import Array
 
 # On whitened features, as a share of their information.
-_RIDGE = 1e-3
+_RIDGE = 0.03
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from sklearn.utils import get_tags
 
 from skglmmboot._input.checks import is_integer
 from skglmmboot._input.dataset import Dataset
-from skglmmboot._input.formula.translation import Expression
 from skglmmboot._input.table import Table
 from skglmmboot._model.boosting.columns import binned, learn_column, tree_matrix
 from skglmmboot._model.boosting.folds import Folds
@@ -26,8 +25,6 @@ from skglmmboot._process import held_warnings
 from skglmmboot._progress import Progress, muted
 from skglmmboot._typing import Array
 
-# The linear part follows a feature this share of its training range beyond it.
-_MARGIN = 0.1
 # With fewer rows in a fold, held-out errors could tell nothing.
 _LEAST_ROWS = 5
 
@@ -46,16 +43,17 @@ def default_regressor(n_rows: int) -> HistGradientBoostingRegressor:
 class GapFiller:
     """Fills the features' gaps while the data are read, and remembers with what."""
 
+    def __init__(self, has_formula: bool) -> None:
+        self._has_formula = has_formula
+
     def __call__(self, table: Table, positions: list[int], is_kept: Array) -> Table:
-        self.table, self.remedies = (
-            table,
-            {
-                j: Remedy(
-                    fill=typical_value(table.column(j).take(is_kept)), limits=None
-                )
-                for j in positions
-            },
-        )
+        self.table, self.remedies = table, {}
+        for position in positions:
+            column = table.column(position).take(is_kept)
+            in_days = column.kind == "date" and not self._has_formula
+            self.remedies[position] = Remedy(
+                fill=typical_value(column), in_days=in_days
+            )
         return remedied(table, self.remedies)
 
 
@@ -68,7 +66,7 @@ def fit_boosted(
     seed: int,
 ) -> tuple[Fit, Boosting]:
     """``arguments`` are those of ``fit``; a ``regressor`` of None is the default."""
-    filler, progress = GapFiller(), Progress()
+    filler, progress = GapFiller(settings.formula is not None), Progress()
     dataset, spec = settings.read(*arguments, filler)
     fit, rng = fit_model(settings, dataset, spec), np.random.default_rng(seed)
     rows, n_rows = fit.design.problem.rows, len(dataset.y)
@@ -85,7 +83,7 @@ def fit_boosted(
     )
     with held_warnings():  # of labels, which the linear part has given
         columns = [
-            learn_column(own, j, None if keeps_gaps else filler.remedies[j]["fill"], y)
+            learn_column(own, j, None if keeps_gaps else typical_value(own), y)
             for j, own in raw.items()
         ]
         X = tree_matrix(list(raw.values()), columns) if columns else None
@@ -120,18 +118,8 @@ def fit_boosted(
                     fit, effects, factor, by_level, known.logits, trees, rng
                 )
             )
-    found = Boosting(
-        filler.remedies, columns, known.rounds, list(filter(None, new_levels))
-    )
-    for position, column in raw.items() if found.has_trees else ():
-        if column.kind == "number" and _may_be_clipped(column.name, dataset):
-            low, high = np.nanmin(column.numbers), np.nanmax(column.numbers)
-            margin = _MARGIN * (high - low)
-            found.remedies[position]["limits"] = (
-                float(low - margin),
-                float(high + margin),
-            )
-    return fit, found
+    learnt = [own for own in new_levels if own]
+    return fit, Boosting(filler.remedies, columns, known.rounds, learnt)
 
 
 def _boosted(dataset: Dataset, filler: GapFiller) -> list[int]:
@@ -139,17 +127,7 @@ def _boosted(dataset: Dataset, filler: GapFiller) -> list[int]:
     if not (encoding := dataset.encoding):
         return list(filler.remedies)
     used = {name for sources in encoding.sources for name in sources}
-    return [j for j in filler.remedies if dataset.table.name(j) in used]
-
-
-def _may_be_clipped(name: str, dataset: Dataset) -> bool:
-    if not (encoding := dataset.encoding):
-        return True
-    offsets = (
-        Expression(*encoding.expressions[j]["expression"]) for j in encoding.offsets
-    )
-    is_offset = any(name in expression.columns for expression in offsets)
-    return encoding.inputs[name]["levels"] is None and not is_offset
+    return sorted(dataset.table.position(name, "formula") for name in used)
 
 
 def _row_folds(
@@ -159,11 +137,13 @@ def _row_folds(
     if is_integer(cv):
         return Folds.dealt(y, dataset.weights, order, units, cv, rng)
     of_row = np.full(dataset.table.n_rows, -1)
-    labels = np.full(len(of_row), -1)
+    labels, outcomes = np.full(len(of_row), -1), np.zeros(len(of_row))
+    outcomes[dataset.rows] = y
     if dataset.factors:
         labels[dataset.rows] = dataset.factors[0].grouping.index
     with held_warnings():  # that a splitter has no use for groups
-        tests = [test for _, test in check_cv(cv).split(of_row[:, None], groups=labels)]
+        splits = check_cv(cv).split(of_row[:, None], outcomes, labels)
+        tests = [test for _, test in splits]
     for fold, test in enumerate(tests):
         of_row[test] = fold
     if len(tests) < 2 or of_row.min() < 0 or sum(map(len, tests)) != len(of_row):

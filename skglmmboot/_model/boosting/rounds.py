@@ -41,7 +41,8 @@ def boost(
         step, error = folds.step(best_mean, trial)
         if not step > error * (_LATER_EVIDENCE if rounds else FIRST_EVIDENCE):
             break
-        step = min(step, _LONGEST_STEP)
+        # A doubtful step is shortened.
+        step = min(step - 0.5 * error**2 / step, _LONGEST_STEP)
         mean, slope = link(start + total + step * change)
         if folds.loss(folds.held_out(mean)) > folds.loss(trial):
             # The step was chosen on a straight line, which the link may bend.
