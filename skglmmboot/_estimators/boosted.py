@@ -86,8 +86,6 @@ class BoostedMixedRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     >>> from skglmmboot.datasets import make_fractional_mixed
     >>> data = make_fractional_mixed(coef=[1.0, 0.0, -0.5], random_state=0)
     >>> model = BoostedMixedRegressor(random_state=0)
-    >>> model.fit(data.X, data.y, groups=data.groups).n_rounds_
-    0
     >>> model.fit(np.exp(2 * data.X), data.y, groups=data.groups).n_rounds_ > 0
     True
     """

@@ -7,8 +7,8 @@ import numpy as np
 
 from skglmmboot._typing import Array
 
-# A fit to more rows than this gains little, so each round draws its own.
-_MOST_ROWS = 200_000
+# Of many rows a round draws half, within these limits; the folds' mean sees nearly all.
+_LEAST_ROWS, _MOST_ROWS = 5000, 100_000
 # Folds share their training rows, which the errors of few units do not show.
 _FEW_UNITS = 10
 
@@ -76,8 +76,9 @@ class Folds:
         found = []
         for fold in range(self.n_folds):
             rows = self.order[self.of_row[self.order] != fold]
-            if len(rows) > _MOST_ROWS:
-                rows = rows[rng.random(len(rows)) < _MOST_ROWS / len(rows)]
+            wanted = np.clip(len(rows) / 2, _LEAST_ROWS, _MOST_ROWS)
+            if len(rows) > wanted:
+                rows = rows[rng.random(len(rows)) < wanted / len(rows)]
             own, by = mean[rows, fold], slope[rows, fold]
             # An outcome that was thought impossible must not become infinitely far.
             by = np.maximum(by, 0.02 * np.abs(self.y[rows] - own) + 1e-100)

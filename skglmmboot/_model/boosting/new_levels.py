@@ -19,6 +19,7 @@ from skglmmboot._typing import Array
 
 # A factor with a smaller share of the effects' variance is not worth its rounds.
 _LEAST_SHARE, _LEAST_LEVELS = 0.05, 10
+_FEW_LEVELS = 15
 
 
 class Effects:
@@ -76,23 +77,28 @@ def learn_new_levels(
     for step, by_fold in linear.rounds:
         shift += step * np.mean(by_fold, axis=0)
 
-    mean = np.average(folds.y, weights=folds.weights, keepdims=True)
-    centre = centred(mean, variance.mean(keepdims=True) + held.var())[0]
-    intercept = float(centre - held.mean())
-    alone = boost(folds, link, (intercept + held)[:, None], trees, rng)
-    share, error = folds.step(linear.mean, alone.mean)
-    # The folds' mean errs less than any one fold, so trees deserve more than they show.
-    share = (
-        min(share + error, 1.0)
-        if alone.rounds and share > FIRST_EVIDENCE * error
-        else 0.0
-    )
+    weights = folds.weights[:, None] * (folds.of_row[:, None] != range(folds.n_folds))
+    means = folds.y @ weights / weights.sum(axis=0)
+    spread = np.full(len(means), variance.mean() + held.var())
+    intercepts = centred(means, spread) - held.mean()
+    alone = boost(folds, link, intercepts + held[:, None], trees, rng)
+    share = _share_of_trees(folds, linear.mean, alone.mean) if alone.rounds else 0.0
     if not (share or linear.rounds):
         return None
     return NewLevels(
         factor=factor,
         shift=fit.design.terms.to_terms @ shift,
         share=share,
-        intercept=intercept,
+        intercept=float(intercepts.mean()),
         rounds=alone.rounds if share else [],
     )
+
+
+def _share_of_trees(folds: Folds, linear: Array, trees: Array) -> float:
+    share, error = folds.step(linear, trees)
+    if not share > FIRST_EVIDENCE * error:
+        return 0.0
+    # The folds' mean errs less than any one fold, so trees deserve more than they show.
+    # But few levels seldom show where trees fail: beyond the range of those levels.
+    doubt = min(_FEW_LEVELS / (folds.units.max() + 1), 0.6)
+    return min(share + error, 1.0) * (1.0 - doubt)
