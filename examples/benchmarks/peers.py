@@ -30,18 +30,20 @@ def is_installed(peer: str) -> bool:
     return bool(shutil.which("Rscript")) and subprocess.call(check) == 0
 
 
+def glmm_theta(fitted: Any) -> np.ndarray:
+    roots = [
+        np.linalg.cholesky(matrix + 1e-6 * np.eye(len(matrix))).T
+        for matrix in fitted.random_covariance_.values()
+    ]
+    return np.concatenate([root[np.triu_indices(len(root))] for root in roots])
+
+
 def glmm_fit(work: Workload, warm_from: Any = None) -> Callable[[], Answer]:
     """Prepare a fit, possibly started at the estimates of our fit ``warm_from``."""
     glmm, table, formula = import_module("glmm"), work.table(), work.formula()
     start = None
     if warm_from is not None:
-        roots = [
-            np.linalg.cholesky(matrix + 1e-6 * np.eye(len(matrix))).T[
-                np.triu_indices(len(matrix))
-            ]
-            for matrix in warm_from.random_covariance_.values()
-        ]
-        start = {"beta": warm_from.params_, "theta": np.concatenate(roots)}
+        start = {"beta": warm_from.params_, "theta": glmm_theta(warm_from)}
 
     def fit() -> Answer:
         with warnings.catch_warnings():

@@ -18,6 +18,7 @@ from skglmmboot._limits import (
 from skglmmboot._solver.algebra.layout import Factor
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._solver.algebra.partition import Partition
+from skglmmboot._solver.algebra.storage import Sparse
 from skglmmboot._solver.algebra.structure import Structure, longest_chain
 from skglmmboot._solver.sums.problem import Problem
 from skglmmboot._solver.sums.rows import Rows
@@ -55,12 +56,14 @@ class Arrangement:
         return np.argsort(self.order).tolist()
 
     def structure(self, factors: list[Factor], weights: Array) -> Structure:
-        factors, partition = [factors[index] for index in self.order], None
+        factors = [factors[index] for index in self.order]
+        chain, crossed = factors[: self.n_chained], factors[self.n_chained :]
+        kept: Partition | Sparse | None = None
         if self.is_iterative:
-            partition = Partition(
-                factors[0].grouping, factors[self.n_chained :], weights
-            )
-        return Structure(factors, self.n_chained, len(weights), partition)
+            kept = Partition(chain[0].grouping, crossed, weights)
+        elif crossed:
+            kept = Sparse.find(chain[-1].grouping, crossed)
+        return Structure(factors, self.n_chained, len(weights), kept)
 
 
 def arrange(

@@ -27,6 +27,16 @@ def load(name, version):
     return pickle.loads((FOLDER / f"{name}_v{version}.pkl").read_bytes())
 
 
+def assert_extends(boot, X, y):
+    """Old refits stay and new ones are a new run's, which takes other steps to all."""
+    old = boot.bootstrap_params_.copy()
+    extended, fresh = boot.fit(X, y), clone(boot).fit(X, y)
+    assert_array_equal(extended.bootstrap_params_[: len(old)], old)
+    assert_array_equal(*(b.bootstrap_params_[len(old) :] for b in (extended, fresh)))
+    gaps = (extended.conf_int_ - fresh.conf_int_) / fresh.standard_errors_[:, None]
+    assert_allclose(gaps, 0, atol=0.005)  # the tolerance of a refit
+
+
 # The formats in which each kind of estimator was pickled.
 RELEASED = [(name, v) for v in VERSIONS for name in ("regressor", "bootstrap")]
 RELEASED += [("jackknife", v) for v in VERSIONS[1:]]
@@ -57,16 +67,10 @@ def test_a_format_1_bootstrap_says_that_its_sd_intervals_need_a_new_fit():
 @quiet
 @pytest.mark.filterwarnings(OLD_SDS)
 @pytest.mark.parametrize("version", VERSIONS)
-def test_a_released_bootstrap_can_be_extended(version, request):
-    if version == 1:  # whose refits were solved as tightly as fits
-        request.getfixturevalue("tight_refits")
+def test_a_released_bootstrap_can_be_extended(version):
     boot = load("bootstrap", version)[0].set_params(n_resamples=60, warm_start=True)
     assert "39 resamples" in boot.report()
-    assert_allclose(
-        boot.fit(*make_data()).conf_int_,
-        clone(boot).fit(*make_data()).conf_int_,
-        atol=1e-5,
-    )
+    assert_extends(boot, *make_data())
 
 
 @quiet
@@ -87,9 +91,7 @@ def test_a_released_run_is_extended_and_pooled_only_on_its_own_data():
     boot.set_params(warm_start=True, n_resamples=19)
     with pytest.raises(ValueError, match="different data"):
         boot.fit(X, y[::-1])
-    assert_allclose(
-        boot.fit(X, y).conf_int_, clone(boot).fit(X, y).conf_int_, atol=1e-6
-    )
+    assert_extends(boot, X, y)
 
 
 class RecordingUnpickler(pickle.Unpickler):

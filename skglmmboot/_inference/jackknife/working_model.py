@@ -30,9 +30,9 @@ class WorkingModel:
         self.scores = -point.row_gradient.ravel()
 
         design, roots = self._structure.design, point.roots
-        self._z_x = design.from_rows((X * self.weights[:, None])[:, :, None])
-        u = point.modes.elimination.solve(roots.scale(self._z_x))
-        residual = X - design.to_rows(roots.scale(u))[:, :, 0]
+        z_x = design.from_rows((X * self.weights[:, None])[:, :, None])
+        u = point.modes.elimination.solve(roots.scale(z_x))
+        self._residual = residual = X - design.to_rows(roots.scale(u))[:, :, 0]
         weighted, u = residual * self.weights[:, None], u[:, :, 0]
         from_rows, penalty = residual.T @ weighted, np.zeros((X.shape[1],) * 2)
         if self.problem.penalty is not None:
@@ -91,9 +91,11 @@ class WorkingModel:
             )
             gram = point.modes.gram - structure.gram.take(rows).from_rows(weights)
             rest = Elimination(structure, point.batch.copies, gram, point.roots)
-            z_x = self._z_x - design.from_rows(X[rows, :, None] * weights)
-            effects = point.roots.scale(rest.solve(point.roots.scale(z_x)))
-            result[rows] = X[rows] - design.to_rows(effects)[:, :, 0]
+            # Only the fold's own pull on the effects is undone, which is small.
+            residual = self._residual[rows, :, None]
+            pull = point.roots.scale(design.from_rows(residual * weights))
+            effects = point.roots.scale(rest.solve(pull, is_rough=True))
+            result[rows] = (residual + design.to_rows(effects))[:, :, 0]
         return result @ self.to_solver
 
     @cached_property

@@ -9,28 +9,24 @@ from skglmmboot._inference.refits import losses, replicates
 from skglmmboot._inference.refits.lost_terms import AliasCheck, ConstantCheck
 from skglmmboot._inference.refits.plan import ROWS, Scheme
 from skglmmboot._inference.refits.replicates import CovarianceKeeper, Replicates
+from skglmmboot._inference.refits.sizing import block_and_task_sizes
 from skglmmboot._solver.algebra.copies import Copier
 from skglmmboot._solver.objective.sandwich import Clusters
 from skglmmboot._solver.search.newton import Options, Solution, solve
+from skglmmboot._solver.search.separation import OwnStarts
 from skglmmboot._solver.search.start import Start
 from skglmmboot._solver.sums.compression import Compression
 from skglmmboot._solver.sums.kernel import Kernel
 from skglmmboot._solver.sums.problem import Batch, Problem
+from skglmmboot._solver.sums.twins import Twins
 from skglmmboot._typing import Array
 
-# Each divides the usual numbers of resamples plus one, so little of a block is wasted.
-_BLOCK_SIZES = (1000, 500, 200, 100, 50, 40, 25, 20, 10, 8, 5, 4, 2, 1)
 # The first resamples come in smaller blocks, which keeps short runs short.
 _SHORT_RUN, _SHORT_BLOCK = 1000, 200
-# Shorter loops over the members cost more than leaving the cache does. A large
-# problem gets this many if its arrays, this many at once, fit in memory.
-_LEAST_BLOCK, _LIVE_ARRAYS = 10, 48
-_LEAST_QUADRATURE_BLOCK = 50
 # A refit's last Newton step may be this many times longer than a fit's, up to this
 # many standard errors. It is still taken, so only the errors are off, by far less.
 _SLACK, _REFIT_TOL = 500.0, 5e-3
-# About a quarter of a second of work.
-_ELEMENTS_PER_TASK = 1_500_000
+_TRIAL_SIZE = 20
 
 
 class BatchedJob:
@@ -54,31 +50,24 @@ class BatchedJob:
         self._schemes, self._clusters = schemes, clusters
         self._penalised_check, self._keeper = penalised_check, keeper
         self._drawn = [scheme.drawn for scheme in schemes]
-        problem: Problem[Kernel] = design.problem
-        n_rows = problem.rows.n_nodes
+        self._plain, self._kinds = design.problem, None
         everything = [grouping for drawn in self._drawn for grouping in drawn]
-        cells = Compression.find(design.problem, everything, max_numbers // 2)
+        may_merge = len(everything) == 1 and not penalised_check
+        if may_merge and (twins := Twins.find(design.problem, everything[0])):
+            self._plain, self._kinds = twins.problem, twins.kinds
+            self._start, everything = start.on_effects(twins.effects), [twins.drawn]
+            self._drawn = [everything]
+        self._drawn_rows = self._drawn
+        self._own_starts = OwnStarts.find(self._plain, self._start)
+        if not any(map(self._may_lose_directions, range(len(schemes)))):
+            self._own_starts = None
 
-        n_scores = n_rows if clusters and ROWS in clusters else 0
-        per_param = problem.structure.layout.n_effects + problem.n_params + n_scores
-        abscissa_size = max(
-            n_rows, problem.structure.layout.n_effects * problem.n_params
+        cells = Compression.find(self._plain, everything, max_numbers // 2)
+        by_rows = ROWS in (clusters or ())
+        self._block_size, self.task_size = block_and_task_sizes(
+            self._plain, cells, by_rows, options.max_elements, max_numbers
         )
-        size = max(
-            cells.field_size if cells else 2 * n_rows,
-            problem.structure.n_stored,
-            (problem.n_quadrature > 1) * problem.n_quadrature * abscissa_size // 2,
-            per_param * problem.n_params // 4,
-        )
-        most = options.max_elements // size
-        if size > problem.structure.n_crossed_stored:
-            least = _LEAST_BLOCK
-            if problem.n_quadrature > 1 and most >= 4:
-                least = _LEAST_QUADRATURE_BLOCK  # abscissas broadcast over the members
-            most = max(most, min(least, max_numbers // (_LIVE_ARRAYS * size)))
-        most = 1 if problem.structure.prefers_one_member else most
-        self._block_size = next((b for b in _BLOCK_SIZES if b <= most), 1)
-        self.task_size = max(1, _ELEMENTS_PER_TASK // max(size, n_rows // 2))
+        problem: Problem[Kernel] = self._plain
         if cells:
             problem = cells.compressed(self._block_size)
             self._drawn = [list(map(cells.on_nodes, drawn)) for drawn in self._drawn]
@@ -87,6 +76,26 @@ class BatchedJob:
             Copier(problem.structure, drawn, problem.rows.n_nodes)
             for drawn in self._drawn
         ]
+
+    def _may_lose_directions(self, scheme: int) -> bool:
+        """Try a few refits, which are the same for any seed."""
+        if not self._own_starts:
+            return False
+        trial = range(min(_TRIAL_SIZE, self._schemes[scheme].n_refits))
+        copies = self._row_copies(scheme, self._counts(scheme, 0, trial))
+        return self._own_starts.has_flat(copies)
+
+    def _counts(self, scheme: int, seed: int, block: range) -> list[Array]:
+        counts = self._schemes[scheme].counts(seed, block.start, block.stop)
+        return [self._merged(count) for count in counts]
+
+    def _merged(self, counts: Array) -> Array:
+        return self._kinds.sum(counts[:, None] * 1.0)[:, 0] if self._kinds else counts
+
+    def _row_copies(self, scheme: int, counts: list[Array]) -> Array:
+        """Return them as (members, rows)."""
+        pairs = zip(counts, self._drawn_rows[scheme], strict=True)
+        return np.prod([count.T[:, drawn.index] for count, drawn in pairs], axis=0)
 
     def block_of(self, resample: int) -> range:
         size = self._block_size
@@ -97,12 +106,16 @@ class BatchedJob:
 
     def run(self, scheme: int, seed: int, block: range) -> Replicates:
         problem, copier = self._problem, self._copiers[scheme]
-        counts = self._schemes[scheme].counts(seed, block.start, block.stop)
+        counts, start = self._counts(scheme, seed, block), self._start
+        drawn = self._schemes[scheme].drawn
+        whole = [self._merged(np.ones((own.n_groups, 1), dtype=int)) for own in drawn]
         batch = Batch.of(problem, copier.copies(counts))
         failed = ~_can_be_fitted(batch)
         if failed.any():
             # The data stand in, since an empty member has no optimum to find.
-            counts = [np.where(failed, 1, count) for count in counts]
+            counts = [
+                np.where(failed, *pair) for pair in zip(whole, counts, strict=True)
+            ]
             batch = Batch.of(problem, copier.copies(counts))
         clusters = None
         if self._clusters:
@@ -112,7 +125,10 @@ class BatchedJob:
             ]
             copies = copier.copies_of(grouping, counts)
             clusters = Clusters.of(problem, grouping, copies, factor == ROWS)
-        solution = solve(batch, self._start, self._options, clusters)
+        if self._own_starts:
+            copies, once = (self._row_copies(scheme, own) for own in (counts, whole))
+            start = self._own_starts.starts(copies, once[0])
+        solution = solve(batch, start, self._options, clusters)
         estimates = self._design.estimates(solution)
 
         causes = self._lost_terms(scheme, counts, estimates.unidentified)
@@ -161,16 +177,16 @@ class BatchedJob:
         self, scheme: int, counts: list[Array], unidentified: Array
     ) -> Array:
         """Tell the terms that vanished from those that separated."""
-        rows, drawn = self._design.problem.rows, self._schemes[scheme].drawn
+        rows = self._plain.rows
         causes = np.where(unidentified, replicates.SEPARATED, 0)
         penalised = self._penalised_check
         check = penalised or AliasCheck(rows.features, self._design.terms.to_terms)
         suspects = np.flatnonzero(unidentified.any(axis=1) | bool(penalised))
         step = max(1, self._options.max_elements // rows.n_nodes)
         for first in range(0, len(suspects), step):
-            members, weights = suspects[first : first + step], rows.weights[:, 0]
-            for count, grouping in zip(counts, drawn, strict=True):
-                weights = weights * count[:, members][grouping.index]
+            members = suspects[first : first + step]
+            copies = self._row_copies(scheme, [count[:, members] for count in counts])
+            weights = rows.weights[:, 0] * copies.T
             lost = np.where(check(weights), replicates.VANISHED, causes[members])
             causes[members] = lost
         causes[:, self._design.terms.aliased] = replicates.VANISHED

@@ -3,7 +3,12 @@
 import numpy as np
 from scipy import sparse
 
+from skglmmboot._solver.algebra.operators import weighted_grams
+from skglmmboot._solver.search.spectrum import inverse_cholesky
 from skglmmboot._typing import Array
+
+# Of the largest curvature; a few hundred times as much is not null.
+_NULL = 1e-12
 
 
 def shorten_far_rows(whitened: Array) -> Array:
@@ -20,14 +25,14 @@ class AliasCheck:
 
     def __call__(self, row_weights: Array) -> Array:
         """Map (rows, resamples) to a mask of (resamples, terms)."""
-        masks = []
-        for weights in row_weights.T:
-            gram = (self._whitened * weights) @ self._whitened.T
-            values, vectors = np.linalg.eigh(gram)
-            loadings = (self._to_terms @ vectors) ** 2
-            on_null = loadings @ (values <= 1e-11 * values[-1])
-            masks.append(on_null > 1e-14 * loadings.sum(axis=1))
-        return np.array(masks).reshape(-1, len(self._to_terms))
+        grams = weighted_grams(self._whitened, row_weights.T)
+        identity = np.eye(len(self._whitened))
+        scales = _NULL * np.abs(grams).max(axis=(1, 2), initial=1e-290)[:, None, None]
+        # Its powers tend to the projection on the null space.
+        root = inverse_cholesky(grams / scales + identity)
+        near = root @ root.swapaxes(1, 2)
+        on_null = np.square(self._to_terms @ near @ near @ near).sum(axis=2)
+        return on_null > 1e-14 * np.square(self._to_terms).sum(axis=1)
 
 
 class ConstantCheck:

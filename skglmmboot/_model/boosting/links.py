@@ -31,17 +31,16 @@ class KnownLevels:
         self._batch, self._roots = _training_rows(fit, folds), fit.roots()
         self._precision = np.repeat(1.0 / fit.solution.dispersion, folds.n_folds)
         self._u = fit.solution.u.T[:, None].repeat(folds.n_folds, axis=2)
-        self._rows = replace(
-            fit.design.problem.rows, features=np.empty((0, len(folds.y)))
-        )
+        self._rows = replace(fit.design.problem.rows, offset=None)
 
     @np.errstate(all="ignore")
     def __call__(self, logits: Array) -> tuple[Array, Array]:
         problem, size = self._batch.problem, self._batch.size
-        rows = replace(self._rows, offset=logits[:, None])
+        # Each fold's logits are a feature, which only that fold has a coefficient for.
+        rows = replace(self._rows, features=logits.T)
         modes = find_modes(
             replace(self._batch, problem=replace(problem, rows=rows)),
-            np.empty((0, 1, size)),
+            np.eye(size)[:, None],
             self._roots,
             self._precision,
             self._u,

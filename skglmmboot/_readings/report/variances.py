@@ -8,6 +8,7 @@ import pandas as pd
 from skglmmboot._messages import warn
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._typing import Array
+from skglmmboot.exceptions import SkglmmbootWarning
 
 
 def random_effects_summary(analysis: Analysis) -> pd.DataFrame:
@@ -19,7 +20,7 @@ def random_effects_summary(analysis: Analysis) -> pd.DataFrame:
             "warm_start=True keeps its resamples."
         )
         warn(
-            UserWarning,
+            SkglmmbootWarning,
             "The intervals of the random effects' SDs come from the refits alone, and "
             "may cover far less often than stated."
             + advice

@@ -15,7 +15,7 @@ from skglmmboot._solver.algebra.operators import (
     members_last,
     multiply,
 )
-from skglmmboot._solver.algebra.partition import Partition, Partners
+from skglmmboot._solver.algebra.partition import KeptPairs, Partners
 from skglmmboot._typing import Array
 
 # Dense products win while they do at most this many times the sparse work.
@@ -60,9 +60,9 @@ class CouplingPattern:
         positions: Array,
         n_levels: int,
         n_crossed: int,
-        partition: Partition | None,
+        kept: KeptPairs | None,
     ) -> None:
-        self.positions, self._partition = positions, partition
+        self.positions, self._kept = positions, kept
         self.shape = (n_levels, n_crossed)
         levels, columns = np.divmod(positions, n_crossed)
         self.by_level = Grouping(levels, n_levels)
@@ -70,7 +70,7 @@ class CouplingPattern:
         self.starts = np.searchsorted(levels, np.arange(n_levels + 1))
         n_pairs = n_levels * n_crossed
         self.is_full = len(positions) == n_pairs
-        self._is_dense = not partition and (
+        self._is_dense = not kept and (
             n_pairs <= _DENSE_ADVANTAGE * len(positions)
             or n_pairs * n_crossed <= _ALWAYS_DENSE
         )
@@ -81,8 +81,8 @@ class CouplingPattern:
 
         ``copies`` tells which levels are absent, and so have only zeros.
         """
-        if self._partition:
-            return PartitionedCoupling(self, values)
+        if self._kept:
+            return PairedCoupling(self, values)
         if not self._is_dense:
             return SparseCoupling(self, values)
         if copies is None or copies.shape[-1] > 1 or copies.all():
@@ -91,8 +91,8 @@ class CouplingPattern:
 
     @cached_property
     def partners(self) -> Partners:
-        assert self._partition
-        return Partners.of(self.by_level.index, self.by_column.index, self._partition)
+        assert self._kept
+        return Partners.of(self.by_level.index, self.by_column.index, self._kept)
 
     @cached_property
     def indices(self) -> tuple[Array, Array]:
@@ -172,8 +172,8 @@ class SparseCoupling(_ByPair):
         return sparse.csr_array(entries, shape=pattern.shape)
 
 
-class PartitionedCoupling(SparseCoupling):
-    """A ``Coupling`` whose crossed matrices hold only a partition's kept pairs."""
+class PairedCoupling(SparseCoupling):
+    """A ``Coupling`` whose crossed matrices hold only the kept pairs."""
 
     def gram(self, covariance: Array) -> Array:
         left, right, place = self._pattern.partners

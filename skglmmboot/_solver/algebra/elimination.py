@@ -99,12 +99,17 @@ class Elimination:
                     crossed_roots, stages, copies, partition, schur
                 )
             else:
-                self._crossed = CrossedBlock(crossed_roots, stages, copies)
+                self._crossed = CrossedBlock(
+                    crossed_roots, stages, copies, structure.storage
+                )
 
-    def solve(self, rhs: Array, *, by_blocks: bool = False) -> Array:
+    def solve(
+        self, rhs: Array, *, by_blocks: bool = False, is_rough: bool = False
+    ) -> Array:
         """Return ``H^-1 rhs``; both are (effects, directions, members).
 
         ``by_blocks`` takes for H the matrix whose log-determinant is used.
+        ``is_rough`` lets the iterative solver stop at two digits.
         """
         solved, carried_across = self._solve_upward(rhs)
         crossed_part, crossed_effects = [], None
@@ -112,8 +117,12 @@ class Elimination:
             roots = self._crossed.roots
             carried = roots.scale(carried_across)
             solve = self._crossed.solve
-            if by_blocks and isinstance(self._crossed, IterativeBlock):
-                solve = self._crossed.precondition
+            if isinstance(block := self._crossed, IterativeBlock):
+                solve = (
+                    block.precondition
+                    if by_blocks
+                    else partial(block.solve, is_rough=is_rough)
+                )
             crossed_part = [solve(rhs[-len(carried) :] - carried)]
             crossed_effects = roots.scale(crossed_part[0])
         above = None

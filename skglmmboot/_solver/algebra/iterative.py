@@ -15,7 +15,7 @@ from skglmmboot._solver.algebra.partition import Partition, Stack
 from skglmmboot._typing import Array
 
 # The share of the first residual that may remain.
-_RESIDUAL = 1e-8
+_RESIDUAL, _ROUGH_RESIDUAL = 1e-8, 1e-2
 _MAX_ITERATIONS = 3000
 
 
@@ -57,13 +57,13 @@ class IterativeBlock:
             result[stack.effects] = apply(inverse, rhs[stack.effects])
         return result
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array, is_rough: bool = False) -> Array:
         """Each column stops on its own, so none depends on its batch; NaN if never."""
         scale = self.roots.scale
         solution, residual = np.zeros(rhs.shape), rhs.copy()
         direction = self.precondition(residual)
         size = _dot(residual, direction)
-        target = _RESIDUAL**2 * size
+        target = (_ROUGH_RESIDUAL if is_rough else _RESIDUAL) ** 2 * size
         for _ in range(_MAX_ITERATIONS):
             if not (moving := size > target).any():
                 break

@@ -9,6 +9,8 @@ from scipy import sparse
 
 from skglmmboot._typing import Array
 
+_PAIR_ELEMENTS = 250_000
+
 
 class RowMap:
     """A sparse matrix with the same number of entries in every row."""
@@ -103,6 +105,16 @@ class Grouping:
         return Grouping(parent, other.n_groups)
 
 
+def pairs_within(keys: Array) -> tuple[Array, Array]:
+    """Return the positions of all ordered pairs of equal keys, which are sorted."""
+    starts = np.flatnonzero(np.diff(keys, prepend=-1))
+    sizes = np.diff(starts, append=len(keys))
+    counts = sizes.repeat(sizes)
+    left = np.arange(len(keys)).repeat(counts)
+    shifts = starts.repeat(sizes) - (counts.cumsum() - counts)
+    return left, np.arange(len(left)) + shifts.repeat(counts)
+
+
 def combine_codes(columns: Sequence[Array]) -> tuple[Array, Array]:
     """Number the distinct combinations; also give the first row of each."""
     codes = first_rows = np.zeros(len(columns[0]), dtype=np.int64)
@@ -139,6 +151,24 @@ def cross_products(left: Array, right: Array) -> Array:
     if left.shape[-1] == 1:
         return left.T @ right.transpose(2, 0, 1)
     return members_first(left).swapaxes(1, 2) @ members_first(right)
+
+
+def weighted_grams(columns: Array, weights: Array) -> Array:
+    """Return ``X' W X`` per member, from (columns, rows) and (members, rows)."""
+    size = len(columns)
+    if len(weights) < size:
+        return np.array([(columns * own) @ columns.T for own in weights])
+    first, second = np.triu_indices(size)
+    step, sums = (
+        max(1, _PAIR_ELEMENTS // len(first)),
+        np.zeros((len(weights), len(first))),
+    )
+    for start in range(0, columns.shape[1], step):
+        part = columns[:, start : start + step]
+        sums += weights[:, start : start + step] @ (part[first] * part[second]).T
+    place = np.empty((size, size), dtype=np.intp)
+    place[first, second] = place[second, first] = range(len(first))
+    return sums.take(place, axis=1)
 
 
 def symmetric_root(matrices: Array) -> Array:

@@ -1,14 +1,24 @@
 """The diagonal blocks of the crossed effects that the iterative solver keeps."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from skglmmboot._solver.algebra.layout import EffectLayout, Factor
-from skglmmboot._solver.algebra.operators import Grouping
+from skglmmboot._solver.algebra.operators import Grouping, pairs_within
 from skglmmboot._solver.algebra.ties import label_blocks
 from skglmmboot._typing import Array
+
+
+class KeptPairs(Protocol):
+    """The only entries of the crossed block that are stored."""
+
+    block: Array  # per effect; no pair joins two blocks
+    n_pairs: int
+
+    def place(self, rows: Array, columns: Array) -> Array:
+        """Number pairs of effects."""
 
 
 class Stack(NamedTuple):
@@ -64,19 +74,15 @@ class Partners(NamedTuple):
     place: Grouping  # of their two crossed effects, among the kept pairs
 
     @classmethod
-    def of(cls, levels: Array, columns: Array, partition: Partition) -> "Partners":
+    def of(cls, levels: Array, columns: Array, partition: KeptPairs) -> "Partners":
         n_entries = len(levels)
         left = right = np.arange(n_entries)
         keys = levels * len(partition.block) + partition.block[columns]
         order = np.argsort(keys, kind="stable")
-        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        first, second = pairs_within(keys[order])
         # Entries without any partner but themselves stay in their order.
-        if len(starts) < n_entries:
-            sizes = np.diff(starts, append=n_entries)
-            counts = sizes.repeat(sizes)
-            left = order.repeat(counts)
-            shifts = starts.repeat(sizes) - (counts.cumsum() - counts)
-            right = order[np.arange(len(left)) + shifts.repeat(counts)]
+        if len(first) > n_entries:
+            left, right = order[first], order[second]
         place = Grouping(
             partition.place(columns[left], columns[right]), partition.n_pairs
         )

@@ -1,8 +1,9 @@
 """The sparsity of the random effects, analysed once for all resamples.
 
 The factors split into a *chain*, each nested in the next, which is eliminated
-level by level without fill-in, and the *crossed* rest, which forms one dense block
-or, for the iterative solver, only the diagonal blocks of a partition.
+level by level without fill-in, and the *crossed* rest, which forms one block. That is
+stored whole, or by the pairs that can be nonzero, or, for the iterative solver, by the
+diagonal blocks of a partition.
 """
 
 from collections.abc import Sequence
@@ -14,10 +15,9 @@ import numpy as np
 from skglmmboot._solver.algebra.coupling import Coupling, CouplingPattern
 from skglmmboot._solver.algebra.layout import EffectLayout, Factor
 from skglmmboot._solver.algebra.operators import Grouping, RowMap
-from skglmmboot._solver.algebra.partition import Partition
+from skglmmboot._solver.algebra.partition import KeptPairs, Partition
+from skglmmboot._solver.algebra.storage import LARGE_BLOCK, Sparse, Storage, Whole
 from skglmmboot._typing import Array
-
-_LARGE_BLOCK = 64
 
 
 @dataclass(frozen=True)
@@ -56,12 +56,14 @@ class Structure:
         factors: Sequence[Factor],
         n_chained: int,
         n_rows: int,
-        partition: Partition | None = None,
+        kept: Partition | Sparse | None = None,
     ) -> None:
         self.factors = list(factors)
         self.layout = EffectLayout(factors)
         self.crossed = EffectLayout(factors[n_chained:])
-        self.partition = partition
+        self.kept = kept
+        self.partition = kept if isinstance(kept, Partition) else None
+        self.storage: Storage = kept if isinstance(kept, Sparse) else Whole()
         positions = [np.empty((n_rows, 0), dtype=np.intp)]
         for factor, segment in zip(factors, self.layout.segments, strict=True):
             starts = segment.effects.start + segment.n_levels * np.arange(segment.width)
@@ -118,9 +120,7 @@ class Structure:
             self.n_entries += len(pairs)
         stored = None if self.is_all_ones else np.hstack(products)
         self.gram = RowMap(np.hstack(entries), stored, self.n_entries)
-        self.chain = _link_chain(
-            self.factors[:n_chained], positions, size, self.partition
-        )
+        self.chain = _link_chain(self.factors[:n_chained], positions, size, self.kept)
 
     def _index_crossed(self, rows: Array, columns: Array) -> None:
         """Say where each crossed entry, and its mirror image, goes in the block."""
@@ -134,15 +134,11 @@ class Structure:
             )
             pattern = CouplingPattern(positions, size, size, partition)
             self._crossed_pattern = pattern, first % len(rows)
-            self._kept = np.flatnonzero(
-                partition.block[rows] == partition.block[columns]
-            )
+        if kept := self.kept:
+            self._kept = np.flatnonzero(kept.block[rows] == kept.block[columns])
             rows, columns = rows[self._kept], columns[self._kept]
-            self._crossed_shape = (partition.n_pairs,)
-            self._places = (
-                partition.place(rows, columns),
-                partition.place(columns, rows),
-            )
+            self._crossed_shape = (kept.n_pairs,)
+            self._places = (kept.place(rows, columns), kept.place(columns, rows))
 
     def crossed_gram(self, entries: Array) -> Coupling:
         """Return the whole crossed block of G, for a partition's solves."""
@@ -153,8 +149,8 @@ class Structure:
         """Split stored entries into the nested, the coupled and the crossed block.
 
         Before (directions, members), their shapes are (chain width, chain width,
-        finest levels), (chain width, stored pairs) and (crossed, crossed), or for
-        a partition (kept pairs,).
+        finest levels), (chain width, stored pairs) and (crossed, crossed), or
+        (kept pairs,).
         """
         if self.gram is self.design:
             return entries[None, None], None, None
@@ -197,15 +193,17 @@ class Structure:
     @property
     def prefers_one_member(self) -> bool:
         """Whether the crossed block is so large that batches only cost transposes."""
-        return not self.partition and self.crossed.n_effects >= _LARGE_BLOCK
+        return not self.kept and self.crossed.n_effects >= LARGE_BLOCK
 
     @property
     def n_crossed_stored(self) -> int:
-        return self.partition.n_pairs if self.partition else self.crossed.n_effects**2
+        if isinstance(self.kept, Sparse):
+            return self.kept.n_products
+        return self.kept.n_pairs if self.kept else self.crossed.n_effects**2
 
 
 def _link_chain(
-    chain: list[Factor], positions: Array | None, size: int, partition: Partition | None
+    chain: list[Factor], positions: Array | None, size: int, kept: KeptPairs | None
 ) -> list[Link]:
     """``positions`` are the finest factor's pairs, as level * size + crossed effect."""
     links = []
@@ -213,9 +211,7 @@ def _link_chain(
         parent = factor.grouping.parent_in(above.grouping) if above else None
         pattern = parent_entry = None
         if positions is not None:
-            pattern = CouplingPattern(
-                positions, factor.grouping.n_groups, size, partition
-            )
+            pattern = CouplingPattern(positions, factor.grouping.n_groups, size, kept)
             if parent:
                 levels = parent.index[pattern.by_level.index]
                 positions, entry = _unique(levels * size + pattern.by_column.index)

@@ -11,9 +11,11 @@ from skglmmboot._solver.sums.kernel import Sweep
 from skglmmboot._solver.sums.problem import Batch
 from skglmmboot._typing import Array
 
-_MAX_STEPS = 40
+_MAX_STEPS, _BOLD_STEPS = 45, 8
 # The longest step that is ever applied to first order only.
 _ROUGHEST = 0.3
+# A step this long in eta has two more to follow; and a share of the members.
+_FAR, _FEW = 0.7, 0.4
 
 
 class Modes(NamedTuple):
@@ -46,14 +48,65 @@ def find_modes(
 
     ``u`` is (effects, 1, members), and ``tolerance`` bounds the step's change in eta.
     """
-    rows, structure = batch.problem.rows, batch.problem.structure
-    design = structure.design
-    sweep = rows.sweeper(batch.copies.nodes, coefficients)
-    longest = np.minimum(tolerance, _ROUGHEST)
-    largest_error = 0.5 * np.minimum(tolerance, 1.0) ** 2
-    for remaining in reversed(range(_MAX_STEPS)):
-        effects = roots.scale(u)
-        fields = sweep(design.to_rows(-effects))
+    search = everyone = _Search(batch, coefficients, roots, precision, tolerance)
+    members, whole = np.arange(batch.size), u
+    for n_steps in range(1, _MAX_STEPS):
+        modes, change, size = search.at(u)
+        if not (moving := ~modes.is_settled).any():
+            if search is everyone:
+                return modes
+            break
+        # The logistic loss is self-concordant: this length always descends.
+        length = np.where(size > 1.0, np.log1p(size) / np.maximum(size, 1.0), 1.0)
+        if n_steps <= _BOLD_STEPS and not roots.layout.has_slopes and size.max() > 1.0:
+            # But one far level would hold back all, so at first each has its own.
+            own = np.maximum(np.abs(change), 1.0)
+            length = np.where(size > 1.0, np.log2(1.0 + own) / own, length)
+        # Finished members stand still, so none depends on its batch.
+        u = np.where(moving, u + length * modes.step, u)
+        if moving.mean() <= _FEW and (search is not everyone or (size > _FAR).any()):
+            # The last few go on alone, and then one pass gathers all.
+            whole = u if search is everyone else _put(whole, members, u)
+            staying = moving.nonzero()[0]
+            search, members, u = search.take(staying), members[staying], u[..., staying]
+    return everyone.at(u if search is everyone else _put(whole, members, u))[0]
+
+
+def _put(whole: Array, members: Array, u: Array) -> Array:
+    whole[..., members] = u
+    return whole
+
+
+class _Search:
+    def __init__(
+        self,
+        batch: Batch,
+        coefficients: Array,
+        roots: Roots,
+        precision: Array,
+        tolerance: Array,
+    ) -> None:
+        self._batch, self._coefficients, self._roots = batch, coefficients, roots
+        self._precision, self._tolerance = precision, tolerance
+        self._sweep = batch.problem.rows.sweeper(batch.copies.nodes, coefficients)
+
+    def take(self, members: Array) -> "_Search":
+        roots = self._roots
+        theta = np.broadcast_to(roots.theta, (len(roots.theta), 1, self._batch.size))
+        return _Search(
+            self._batch.take(members),
+            self._coefficients.take(members, axis=-1),
+            Roots(roots.layout, theta.take(members, axis=-1)),
+            self._precision[members],
+            self._tolerance[members],
+        )
+
+    def at(self, u: Array) -> tuple[Modes, Array, Array]:
+        """Also return the step's change in the effects, and its largest in eta."""
+        batch, roots, precision = self._batch, self._roots, self._precision
+        structure, tolerance = batch.problem.structure, self._tolerance
+        design, effects = structure.design, roots.scale(u)
+        fields = self._sweep(design.to_rows(-effects))
         z_residual = batch.z_successes - design.from_rows(fields.fitted)
         z_residual *= precision
         gram = structure.gram.from_rows(fields.variance) * precision
@@ -65,13 +118,18 @@ def find_modes(
         in_eta = change if structure.gram is design else design.to_rows(change)
         size = np.abs(in_eta).max(axis=(0, 1), initial=0.0)
         error = 0.3 * member_dot(score, step) * size + 0.1 * member_dot(change, change)
-        moving = (size > longest) | (error > largest_error)
-        if not remaining or not moving.any():
-            break
-        # The logistic loss is self-concordant: this length always descends.
-        length = np.where(size > 1.0, np.log1p(size) / np.maximum(size, 1.0), 1.0)
-        # Finished members stand still, so none depends on its batch.
-        u = np.where(moving, u + length * step, u)
-    return Modes(
-        u, effects, fields, z_residual, gram, elimination, score, step, error, ~moving
-    )
+        moving = size > np.minimum(tolerance, _ROUGHEST)
+        moving |= error > 0.5 * np.minimum(tolerance, 1.0) ** 2
+        modes = Modes(
+            u,
+            effects,
+            fields,
+            z_residual,
+            gram,
+            elimination,
+            score,
+            step,
+            error,
+            ~moving,
+        )
+        return modes, change, size

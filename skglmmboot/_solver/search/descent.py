@@ -7,6 +7,7 @@ equation is not a gradient, which is why the usual update is Broyden's and not B
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import count
 from typing import Self
 
 import numpy as np
@@ -20,6 +21,10 @@ _BACKTRACK = 0.3
 _MIN_CURVATURE = 0.2
 # Past this change in log dispersion the Hessian no longer describes the problem.
 MAX_DISPERSION_DRIFT = 0.7
+# Nor does it once the roots have grown by this factor, which a few steps must confirm.
+_MOST_GROWTH, _FEW_STEPS = 2.0, 3
+# The last guess's miss is carried on to at most this multiple of its step.
+_MOST_CARRIED = 3.0
 
 
 @dataclass
@@ -78,11 +83,16 @@ class Evaluation(_PerMember):
 
 @dataclass
 class Preconditioner(_PerMember):
-    """What a Hessian contributes to later steps; one may serve all the members."""
+    """What a Hessian contributes to later steps; an array may serve all members."""
 
     root: Array  # root @ root' is the inverse Hessian, made positive definite
     mode_slopes: Array  # (members, effects, params)
     least_gradient: Array  # the gradient to assume, at least, along each column of root
+    excess: Array  # how much tighter than usual the tolerance is here
+
+    def take(self, members: Array) -> Self:
+        own = (v if len(v) == 1 else v[members] for v in vars(self).values())
+        return type(self)(*own)
 
 
 @dataclass
@@ -96,6 +106,12 @@ class _Search(_PerMember):
     length: Array  # share of the next step to take; cut by each rejection
     drift: Array  # change in log dispersion since the Hessian
     dispersion_unit: Array
+    largest_root: Array  # that the Hessian still serves for
+    tolerance: Array
+    last_distance: Array
+    # The last step over its squared length, and how far its modes were from the guess.
+    last_step: Array
+    last_miss: Array
 
 
 def dispersion_unit(batch: Batch) -> Array:
@@ -109,7 +125,8 @@ def descend(
     evaluation: Evaluation,
     preconditioner: Preconditioner,
     budget: Array,
-    tolerance: float,
+    tolerance: Array,
+    least_rate: float,
     on_step: Callable[[], object],
     use_bfgs: bool,
 ) -> Array:
@@ -117,8 +134,9 @@ def descend(
 
     Each step is Broyden's for the equations ``residual = 0``, of shape (members,
     params + 1), and is kept only if the objective falls. ``evaluation`` belongs to
-    ``position``. A member stops when its step is under ``tolerance`` standard errors,
-    its ``budget`` of evaluations is spent or its dispersion has drifted too far.
+    ``position``. A member stops when its next step should end within ``tolerance``
+    standard errors, given that steps shrink by ``least_rate`` at best; or when its
+    ``budget`` of evaluations is spent, or its dispersion has drifted too far.
     ``use_bfgs`` takes the Jacobian for symmetric, which saves steps among many roots.
     """
     size = batch.size
@@ -136,37 +154,47 @@ def descend(
         np.ones(size),
         np.zeros(size),
         unit,
+        _MOST_GROWTH * _largest_root(position, batch),
+        np.broadcast_to(tolerance, size),
+        np.full(size, np.inf),
+        np.zeros(residual.shape),
+        np.zeros((size, 1)),
     )
     current = position.take(search.member)
     used = np.zeros(size, dtype=int)
-    while True:
+    for n_steps in count():
         step = -_apply(search.inverse_jacobian, search.residual)
         distance = np.sqrt(_dot(step, step))
         length, trial = _propose(current, preconditioner, search, step)
         is_drifting = np.abs(search.drift) > MAX_DISPERSION_DRIFT
-        going = (distance >= tolerance) & (search.steps_left > 0) & ~is_drifting
+        if n_steps >= _FEW_STEPS:
+            is_drifting |= _largest_root(current, batch) > search.largest_root
+        rate = np.clip(2.0 * distance / search.last_distance, least_rate, 1.0)
+        is_near, search.last_distance = distance * rate < search.tolerance, distance
+        going = ~is_near & (distance >= 0) & (search.steps_left > 0) & ~is_drifting
         step *= length[:, None]
         # The modes need be no more exact than the parameters are.
         mode_tolerance = 0.5 * length * distance + 1e-10
         if not going.all():
             # A step this short is safe unchecked: the next Hessian evaluates it anyway.
-            current.choose(distance < tolerance, trial)
+            current.choose(is_near, trial)
             position.put(search.member, current)
             used[search.member] = budget[search.member] - search.steps_left
             staying = going.nonzero()[0]
             if not len(staying):
-                return used
+                break
             mode_tolerance = mode_tolerance[staying]
             batch, step = batch.take(staying), step[staying]
             search = search.take(staying)
-            if len(preconditioner.root) > 1:
-                preconditioner = preconditioner.take(staying)
+            preconditioner = preconditioner.take(staying)
             current, trial = current.take(staying), trial.take(staying)
             evaluation = evaluation.take(staying)
 
         search.steps_left -= 1
         seen = Evaluation.of(trial.evaluate(batch, mode_tolerance))
-        trial.u = seen.u
+        miss, trial.u = seen.u - trial.u, seen.u
+        search.last_miss = miss + _carried_miss(search, step)
+        search.last_step = step / _dot(step, step)[:, None]
         on_step()
         change = trial.log_dispersion - current.log_dispersion
         residual = _residual(seen, preconditioner.root, search.dispersion_unit)
@@ -176,11 +204,23 @@ def descend(
         search.length = np.where(rejected, _BACKTRACK * search.length, 1.0)
         if rejected.any():
             search.inverse_jacobian[rejected] = identity
+            search.last_miss[rejected] = search.last_step[rejected] = 0.0
             residual[rejected], change[rejected] = search.residual[rejected], 0.0
             trial.choose(rejected, current)
             seen.choose(rejected, evaluation)
         search.drift += change
         current, evaluation, search.residual = trial, seen, residual
+    return used
+
+
+def _largest_root(position: Position, batch: Batch) -> Array:
+    return np.abs(position.params[:, batch.problem.n_terms :]).max(axis=1, initial=0.0)
+
+
+def _carried_miss(search: _Search, step: Array) -> Array:
+    """Correct the modes' slopes along the last step, as a secant would."""
+    along = np.clip(_dot(step, search.last_step), -_MOST_CARRIED, _MOST_CARRIED)
+    return along[:, None] * search.last_miss
 
 
 def _residual(evaluation: Evaluation, root: Array, unit: Array) -> Array:
@@ -203,7 +243,9 @@ def _propose(
     return length, Position(
         current.params + move,
         current.log_dispersion + change * length,
-        current.u + _apply(preconditioner.mode_slopes, move),
+        current.u
+        + _apply(preconditioner.mode_slopes, move)
+        + _carried_miss(search, length[:, None] * step),
     )
 
 

@@ -19,7 +19,7 @@ from skglmmboot._solver.search.descent import (
     dispersion_unit,
 )
 from skglmmboot._solver.search.short_cuts import ShortCuts
-from skglmmboot._solver.search.spectrum import Spectrum
+from skglmmboot._solver.search.spectrum import Spectrum, tightened
 from skglmmboot._solver.search.start import Start
 from skglmmboot._solver.sums.kernel import Kernel
 from skglmmboot._solver.sums.problem import Batch, Problem
@@ -88,13 +88,14 @@ def solve(
     tol = options.tol * np.sqrt(min(1.0, batch.problem.information))
     cuts = ShortCuts(batch, start, options.tol, max_elements, bool(clusters))
     tol *= cuts.slack
-    near = tol * (_LAST_SAFE_STEP if cuts.is_rough(0) or is_cold else _LAST_STEP)
-    position = start.position.take(np.zeros(size, dtype=int))
+    last_step = _LAST_SAFE_STEP if cuts.is_rough(0) or is_cold else _LAST_STEP
+    position = start.position.take(np.arange(size) % len(start.position.params))
     active, n_iter = np.arange(size), np.zeros(size, dtype=int)
 
-    stepping = cuts.first_steps(batch, near)
-    point, evaluation = _settle(stepping, position, 1.0)
     preconditioner = start.preconditioner
+    near = tightened(tol, preconditioner.excess if preconditioner else np.ones(1))
+    stepping = cuts.first_steps(batch, last_step * near.min())
+    point, evaluation = _settle(stepping, position, 1.0)
     if preconditioner is None:
         spectrum = Spectrum(
             point, hessian(point, max_elements, None, batch.problem.n_terms)
@@ -115,7 +116,8 @@ def solve(
             evaluation,
             preconditioner,
             budget,
-            near,
+            tightened(tol, preconditioner.excess),
+            1.0 / last_step,
             on_step,
             is_rough,
         )

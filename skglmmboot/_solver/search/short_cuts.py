@@ -61,7 +61,7 @@ class ShortCuts:
         )
         if error and second.approximate is not None:
             second = second._replace(approximate=error * second.approximate)
-        return Spectrum(point, second)
+        return Spectrum(point, second, rests=self._is_refit)
 
     def _rough(self, point: Point, tol: float) -> Spectrum | None:
         """Use a rough Hessian, corrected at the optimum; None asks for an exact one."""

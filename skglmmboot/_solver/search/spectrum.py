@@ -1,5 +1,7 @@
 """What a Hessian says: the Newton step, flat directions, and saddles."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -18,7 +20,7 @@ _LOOSE_VARIANCE, _TIGHT_TOL = 0.12, 1e-5
 _LOOSE_INFLATION = 0.1
 
 
-def _inverse_cholesky(matrices: Array) -> Array:
+def inverse_cholesky(matrices: Array) -> Array:
     """Invert each upper Cholesky factor; NaN for a matrix that has none."""
     if len(matrices) > 25 + matrices.shape[1] ** 2:
         return (
@@ -34,22 +36,32 @@ def _inverse_cholesky(matrices: Array) -> Array:
     return roots
 
 
+def tightened(tol: float, excess: Array) -> Array:
+    return np.fmax(tol / excess, min(tol, _TIGHT_TOL))
+
+
 class Spectrum:
     """``root @ root'`` is the inverse Hessian, with every curvature made positive."""
 
-    def __init__(self, point: Point, hessian: Hessian) -> None:
+    def __init__(self, point: Point, hessian: Hessian, rests: bool = False) -> None:
+        """With ``rests``, a direction without curvature or slope is left alone."""
         problem, matrix = point.batch.problem, hessian.matrix
         self.hessian, self._n_terms = hessian, problem.n_terms
         self.flat = np.zeros(matrix.shape[:2], dtype=bool)
         self._escape = np.zeros(matrix.shape[:2])
         floor = np.maximum(problem.ridge, 1e-15 * np.abs(matrix).max(axis=(1, 2)))
         least = np.maximum(FLAT * problem.ridge, 10.0 * floor)
-        self.root = _inverse_cholesky(matrix)
+        self.root = inverse_cholesky(matrix)
         doubtful = ~((self.root * self.root).sum(axis=(1, 2)) * least < 1.0)
         if doubtful.any():
             doubtful &= np.isfinite(floor)
             self._decompose(doubtful, floor[doubtful, None], least[doubtful, None])
         gradient = (point.gradient[:, None] @ self.root)[:, 0]
+        self._is_idle = self.flat & rests
+        if self._is_idle.any():
+            slopes = np.abs(gradient) / np.linalg.norm(self.root, axis=1)
+            self._is_idle &= slopes < least[:, None]
+            gradient[self._is_idle] = 0.0
         self.distance = np.sqrt((gradient * gradient).sum(axis=1))  # in standard errors
         self.step = -(self.root @ (gradient * ~self.flat)[:, :, None])[:, :, 0]
 
@@ -66,18 +78,24 @@ class Spectrum:
         escape = np.minimum(1.0, 0.3 * np.sqrt(magnitudes))
         self._escape[members] = escape * (values < -np.maximum(noise, least))
 
-    def is_minimum(self, tol: float) -> Array:
-        # A separating term has a small gradient long before it has a small step.
-        resting = np.abs(self.step[:, : self._n_terms]).max(axis=1) < 0.01
-        # The curvature, and so each standard error, changes fast near a root's zero,
-        # and where a root and a coefficient can stand in for each other.
+    @cached_property
+    def _excess(self) -> Array:
+        """How much tighter than usual the tolerance must be.
+
+        The curvature, and so each standard error, changes fast near a root's zero,
+        and where a root and a coefficient can stand in for each other.
+        """
         in_theta = np.square(self.root[:, self._n_terms :]) * ~self.flat[:, None]
         variance = in_theta.sum(axis=2).max(axis=1, initial=_LOOSE_VARIANCE)
         in_terms = self.root[:, : self._n_terms]
         held = self.hessian.matrix[:, : self._n_terms, : self._n_terms]
         inflation = ((held @ in_terms) * in_terms).sum(axis=(1, 2)) - self._n_terms
-        excess = np.maximum(variance / _LOOSE_VARIANCE, inflation / _LOOSE_INFLATION)
-        wanted = np.maximum(tol / excess, min(tol, _TIGHT_TOL))
+        return np.maximum(variance / _LOOSE_VARIANCE, inflation / _LOOSE_INFLATION)
+
+    def is_minimum(self, tol: float) -> Array:
+        # A separating term has a small gradient long before it has a small step.
+        resting = np.abs(self.step[:, : self._n_terms]).max(axis=1) < 0.01
+        wanted = tightened(tol, self._excess)
         attainable = np.maximum(wanted, 100.0 * self.hessian.difference**2)
         found = (self.distance < attainable) & resting & ~self._escape.any(axis=1)
         if (approximate := self.hessian.approximate) is not None:
@@ -86,4 +104,6 @@ class Spectrum:
 
     def preconditioner(self) -> Preconditioner:
         slopes = np.ascontiguousarray(self.hessian.mode_slopes.transpose(2, 0, 1))
-        return Preconditioner(self.root, slopes, self._escape)
+        return Preconditioner(
+            self.root * ~self._is_idle[:, None], slopes, self._escape, self._excess
+        )

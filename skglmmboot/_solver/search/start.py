@@ -1,5 +1,6 @@
 """Where the search begins: from moments for a fit, from that fit for its resamples."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,12 +25,20 @@ _MARGIN, _LEAST_ERROR = 1.5, 0.05
 
 
 class Start(NamedTuple):
-    """One position, shared by the members, and possibly the curvature there."""
+    """A position, for all the members or for each, and possibly the curvature there."""
 
     position: Position
     preconditioner: Preconditioner | None
     by_level_error: float | None = None  # as a share of that part, if it is of use
     n_points: int | None = None  # of a smaller rule that all but gives the gradient
+
+    def on_effects(self, effects: Array) -> "Start":
+        whole = self.preconditioner
+        assert whole
+        return self._replace(
+            position=replace(self.position, u=self.position.u[:, effects]),
+            preconditioner=replace(whole, mode_slopes=whole.mode_slopes[:, effects]),
+        )
 
 
 def cold_start(problem: Problem[Rows]) -> Start:
@@ -104,6 +113,8 @@ def warm_start(data: Batch, optimum: Position, max_elements: int) -> Start:
     spectrum = Spectrum(point, hessian(point, max_elements, None))
     preconditioner = spectrum.preconditioner()
     preconditioner.least_gradient[:] = 0.0
+    # Where the data need a tighter tolerance, some resamples need more.
+    preconditioner.excess[preconditioner.excess > 1] *= 2.0
     position.u = Evaluation.of(point).u
     error = _by_level_error(point, spectrum, max_elements)
     return Start(

@@ -107,9 +107,7 @@ class Compression:
         with_residuals = self.problem.dispersion is None
         cells = Cells(tiles, n_terms, per_cell, n_nodes, constants, with_residuals)
         problem: Problem[Kernel] = self.problem
-        structure = Structure(
-            factors, len(structure.chain), n_nodes, structure.partition
-        )
+        structure = Structure(factors, len(structure.chain), n_nodes, structure.kept)
         return replace(problem, rows=cells, structure=structure)
 
     def _interpolation(self) -> tuple[Array, Array]:
