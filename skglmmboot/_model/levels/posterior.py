@@ -17,7 +17,7 @@ from skglmmboot._model.integral import logistic_normal
 from skglmmboot._model.levels.evidence import Evidence, FittedRows
 from skglmmboot._typing import Array
 
-_MOST_ROUNDS, _TOLERANCE, _DAMPING = 60, 1e-4, 0.7
+_MOST_ROUNDS, _TOLERANCE = 60, 1e-4
 
 
 class _Levels(NamedTuple):
@@ -65,7 +65,8 @@ def find_posterior(
     rows = {j: evidence.made_up_rows(j) for j, own in enumerate(evidence.sums) if own}
     # Of each made-up row's logit: the shift of its mean, and its variance.
     moments = {j: np.zeros((2, len(own.mean))) for j, own in rows.items()}
-    for count in range(_MOST_ROUNDS):
+    steps, rates = dict.fromkeys(rows, np.zeros(1)), dict.fromkeys(rows, np.ones(1))
+    for _ in range(_MOST_ROUNDS):
         quadratics = {
             j: _expected(own, j, moments[j], dispersion) for j, own in rows.items()
         }
@@ -78,8 +79,12 @@ def find_posterior(
                 np.einsum("nk,nkl,nl->n", own.x, covariance, own.x),
             )
             step = np.array(found) - moments[j]
-            largest = max(largest, np.abs(step).max())
-            moments[j] += np.clip(step, -1.0, 1.0) * (_DAMPING if count > 1 else 1.0)
+            largest = max(largest, np.abs(step / (1.0 + moments[j][1])).max())
+            # Under a large variance the steps swing to and fro, and must be shortened.
+            change = np.where(step * steps[j] < 0, 0.5, 1.2)
+            rates[j], steps[j] = np.minimum(rates[j] * change, 1.0), step
+            reach = 1.0 + 0.5 * np.abs(moments[j])
+            moments[j] += np.clip(step, -reach, reach) * rates[j]
         if largest < _TOLERANCE:
             break
     return Posterior(evidence, factors)
