@@ -15,8 +15,8 @@ from sklearn.compose import make_column_transformer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+from skglmmboot import FractionalLogitMixedRegressor, JackknifeInference, exceptions
 from skglmmboot import FractionalLogitMixedRegressor as Model
-from skglmmboot import JackknifeInference, exceptions
 from skglmmboot._model.levels import posterior
 from tests.helpers import bootstrap, quiet, school_design
 
