@@ -117,10 +117,13 @@ def test_labels_trials_and_offsets_never_reach_the_trees():
 
 
 def test_labels_as_an_argument_and_bounds_give_the_same_model(fitted):
-    model = boosted(mixed(None, bounds=(0, 100)))
+    # A power of two scales y exactly; trees would magnify a change in its last bit.
+    model = boosted(mixed(None, bounds=(0, 128)))
     features = X.drop(columns="g")
-    model.fit(features[TRAIN], 100 * Y[TRAIN], groups=X["g"][TRAIN])
-    assert_allclose(model.predict(features, X["g"]), 100 * fitted.predict(X), rtol=1e-6)
+    model.fit(features[TRAIN], 128 * Y[TRAIN], groups=X["g"][TRAIN])
+    assert_allclose(
+        model.predict(features, X["g"]), 128 * fitted.predict(X), rtol=1e-12
+    )
 
 
 @pytest.mark.parametrize("regressor", [None, Stairs()])

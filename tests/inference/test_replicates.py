@@ -13,7 +13,7 @@ from sklearn.base import clone
 from sklearn.linear_model import Ridge
 
 from skglmmboot import FractionalLogitMixedRegressor
-from skglmmboot._inference.refits import batched
+from skglmmboot._inference.refits import batched, sizing
 from skglmmboot._solver.algebra.cholesky import Ordering, SparseCholesky
 from skglmmboot._solver.algebra.storage import Sparse
 from skglmmboot._solver.objective import by_level, secant
@@ -287,7 +287,7 @@ def test_a_resample_that_leans_on_hessians_by_level_gets_an_exact_one(monkeypatc
 
 
 def test_a_member_alone_in_its_batch_estimates_the_same_dispersion(monkeypatch):
-    monkeypatch.setattr(batched, "_BLOCK_SIZES", (1,))
+    monkeypatch.setattr(sizing, "_BLOCK_SIZES", (1,))
     data = make_fractional_mixed(2000, n_levels=40, slope_sd=0.5, random_state=0)
     model = FractionalLogitMixedRegressor(random_slopes=[0], dispersion="estimate")
     assert_near_refits(
