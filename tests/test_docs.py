@@ -105,6 +105,7 @@ def test_the_api_page_names_everything_public():
         ),
         ("simulation/effect_coverage.py --size smoke", "marginal effects"),
         ("simulation/dispersion_bias.py --size smoke", "with a warning"),
+        ("benchmarks/real_shapes.py --smoke", "Real shapes"),
         ("benchmarks/small_data.py --smoke", "Per resample"),
         ("benchmarks/large_data.py --smoke", "Growth"),
         ("benchmarks/jackknife.py --smoke", "share of a run"),

@@ -3,7 +3,16 @@
 import warnings
 
 from threadpoolctl import threadpool_limits
-from workloads import MAXIMAL, SMALL, Shape, Workload, is_smoke_run, print_table, race
+from workloads import (
+    MAXIMAL,
+    RATINGS,
+    SMALL,
+    Shape,
+    Workload,
+    is_smoke_run,
+    print_table,
+    race,
+)
 
 from skglmmboot import BootstrapInference, JackknifeInference, WaldInference
 
@@ -12,6 +21,7 @@ MANY_LEVELS = [
     Shape(20_000, 100, (1000,)),
     Shape(20_000, 5, (4000, 1000), layout="nested"),
     Shape(30_000, 5, (3000, 500)),
+    RATINGS,
 ]
 
 

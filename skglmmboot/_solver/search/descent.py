@@ -21,8 +21,10 @@ _BACKTRACK = 0.3
 _MIN_CURVATURE = 0.2
 # Past this change in log dispersion the Hessian no longer describes the problem.
 MAX_DISPERSION_DRIFT = 0.7
-# Nor does it once the roots have grown by this factor, which a few steps must confirm.
-_MOST_GROWTH, _FEW_STEPS = 2.0, 3
+# Nor does it once the roots have grown by this factor.
+_MOST_GROWTH = 2.0
+# Most searches end within these steps, and need neither that check nor the next.
+_FEW_STEPS = 3
 # The last guess's miss is carried on to at most this multiple of its step.
 _MOST_CARRIED = 3.0
 
@@ -167,12 +169,15 @@ def descend(
         distance = np.sqrt(_dot(step, step))
         length, trial = _propose(current, preconditioner, search, step)
         is_drifting = np.abs(search.drift) > MAX_DISPERSION_DRIFT
+        step *= length[:, None]
         if n_steps >= _FEW_STEPS:
             is_drifting |= _largest_root(current, batch) > search.largest_root
-        rate = np.clip(2.0 * distance / search.last_distance, least_rate, 1.0)
+            search.last_miss = _carried_miss(search, step)
+            trial.u += search.last_miss
+        rate = np.minimum(2.0 * distance / search.last_distance, 1.0)
+        rate = np.maximum(rate, least_rate)
         is_near, search.last_distance = distance * rate < search.tolerance, distance
         going = ~is_near & (distance >= 0) & (search.steps_left > 0) & ~is_drifting
-        step *= length[:, None]
         # The modes need be no more exact than the parameters are.
         mode_tolerance = 0.5 * length * distance + 1e-10
         if not going.all():
@@ -192,9 +197,10 @@ def descend(
 
         search.steps_left -= 1
         seen = Evaluation.of(trial.evaluate(batch, mode_tolerance))
-        miss, trial.u = seen.u - trial.u, seen.u
-        search.last_miss = miss + _carried_miss(search, step)
-        search.last_step = step / _dot(step, step)[:, None]
+        if n_steps + 1 >= _FEW_STEPS:
+            search.last_miss = seen.u - trial.u + search.last_miss
+            search.last_step = step / _dot(step, step)[:, None]
+        trial.u = seen.u
         on_step()
         change = trial.log_dispersion - current.log_dispersion
         residual = _residual(seen, preconditioner.root, search.dispersion_unit)
@@ -243,9 +249,7 @@ def _propose(
     return length, Position(
         current.params + move,
         current.log_dispersion + change * length,
-        current.u
-        + _apply(preconditioner.mode_slopes, move)
-        + _carried_miss(search, length[:, None] * step),
+        current.u + _apply(preconditioner.mode_slopes, move),
     )
 
 
