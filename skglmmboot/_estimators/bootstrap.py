@@ -335,7 +335,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         record, level = self._record(), self.confidence_level
         self._confidence_level = level
         self.conf_int_, self.pvalues_, self.n_valid_ = record.of_terms(level)
-        found = as_diagnostics(diagnostics.diagnose_results(record, level))
+        found = as_diagnostics(diagnostics.diagnose_results(record, model, level))
         self.diagnostics_ += found
         return found
 

@@ -124,6 +124,10 @@ class FullFit:
         return [factor.name for factor in factors]
 
     @property
+    def is_weighted(self) -> bool:
+        return "sample_weight" in self.metadata or self.dataset.response.has_trials
+
+    @property
     def has_estimate(self) -> Array:
         has_errors = hasattr(self.last_step, "standard_errors_")
         return np.isfinite(self.terms.errors if has_errors else self.terms.params)

@@ -46,13 +46,12 @@ class Basis:
     @classmethod
     def of(cls, full: FullFit, covariances: list[CovarianceEvidence] | None) -> Self:
         dataset = full.dataset
-        is_weighted = "sample_weight" in full.metadata or dataset.response.has_trials
         return cls(
             full.has_estimate,
             len(dataset.y),
             {factor.name: factor.grouping.n_groups for factor in dataset.factors},
             float(np.average(dataset.y, weights=dataset.weights)),
-            float(dataset.weights.mean()) if is_weighted else None,
+            float(dataset.weights.mean()) if full.is_weighted else None,
             full.dispersion_shift(),
             covariances,
         )
@@ -63,6 +62,11 @@ class Basis:
         fields, found = dict(state), state["covariances"]
         fields["covariances"] = found and [CovarianceEvidence(**f) for f in found]
         return cls(**fields)
+
+    @property
+    def is_of_format_1(self) -> bool:
+        """Whether it comes from a pickle of release 0.1.0, with no fit since."""
+        return self.mean_weight is not None and np.isnan(self.mean_weight)
 
 
 @dataclass(frozen=True)

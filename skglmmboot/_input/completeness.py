@@ -40,15 +40,21 @@ class RowFilter:
             self.n_dropped += int(np.count_nonzero(is_missing & self.is_kept))
             self.leave_out(is_missing)
 
+    def _advice_on(self, values: Array) -> str:
+        """Infinite values are not missing, and are never dropped."""
+        return self._advice if np.isnan(values).any() else ""
+
     def check_vector(self, name: str, values: Array, where: str = "") -> None:
         if not np.isfinite(values).all():
             self._drop(np.isnan(values))
-            require_finite(name, values[self.is_kept], where, self._advice)
+            kept = values[self.is_kept]
+            require_finite(name, kept, where, self._advice_on(kept))
 
     def check_matrix(self, values: Array, name_of: Callable[[int], str]) -> None:
         if not np.isfinite(values).all():
             self._drop(np.asarray(np.isnan(values).any(axis=1)))
-            require_finite_columns(values[self.is_kept], name_of, self._advice)
+            kept = values[self.is_kept]
+            require_finite_columns(kept, name_of, self._advice_on(kept))
 
     def check_labels(self, argument: str, column: Column) -> None:
         if not (is_missing := missing_labels(column)).any():

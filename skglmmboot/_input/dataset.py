@@ -206,7 +206,7 @@ def read_dataset(
 def _encoded(
     dataset: Dataset, columns: list[Column], coded: list[str], right: RightSide | None
 ) -> Dataset:
-    inputs, written = learn_inputs(columns, coded, dataset.weights), None
+    inputs, written = learn_inputs(columns, coded, dataset.weights, bool(right)), None
     if right:
         encoded, random = right.learn(inputs)
         written = Written(right.fixed.has_intercept, random)

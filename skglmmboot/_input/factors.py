@@ -148,7 +148,7 @@ def code_factor(labels: Labels, kept: Array | slice) -> CodedFactor:
         raise ValueError(
             f"groups: {labels.name!r} has a single level, from which no variance "
             "between groups can be estimated. Give at least 2 levels, or leave the "
-            "factor out (groups=[] fits no random effects)."
+            "factor out."
         )
     grouping = Grouping(codes, len(levels_by_column[0]))
     return CodedFactor(

@@ -85,7 +85,7 @@ def as_series(column: Column, kind: Kind) -> pd.Series:
 
 
 def learn_inputs(
-    columns: list[Column], coded: Collection[str], weights: Array
+    columns: list[Column], coded: Collection[str], weights: Array, has_formula: bool
 ) -> Inputs:
     """Learn the training rows' categories, also those of the ``coded`` columns."""
     types, codes = dict[str, InputType](), {}
@@ -98,11 +98,13 @@ def learn_inputs(
             labels.warn_of_lookalikes(levels, name, "X")
             shares = np.bincount(codes[name], weights) / weights.sum()
             if len(levels) > min(_MANY_CATEGORIES, max(10, len(column) / _FEW_ROWS)):
+                remedy = "name it in groups"
+                if has_formula:
+                    remedy = f"make it a grouping factor, with (1 | {name})"
                 warn(
                     ManyCategoriesWarning,
                     f"X: {name!r} has very many categories, each with a coefficient of "
-                    "its own. If they are subjects, items or the like, name it in "
-                    "groups.",
+                    f"its own. If they are subjects, items or the like, {remedy}.",
                 )
         types[name] = InputType(
             kind=column.kind,

@@ -1,7 +1,11 @@
 """Whether the Laplace approximation, or a quadrature rule, is far off.
 
 Each random effect in turn is integrated by a finer rule, with all the others held at
-their modes. One Newton step on the difference says how far the estimates would move.
+their modes. Each of three stages ends the check if its verdict is clear:
+
+1. a bound from each level's information, which costs no pass over the rows;
+2. one Newton step on the finer rule's gradient;
+3. a refit with the finer rule.
 """
 
 from collections.abc import Iterator

@@ -43,17 +43,15 @@ def diagnose_fit(
         )
     yield from diagnose_estimability(model)
     if not fit.solution.converged[0]:
-        cause = (
-            "it stopped making progress. Simplify the random effects, or set alpha > 0"
-        )
+        cause, remedy = "stopped making progress", model.settings.penalty_advice
         if fit.solution.n_iter[0] >= fit.options.max_iter:
-            cause = (
-                "it ran out of steps. Raise max_iter, or simplify the random effects"
-            )
+            cause, remedy = "ran out of steps", "raise max_iter"
+        remedy += ", or simplify the random effects" * bool(model.factors)
         yield exceptions.ConvergenceWarning(
-            f"The fit did not converge, so its estimates are unreliable: {cause}."
+            f"The fit did not converge, so its estimates are unreliable: it {cause}. "
+            f"{remedy.capitalize()}."
         )
-    yield from diagnose_overdispersion(fit, sample_weight)
+    yield from diagnose_overdispersion(model.settings, fit, sample_weight)
     if model.factors:
         yield from diagnose_identification(model, fit)
         yield from _diagnose_small_groups(model, fit)
@@ -86,8 +84,8 @@ def _diagnose_small_groups(model: FittedModel, fit: Fit) -> Iterator[Warning]:
             yield exceptions.SmallGroupsWarning(
                 f"groups: the levels of {factor.name!r} say too little for "
                 'dispersion="estimate" to be trusted: the random-effect SD may be off '
-                "by more than 10%, and the coefficients with it. Merge levels, drop "
-                "random slopes, or collect more rows."
+                "by more than 10%, and the coefficients with it. Merge levels, "
+                f"{'drop random slopes, ' * (width > 1)}or collect more rows."
             )
 
 

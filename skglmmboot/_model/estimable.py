@@ -63,8 +63,10 @@ def diagnose_estimability(model: FittedModel) -> Iterator[Warning]:
                 f"So have {listed(names[tied])}, whose values depend on which "
                 "columns those are. "
             )
-        if rule.is_redundant.all():
-            message += "Remove them, for example with OneHotEncoder(drop='first')."
+        if rule.is_redundant.all() and model.settings.formula:
+            message += "Remove them from the formula."
+        elif rule.is_redundant.all():
+            message += "Remove them; for dummies, use OneHotEncoder(drop='first')."
         else:
             message += (
                 "A cell may have no rows, or one category be nested in another. Means "
@@ -75,6 +77,6 @@ def diagnose_estimability(model: FittedModel) -> Iterator[Warning]:
         yield SeparationWarning(
             f"Separation in {listed(names[model.separated])}: some rows "
             "with y at a bound are predicted perfectly, so these terms have no finite "
-            "estimate and get NaN inference. Set alpha > 0 to penalise them, or "
-            "remove the column."
+            "estimate and get NaN inference. Remove the column, or "
+            f"{model.settings.penalty_advice} to penalise them."
         )

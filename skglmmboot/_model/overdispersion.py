@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from skglmmboot._model.fit import Fit
 from skglmmboot._model.noise import Noise, holds_counts
+from skglmmboot._model.settings import Settings
 from skglmmboot.exceptions import OverdispersionWarning
 
 # This many times the assumed variance lowers 95% coverage to 89%.
@@ -12,7 +13,9 @@ _MOST_NOISE = 1.5
 _MOST_NOISE_BY_WEIGHTS = 4.0
 
 
-def diagnose_overdispersion(fit: Fit, sample_weight: object) -> Iterator[Warning]:
+def diagnose_overdispersion(
+    settings: Settings, fit: Fit, sample_weight: object
+) -> Iterator[Warning]:
     dataset, problem = fit.dataset, fit.design.problem
     has_trials, is_estimated = dataset.response.has_trials, fit.spec.dispersion is None
     # Weighted zeros and ones are repeated rows, unless they were called trials.
@@ -31,13 +34,8 @@ def diagnose_overdispersion(fit: Fit, sample_weight: object) -> Iterator[Warning
             "The rows of many trials are far noisier than the estimated dispersion "
             "allows, since their noise does not shrink with the trials"
         )
-    remedy = (
-        "Unless the model lacks a term, add a random effect per row: number the rows, "
-        "as in data['row'] = range(len(data)), and add (1 | row) to the formula. "
-        "Without a formula, add that column to groups, or pass fit(X, y, "
-        "groups=np.column_stack([labels, np.arange(len(y))])), where labels are any "
-        "that you pass now."
-    )
+    how = _how_to_add_rows(settings, bool(dataset.factors))
+    remedy = f"Unless the model lacks a term, add a random effect per row: {how}."
     if is_estimated:
         remedy += " Then set dispersion=1."
     elif is_counts:
@@ -53,3 +51,12 @@ def diagnose_overdispersion(fit: Fit, sample_weight: object) -> Iterator[Warning
         f"{cause}. Standard errors, and the intervals of levels' effects, are then "
         f"too narrow, and noise passes for differences between groups. {remedy}"
     )
+
+
+def _how_to_add_rows(settings: Settings, has_factors: bool) -> str:
+    if settings.expects_label_argument:
+        rows = "np.arange(len(y))"
+        labels = f"np.column_stack([labels, {rows}])" if has_factors else rows
+        return f"pass fit(X, y, groups={labels})"
+    place = "(1 | row) to the formula" if settings.formula else "that column to groups"
+    return f"number the rows, as in data['row'] = range(len(data)), and add {place}"

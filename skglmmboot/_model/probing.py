@@ -2,7 +2,8 @@
 
 The solves are exact, so probes estimate the error in the gradient, and one Newton step
 says how far the SDs would move. That step is in the variances along each covariance's
-principal axes: in a root, zero is stationary whatever the error.
+principal axes, kept at or above zero: in a root, zero is stationary whatever the error.
+Its curvature is the average information, from exact solves.
 """
 
 from collections.abc import Iterator

@@ -48,9 +48,9 @@ def diagnose_runaway(
             f"The outcome is nearly separated within the levels of {listed(names)}: "
             "most hold y at one bound only, or a feature splits their rows almost "
             "perfectly. So an SD has run away, and the coefficients with it: their "
-            "sizes and standard errors mean little. If a feature splits the rows, set "
-            "alpha > 0, or remove it or its random slope. If y hardly varies within "
-            "levels, fit one row per level, without that factor."
+            "sizes and standard errors mean little. If a feature splits the rows, "
+            f"{model.settings.penalty_advice}, or remove it or its random slope. If y "
+            "hardly varies within levels, fit one row per level, without that factor."
         )
 
 

@@ -51,6 +51,10 @@ class Settings:
         return isinstance(self.dispersion, str) and self.dispersion == "estimate"
 
     @property
+    def penalty_advice(self) -> str:
+        return "raise alpha" if self.alpha else "set alpha > 0"
+
+    @property
     def parsed(self) -> Formula | None:
         if self.formula is None:
             return None

@@ -51,6 +51,7 @@ def explain(
     old = (
         "" if is_exact else " This pickle knows only which terms are so; fit it again."
     )
+    penalty = f", or {analysis.ours.settings.penalty_advice}" if analysis.ours else ""
     if names := named(flaws & Flaw.ALIASED):
         warn(
             AliasedColumnsWarning,
@@ -67,14 +68,13 @@ def explain(
         warn(
             SeparationWarning,
             f"The data cannot estimate {names}, which rest on separated rows, whose "
-            f"outcomes all lie at a bound. Set alpha > 0, or merge categories.{old}",
+            f"outcomes all lie at a bound. Merge categories{penalty}.{old}",
         )
     if names := named((flaws & Flaw.THINNED > 0) & ~lacks_estimate(flaws)):
         warn(
             LostResamplesWarning,
             f"Over 5% of the resamples could not estimate {names}. Their intervals "
-            "rest on the others, and may mislead. Merge rare categories, or set "
-            "alpha > 0.",
+            f"rest on the others, and may mislead. Merge rare categories{penalty}.",
         )
     if names := named(lacks_interval & ~lacks_estimate(flaws)):
         assert analysis.inference

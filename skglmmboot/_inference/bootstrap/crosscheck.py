@@ -57,7 +57,8 @@ def compare_with_jackknife(boot: Bootstrap) -> Iterator[Warning]:
     bias = np.zeros(len(names))
     if boot.basis.dispersion_shift:
         bias = boot.basis.dispersion_shift[1]
-        yield from diagnose_bias(names, bias, errors)
+        is_weighted = boot.basis.mean_weight is not None
+        yield from diagnose_bias(names, bias, errors, is_weighted)
     with np.errstate(divide="ignore", invalid="ignore"):
         outer, inner = (
             (ends - boot.terms.params[:, None]) / errors[:, None]

@@ -9,9 +9,11 @@ from skglmmboot import exceptions
 from skglmmboot._inference.bootstrap.crosscheck import compare_with_jackknife
 from skglmmboot._inference.bootstrap.record import Bootstrap
 from skglmmboot._inference.full_fit import FullFit
+from skglmmboot._inference.refits import replicates
 from skglmmboot._inference.refits.plan import ROWS, Plan
 from skglmmboot._inference.refits.replicates import CAUSES
 from skglmmboot._messages import listed
+from skglmmboot._model.record import FittedModel
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 
@@ -33,16 +35,21 @@ def diagnose_design(
         if grouping.n_groups >= (_VERY_FEW_LEVELS if is_robust else _FEW_LEVELS):
             continue
         units = "rows" if index == ROWS else f"levels of {full.factor_name(index)!r}"
+        remedy = "Use JackknifeInference"
         if grouping.n_groups < _VERY_FEW_LEVELS:
+            helps = ['studentize="robust"'] * (bool(full.model) and not is_robust)
+            helps += ["min_unique_levels"] * (not plan.min_unique_levels)
             remedy = (
-                "With so few levels no bootstrap is reliable, though "
-                'studentize="robust" and min_unique_levels help'
+                "With so few levels no bootstrap is reliable"
+                + f", though {' and '.join(helps)} can help" * bool(helps)
+                + f". {remedy}"
+                + ", or for a designed experiment WaldInference" * bool(full.model)
             )
         elif full.model:
-            remedy = 'With so few levels, set studentize="robust"'
+            remedy += ', or set studentize="robust"'
             remedy += "" if method == "studentized" else ' and method="studentized"'
         else:
-            remedy = 'So few levels need an estimator that allows studentize="robust"'
+            remedy += ', or an estimator that allows studentize="robust"'
         yield exceptions.FewLevelsWarning(
             f"Only {grouping.n_groups} {units} are resampled, so the intervals of all "
             f"terms ({listed(full.terms.names)}) may cover less often than stated. "
@@ -91,8 +98,10 @@ def _constant_within(features: Array | sparse.sparray, grouping: Grouping) -> Ar
     return within < 1e-9 * largest_gap(np.zeros_like(grouping.index))
 
 
-def diagnose_results(boot: Bootstrap, level: float) -> Iterator[Warning]:
-    """Judge the finished resamples."""
+def diagnose_results(
+    boot: Bootstrap, model: FittedModel | None, level: float
+) -> Iterator[Warning]:
+    """Judge the finished resamples; ``model`` is None for another estimator."""
     names, causes = boot.terms.names, boot.replicates.causes
     lost = np.flatnonzero(
         boot.basis.has_estimate & ((causes > 0).mean(axis=0) > MOST_LOST)
@@ -110,10 +119,22 @@ def diagnose_results(boot: Bootstrap, level: float) -> Iterator[Warning]:
         yield exceptions.LostResamplesWarning(
             f"Some terms lost more than 5% of the {len(causes):,} resamples: "
             f"{'; '.join(losses)}. Their intervals rest on the other resamples and may "
-            "mislead. Merge rare categories, or set alpha > 0 against separation."
+            f"mislead. {' '.join(_remedies(causes[:, lost], model))}"
         )
     yield from boot.diagnose_level(level)
     yield from compare_with_jackknife(boot)
+
+
+def _remedies(causes: Array, model: FittedModel | None) -> Iterator[str]:
+    if np.isin(causes, (replicates.VANISHED, replicates.SEPARATED)).any():
+        yield "Merge rare categories, or collect more levels."
+    if model and (causes == replicates.SEPARATED).any():
+        yield f"Against separation, {model.settings.penalty_advice}."
+    if (causes == replicates.NOT_CONVERGED).any():
+        simpler = ", or simplify the random effects" * bool(model and model.factors)
+        yield f"For convergence, raise the estimator's max_iter{simpler}."
+    if len(failed := np.flatnonzero((causes == replicates.FAILED).any(axis=1))):
+        yield f"To see why a fit failed, repeat it on get_resample({failed[0]})."
 
 
 def describe_losses(causes: Array) -> str:

@@ -84,11 +84,20 @@ class Bootstrap(Inference):
     def _require_pivoting(self) -> Pivoting:
         if self.pivoting and self.can_test_jointly:
             return self.pivoting
-        raise ValueError(
-            "This needs the terms' covariance in each resample. A bootstrap pickled by "
-            "release 0.1.0 lacks it, and needs a new fit, without warm_start. Another "
-            'estimator must have cov_params_, or else use method="percentile".'
-        )
+        if self.basis.is_of_format_1:
+            cause = (
+                "A bootstrap pickled by release 0.1.0 lacks it, and needs a new fit, "
+                "without warm_start"
+            )
+        elif self.pivoting:
+            cause = (
+                "None of these kept it. Fit again without warm_start, and with many "
+                "terms raise working_memory"
+            )
+        else:
+            name = "robust_" * (self.studentize == "robust") + "cov_params_"
+            cause = f'The estimator lacks {name}, so use method="percentile"'
+        raise ValueError(f"This needs the terms' covariance in each resample. {cause}.")
 
     def of_contrasts(
         self, weights: Array, constants: Array, level: float, lost: Array

@@ -64,7 +64,8 @@ def diagnose_jackknife(
             "whose model holds every source of noise, WaldInference has far more."
         )
     if shift := full.dispersion_shift():
-        yield from diagnose_bias(names, shift[1], beyond_rounding(errors, full.terms))
+        errors = beyond_rounding(errors, full.terms)
+        yield from diagnose_bias(names, shift[1], errors, full.is_weighted)
 
 
 def beyond_rounding(errors: Array, terms: Terms) -> Array:
@@ -73,11 +74,13 @@ def beyond_rounding(errors: Array, terms: Terms) -> Array:
     return np.where(errors > least, errors, np.nan)
 
 
-def diagnose_bias(names: Array, shift: Array, errors: Array) -> Iterator[Warning]:
+def diagnose_bias(
+    names: Array, shift: Array, errors: Array, is_weighted: bool
+) -> Iterator[Warning]:
     if (moved := np.abs(shift) > MOST_BIAS * errors).any():
+        trials = "; or, if y is a share of trials, give them by trials= or cbind"
         yield exceptions.DispersionWarning(
             f"Estimating the dispersion would move {listed(names[moved])} by more than "
             f"{MOST_BIAS} standard errors, so these intervals are probably off centre. "
-            'Set dispersion="estimate" in the regressor; or, if y is a share of '
-            "trials that were not given, give them by trials= or cbind."
+            f'Set dispersion="estimate" in the regressor{trials * (not is_weighted)}.'
         )

@@ -2,7 +2,7 @@
 
 With the covariances and the dispersion held, the rows have the covariance
 ``V = W^-1 + Z Sigma Z'`` and the coefficients the information ``A = X' V^-1 X``. Here
-they are in *coordinates* that make A the identity. ``docs/jackknife.md`` derives it.
+they are in *coordinates* that make A the identity. ``docs/intervals.md`` derives it.
 """
 
 from functools import cached_property

@@ -15,16 +15,10 @@ def random_effects_summary(analysis: Analysis) -> pd.DataFrame:
     model, inference = analysis.model, analysis.inference
     names = analysis.terms.names[analysis.terms.features]
     if inference and model.factors and inference.basis.covariances is None:
-        advice = (
-            " If this estimator was pickled by release 0.1.0, fit it again; "
-            "warm_start=True keeps its resamples."
-        )
         warn(
             SkglmmbootWarning,
             "The intervals of the random effects' SDs come from the refits alone, and "
-            "may cover far less often than stated."
-            + advice
-            * (analysis.digest is None),
+            f"may cover far less often than stated. {_why_refits_alone(analysis)}",
         )
     labels, rows = [], []
     for index, factor in enumerate(model.factors):
@@ -48,6 +42,20 @@ def random_effects_summary(analysis: Analysis) -> pd.DataFrame:
     columns = ["estimate", "lower", "upper"] if inference else ["estimate"]
     by_factor = pd.MultiIndex.from_tuples(labels, names=["factor", "parameter"])
     return pd.DataFrame(rows, by_factor, columns, dtype=float)
+
+
+def _why_refits_alone(analysis: Analysis) -> str:
+    if analysis.inference and analysis.inference.basis.is_of_format_1:
+        return (
+            "As this estimator was pickled by release 0.1.0, fit it again; "
+            "warm_start=True keeps its resamples."
+        )
+    if "ConvergenceWarning" in dict(analysis.model.diagnostics):
+        return "Better ones need a fit on all the data that converges."
+    return (
+        "Better ones need a plain FractionalLogitMixedRegressor, and "
+        f"{analysis.model_name} fits in a way of its own."
+    )
 
 
 def _parameter(covariance: Array, i: int, j: int) -> Array:
