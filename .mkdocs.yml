@@ -2,26 +2,27 @@ site_name: skglmmboot
 theme: readthedocs
 nav:
   - index.md
-  - getting-started.md
-  - formulas.md
-  - contrasts.md
-  - experiments.md
-  - groups.md
-  - prediction.md
-  - predictive.md
-  - model.md
-  - bootstrap.md
-  - jackknife.md
-  - coverage.md
-  - interpreting.md
-  - performance.md
-  - from-r.md
-  - limitations.md
-  - architecture.md
-  - solver.md
-  - api.md
-  - docstrings.md
-  - upgrading.md
+  - Predict:
+      - predict.md
+      - groups.md
+      - prediction.md
+  - Infer:
+      - infer.md
+      - interpreting.md
+      - from-r.md
+  - Reference:
+      - formulas.md
+      - limitations.md
+      - performance.md
+      - api.md
+      - docstrings.md
+      - upgrading.md
+  - Methods:
+      - model.md
+      - intervals.md
+      - coverage.md
+      - solver.md
+      - architecture.md
 plugins:
   - search
   - mkdocstrings:

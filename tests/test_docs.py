@@ -63,8 +63,24 @@ def test_a_docstrings_example(public):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8"))
+    for name, anchor in links:
+        target = page.parent / (name or page.name)
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", page.read_text("utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_the_site_and_the_readme_list_every_page():
+    site, readme = ((ROOT / n).read_text("utf-8") for n in (".mkdocs.yml", "README.md"))
+    names = {page.name for page in PAGES[1:]}
+    assert set(re.findall(r"[\w-]+\.md", site)) == names
+    unlisted = names - set(re.findall(r"docs/([\w-]+\.md)", readme))
+    assert unlisted == {"index.md", "docstrings.md"}
 
 
 def test_the_api_page_names_everything_public():

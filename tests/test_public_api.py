@@ -50,6 +50,27 @@ def describe_signatures():
     return found
 
 
+def tables_of(estimator, X):
+    calls = {
+        "summary": (),
+        "proportion_ratios": (),
+        "midpoint_effects": (),
+        "endpoint_effects": (),
+        "proportion_change": (0.5,),
+        "marginal_effects": (X,),
+        "marginal_means": (X, {"x0": [0, 1]}),
+        "random_effects_summary": (),
+        "contrast": ("x0 - x1",),
+        "joint_test": (["x0", "x1"],),
+        "table": (),
+    }
+    for method, arguments in calls.items():
+        if hasattr(estimator, method):
+            yield method, getattr(estimator, method)(*arguments)
+    if hasattr(estimator, "summary"):
+        yield "effect_curve", skglmmboot.effects.effect_curve(estimator, X, "x0")
+
+
 def describe_names():
     """List what may grow at its end: bases, fitted attributes, and tables' columns."""
     found = {
@@ -64,22 +85,15 @@ def describe_names():
     for estimator in (
         skglmmboot.FractionalLogitMixedRegressor(),
         skglmmboot.BootstrapInference(n_resamples=199, random_state=0),
+        skglmmboot.JackknifeInference(),
+        skglmmboot.WaldInference(),
+        skglmmboot.BoostedMixedRegressor(random_state=0),
     ):
         name = type(estimator.fit(X, y, groups)).__name__
         found[f"{name} attributes"] = [
             a for a in dir(estimator) if not a.startswith("_") and a.endswith("_")
         ]
-        tables = {
-            "summary": estimator.summary(),
-            "proportion_ratios": estimator.proportion_ratios(),
-            "midpoint_effects": estimator.midpoint_effects(),
-            "endpoint_effects": estimator.endpoint_effects(),
-            "proportion_change": estimator.proportion_change(0.5),
-            "marginal_effects": estimator.marginal_effects(X),
-            "random_effects_summary": estimator.random_effects_summary(),
-            "effect_curve": skglmmboot.effects.effect_curve(estimator, X, "x0"),
-        }
-        for method, table in tables.items():
+        for method, table in tables_of(estimator, X):
             found[f"{name}.{method} columns"] = [*table.index.names, *table.columns]
     return found
 

@@ -421,7 +421,13 @@ def table(
 def report(self: Readable) -> rendering.Report:
     """Describe the data, the method, the results and the diagnostics.
 
-    It lists the warnings that ``fit`` gave, and any that making it gives.
+    It lists the warnings that ``fit`` gave, and any that making it gives, whatever
+    your filters show. Beside an interaction or a power it says where each lower
+    term's coefficient holds; ready-made products are found among up to 300 features.
+
+    The worked example is two marginal means of the clearest raw column: two of its
+    categories, or its quartiles. ``fit`` works it out from at most 5,000 rows, and
+    the shares of variance from at most 50,000.
 
     Returns
     -------

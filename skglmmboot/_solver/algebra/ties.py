@@ -1,7 +1,13 @@
 """Which crossed levels are tied so closely that they must share a block.
 
 A tie's strength stands for the partial correlation of two levels' effects. Splitting
-them adds about its square to the log-determinant.
+them adds about its square to the log-determinant. Blocks merge while there is room:
+
+1. levels of two factors that share much of either's weight, strongest first, as where
+   factors nest or coincide, or nearly do;
+2. two such pairs that a stray row links, as where factors agree in 97% of rows;
+3. levels of one factor that meet in a chained level which meets few others, as a small
+   school's teachers do: a whole cluster if it fits, then the strongest ties.
 """
 
 from collections.abc import Sequence

@@ -1,7 +1,12 @@
 """The log-determinant's curvature in the coefficients, without an elimination for each.
 
 It is a small part of the Hessian, and with random intercepts alone nearly all of it
-comes from each level's own pivot. With a single factor all of it does.
+comes from each level's own pivot P. With g the level's entry of G and c its copies::
+
+    -sum(c d_j(log P) d_k(log P)) / 2,    P = theta^2 g + c
+
+For one factor that is exact. For several, a trial on the full data measures its error,
+usually under a tenth of it.
 """
 
 from typing import Literal

@@ -1,8 +1,12 @@
 """A Hessian without an elimination for each parameter, for refits with many of them.
 
 The log-determinant's share is taken level by level, as if the levels were apart and
-the rows' variances fixed. Differences of the gradient then make the result exact
-along the directions on which the coefficients' covariance depends.
+the rows' variances fixed. With M a level's ``Z' V^-1 Z`` and ``Sigma = S^2``, it is::
+
+    sum(tr(M S_j S_k) - tr(M d_j(Sigma) M d_k(Sigma)) / 2)
+
+At the optimum, differences of the gradient make the result exact, by a block BFGS
+update, along the directions on which the coefficients' covariance depends.
 """
 
 import numpy as np
