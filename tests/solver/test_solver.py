@@ -101,11 +101,12 @@ def test_objective_matches_dense_algebra(name):
     )
 
 
-@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("kind", ["dense", "sparse", "paired"])
 @pytest.mark.parametrize("correlated", [True, False])
 @pytest.mark.parametrize("name", STRUCTURES)
-def test_derivatives_match_numerical_ones(name, correlated, sparse, monkeypatch):
-    if sparse:
+def test_derivatives_match_numerical_ones(name, correlated, kind, monkeypatch):
+    if kind != "dense":
+        monkeypatch.setattr(coupling, "_PRODUCTS_PER_CALL", 10**9 * (kind == "paired"))
         monkeypatch.setattr(coupling, "_ALWAYS_DENSE", 0)
         monkeypatch.setattr(coupling, "_DENSE_ADVANTAGE", 0)
         monkeypatch.setattr(coupling, "_STRIP_ELEMENTS", 200)

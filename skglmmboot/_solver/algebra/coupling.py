@@ -15,13 +15,15 @@ from skglmmboot._solver.algebra.operators import (
     members_last,
     multiply,
 )
-from skglmmboot._solver.algebra.partition import KeptPairs, Partners
+from skglmmboot._solver.algebra.partition import AllPairs, KeptPairs, Partners
 from skglmmboot._typing import Array
 
 # Dense products win while they do at most this many times the sparse work.
 _DENSE_ADVANTAGE = 10
 # Below this many multiplications the cost of calling SciPy per member dominates.
 _ALWAYS_DENSE = 2_000_000
+# It is that of this many products of two entries, each worth this many multiplications.
+_PRODUCTS_PER_CALL, _PRODUCT_COST = 30_000, 100
 _STRIP_ELEMENTS = 100_000
 
 
@@ -75,6 +77,13 @@ class CouplingPattern:
             or n_pairs * n_crossed <= _ALWAYS_DENSE
         )
         self.n_stored = n_pairs if self._is_dense else len(positions)
+        self.crossed_shape = (kept.n_pairs,) if kept else (n_crossed, n_crossed)
+        n_products = int(np.square(np.diff(self.starts)).sum())
+        most = _PRODUCTS_PER_CALL
+        if self._is_dense:
+            most = n_pairs * n_crossed // _PRODUCT_COST
+        if not kept and n_products <= most:
+            self._kept, self.n_stored = AllPairs(n_crossed), n_products
 
     def fill(self, values: Array, copies: Array | None = None) -> Coupling:
         """Give the pairs values, of shape (width, entries, directions, members).
@@ -173,19 +182,21 @@ class SparseCoupling(_ByPair):
 
 
 class PairedCoupling(SparseCoupling):
-    """A ``Coupling`` whose crossed matrices hold only the kept pairs."""
+    """A ``Coupling`` by products of the entries that share a level."""
 
     def gram(self, covariance: Array) -> Array:
         left, right, place = self._pattern.partners
         weighted = self.mix(covariance, self.values)
         if len(left.index) == left.n_groups:
-            return place.sum((self.values * weighted).sum(axis=0))
-        return place.sum(
-            (left.spread(self.values) * right.spread(weighted)).sum(axis=0)
-        )
+            products = self.values * weighted
+        else:
+            products = left.spread(self.values) * right.spread(weighted)
+        sums = place.sum(products[0] if len(products) == 1 else products.sum(axis=0))
+        return sums.reshape(*self._pattern.crossed_shape, *sums.shape[1:])
 
     def project(self, matrices: Array) -> Array:
         left, right, place = self._pattern.partners
+        matrices = matrices.reshape(-1, *matrices.shape[-2:])
         if len(left.index) == left.n_groups:
             return self.values * place.spread(matrices)
         return right.sum(left.spread(self.values) * place.spread(matrices))

@@ -21,6 +21,16 @@ class KeptPairs(Protocol):
         """Number pairs of effects."""
 
 
+class AllPairs:
+    """The ``KeptPairs`` of a whole matrix, row by row."""
+
+    def __init__(self, size: int) -> None:
+        self.block, self.n_pairs = np.zeros(size, dtype=np.intp), size * size
+
+    def place(self, rows: Array, columns: Array) -> Array:
+        return rows * len(self.block) + columns
+
+
 class Stack(NamedTuple):
     """Blocks of one size."""
 
