@@ -58,7 +58,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         groups are small; ``"estimate"`` mends that.
     alpha : float, default=0.0
         L2 penalty on ``coef_``, scaled as in scikit-learn's GLMs. With a penalty,
-        collinear columns share their coefficient and are not aliased.
+        collinear columns share their coefficient; only constant ones are aliased.
     fit_intercept : bool, default=True
         Whether to fit a fixed intercept.
     bounds : (float, float) or "data", default=(0.0, 1.0)

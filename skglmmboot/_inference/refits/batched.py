@@ -1,6 +1,7 @@
 """The fast path: a block of resamples is one batch for the solver."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -130,8 +131,19 @@ class BatchedJob:
             start = self._own_starts.starts(copies, once[0])
         solution = solve(batch, start, self._options, clusters)
         estimates = self._design.estimates(solution)
+        causes, n_lost = self._lost_terms(scheme, counts, estimates.unidentified)
+        if problem.dispersion is None and not problem.is_binary and n_lost.any():
+            # A vanished term takes no degree of freedom from the dispersion.
+            members = np.flatnonzero(n_lost)
+            again = solve(
+                replace(batch, rank=batch.rank - n_lost).take(members),
+                start.take(members),
+                self._options,
+                clusters and clusters.take(members),
+            )
+            solution = solution.updated(members, again)
+            estimates = self._design.estimates(solution)
 
-        causes = self._lost_terms(scheme, counts, estimates.unidentified)
         remains = self._remains(solution, estimates, causes)
         causes[~solution.converged] = replicates.NOT_CONVERGED
         causes[failed] = replicates.FAILED
@@ -175,11 +187,11 @@ class BatchedJob:
 
     def _lost_terms(
         self, scheme: int, counts: list[Array], unidentified: Array
-    ) -> Array:
-        """Tell the terms that vanished from those that separated."""
+    ) -> tuple[Array, Array]:
+        """Tell the terms that vanished from those that separated; count the first."""
         rows = self._plain.rows
         causes = np.where(unidentified, replicates.SEPARATED, 0)
-        penalised = self._penalised_check
+        penalised, n_lost = self._penalised_check, np.zeros(len(causes))
         check = penalised or AliasCheck(rows.features, self._design.terms.to_terms)
         suspects = np.flatnonzero(unidentified.any(axis=1) | bool(penalised))
         step = max(1, self._options.max_elements // rows.n_nodes)
@@ -187,10 +199,10 @@ class BatchedJob:
             members = suspects[first : first + step]
             copies = self._row_copies(scheme, [count[:, members] for count in counts])
             weights = rows.weights[:, 0] * copies.T
-            lost = np.where(check(weights), replicates.VANISHED, causes[members])
-            causes[members] = lost
+            vanished, n_lost[members] = check.with_count(weights)
+            causes[members] = np.where(vanished, replicates.VANISHED, causes[members])
         causes[:, self._design.terms.aliased] = replicates.VANISHED
-        return causes
+        return causes, n_lost
 
 
 def _can_be_fitted(batch: Batch) -> Array:

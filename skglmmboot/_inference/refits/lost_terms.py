@@ -25,14 +25,20 @@ class AliasCheck:
 
     def __call__(self, row_weights: Array) -> Array:
         """Map (rows, resamples) to a mask of (resamples, terms)."""
+        return self.with_count(row_weights)[0]
+
+    def with_count(self, row_weights: Array) -> tuple[Array, Array]:
+        """Also return the rank that each resample loses."""
         grams = weighted_grams(self._whitened, row_weights.T)
         identity = np.eye(len(self._whitened))
         scales = _NULL * np.abs(grams).max(axis=(1, 2), initial=1e-290)[:, None, None]
         # Its powers tend to the projection on the null space.
         root = inverse_cholesky(grams / scales + identity)
         near = root @ root.swapaxes(1, 2)
-        on_null = np.square(self._to_terms @ near @ near @ near).sum(axis=2)
-        return on_null > 1e-14 * np.square(self._to_terms).sum(axis=1)
+        projection = near @ near @ near
+        on_null = np.square(self._to_terms @ projection).sum(axis=2)
+        mask = on_null > 1e-14 * np.square(self._to_terms).sum(axis=1)
+        return mask, np.rint(np.nan_to_num(projection.trace(axis1=1, axis2=2)))
 
 
 class ConstantCheck:
@@ -59,3 +65,7 @@ class ConstantCheck:
     def __call__(self, row_weights: Array) -> Array:
         mask = self._is_constant(row_weights) & self._varies
         return np.pad(mask, ((0, 0), (int(self._has_intercept), 0)))
+
+    def with_count(self, row_weights: Array) -> tuple[Array, Array]:
+        mask = self(row_weights)
+        return mask, mask.sum(axis=1)

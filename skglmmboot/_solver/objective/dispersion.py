@@ -11,7 +11,7 @@ _FLOOR = 1e-8
 
 
 def _residual_dof(point: Point) -> Array:
-    used = point.random_dof + point.batch.problem.n_terms
+    used = point.random_dof + point.batch.rank
     return np.maximum(point.batch.n_rows - used, 1.0)
 
 
@@ -44,5 +44,5 @@ def _bounded_dispersion(point: Point) -> Array:
     # Residuals understate errors by the share that the fitted terms absorb.
     absorbed = 2.0 * point.precision * sums.absorbed / sums.variance
     dof = _residual_dof(point)
-    left = np.maximum(1.0 - absorbed, 1e-6) * dof / (dof + point.batch.problem.n_terms)
+    left = np.maximum(1.0 - absorbed, 1e-6) * dof / (dof + point.batch.rank)
     return sums.weighted_squares / (point.batch.spread * left + sums.squares)

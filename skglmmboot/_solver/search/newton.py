@@ -65,6 +65,12 @@ class Solution(NamedTuple):
     def position(self) -> Position:
         return Position(self.params, np.log(self.dispersion), self.u)
 
+    def updated(self, members: Array, new: "Solution") -> "Solution":
+        fields = [values.copy() for values in self]
+        for values, own in zip(fields, new, strict=True):
+            values[members] = own
+        return Solution(*fields)
+
 
 @np.errstate(all="ignore")  # a failed member turns NaN and is reported unconverged
 def solve(

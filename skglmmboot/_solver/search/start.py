@@ -32,6 +32,15 @@ class Start(NamedTuple):
     by_level_error: float | None = None  # as a share of that part, if it is of use
     n_points: int | None = None  # of a smaller rule that all but gives the gradient
 
+    def take(self, members: Array) -> "Start":
+        if len(self.position.params) == 1:
+            return self
+        assert self.preconditioner
+        return self._replace(
+            position=self.position.take(members),
+            preconditioner=self.preconditioner.take(members),
+        )
+
     def on_effects(self, effects: Array) -> "Start":
         whole = self.preconditioner
         assert whole

@@ -111,6 +111,7 @@ class Batch:
     x_failures: Array  # X' w (1 - y)
     z_successes: Array
     z_failures: Array
+    rank: Array  # of X; a resample may leave fewer terms than the problem has
 
     @classmethod
     def of(cls, problem: Problem[Kernel], copies: Copies) -> "Batch":
@@ -122,7 +123,8 @@ class Batch:
         totals = np.rint(n_rows), weight, spread, offset
         with_x = rows.sum_features(successes), rows.sum_features(failures)
         with_z = design.from_rows(successes[:, :1]), design.from_rows(failures[:, :1])
-        return cls(problem, copies, *totals, *with_x, *with_z)
+        rank = np.full(len(weight), problem.n_terms)
+        return cls(problem, copies, *totals, *with_x, *with_z, rank)
 
     @classmethod
     def whole(cls, problem: Problem[Kernel]) -> "Batch":
