@@ -30,9 +30,22 @@ _DECLARED = ("groups", "sample_weight", "offset", "kind")
 
 
 class _Outlet(BaseEstimator):
-    """Gives back what reaches it."""
+    """Gives back what reaches it.
 
-    def fit(self, X: object, y: object = None) -> Self:
+    It requests the ``names`` of metadata, since an old Pipeline would refuse those
+    that only an estimator inside a transformer takes.
+    """
+
+    def __init__(self, names: tuple[str, ...] = ()) -> None:
+        self.names = names
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        request = MetadataRequest(owner=type(self).__name__)
+        for name in self.names:
+            request.fit.add_request(param=name, alias=True)
+        return request
+
+    def fit(self, X: object, y: object = None, **metadata: object) -> Self:
         self.received = X
         return self
 
@@ -109,6 +122,7 @@ def transform(
         params = _requested(head, "fit" if method == "fit" else "predict", given)
         used |= params.keys()
         if method == "fit":
+            head.steps[-1] = (head.steps[-1][0], _Outlet(tuple(params)))
             X = head.fit(X, y, **params)[-1].received
             pipeline.steps = [*head.steps[:-1], pipeline.steps[-1]]
         else:

@@ -93,6 +93,8 @@ class Column:
 
     def as_objects(self) -> Array:
         codes, distinct = self.factorized
+        if self.kind == "date":  # NumPy would turn nanoseconds into integers
+            distinct = pd.Series(distinct).astype(object)
         return np.append(np.asarray(distinct, dtype=object), None)[codes]  # type: ignore[call-overload]
 
 

@@ -119,6 +119,8 @@ def with_column(X: Any, position: int, values: Any, keep_type: bool) -> Any:
     """
     if (frame := _foreign(X)) is not None:
         name, backend = frame.columns[position], frame.implementation
+        if isinstance(values, pd.Timedelta):  # which old polars cannot read
+            values = values.to_pytimedelta()
         new = nw.new_series(
             name, np.broadcast_to(values, len(frame)).tolist(), backend=backend
         )

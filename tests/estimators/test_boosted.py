@@ -158,6 +158,7 @@ def test_a_gap_that_tells_of_the_outcome_is_learnt():
         lambda days: pd.Timestamp("2020") + pd.to_timedelta(days, "D"),
         lambda days: pd.Timestamp("2020", tz="UTC") + pd.to_timedelta(days, "D"),
         lambda days: pd.to_timedelta(days, "D"),
+        lambda days: pd.to_datetime(days, unit="D").astype("datetime64[ns]"),
         lambda days: pd.to_datetime(days, unit="D").dt.to_period("D"),
         lambda days: pd.to_datetime(days, unit="D").dt.date,
     ],

@@ -50,7 +50,9 @@ def test_released_pickles_load_and_give_the_same_results(name, version):
     estimator, expected = load(name, version)
     actual = outputs(estimator)
     for key, values in expected.items():
-        assert_allclose(actual[key], values, rtol=1e-7, atol=1e-9, err_msg=key)
+        # Quantiles are searched for, to about 1e-5, with whichever SciPy is installed.
+        rtol = 1e-5 if key == "quantiles" else 1e-7
+        assert_allclose(actual[key], values, rtol=rtol, atol=1e-9, err_msg=key)
     assert clone(estimator).get_params().keys() == estimator.get_params().keys()
 
 

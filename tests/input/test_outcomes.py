@@ -23,7 +23,7 @@ from sklearn.preprocessing import StandardScaler
 from skglmmboot import CalibrationDisplay, JackknifeInference, exceptions, metrics
 from skglmmboot import FractionalLogitMixedRegressor as Model
 from tests.golden.idioms import make_survey
-from tests.helpers import Refitted, assert_same_fit, bootstrap, quiet
+from tests.helpers import IS_OLD_SKLEARN, Refitted, assert_same_fit, bootstrap, quiet
 
 # These models leave out terms that the counts were drawn with.
 pytestmark = pytest.mark.filterwarnings(
@@ -90,8 +90,9 @@ def test_cross_validation_needs_no_routing(estimator, split, routing):
         "r2": lambda e, *data: e.score(*data),
         "d2": metrics.d2_quasi_deviance_scorer,
     }
-    found = cross_validate(estimator, *split(GAPPY), cv=KFold(3), scoring=scoring)
-    predictions = cross_val_predict(estimator, *split(GAPPY), cv=KFold(3))
+    options = {"cv": KFold(3), "params": {}}  # scikit-learn 1.6.0 cannot route None
+    found = cross_validate(estimator, *split(GAPPY), scoring=scoring, **options)
+    predictions = cross_val_predict(estimator, *split(GAPPY), **options)
     for fold, (train, test) in enumerate(KFold(3).split(GAPPY)):
         rows = GAPPY.iloc[test].dropna(subset=["gappy", "o"]).fillna({"g": -1})
         mean = plain(GAPPY.iloc[train].dropna()).predict(
@@ -322,4 +323,5 @@ def test_a_selector_inside_an_inference_gets_the_labels():
         inside = JackknifeInference(steps).fit(*data, groups=WHOLE["g"]).estimator_
         alone = clone(steps).fit(*data, groups=WHOLE["g"])
     assert_same_fit(inside[1].estimator_, alone[1].estimator_)
-    assert "g" in inside[1].estimator_.random_effects_
+    # An old Pipeline routes nothing to a selector's estimator.
+    assert IS_OLD_SKLEARN or "g" in inside[1].estimator_.random_effects_

@@ -269,7 +269,10 @@ def differences(got, wanted, tolerance, rows):
     for column in wanted:
         first, second = got[column].to_numpy(float), wanted[column].to_numpy(float)
         allowed = np.nan_to_num(np.asarray(tolerance(wanted, column), float), posinf=0)
-        close = np.isclose(first, second, rtol=0, atol=allowed, equal_nan=True)
+        # Old NumPy's isclose takes no array of tolerances beside NaN.
+        with np.errstate(invalid="ignore"):
+            close = (np.abs(first - second) <= allowed) | (first == second)
+        close |= np.isnan(first) & np.isnan(second)
         if not close.all():
             row = np.argmin(close)
             yield f"{column}[{labels(wanted)[row]}] is {first[row]}, not {second[row]}"

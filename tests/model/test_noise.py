@@ -50,7 +50,8 @@ def test_overdispersion_warns_in_any_structure_and_its_remedy_works(right):
 
 def test_the_remedy_without_a_formula_works():
     d = counts(row_sd=0.4)
-    assert "np.column_stack" in told(d)[MORE]
+    plain = Model().fit(d[["x"]], d.y, d.g, d.n)
+    assert "np.column_stack" in dict(plain.diagnostics_)[MORE]
     groups = np.column_stack([d.g, np.arange(len(d))])
     assert not Model().fit(d[["x"]], d.y, groups, d.n).diagnostics_
     assert "n_quadrature=1." in told(d, n_quadrature=9)[MORE]
