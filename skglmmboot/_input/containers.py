@@ -119,11 +119,12 @@ def with_column(X: Any, position: int, values: Any, keep_type: bool) -> Any:
     """
     if (frame := _foreign(X)) is not None:
         name, backend = frame.columns[position], frame.implementation
-        if isinstance(values, pd.Timedelta):  # which old polars cannot read
-            values = values.to_pytimedelta()
-        new = nw.new_series(
-            name, np.broadcast_to(values, len(frame)).tolist(), backend=backend
-        )
+        items = np.broadcast_to(values, len(frame)).tolist()
+        if np.asarray(values).dtype == object:  # old polars cannot read a Timedelta
+            items = [
+                v.to_pytimedelta() if isinstance(v, pd.Timedelta) else v for v in items
+            ]
+        new = nw.new_series(name, items, backend=backend)
         if keep_type:
             new = _cast_if_exact(new, frame.schema[name])
         return frame.with_columns(new).to_native()
