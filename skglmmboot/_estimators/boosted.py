@@ -46,8 +46,8 @@ class BoostedMixedRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         setting in your own. Its features are those of f; labels never are.
     regressor : estimator, default=None
         One round: any regressor whose ``fit`` takes ``sample_weight``. It gets an array
-        with a column for each number, date or pair of categories, and one for each of
-        a text's 32 commonest categories. By default, 20 small trees of
+        in which a number or a date is one column, and so is a text of two categories.
+        Other text gets dummies of its 32 commonest. By default, 20 small trees of
         ``HistGradientBoostingRegressor``.
     cv : int or cross-validation splitter, default=5
         The folds. A splitter must hold out each row once. New levels are always

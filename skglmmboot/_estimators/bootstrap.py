@@ -422,8 +422,9 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         row_indices : ndarray of int
             Positions in the X and y that ``fit`` received.
         group_labels : ndarray, Series, DataFrame or None
-            Integer labels for ``fit(groups=...)``, a column per factor, in which a
-            level drawn twice is two levels, as are the levels nested in it.
+            Integer labels, a column per factor, in which a level drawn twice is two
+            levels, as are the levels nested in it. Pass them as ``groups``; or, if
+            the model reads its labels from X, write them over those columns.
         """
         check_is_fitted(self)
         total = len(self.bootstrap_params_)

@@ -68,7 +68,8 @@ def predict(
         Added to the linear predictor.
     kind : {"conditional", "marginal", "fixed"}, default="conditional"
         ``"conditional"`` follows ``handle_known`` for known levels and
-        ``handle_unknown`` for the others; without labels it is marginal.
+        ``handle_unknown`` for the others. If labels are an argument, and none are
+        given, it is marginal.
         ``"marginal"`` integrates over the random effects. ``"fixed"`` sets them
         to zero.
 

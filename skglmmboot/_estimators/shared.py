@@ -210,7 +210,8 @@ def marginal_means(
         Return comparisons of the means. ``"pairwise"``: each less each later one.
         ``"control"``: each later one less the first. ``"successive"``: each less the
         one before. ``"interaction"``: the columns' differences of differences. A dict
-        maps names to weights: one for each cell, or a dict by cell.
+        maps names to weights: a dict by cell, or one for each cell in the order of
+        the means' table, where the last column varies fastest.
     within : str, int, list or dict, optional
         Columns, in ``by`` or not, in each of whose cells to compare apart.
     ratio : bool, default=False

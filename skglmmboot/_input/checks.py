@@ -178,7 +178,9 @@ def read_bounds(bounds: Any) -> tuple[float, float]:
     return float(bounds[0]), float(bounds[1])
 
 
-def to_proportions(y: Array, bounds: tuple[float, float], name: str = "y") -> Array:
+def to_proportions(
+    y: Array, bounds: tuple[float, float], name: str = "y", has_trials: bool = False
+) -> Array:
     """Map y from its bounds onto [0, 1]."""
     lower, upper = bounds
     least, most = y.min(), y.max()
@@ -186,12 +188,12 @@ def to_proportions(y: Array, bounds: tuple[float, float], name: str = "y") -> Ar
     if least < lower - slack or most > upper + slack:
         raise ValueError(
             f"{name} must lie within bounds=({lower:g}, {upper:g}), but it ranges from "
-            f"{least:.8g} to {most:.8g}. {_range_advice(y, upper)}"
+            f"{least:.8g} to {most:.8g}. {_range_advice(y, upper, has_trials)}"
         )
     return np.clip((y - lower) / (upper - lower), 0.0, 1.0)
 
 
-def _range_advice(y: Array, upper: float) -> str:
+def _range_advice(y: Array, upper: float, has_trials: bool) -> str:
     advice = []
     if len(distinct := np.unique(y)) == 2:
         advice.append(
@@ -201,9 +203,13 @@ def _range_advice(y: Array, upper: float) -> str:
     if y.min() >= 0 and most >= 2:
         may_be_percent = 2 < most <= 100 + 100 * _ROUNDING and upper != 100
         if may_be_percent and not (is_whole and most <= _LARGEST_COUNT):
-            advice.append("For percentages, pass bounds=(0, 100).")
+            advice.append(
+                "For percentages, give the FractionalLogitMixedRegressor "
+                "bounds=(0, 100)."
+            )
         if is_whole:
-            advice.append(f"For counts, {_AS_PROPORTIONS}")
+            how = "divide them by their trials." if has_trials else _AS_PROPORTIONS
+            advice.append(f"For counts, {how}")
     correct = "Otherwise correct" if advice else "Correct"
     return " ".join(
         [*advice, f"{correct} those values, or give the true range as bounds."]

@@ -61,10 +61,11 @@ class RowFilter:
             return
         self._drop(is_missing)
         if count := np.count_nonzero(is_missing & self.is_kept):
+            noun = "value" if argument in ("X", "y") else "label"
             raise ValueError(
-                f"{argument}: {column.name!r} has {counted(count, 'missing label')} "
+                f"{argument}: {column.name!r} has {counted(count, f'missing {noun}')} "
                 "(None, NaN, NA or infinity). Rows are never dropped silently: remove "
-                f"them, or give them a label{self._advice}."
+                f"them, or give them a {noun}{self._advice}."
             )
 
     def check_column(self, argument: str, column: Column) -> None:

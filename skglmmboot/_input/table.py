@@ -224,6 +224,7 @@ def require_numeric(columns: Iterable[Column]) -> None:
     if names := [column.name for column in columns if not column.is_numeric]:
         raise ValueError(
             f"X has text, categories or dates in {listed(names)}, where real numbers "
-            "are needed. Text and categories are coded only if a data frame holds them "
-            "in fit. Name a column of group labels in the groups parameter."
+            "are needed. Convert them to numbers: text and categories are coded only "
+            "if a data frame holds them in fit, and group labels only if the groups "
+            "parameter names their column."
         )

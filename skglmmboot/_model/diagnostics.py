@@ -21,6 +21,7 @@ from skglmmboot._model.overdispersion import diagnose_overdispersion
 from skglmmboot._model.probing import diagnose_partition
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.shrinkage import diagnose_fixed_dispersion
+from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 
 # The p-value under which a difference is plain.
@@ -33,13 +34,13 @@ def diagnose_fit(
     yield from fit.dataset.diagnose()
     if model.settings.expects_label_argument and not fit.dataset.factors:
         yield exceptions.MissingGroupsWarning(
-            "fit received no group labels, so this model has no random effects. Pass "
+            "fit received no group labels, so this model has no random effects. If X "
+            "holds them, name their column, as in "
+            'FractionalLogitMixedRegressor(groups="subject"). Or else pass '
             "fit(X, y, groups=labels). In cross_validate or a search, groups= alone "
-            'reaches only the splitter: add params={"groups": labels} with metadata '
-            "routing on (sklearn.set_config(enable_metadata_routing=True)), or keep "
-            "the labels in X and name their column, as in "
-            'FractionalLogitMixedRegressor(groups="subject"). For a plain fractional '
-            "logit, set groups=[]."
+            'reaches only the splitter: pass params={"groups": labels} in its place, '
+            "after sklearn.set_config(enable_metadata_routing=True). For a plain "
+            "fractional logit, set groups=[]."
         )
     yield from diagnose_estimability(model)
     if not fit.solution.converged[0]:
@@ -56,6 +57,7 @@ def diagnose_fit(
         yield from diagnose_identification(model, fit)
         yield from _diagnose_small_groups(model, fit)
         yield from _diagnose_swallowed_columns(model, fit)
+        yield from _diagnose_labels_as_features(model, fit)
         yield from diagnose_fixed_dispersion(model, fit)
         yield from diagnose_approximation(model, fit)
         yield from diagnose_partition(fit)
@@ -109,6 +111,27 @@ def _diagnose_swallowed_columns(model: FittedModel, fit: Fit) -> Iterator[Warnin
                     "neither a feature nor a factor, yet the outcome plainly differs "
                     "by it. Add it as a feature, with a formula, or as a factor."
                 )
+
+
+def _diagnose_labels_as_features(model: FittedModel, fit: Fit) -> Iterator[Warning]:
+    """Find labels that came as an argument, and were also left in X to be coded."""
+    dataset = fit.dataset
+    if not (model.settings.expects_label_argument and dataset.encoding):
+        return
+    for column in map(dataset.table.column, dataset.feature_positions):
+        if column.kind != "category":
+            continue
+        codes, distinct = column.take(dataset.rows).factorized
+        own = Grouping(codes, len(distinct))
+        if any(
+            own.n_groups == f.grouping.n_groups and own.parent_in(f.grouping)
+            for f in dataset.factors
+        ):
+            yield exceptions.LabelWarning(
+                f"X: {column.name!r} holds the group labels, so each level gets a "
+                "coefficient, and no variance is left for new levels. Drop the column, "
+                f"or set groups={column.name!r} in the regressor and pass no labels."
+            )
 
 
 def _differ_by(

@@ -78,5 +78,7 @@ def diagnose_estimability(model: FittedModel) -> Iterator[Warning]:
             f"Separation in {listed(names[model.separated])}: some rows "
             "with y at a bound are predicted perfectly, so these terms have no finite "
             "estimate and get NaN inference. Remove the column, or "
-            f"{model.settings.penalty_advice} to penalise them."
+            f"{model.settings.penalty_advice} to penalise them. About 0.2 over the "
+            "number of rows or trials spares the other terms; the size and interval of "
+            "these then reflect the penalty, not the data."
         )

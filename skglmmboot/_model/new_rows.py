@@ -273,6 +273,9 @@ def column_positions(
         if fitted and table.is_frame:
             if {fitted[p] for p in needed} <= set(table.names) <= set(fitted):
                 return {p: table.names.index(fitted[p]) for p in needed}
+            if {fitted[p] for p in inputs if p is not None} <= set(table.names):
+                for position in labels:
+                    _find(fitted[position], False, table)
         elif table.n_columns == len(needed) < model.n_columns:
             return {position: index for index, position in enumerate(needed)}
     model.check_columns(table.header)
@@ -283,7 +286,7 @@ def _find(name: str, is_feature: bool, table: Table) -> int:
     if not is_feature and name not in table.all_names:
         raise ValueError(
             f"X lacks the labels {name!r}, which conditional predictions need. For the "
-            'population, give a new label; or, where there is a kind, kind="marginal".'
+            'population, give a new label; predict also takes kind="marginal".'
         )
     return table.position(name, "formula")
 

@@ -36,6 +36,7 @@ def diagnose_overdispersion(
         )
     how = _how_to_add_rows(settings, bool(dataset.factors))
     remedy = f"Unless the model lacks a term, add a random effect per row: {how}."
+    remedy += " To predict, give new rows an unused number, such as -1."
     if is_estimated:
         remedy += " Then set dispersion=1."
     elif is_counts:

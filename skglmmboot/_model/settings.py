@@ -235,7 +235,9 @@ def resolve_outcome(bounds: Any, dataset: Dataset) -> tuple[tuple[float, float],
             )
         bounds = (y.min(), y.max())
     bounds = checks.read_bounds(bounds)
-    proportions = checks.to_proportions(y, bounds, response.subject)
+    proportions = checks.to_proportions(
+        y, bounds, response.subject, response.has_trials
+    )
     if proportions.max() < _ZERO or proportions.min() == 1:
         raise ValueError(
             f"{response.subject} is constant: all its values are {y[0]:g}, on a bound, "

@@ -68,15 +68,38 @@ def test_lost_resamples_get_the_remedy_of_their_cause():
     assert not y[boot.get_resample(first)[0]].any()
 
 
-@pytest.mark.parametrize(
-    ("settings", "absent"),
-    [({"min_unique_levels": 2}, "min_unique"), ({"studentize": "robust"}, "robust")],
-)
-def test_few_levels_are_not_told_to_do_what_they_did(settings, absent):
-    model = FractionalLogitMixedRegressor("g")
-    boot = bootstrap(model, 9, **settings).fit(TABLE.assign(g=DATA.groups % 5), Y)
-    message = said(boot, "FewLevelsWarning")
-    assert "JackknifeInference" in message and absent not in message
+def test_a_factor_of_few_levels_is_not_offered_for_resampling():
+    table = TABLE.assign(h=np.arange(len(Y)) % 2)
+    model = FractionalLogitMixedRegressor(formula="x + (1 | g) + (1 + x | h)")
+    messages = dict(bootstrap(model).fit(table, Y * (0.5 + table.h / 2)).diagnostics_)
+    assert "JackknifeInference" in messages["UnresampledFactorWarning"]
+    assert "resample_by='h'" not in str(messages)
+
+
+def test_a_term_of_one_level_is_named_as_such():
+    table = TABLE.assign(rare=DATA.groups == 0)
+    boot = bootstrap(FractionalLogitMixedRegressor("g")).fit(table, Y)
+    assert "of 'rare' are far too narrow" in said(boot, "LostResamplesWarning")
+
+
+def test_labels_that_are_also_a_feature_warn():
+    table = TABLE.astype({"g": str})
+    model = FractionalLogitMixedRegressor().fit(table, Y, groups=DATA.groups)
+    assert "groups='g'" in said(model, "LabelWarning")
+    model.fit(table.assign(g=(DATA.groups // 2).astype(str)), Y, groups=DATA.groups)
+    assert "LabelWarning" not in dict(model.diagnostics_)
+
+
+def test_rows_without_their_labels_are_told_what_to_do():
+    model = FractionalLogitMixedRegressor("g").fit(TABLE, Y)
+    with pytest.raises(ValueError, match="lacks the labels 'g'"):
+        model.predict(TABLE[["x"]])
+
+
+def test_counts_beside_their_trials_are_told_to_divide():
+    model = FractionalLogitMixedRegressor("g", trials="n")
+    with pytest.raises(ValueError, match="divide them by their trials"):
+        model.fit(TABLE.assign(n=20), np.rint(20 * Y))
 
 
 @pytest.mark.parametrize(

@@ -34,6 +34,8 @@ _MOST_DRIFT = 0.35
 _DOUBT = 1.0
 # Refitting another estimator for the check may add this share to the resamples.
 _MOST_REFITS = 0.04
+# Fewer levels have too few distinct resamples for any setting to help.
+VERY_FEW_LEVELS = 7
 
 
 def reference_jackknife(full: FullFit, n_resamples: int) -> Outcome | None:
@@ -140,11 +142,13 @@ def _spanning_factors(boot: Bootstrap) -> list[str]:
 
 def _remedy(boot: Bootstrap, spanning: list[str]) -> str:
     remedy = "Use JackknifeInference"
+    ample = [name for name, n in boot.basis.n_levels.items() if n >= VERY_FEW_LEVELS]
     if spanning:
-        choices = " or ".join(f"resample_by={name!r}" for name in spanning)
+        choices = " or ".join(f"resample_by={n!r}" for n in spanning if n in ample)
         cause = f"The resamples leave out the sampling of {listed(spanning)}"
-        return f"{cause}. {remedy}, or try {choices}"
+        return f"{cause}. {remedy}" + f", or try {choices}" * bool(choices)
     is_one_factor = len(boot.basis.n_levels) == 1 and boot.plan.schemes != [[ROWS]]
-    if is_one_factor and boot.method == "studentized" and boot.studentize == "model":
+    is_plain = boot.method == "studentized" and boot.studentize == "model"
+    if is_one_factor and ample and is_plain:
         return f'{remedy}, or try studentize="robust"'
     return remedy

@@ -6,7 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from skglmmboot import exceptions
-from skglmmboot._inference.bootstrap.crosscheck import compare_with_jackknife
+from skglmmboot._inference.bootstrap.crosscheck import (
+    VERY_FEW_LEVELS,
+    compare_with_jackknife,
+)
 from skglmmboot._inference.bootstrap.record import Bootstrap
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.refits import replicates
@@ -18,7 +21,6 @@ from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 
 _FEW_LEVELS = 15
-_VERY_FEW_LEVELS = 7
 MOST_LOST = 0.05
 
 
@@ -32,19 +34,16 @@ def diagnose_design(
             yield from _diagnose_unresampled(full, index, drawn)
     is_robust = method == "studentized" and studentize == "robust"
     for index, grouping in drawn.items():
-        if grouping.n_groups >= (_VERY_FEW_LEVELS if is_robust else _FEW_LEVELS):
+        if grouping.n_groups >= (VERY_FEW_LEVELS if is_robust else _FEW_LEVELS):
             continue
         units = "rows" if index == ROWS else f"levels of {full.factor_name(index)!r}"
         remedy = "Use JackknifeInference"
-        if grouping.n_groups < _VERY_FEW_LEVELS:
-            helps = ['studentize="robust"'] * (bool(full.model) and not is_robust)
-            helps += ["min_unique_levels"] * (not plan.min_unique_levels)
+        if grouping.n_groups < VERY_FEW_LEVELS:
             remedy = (
-                "With so few levels no bootstrap is reliable"
-                + f", though {' and '.join(helps)} can help" * bool(helps)
-                + f". {remedy}"
-                + ", or for a designed experiment WaldInference" * bool(full.model)
+                "With so few levels no bootstrap is reliable, even with "
+                f'studentize="robust" or min_unique_levels. {remedy}'
             )
+            remedy += ", or for a designed experiment WaldInference" * bool(full.model)
         elif full.model:
             remedy += ', or set studentize="robust"'
             remedy += "" if method == "studentized" else ' and method="studentized"'
@@ -72,6 +71,8 @@ def _diagnose_unresampled(
     remedy = f"Set resample_by={factor.name!r}"
     if not all(grouping.parent_in(factor.grouping) for grouping in drawn.values()):
         remedy += ' for these terms, or resample_by="each" for all terms at once'
+    if is_tiny := factor.grouping.n_groups < VERY_FEW_LEVELS:
+        remedy = "It has too few levels for resample_by, so use JackknifeInference"
     if concerned.any():
         yield exceptions.UnresampledFactorWarning(
             f"The intervals of {listed(names[concerned])} may be far too narrow: each "
@@ -81,7 +82,9 @@ def _diagnose_unresampled(
     elif full.terms.has_intercept:
         yield (
             f"The intercept's interval leaves out the sampling of {factor.name!r}, "
-            f"which was not resampled; resample_by={factor.name!r} would include it."
+            "which was not resampled"
+            + f"; resample_by={factor.name!r} would include it" * (not is_tiny)
+            + "."
         )
 
 
@@ -119,10 +122,22 @@ def diagnose_results(
         yield exceptions.LostResamplesWarning(
             f"Some terms lost more than 5% of the {len(causes):,} resamples: "
             f"{'; '.join(losses)}. Their intervals rest on the other resamples and may "
-            f"mislead. {' '.join(_remedies(causes[:, lost], model))}"
+            f"mislead. {_on_one_level(boot, lost)}"
+            + " ".join(_remedies(causes[:, lost], model))
         )
     yield from boot.diagnose_level(level)
     yield from compare_with_jackknife(boot)
+
+
+def _on_one_level(boot: Bootstrap, terms: Array) -> str:
+    """Name those of the terms that the jackknife cannot estimate."""
+    if boot.reference is None or not (boot.reference.size and boot.basis.n_levels):
+        return ""
+    names = listed(boot.terms.names[terms[np.isnan(boot.reference[0, terms])]])
+    return bool(names) * (
+        f"Those of {names} are far too narrow: they rest on a single level, whose own "
+        "noise no resample shows. "
+    )
 
 
 def _remedies(causes: Array, model: FittedModel | None) -> Iterator[str]:

@@ -189,7 +189,9 @@ class Bootstrap(Inference):
 
     def diagnose_level(self, level: float) -> Iterator[Warning]:
         needed = intervals.resamples_needed(level)
-        if (fewest := self._fewest_valid) < needed:
+        if not (fewest := self._fewest_valid):
+            yield FewResamplesWarning("A term has no valid resample, so no interval.")
+        elif fewest < needed:
             yield FewResamplesWarning(
                 f"Too few resamples for confidence_level={level:g}: it takes at least "
                 f"{needed:,}, and a term has {fewest:,.0f} valid ones. The interval is "

@@ -129,7 +129,9 @@ def interaction(*columns: Any, drop: bool = True, sep: str = ".") -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes.ravel(), names))
 
 
-def dummy(x: Any, level: object) -> pd.Series:
+def dummy(x: Any, level: object = None) -> pd.Series:
+    if level is None:
+        raise ValueError('name one category, as in dummy(a, "p")')
     return (as_character(x) == as_text(level)).astype(float)
 
 
