@@ -204,8 +204,8 @@ def _range_advice(y: Array, upper: float, has_trials: bool) -> str:
         may_be_percent = 2 < most <= 100 + 100 * _ROUNDING and upper != 100
         if may_be_percent and not (is_whole and most <= _LARGEST_COUNT):
             advice.append(
-                "For percentages, give the FractionalLogitMixedRegressor "
-                "bounds=(0, 100)."
+                "For percentages, pass bounds=(0, 100) to the "
+                "FractionalLogitMixedRegressor."
             )
         if is_whole:
             how = "divide them by their trials." if has_trials else _AS_PROPORTIONS
