@@ -195,7 +195,7 @@ class BoostedMixedRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self._format_version = shared.FORMAT_VERSION
 
     def _check(self) -> None:
-        cv, n_jobs = self.cv, self.n_jobs
+        cv = self.cv
         is_valid = (
             cv >= 2
             if checks.is_integer(cv)
@@ -204,8 +204,7 @@ class BoostedMixedRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         checks.require(
             is_valid and not isinstance(cv, str), "cv", "at least 2, or a splitter", cv
         )
-        is_valid = n_jobs is None or (checks.is_integer(n_jobs) and n_jobs != 0)
-        checks.require(is_valid, "n_jobs", "None or a non-zero integer", n_jobs)
+        checks.require_jobs(self.n_jobs)
         if self.regressor is not None:
             step = weighing_name(self.regressor)[0]
             is_valid = (

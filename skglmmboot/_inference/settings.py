@@ -16,9 +16,8 @@ class InferenceSettings:
 
     def check(self) -> None:
         checks.require_fraction("confidence_level", self.confidence_level)
-        n_jobs, verbose = self.n_jobs, self.verbose
-        valid = n_jobs is None or (checks.is_integer(n_jobs) and n_jobs != 0)
-        checks.require(valid, "n_jobs", "None or a non-zero integer", n_jobs)
+        checks.require_jobs(self.n_jobs)
+        verbose = self.verbose
         valid = isinstance(verbose, int | np.integer | np.bool_) or verbose == "auto"
         checks.require(valid, "verbose", '"auto", True or False', verbose)
         is_instance = not isinstance(self.estimator, type)

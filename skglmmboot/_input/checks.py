@@ -72,6 +72,11 @@ def require_random_state(state: object) -> None:
     )
 
 
+def require_jobs(n_jobs: object) -> None:
+    valid = n_jobs is None or (is_integer(n_jobs) and n_jobs != 0)
+    require(valid, "n_jobs", "None or a non-zero integer", n_jobs)
+
+
 def require_length(name: str, length: int, n_rows: int) -> None:
     if length != n_rows:
         raise ValueError(

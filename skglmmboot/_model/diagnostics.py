@@ -123,10 +123,7 @@ def _diagnose_labels_as_features(model: FittedModel, fit: Fit) -> Iterator[Warni
             continue
         codes, distinct = column.take(dataset.rows).factorized
         own = Grouping(codes, len(distinct))
-        if any(
-            own.n_groups == f.grouping.n_groups and own.parent_in(f.grouping)
-            for f in dataset.factors
-        ):
+        if any(own.divides_like(f.grouping) for f in dataset.factors):
             yield exceptions.LabelWarning(
                 f"X: {column.name!r} holds the group labels, so each level gets a "
                 "coefficient, and no variance is left for new levels. Drop the column, "

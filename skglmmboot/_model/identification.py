@@ -32,9 +32,7 @@ def diagnose_identification(model: FittedModel, fit: Fit) -> Iterator[Warning]:
             )
         own = coded[index].grouping
         for other in coded[:index]:
-            if own.n_groups == other.grouping.n_groups and own.parent_in(
-                other.grouping
-            ):
+            if own.divides_like(other.grouping):
                 yield CovarianceWarning(
                     f"groups: {other.name!r} and {factor.name!r} divide the rows "
                     "alike, so only the sum of their variances is identified. Remove "

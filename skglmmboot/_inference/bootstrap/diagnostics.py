@@ -12,9 +12,14 @@ from skglmmboot._inference.bootstrap.crosscheck import (
 )
 from skglmmboot._inference.bootstrap.record import Bootstrap
 from skglmmboot._inference.full_fit import FullFit
-from skglmmboot._inference.refits import replicates
 from skglmmboot._inference.refits.plan import ROWS, Plan
-from skglmmboot._inference.refits.replicates import CAUSES
+from skglmmboot._inference.refits.replicates import (
+    CAUSES,
+    FAILED,
+    NOT_CONVERGED,
+    SEPARATED,
+    VANISHED,
+)
 from skglmmboot._messages import listed
 from skglmmboot._model.record import FittedModel
 from skglmmboot._solver.algebra.operators import Grouping
@@ -141,14 +146,14 @@ def _on_one_level(boot: Bootstrap, terms: Array) -> str:
 
 
 def _remedies(causes: Array, model: FittedModel | None) -> Iterator[str]:
-    if np.isin(causes, (replicates.VANISHED, replicates.SEPARATED)).any():
+    if np.isin(causes, (VANISHED, SEPARATED)).any():
         yield "Merge rare categories, or collect more levels."
-    if model and (causes == replicates.SEPARATED).any():
+    if model and (causes == SEPARATED).any():
         yield f"Against separation, {model.settings.penalty_advice}."
-    if (causes == replicates.NOT_CONVERGED).any():
+    if (causes == NOT_CONVERGED).any():
         simpler = ", or simplify the random effects" * bool(model and model.factors)
         yield f"For convergence, raise the estimator's max_iter{simpler}."
-    if len(failed := np.flatnonzero((causes == replicates.FAILED).any(axis=1))):
+    if len(failed := np.flatnonzero((causes == FAILED).any(axis=1))):
         yield f"To see why a fit failed, repeat it on get_resample({failed[0]})."
 
 

@@ -199,7 +199,7 @@ class BatchedJob:
             members = suspects[first : first + step]
             copies = self._row_copies(scheme, [count[:, members] for count in counts])
             weights = rows.weights[:, 0] * copies.T
-            vanished, n_lost[members] = check.with_count(weights)
+            vanished, n_lost[members] = check(weights)
             causes[members] = np.where(vanished, replicates.VANISHED, causes[members])
         causes[:, self._design.terms.aliased] = replicates.VANISHED
         return causes, n_lost

@@ -123,7 +123,7 @@ class ClonedJob:
         causes[missing & getattr(model, "separated_", False)] = replicates.SEPARATED
         if self.check:
             copies = np.bincount(rows, minlength=len(self.weights)) * self.weights
-            causes[self.check(copies[:, None])[0]] = replicates.VANISHED
+            causes[self.check(copies[:, None]).terms[0]] = replicates.VANISHED
         covariances = model.random_covariance_.values() if self.widths else []
         errors = np.full(self.n_terms, np.nan) if errors is None else errors
         dispersion = getattr(model, "dispersion_", np.nan)

@@ -1,5 +1,7 @@
 """Tests for the terms that a resample has no rows to estimate."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -9,6 +11,11 @@ from skglmmboot._typing import Array
 
 # Of the largest curvature; a few hundred times as much is not null.
 _NULL = 1e-12
+
+
+class Vanished(NamedTuple):
+    terms: Array  # a mask of (resamples, terms)
+    rank: Array  # that each resample loses
 
 
 def shorten_far_rows(whitened: Array) -> Array:
@@ -23,12 +30,8 @@ class AliasCheck:
     def __init__(self, whitened: Array, to_terms: Array) -> None:
         self._whitened, self._to_terms = shorten_far_rows(whitened), to_terms
 
-    def __call__(self, row_weights: Array) -> Array:
-        """Map (rows, resamples) to a mask of (resamples, terms)."""
-        return self.with_count(row_weights)[0]
-
-    def with_count(self, row_weights: Array) -> tuple[Array, Array]:
-        """Also return the rank that each resample loses."""
+    def __call__(self, row_weights: Array) -> Vanished:
+        """Take (rows, resamples)."""
         grams = weighted_grams(self._whitened, row_weights.T)
         identity = np.eye(len(self._whitened))
         scales = _NULL * np.abs(grams).max(axis=(1, 2), initial=1e-290)[:, None, None]
@@ -38,7 +41,9 @@ class AliasCheck:
         projection = near @ near @ near
         on_null = np.square(self._to_terms @ projection).sum(axis=2)
         mask = on_null > 1e-14 * np.square(self._to_terms).sum(axis=1)
-        return mask, np.rint(np.nan_to_num(projection.trace(axis1=1, axis2=2)))
+        return Vanished(
+            mask, np.rint(np.nan_to_num(projection.trace(axis1=1, axis2=2)))
+        )
 
 
 class ConstantCheck:
@@ -62,10 +67,7 @@ class ConstantCheck:
         mean = self._columns @ shares * self._has_intercept
         return (square - mean**2 <= 1e-12 * square).T
 
-    def __call__(self, row_weights: Array) -> Array:
+    def __call__(self, row_weights: Array) -> Vanished:
         mask = self._is_constant(row_weights) & self._varies
-        return np.pad(mask, ((0, 0), (int(self._has_intercept), 0)))
-
-    def with_count(self, row_weights: Array) -> tuple[Array, Array]:
-        mask = self(row_weights)
-        return mask, mask.sum(axis=1)
+        mask = np.pad(mask, ((0, 0), (int(self._has_intercept), 0)))
+        return Vanished(mask, mask.sum(axis=1))

@@ -104,6 +104,9 @@ class Grouping:
             return None
         return Grouping(parent, other.n_groups)
 
+    def divides_like(self, other: "Grouping") -> bool:
+        return self.n_groups == other.n_groups and bool(self.parent_in(other))
+
 
 def pairs_within(keys: Array) -> tuple[Array, Array]:
     """Return the positions of all ordered pairs of equal keys, which are sorted."""
