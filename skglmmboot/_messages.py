@@ -1,8 +1,9 @@
 """Helpers for the text of warnings and errors."""
 
 import inspect
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import SupportsInt
 
 from skglmmboot import exceptions
@@ -35,6 +36,16 @@ def warn(category: type[Warning], message: str) -> None:
 
 def as_diagnostics(found: Iterable[Warning | str]) -> list[Diagnostic]:
     return [(NOTE if isinstance(w, str) else type(w).__name__, str(w)) for w in found]
+
+
+def renamed(
+    diagnostics: list[Diagnostic], names: Mapping[str, str]
+) -> list[Diagnostic]:
+    """Replace an array's column names x0, x1, ... by better ones."""
+    return [
+        (category, re.sub(r"\bx\d+\b", lambda m: names.get(m[0], m[0]), message))
+        for category, message in diagnostics
+    ]
 
 
 def warn_of(diagnostics: Iterable[Diagnostic]) -> None:

@@ -49,6 +49,7 @@ def effect_curve(
     max_rows: int = 500,
     confidence_level: float | None = None,
     by: Any = None,
+    sample_weight: Any = None,
 ) -> pd.DataFrame:
     """Return the average prediction as one input column is set to a range of values.
 
@@ -62,17 +63,19 @@ def effect_curve(
     feature : int or str
         The column, by position or name.
     groups, offset, kind
-        As in ``predict``.
+        As in the estimators' ``marginal_effects``.
     grid : int or array-like, default=25
         The values, or how many to space between the 1st and 99th percentile. A 0/1
         or categorical column takes its levels.
     max_rows : int, default=500
-        A larger X is subsampled, always in the same way, unless the column is
-        categorical.
+        Of a larger X so many rows are used, spread evenly over their predictions,
+        unless the column is categorical.
     confidence_level : float, optional
         For an inference, another level than its own.
     by : str, int, list or dict, optional
         Other columns, as in ``marginal_means``, for a curve at each of their values.
+    sample_weight : array-like of shape (n_samples,), optional
+        Weights of the average.
 
     Returns
     -------
@@ -82,4 +85,6 @@ def effect_curve(
     """
     analysis = replace(analysis_of(estimator, confidence_level), kind=kind)
     given = {"groups": groups, "offset": offset}
-    return means.effect_curve(analysis, X, feature, given, grid, max_rows, by)
+    return means.effect_curve(
+        analysis, X, feature, given, grid, max_rows, by, sample_weight
+    )

@@ -5,6 +5,7 @@ from sklearn.exceptions import ConvergenceWarning as _SklearnConvergenceWarning
 __all__ = [
     "AliasedColumnsWarning",
     "ApproximationWarning",
+    "AveragingWarning",
     "ConvergenceWarning",
     "CovarianceWarning",
     "DesignTooLargeError",
@@ -18,6 +19,7 @@ __all__ = [
     "ManyCategoriesWarning",
     "MissingGroupsWarning",
     "MissingOffsetWarning",
+    "NoInteractionWarning",
     "OutcomeCodingWarning",
     "OverdispersionWarning",
     "PlugInWarning",
@@ -25,6 +27,7 @@ __all__ = [
     "SkglmmbootWarning",
     "SmallGroupsWarning",
     "StepWarning",
+    "SupervisedStepWarning",
     "TiedColumnsWarning",
     "UnknownCategoryWarning",
     "UnresampledFactorWarning",
@@ -42,6 +45,10 @@ class AliasedColumnsWarning(SkglmmbootWarning):
 
 class ApproximationWarning(SkglmmbootWarning):
     """The Laplace approximation, quadrature or the iterative solver is far off."""
+
+
+class AveragingWarning(SkglmmbootWarning):
+    """An average counts rows equally, and the fit's weights would change it much."""
 
 
 class ConvergenceWarning(SkglmmbootWarning, _SklearnConvergenceWarning):
@@ -92,6 +99,10 @@ class MissingOffsetWarning(SkglmmbootWarning):
     """The model was fitted with an offset and is used without one."""
 
 
+class NoInteractionWarning(SkglmmbootWarning):
+    """Differences are compared across cells, but the model has no such interaction."""
+
+
 class OutcomeCodingWarning(SkglmmbootWarning):
     """Only the alphabet decided which of the outcome's two categories counts as 1."""
 
@@ -116,6 +127,10 @@ class StepWarning(SkglmmbootWarning):
     """The prediction jumps along a column, which no marginal effect describes."""
 
 
+class SupervisedStepWarning(SkglmmbootWarning):
+    """A Pipeline's step was fitted on y, which makes the intervals too narrow."""
+
+
 class TiedColumnsWarning(SkglmmbootWarning):
     """An effect holds columns fixed that cannot stay fixed when its own moves."""
 
@@ -129,7 +144,7 @@ class UnresampledFactorWarning(SkglmmbootWarning):
 
 
 class WholeColumnWarning(SkglmmbootWarning):
-    """An expression's value for a row depends on the other rows."""
+    """An expression's or a transformer's value for a row depends on the other rows."""
 
 
 class DesignTooLargeError(ValueError, MemoryError):

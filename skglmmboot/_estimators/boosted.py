@@ -223,6 +223,7 @@ class BoostedMixedRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         return replace(
             model,
             has_offset=self._has_offset,
+            column_names=shared.column_names(self),
             check_columns=partial(
                 validate_data, self, reset=False, skip_check_array=True
             ),

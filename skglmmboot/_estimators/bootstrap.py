@@ -22,6 +22,7 @@ from skglmmboot._estimators import (
     staging,
     wrapped,
 )
+from skglmmboot._estimators.pipeline_checks import diagnose_features
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
 from skglmmboot._inference.bootstrap import diagnostics, identity
 from skglmmboot._inference.bootstrap.crosscheck import reference_jackknife
@@ -213,7 +214,8 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         offset : array-like of shape (n_samples,) or float, optional
             Resampled with its rows.
         **params
-            With metadata routing on, whatever else the estimator requests.
+            What a Pipeline's ``fit`` takes, such as ``model__groups``. With metadata
+            routing on, whatever else the estimator requests.
 
         Returns
         -------
@@ -305,7 +307,8 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self.resampled_by_ = names if is_list else names[0]
         self._plan, self._label_names = vars(plan).copy(), full.label_names
         found = diagnostics.diagnose_design(full, plan, self.method_, self.studentize)
-        self._design_diagnostics = as_diagnostics(found)
+        self._design_diagnostics = diagnose_features(self.estimator_, full)
+        self._design_diagnostics += as_diagnostics(found)
         jackknife = reference_jackknife(full, self.n_resamples)
         basis = Basis.of(full, jackknife.covariances if jackknife else None)
         self._basis, self.n_levels_ = asdict(basis), basis.n_levels
@@ -367,6 +370,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             reference=self._reference,
             pivoting=Pivoting(*self._pivoting) if self._pivoting else None,
             diagnostics=self.diagnostics_,
+            plugs_in_modes=wrapped.plugs_in_modes(step),
         )
 
     def _analysis(self, confidence_level: float | None = None) -> Analysis:

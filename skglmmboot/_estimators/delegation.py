@@ -134,7 +134,8 @@ def with_input_tags(tags: Tags, estimator: object) -> Tags:
 
 
 def digest(full: FullFit, estimator: object, metadata: Metadata) -> Digest:
-    return summarize_fit(full, wrapped.transform_of(estimator), metadata)
+    for_rows = routing.for_predict(routing.unprefixed(estimator, metadata))
+    return summarize_fit(full, wrapped.transform_of(estimator), for_rows)
 
 
 def keeps_warnings(fit: Method) -> Method:

@@ -20,6 +20,7 @@ from skglmmboot._estimators import (
     staging,
     wrapped,
 )
+from skglmmboot._estimators.pipeline_checks import diagnose_features
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
 from skglmmboot._inference.delta import term_errors
 from skglmmboot._inference.jackknife import procedure
@@ -175,7 +176,8 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         errors, dof = term_errors(outcome.spread, basis.has_estimate)
         self.standard_errors_, self.degrees_of_freedom_ = errors, dof
         self.left_out_ = list(map(full.factor_name, factors))
-        found = as_diagnostics(diagnose_jackknife(full, outcome, errors))
+        found = diagnose_features(estimator, full)
+        found += as_diagnostics(diagnose_jackknife(full, outcome, errors))
         self.diagnostics_ = (full.model.diagnostics if full.model else []) + found
         self._basis, self._spread = asdict(basis), asdict(outcome.spread)
         self._labels = list(map(full.level_labels, factors))
@@ -195,6 +197,7 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             wrapped.terms_of(routing.last_step(self.estimator_), self.term_names_),
             Basis.from_state(self._basis),
             self.diagnostics_,
+            wrapped.plugs_in_modes(routing.last_step(self.estimator_)),
             Spread.from_state(self._spread),
             dict(zip(self.left_out_, map(len, self._labels), strict=True)),
             self._is_refitted,

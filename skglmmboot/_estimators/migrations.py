@@ -31,15 +31,15 @@ def migrate_regressor(state: State) -> State:
         "handle_known": "mode",
     }
     state = added | state
-    return _stepped(state, _regressor_from_1, _regressor_from_2)
+    return _stepped(state, _regressor_from_1, _regressor_from_2, _regressor_from_3)
 
 
 def migrate_bootstrap(state: State) -> State:
-    return _stepped(state, _bootstrap_from_1, _bootstrap_from_2)
+    return _stepped(state, _bootstrap_from_1, _bootstrap_from_2, dict)
 
 
 def migrate_jackknife(state: State) -> State:
-    return _stepped(state, dict, _jackknife_from_2)
+    return _stepped(state, dict, _jackknife_from_2, dict)
 
 
 def _stepped(state: State, *steps: Callable[[State], State]) -> State:
@@ -51,6 +51,10 @@ def _stepped(state: State, *steps: Callable[[State], State]) -> State:
 
 def _last_step(estimator: Any) -> Any:
     return _last_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
+
+
+def _regressor_from_3(state: State) -> State:
+    return state | {"_weighted_means": None}
 
 
 def _regressor_from_2(state: State) -> State:

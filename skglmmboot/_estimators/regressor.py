@@ -259,6 +259,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             The fitted estimator.
         """
         self._fit(X, y, groups, sample_weight, offset)
+        warn_of(self.diagnostics_)
         return self
 
     def _fit(
@@ -273,7 +274,6 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         dataset, spec = settings.read(X, y, groups, sample_weight, offset)
         fit = fit_model(settings, dataset, spec)
         self._store(fit, sample_weight)
-        warn_of(self.diagnostics_)
         return fit
 
     @staging.all_or_nothing
@@ -322,6 +322,10 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self.converged_ = bool(solution.converged[0])
         self._feature_positions = dataset.feature_positions
         self.n_dropped_, self._response = dataset.n_dropped, vars(dataset.response)
+        self._weighted_means = None
+        if np.ptp(dataset.weights) or len(dataset.y) < dataset.table.n_rows:
+            means = dataset.weights @ fit.features / dataset.weights.sum()
+            self._weighted_means = dataset.table.n_rows, means
         self._has_offset = dataset.has_offset_argument
         self._offset_position = dataset.offset_position
         self._trials_position = dataset.trials_position
@@ -358,6 +362,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             diagnostics=self.diagnostics_,
             evidence=Evidence(**self._evidence) if self._evidence else None,
             scatter=Scatter(**self._scatter) if self._scatter else None,
+            weighted_means=self._weighted_means,
             cache=self._cache,
             bounds=self.bounds_,
             response=Response(**self._response),
@@ -366,7 +371,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             offset_position=self._offset_position,
             trials_position=self._trials_position,
             n_columns=self.n_features_in_,
-            column_names=list(getattr(self, "feature_names_in_", [])),
+            column_names=shared.column_names(self),
             feature_positions=self._feature_positions,
             encoding=Encoding(**self._encoding) if self._encoding else None,
             input_summaries=self._input_summaries,

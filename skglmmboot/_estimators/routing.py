@@ -71,6 +71,36 @@ def transformers(estimator: object) -> list[Any]:
     return [step for step in steps if step is not None and not isinstance(step, str)]
 
 
+def unprefixed(estimator: object, metadata: Metadata) -> Metadata:
+    """Read ``model__groups`` as ``groups``, if "model" names a Pipeline's last step."""
+    found = dict(metadata)
+    prefix = "".join(f"{pipeline.steps[-1][0]}__" for pipeline in _pipelines(estimator))
+    for name in _DECLARED if prefix else ():
+        if (value := found.pop(prefix + name, None)) is None:
+            continue
+        if found.get(name) is not None:
+            raise ValueError(
+                f"{name} and {prefix}{name} say the same; give one of them."
+            )
+        found[name] = value
+    return found
+
+
+def for_predict(metadata: Metadata) -> Metadata:
+    """Leave out those of ``fit``'s keywords that ``predict`` would refuse."""
+    return {n: v for n, v in metadata.items() if n != "sample_weight" and "__" not in n}
+
+
+def _by_step(estimator: object, given: Metadata) -> list[dict[str, object]]:
+    """Sort ``step__name`` keywords: each Pipeline's transformers', then the model's."""
+    rest, found = {n: v for n, v in given.items() if "__" in n}, []
+    for pipeline in _pipelines(estimator):
+        last = f"{pipeline.steps[-1][0]}__"
+        found.append({n: v for n, v in rest.items() if not n.startswith(last)})
+        rest = {n.removeprefix(last): v for n, v in rest.items() if n.startswith(last)}
+    return [*found, rest]
+
+
 def settings_of(step: object) -> Settings | None:
     return read_settings(step, Settings) if isinstance(step, Regressor) else None
 
@@ -116,14 +146,15 @@ def transform(
 ) -> tuple[object, set[str]]:
     """Run X through the transformers, and tell which metadata they took."""
     used: set[str] = set()
-    for pipeline in _pipelines(estimator):
+    by_step = _by_step(estimator, given if method == "fit" else {})
+    for pipeline, addressed in zip(_pipelines(estimator), by_step, strict=False):
         head = copy.copy(pipeline)
         head.steps = [*pipeline.steps[:-1], (pipeline.steps[-1][0], _Outlet())]
         params = _requested(head, "fit" if method == "fit" else "predict", given)
         used |= params.keys()
         if method == "fit":
             head.steps[-1] = (head.steps[-1][0], _Outlet(tuple(params)))
-            X = head.fit(X, y, **params)[-1].received
+            X = head.fit(X, y, **params, **addressed)[-1].received
             pipeline.steps = [*head.steps[:-1], pipeline.steps[-1]]
         else:
             X = head.predict(X, **params)
@@ -137,13 +168,16 @@ def deliver(
 
     For ``"fit"`` this fits the transformers, in place.
     """
-    given = {name: value for name, value in metadata.items() if value is not None}
+    given = {n: v for n, v in unprefixed(estimator, metadata).items() if v is not None}
     step, (X, used) = last_step(estimator), transform(estimator, method, X, given, y)
     routed = wanted = _requested(step, method, given)
     if wanted:
         mapping = MethodMapping().add(caller=method, callee=method)
         router = MetadataRouter("skglmmboot").add(step=step, method_mapping=mapping)
         routed = router.route_params(caller=method, params=wanted)["step"][method]
+    if method == "fit" and step is not estimator:
+        routed = {**routed, **_by_step(estimator, given)[-1]}
+        used |= {name for name in given if "__" in name}
     if unknown := given.keys() - {*_DECLARED, *used, *wanted}:
         raise TypeError(
             f"{method} got {listed(sorted(unknown))}, which no step has requested. "

@@ -20,7 +20,7 @@ from skglmmboot._typing import Array
 
 # Stored with every fitted estimator. Raise it, and migrate in ``__setstate__``,
 # when the meaning or layout of fitted state changes.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Record = TypeVar("Record")
 
 
@@ -31,6 +31,12 @@ class Readable(Protocol):
 def read_settings(estimator: object, record: type[Record]) -> Record:
     """Read attributes and not ``get_params``, from which a subclass may omit some."""
     return record(*(getattr(estimator, f.name) for f in fields(record)))  # type: ignore[arg-type]
+
+
+def column_names(estimator: object) -> list[str]:
+    """Return the names seen in ``fit``. SHAP sets them to None, and passes arrays."""
+    names = getattr(estimator, "feature_names_in_", None)
+    return [] if names is None else list(names)
 
 
 def proportion_ratios(

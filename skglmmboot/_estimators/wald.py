@@ -17,6 +17,7 @@ from skglmmboot._estimators import (
     staging,
     wrapped,
 )
+from skglmmboot._estimators.pipeline_checks import diagnose_features
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
 from skglmmboot._inference.delta import term_errors
 from skglmmboot._inference.record import Basis
@@ -127,7 +128,8 @@ class WaldInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         estimator = wrapped.refittable_clone(self._template())
         full = wrapped.fit_fully(estimator, X, y, params)
         spread, covariances, doubts = run_wald(full)
-        basis, found = Basis.of(full, covariances), as_diagnostics(doubts)
+        basis, found = Basis.of(full, covariances), diagnose_features(estimator, full)
+        found += as_diagnostics(doubts)
 
         validate_data(self, X, skip_check_array=True)
         self.estimator_, self.n_levels_ = estimator, basis.n_levels
@@ -149,7 +151,7 @@ class WaldInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def _record(self) -> Wald:
         terms = wrapped.terms_of(routing.last_step(self.estimator_), self.term_names_)
         basis, spread = Basis.from_state(self._basis), ModelSpread(**self._spread)
-        return Wald(terms, basis, self.diagnostics_, spread)
+        return Wald(terms, basis, self.diagnostics_, False, spread)
 
     def _analysis(self, confidence_level: float | None = None) -> Analysis:
         check_is_fitted(self)

@@ -15,6 +15,7 @@ from skglmmboot._inference.refits import coefficients
 from skglmmboot._input.containers import exact_values, private_copy
 from skglmmboot._input.dataset import read_dataset
 from skglmmboot._input.table import Table
+from skglmmboot._messages import renamed, warn_of
 from skglmmboot._model.fit import Fit
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.terms import Terms, term_names
@@ -27,6 +28,10 @@ from skglmmboot._typing import Array, Metadata
 
 def model_of(step: object) -> FittedModel | None:
     return step._model() if isinstance(step, Regressor) else None  # noqa: SLF001
+
+
+def plugs_in_modes(step: object) -> bool:
+    return (model := model_of(step)) is not None and model.evidence is None
 
 
 def store(step: Regressor, fit: Fit, sample_weight: object) -> None:
@@ -103,6 +108,7 @@ def refittable_clone(estimator: object) -> object:
 def fit_fully(estimator: object, X: object, y: object, metadata: Metadata) -> FullFit:
     """Fit the estimator in place, and keep what its last step received."""
     step, transform = routing.last_step(estimator), transform_of(estimator)
+    metadata = routing.unprefixed(estimator, metadata)
     # Transformers may work in place.
     raw = _raw_table(private_copy(X)) if transform else None
     X, given = routing.deliver(estimator, "fit", X, metadata, y)
@@ -113,6 +119,14 @@ def fit_fully(estimator: object, X: object, y: object, metadata: Metadata) -> Fu
     if type(step) is Regressor and labels is given.get("groups"):
         fit = step._fit(X, y, **given)  # noqa: SLF001
         dataset, spec = fit.dataset, fit.spec
+        if step.diagnostics_:
+            better = zip(
+                dataset.table.all_names,
+                _column_names(estimator, dataset.table),
+                strict=True,
+            )
+            step.diagnostics_ = renamed(step.diagnostics_, dict(better))
+        warn_of(step.diagnostics_)
     else:
         rest = labels, given.get("sample_weight"), given.get("offset")
         if settings := routing.settings_of(step):
@@ -132,7 +146,7 @@ def fit_fully(estimator: object, X: object, y: object, metadata: Metadata) -> Fu
     terms = terms_of(step, term_names(names, has_intercept))
     model, columns = model_of(step), None
     if model and isinstance(raw, Table) and not sparse.issparse(raw.data):
-        for_rows = {**metadata, "sample_weight": None}  # which ``predict`` would refuse
+        for_rows = routing.for_predict(metadata)
         scenario = Scenario(
             Analysis("", terms, model, transform=transform), raw, for_rows
         )

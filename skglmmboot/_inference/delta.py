@@ -8,10 +8,17 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit, logit, stdtr, stdtrit
+from scipy.special import expit, stdtr, stdtrit
 
 from skglmmboot._design.estimability import Estimability
-from skglmmboot._inference.draws import level_draws
+from skglmmboot._inference.draws import (
+    N_POSTERIOR_DRAWS,
+    Perturbation,
+    centring_shift,
+    draws_at_estimate,
+    interval_scale,
+    level_draws,
+)
 from skglmmboot._inference.record import Inference, Limits
 from skglmmboot._inference.refits.losses import Losses
 from skglmmboot._model.prediction import Draws
@@ -20,7 +27,6 @@ from skglmmboot._typing import Array
 
 # The step of a numerical derivative, in standard errors.
 _STEP = 1e-4
-_NOISE_DRAWS = 400
 # Older SciPy takes no infinite degrees of freedom.
 MOST_DOF = 1e10
 
@@ -56,16 +62,15 @@ class Coordinates(ABC):
     def covariance(self, gradients: Array) -> Array: ...
 
 
-def mean_logits(means: Array) -> Array:
-    """Return the scale of a mean's interval, which is finite at the bounds too."""
-    return logit(np.clip(means, 1e-300, 1.0 - 1e-16))
-
-
-def t_limits(estimates: Array, errors: Array, dof: Array, level: float) -> Limits:
+def t_limits(
+    estimates: Array, errors: Array, dof: Array, level: float, null: float = 0.0
+) -> Limits:
     finite = np.minimum(dof, MOST_DOF)
     margin = stdtrit(finite, 0.5 + 0.5 * level) * errors
     with np.errstate(divide="ignore", invalid="ignore"):
-        statistics = np.where(estimates == 0, 0.0 * errors, estimates / errors)
+        statistics = np.where(
+            estimates == null, 0.0 * errors, (estimates - null) / errors
+        )
     interval = np.column_stack([estimates - margin, estimates + margin])
     return Limits(interval, 2.0 * stdtr(finite, -np.abs(statistics)), dof)
 
@@ -82,7 +87,8 @@ def term_errors(spread: Coordinates, has_estimate: Array) -> tuple[Array, Array]
 class DeltaInference(Inference):
     """Its draws are the estimate, and a small step along each coordinate.
 
-    Draws of the errors in the levels' own effects follow, which no gradient shows.
+    Posterior draws of the known levels follow, whose errors no gradient shows. By the
+    law of total variance, a quantity's is ``g' Cov(θ) g + Var(draws)``.
     """
 
     integral_error = 1e-14
@@ -97,9 +103,8 @@ class DeltaInference(Inference):
     def _n_coordinates(self) -> int:
         return len(self.spread.from_terms) + len(self.spread.covariance_scales)
 
-    def draws(self, model: FittedModel, with_levels: bool) -> Draws:
-        spread, n_exact = self.spread, 1 + self._n_coordinates
-        size = n_exact + _NOISE_DRAWS * bool(model.factors and with_levels)
+    def draws(self, model: FittedModel, with_levels: bool) -> list[Draws]:
+        spread, size = self.spread, 1 + self._n_coordinates
         steps = _STEP * np.eye(size, self._n_coordinates, -1)
         steps, entries = np.hsplit(steps, [len(spread.from_terms)])
         entries, covariances = entries * spread.covariance_scales, []
@@ -111,27 +116,34 @@ class DeltaInference(Inference):
             covariances.append(estimate + back @ change @ back.T)
         params = self.terms.params + steps @ spread.to_terms.T
         dispersion = np.full(size, model.dispersion)
-        noise = (
-            self.basis.dispersion_shift[0]
-            if self.basis.dispersion_shift
-            else model.dispersion
-        )
-        is_noisy = np.arange(size) >= n_exact
-        draws = level_draws(model, params, covariances, dispersion, noise, is_noisy)
-        return replace(draws, n_term_steps=len(spread.from_terms))
+        probes = level_draws(model, params, covariances, dispersion, None)
+        sets = [replace(probes, n_term_steps=len(spread.from_terms))]
+        if with_levels:
+            perturbation = Perturbation(self.basis.noise_ratio(model), first=size)
+            sets.append(draws_at_estimate(model, perturbation))
+        return sets
 
     def losses(self, rule: Estimability) -> Losses:
         return Losses(self.spread.lost[None], np.zeros(1, dtype=int))
 
-    def _read(self, values: Array) -> tuple[Array, Array, Array]:
-        """Split values into estimates, gradients, and errors due to levels' effects."""
-        estimates, probes, noisy = np.hsplit(values, [1, 1 + self._n_coordinates])
-        # About the estimate, since an average over shrunken effects is also biased.
-        errors = (noisy - estimates) / np.sqrt(_NOISE_DRAWS)
-        return estimates[:, 0], (probes - estimates) / _STEP, errors
+    def _read(self, values: Array, is_mean: bool) -> tuple[Array, Array, Array]:
+        """Return the intervals' centres, the gradients, and the levels' errors.
+
+        The errors' squares sum to a variance. A mean's centre is the posterior mean
+        of its logit, so that its limits are the posterior's quantiles.
+        """
+        borders = [1, 1 + self._n_coordinates]
+        estimates, probes, drawn = np.hsplit(interval_scale(values, is_mean), borders)
+        centres, errors = estimates, drawn - estimates
+        if drawn.size and not self.plugs_in_modes:
+            shift = centring_shift(values[:, :1], values[:, borders[1] :], is_mean)
+            middle = drawn.mean(axis=1, keepdims=True)
+            centres, errors = middle + shift if is_mean else estimates, drawn - middle
+        gradients = (probes - estimates) / _STEP
+        return centres[:, 0], gradients, errors / np.sqrt(N_POSTERIOR_DRAWS)
 
     def covariance_of_quantities(self, values: Array) -> Array:
-        _, gradients, errors = self._read(values)
+        _, gradients, errors = self._read(values, False)
         return self.spread.covariance(gradients) + errors @ errors.T
 
     def of_contrasts(
@@ -147,12 +159,13 @@ class DeltaInference(Inference):
     def covariance_of_contrasts(self, weights: Array, lost: Array) -> Array:
         return self.spread.covariance(self.spread.gradients(weights))
 
-    def of_quantities(self, values: Array, level: float, is_mean: bool) -> Limits:
-        if is_mean:
-            values = mean_logits(values)
-        estimates, gradients, errors = self._read(values)
+    def of_quantities(
+        self, values: Array, level: float, is_mean: bool, null: float = 0.0
+    ) -> Limits:
+        centres, gradients, errors = self._read(values, is_mean)
         variances, dof = self.spread.variance(gradients)
         total = variances + (errors * errors).sum(axis=1)
         dof = dof / np.maximum(variances / np.maximum(total, 1e-300), 1e-3) ** 2
-        limits = t_limits(estimates, np.sqrt(total), dof, level)
+        origin = interval_scale(np.array(null), is_mean)
+        limits = t_limits(centres, np.sqrt(total), dof, level, float(origin))
         return limits._replace(interval=expit(limits.interval)) if is_mean else limits

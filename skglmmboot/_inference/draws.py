@@ -1,15 +1,44 @@
-"""Replicates as parameter draws, random effects included."""
+"""The known levels' effects under other values of the parameters than the fit's.
+
+A resample has other levels than the data, so its own effects are of no use. Each
+original level's posterior is found anew instead, with its expected log-likelihood held
+at the quadratic ``s'b - b'Λb / 2`` of the fit:
+
+    V = (Σ⁻¹ + Λ)⁻¹,    b = V (s + e)
+
+With e = 0 that is the posterior mean. With e ~ N(0, Σ⁻¹ + Λ) it is a posterior draw,
+by "perturb-and-MAP" (Papandreou and Yuille 2010). A nested level is drawn given its
+parents' draws, so that their errors offset each other as in the joint posterior.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import logit
 
-from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.prediction import Draws
 from skglmmboot._model.record import FittedModel
 from skglmmboot._solver.algebra import blocks
 from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array
 
-_NOISE_TABLE = 2**17
+# So many draws give the SD of the levels' part of an error to 3.5%.
+N_POSTERIOR_DRAWS = 400
+# Each level reads its own stretch of one table of this many normal numbers, so its
+# draws are the same whichever rows are asked for.
+_TABLE_SIZE = 2**17
+
+
+@dataclass(frozen=True)
+class Perturbation:
+    """How to draw the errors e."""
+
+    # The rows' real dispersion over the fit's. A fixed one may be far too large.
+    noise_ratio: float
+    first: int = 0  # the place of the first draw in each level's stretch
+    # Whether to give each level's errors exactly their mean and covariance.
+    matches_moments: bool = False
 
 
 def level_draws(
@@ -17,30 +46,63 @@ def level_draws(
     params: Array,
     covariances: list[Array],
     dispersion: Array,
-    noise: Array | float,
-    is_noisy: Array | bool = True,
+    perturbation: Perturbation | None,
 ) -> Draws:
-    """Take the draws on the first axis. ``noise`` is the rows' real dispersion.
+    """Take parameter values with the draws on the first axis.
 
-    Only in the draws that are ``is_noisy`` do the levels get errors of their own.
+    Without a ``perturbation``, known levels are averaged over and not drawn.
     """
     first, params = int(model.terms.has_intercept), params.T.copy()
     deviations = params - model.terms.params[:, None]
     covariances = [matrix.transpose(1, 2, 0).copy() for matrix in covariances]
-    common = deviations, dispersion, noise, is_noisy
-    levels = [
-        _LevelDraws(factor, covariances[seed], seed, *common)
-        for seed, factor in enumerate(model.factors)
-    ]
+    levels = _LevelEffects(model, covariances, dispersion, perturbation)
+
+    def effects(index: int, chosen: Array) -> Array:
+        factor = model.factors[index]
+        to_effects = factor.to_effects[:, :, None, None]
+        response = factor.effect_slopes[chosen].swapaxes(0, 1) @ deviations
+        return blocks.apply(to_effects, levels.standardized(index, chosen)) + response
+
+    is_averaged = not perturbation and model.factors and model.evidence
     return Draws(
         params[0] if first else np.zeros(params.shape[1]),
         params[first:],
         model.factors,
         covariances,
-        lambda index, chosen: levels[index](chosen),
-        posterior=model.averaged_over(),
-        is_averaged=~np.atleast_1d(is_noisy),
+        effects,
+        posterior=model.posterior() if is_averaged else None,
     )
+
+
+def draws_at_estimate(
+    model: FittedModel, perturbation: Perturbation | None = None
+) -> Draws:
+    """Return posterior draws of the levels at the fit, or else their average."""
+    size = N_POSTERIOR_DRAWS if perturbation else 1
+    if perturbation:
+        perturbation = replace(perturbation, matches_moments=bool(model.evidence))
+    return level_draws(
+        model,
+        np.tile(model.terms.params, (size, 1)),
+        [np.tile(covariance, (size, 1, 1)) for covariance in model.covariances],
+        np.full(size, model.dispersion),
+        perturbation,
+    )
+
+
+def interval_scale(values: Array, is_mean: bool) -> Array:
+    """Return a mean's logit, which is kept finite at the bounds; or the values."""
+    return logit(np.clip(values, 1e-300, 1.0 - 1e-16)) if is_mean else values
+
+
+def centring_shift(estimates: Array, drawn: Array, is_mean: bool) -> Array:
+    """Return what puts the mean of (quantities, draws) on the estimates, as a column.
+
+    An estimate is the mean over the model's posterior. Draws at another noise than
+    the model's have the right spread, but not quite that mean.
+    """
+    mean = drawn.mean(axis=1, keepdims=True)
+    return interval_scale(estimates, is_mean) - interval_scale(mean, is_mean)
 
 
 def _matrix_roots(matrices: Array) -> Array:
@@ -48,51 +110,78 @@ def _matrix_roots(matrices: Array) -> Array:
     return symmetric_root(np.nan_to_num(matrices)).transpose(1, 2, 0).copy()
 
 
-class _LevelDraws:
-    """The effects of the original levels under each replicate's parameters.
-
-    A resample has other levels than the data, so its own effects are of no use.
-    Each level's mode is found anew from the quadratic approximation to its
-    likelihood, and gets a draw of the error that such a mode has.
-    """
+class _LevelEffects:
+    """Solves the module's equations. Effects are (width, levels, draws)."""
 
     def __init__(
         self,
-        factor: FittedFactor,
-        covariance: Array,
-        seed: int,
-        deviations: Array,
+        model: FittedModel,
+        covariances: list[Array],
         dispersion: Array,
-        noise: Array | float,
-        is_noisy: Array | bool,
+        perturbation: Perturbation | None,
     ) -> None:
-        self._factor, self._deviations = factor, deviations
-        self._precision = 1.0 / dispersion
-        self._noise_scale, self._is_noisy = np.sqrt(noise), is_noisy
-        standard = factor.standardized(covariance.transpose(2, 0, 1))
-        self._root = _matrix_roots(standard)[:, :, None]
-        self._information_root = _matrix_roots(factor.information)
-        # Each level reads its own stretch of one table of normal numbers, so its
-        # draws are the same whichever rows are asked for.
-        rng = np.random.default_rng(seed)
-        table = rng.normal(size=_NOISE_TABLE + len(dispersion))
-        self._noise = np.lib.stride_tricks.sliding_window_view(table, len(dispersion))
-        self._starts = rng.integers(_NOISE_TABLE, size=(2, *factor.score.T.shape))
+        self._model, self._dispersion = model, dispersion
+        self._perturbation = perturbation
+        self._prior_roots = [
+            _matrix_roots(factor.standardized(covariance.transpose(2, 0, 1)))[
+                :, :, None
+            ]
+            for factor, covariance in zip(model.factors, covariances, strict=True)
+        ]
+        self._tables: dict[int, tuple[Array, Array]] = {}
 
-    def __call__(self, levels: Array) -> Array:
-        factor, root = self._factor, self._root
-        information = factor.information[levels].T[..., None] * self._precision
+    def standardized(self, index: int, levels: Array) -> Array:
+        """Return ``S (I + S Λ S)⁻¹ S (s + e)``, where S is the root of Σ."""
+        posterior, root = self._model.posterior(), self._prior_roots[index]
+        factor = posterior.factors[index]
+        information = factor.information[levels].T[..., None] / self._dispersion
         pivot = blocks.product(root, blocks.product(information, root))
-        for index in range(len(pivot)):
-            pivot[index, index] += 1.0
-        prior_noise, data_noise = (
-            self._noise[self._starts[:, :, levels]] * self._is_noisy
-        )
-        score = blocks.apply(self._information_root[:, :, levels, None], data_noise)
-        score *= self._noise_scale
-        score += factor.score[levels].T[..., None]
-        pull = blocks.apply(root, score * self._precision) + prior_noise
-        standard = blocks.apply(root, blocks.apply(blocks.invert(pivot)[0], pull))
-        effects = blocks.apply(factor.to_effects[:, :, None, None], standard)
-        slopes = factor.effect_slopes[levels].swapaxes(0, 1)
-        return effects + slopes @ self._deviations
+        pivot[np.diag_indices(len(pivot))] += 1.0
+
+        score = factor.score[levels].T[..., None]
+        if posterior.evidence.parents_of(index):
+            coupling = factor.coupling[levels].transpose(1, 2, 0)[..., None]
+            score = score - blocks.apply(coupling, self._inherited(index, levels))
+        prior_noise: Array | float = 0.0
+        if self._perturbation:
+            prior_noise, row_noise = self._normals(index, levels, self._perturbation)
+            excess = (self._perturbation.noise_ratio - 1.0) * factor.row_information[
+                levels
+            ]
+            noise_root = _matrix_roots(factor.information[levels] + excess)[..., None]
+            score = score + blocks.apply(noise_root, row_noise) * self._dispersion**0.5
+        pull = blocks.apply(root, score / self._dispersion) + prior_noise
+        return blocks.apply(root, blocks.apply(blocks.invert(pivot)[0], pull))
+
+    def _inherited(self, index: int, levels: Array) -> Array:
+        """Sum the ancestors' departures from their posterior means, in coordinates."""
+        posterior = self._model.posterior()
+        total = np.zeros((1 + len(posterior.evidence.slopes), len(levels), 1))
+        for coarser, parents in posterior.evidence.parents_of(index):
+            distinct, inverse = np.unique(parents[levels], return_inverse=True)
+            factor, fitted = posterior.factors[coarser], self._model.factors[coarser]
+            means = fitted.standardized_effects(factor.means[distinct]).T[..., None]
+            basis = (factor.to_coordinates @ fitted.to_effects)[:, :, None, None]
+            departure = blocks.apply(
+                basis, self.standardized(coarser, distinct) - means
+            )
+            total = total + (departure + self._inherited(coarser, distinct))[:, inverse]
+        return total
+
+    def _normals(self, index: int, levels: Array, perturbation: Perturbation) -> Array:
+        """Return two sets of standard normals, as (2, width, levels, draws)."""
+        if index not in self._tables:
+            rng, size = np.random.default_rng(index), len(self._dispersion)
+            table = rng.normal(size=_TABLE_SIZE + perturbation.first + size)
+            shape = self._model.factors[index].score.T.shape
+            starts = perturbation.first + rng.integers(_TABLE_SIZE, size=(2, *shape))
+            self._tables[index] = sliding_window_view(table, size), starts
+        stretches, starts = self._tables[index]
+        normals = stretches[starts[:, :, levels]]
+        if not perturbation.matches_moments:
+            return normals
+        by_level = normals.reshape(-1, *normals.shape[2:]).transpose(1, 2, 0)
+        basis, triangle = np.linalg.qr(by_level - by_level.mean(axis=1, keepdims=True))
+        signs = np.where(triangle.diagonal(axis1=1, axis2=2) < 0, -1.0, 1.0)
+        whitened = basis * signs[:, None] * np.sqrt(basis.shape[1])
+        return whitened.transpose(2, 0, 1).reshape(normals.shape)

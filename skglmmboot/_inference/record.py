@@ -63,6 +63,11 @@ class Basis:
         fields["covariances"] = found and [CovarianceEvidence(**f) for f in found]
         return cls(**fields)
 
+    def noise_ratio(self, model: FittedModel) -> float:
+        """Return the rows' real dispersion over the one that the fit assumed."""
+        shift = self.dispersion_shift
+        return shift[0] / model.dispersion if shift else 1.0
+
     @property
     def is_of_format_1(self) -> bool:
         """Whether it comes from a pickle of release 0.1.0, with no fit since."""
@@ -86,21 +91,28 @@ class Inference(ABC):
     terms: Terms
     basis: Basis
     diagnostics: list[Diagnostic]
+    # Pickles of formats 1 and 2 lack the levels' posterior, and plug in their modes.
+    plugs_in_modes: bool
 
     @abstractmethod
     def of_terms(self, level: float) -> Limits: ...
 
     @abstractmethod
-    def draws(self, model: FittedModel, with_levels: bool) -> Draws:
-        """``with_levels`` tells whether known levels' effects will be asked for."""
+    def draws(self, model: FittedModel, with_levels: bool) -> list[Draws]:
+        """Return sets of draws, whose values a reading joins in this order.
+
+        ``with_levels`` tells whether known levels' effects will be asked for.
+        """
 
     @abstractmethod
     def losses(self, rule: Estimability) -> Losses:
         """Return the directions in the terms that each draw says nothing of."""
 
     @abstractmethod
-    def of_quantities(self, values: Array, level: float, is_mean: bool) -> Limits:
-        """Take (quantities, draws). A mean is a proportion, and so is bounded."""
+    def of_quantities(
+        self, values: Array, level: float, is_mean: bool, null: float = 0.0
+    ) -> Limits:
+        """Take (quantities, draws), and test ``null``. A mean lies between 0 and 1."""
 
     @abstractmethod
     def covariance_of_quantities(self, values: Array) -> Array:

@@ -1,7 +1,7 @@
 """What sort of values each column of X takes, which decides how its effect is read."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from skglmmboot._typing import Array
 
 # Past this many distinct values, a list of them must be far shorter than the data.
 _ALWAYS_LISTED, _MOST_LISTED = 100, 2000
+# Numbers with at most this many values, such as months, may be read one by one.
+FEW_VALUES = 12
+QUANTILE_LEVELS = np.linspace(0.005, 0.995, 51)
 
 
 class ColumnSummary(TypedDict):
@@ -22,6 +25,10 @@ class ColumnSummary(TypedDict):
     high: float
     scale: float
     values: list[Any] | None  # the distinct ones, in order, if they are few
+    # Only of the columns that transformers receive, and not in pickles before format 4.
+    name: NotRequired[str]
+    quantiles: NotRequired[Array]  # at ``QUANTILE_LEVELS``, of a numeric column
+    features: NotRequired[list[int]]  # those that move with it
 
 
 # A summary of each column that is used, and the categories that dummies code, if known.
@@ -64,9 +71,17 @@ def is_dummy(summary: ColumnSummary) -> bool:
     return summary["is_numeric"] and values is not None and set(values) <= {0, 1}
 
 
+def column_quantiles(numbers: Array) -> Array:
+    return np.quantile(numbers[~np.isnan(numbers)], QUANTILE_LEVELS, method="nearest")
+
+
 def summarize_table(table: Table) -> RawColumns:
     columns = list(map(table.column, range(table.n_columns)))
     summaries = list(map(summarize_column, columns))
+    for column, summary in zip(columns, summaries, strict=True):
+        summary["name"] = column.name
+        if summary["is_numeric"]:
+            summary["quantiles"] = column_quantiles(column.numbers)
     sets = dummy_sets_of(
         columns.__getitem__, table.all_names, list(map(is_dummy, summaries))
     )

@@ -42,7 +42,7 @@ def diagnose_fit(
             "after sklearn.set_config(enable_metadata_routing=True). For a plain "
             "fractional logit, set groups=[]."
         )
-    yield from diagnose_estimability(model)
+    yield from diagnose_estimability(model, fit.features)
     if not fit.solution.converged[0]:
         cause, remedy = "stopped making progress", model.settings.penalty_advice
         if fit.solution.n_iter[0] >= fit.options.max_iter:

@@ -14,6 +14,8 @@ from skglmmboot.exceptions import AliasedColumnsWarning, SeparationWarning
 # A flat direction may lie among the covariances; this share of it makes it the terms'.
 _IN_TERMS = 0.03
 _AT_BOUND = 1e-3
+# Sums of columns hold to this share, in float32 too.
+_ROUNDING = 1e-5
 
 
 def find_estimability(fit: Fit, has_separation: bool) -> Estimability:
@@ -50,28 +52,64 @@ def _free_directions(fit: Fit) -> Array:
     return vectors[:, values < 1e-12]
 
 
-def diagnose_estimability(model: FittedModel) -> Iterator[Warning]:
+def full_bases(model: FittedModel, features: Array) -> Array:
+    """Tell which aliased directions come from a full one-hot encoding or spline basis.
+
+    Such columns are a partition of unity: they add up to the intercept or, without
+    one, to another partition. scikit-learn's encoders give them by default.
+    """
+    rule = model.estimability
+    weights = rule.aliased[:, model.terms.features]
+    return np.array(
+        [
+            is_redundant
+            and row.any()
+            and all(
+                _is_partition(features, side) for side in (row, -row) if side.max() > 0
+            )
+            for row, is_redundant in zip(weights, rule.is_redundant, strict=True)
+        ],
+        dtype=bool,
+    )
+
+
+def _is_partition(features: Array, weights: Array) -> bool:
+    """Judge the columns of positive weight, which may have been scaled since."""
+    members = np.flatnonzero(weights > 0)
+    columns = features[:, members]
+    heights = (columns - columns.min(axis=0)) * weights[members]
+    if len(members) < 2 or np.ptp(heights.sum(axis=1)) > _ROUNDING * heights.max():
+        return False
+    if columns.min() >= 0 and np.abs(columns.sum(axis=1) - 1.0).max() < _ROUNDING:
+        return True
+    # Scaled, they still differ from other collinear columns in that some never meet.
+    is_raised = heights > _ROUNDING * heights.max(axis=0)
+    return not is_raised[is_raised[:, 0]].any(axis=0).all()
+
+
+def diagnose_estimability(model: FittedModel, features: Array) -> Iterator[Warning]:
+    """Warn of aliased and separated terms. An inference explains the full bases."""
     names, rule = model.terms.names, model.estimability
-    if model.aliased.any():
+    if (is_unplanned := ~full_bases(model, features)).any():
         message = (
-            f"X has aliased columns: {listed(names[model.aliased])}. Each is constant "
-            "or a linear combination of earlier columns, and gets coefficient 0 and "
-            "NaN inference. "
+            f"X has aliased columns: {listed(names[rule.dropped[is_unplanned]])}. Each "
+            "is constant or a linear combination of earlier columns, and gets "
+            "coefficient 0 and NaN inference. "
         )
         if (tied := rule.aliased_terms() & ~model.aliased).any():
             message += (
                 f"So have {listed(names[tied])}, whose values depend on which "
                 "columns those are. "
             )
-        if rule.is_redundant.all() and model.settings.formula:
-            message += "Remove them from the formula."
-        elif rule.is_redundant.all():
-            message += "Remove them; for dummies, use OneHotEncoder(drop='first')."
-        else:
+        if not rule.is_redundant.all():
             message += (
                 "A cell may have no rows, or one category be nested in another. Means "
                 "and contrasts that do not need what is missing keep their inference."
             )
+        elif model.settings.formula:
+            message += "Remove them from the formula."
+        else:
+            message += "Remove them; for PolynomialFeatures, set include_bias=False."
         yield AliasedColumnsWarning(message)
     if model.separated.any():
         yield SeparationWarning(

@@ -43,6 +43,16 @@ class FittedFactor:
         to_standard = np.linalg.pinv(self.to_effects, rcond=0.0)
         return to_standard @ covariance @ to_standard.T
 
+    def standardized_effects(self, effects: Array) -> Array:
+        """Put (levels, width) effects on that scale."""
+        return effects @ np.linalg.pinv(self.to_effects, rcond=0.0).T
+
+    @property
+    def score_at_modes(self) -> Array:
+        """Each level's ``Z'W(y - μ)`` at the fit, which its prior's pull balances."""
+        modes = self.standardized_effects(self.effects)
+        return self.score - (self.information @ modes[:, :, None])[:, :, 0]
+
     def root(self, covariance: Array) -> Array:
         """Return the map from standard normal effects to the user's."""
         # Standardized, since the slopes' own units may differ by any factor.
@@ -129,8 +139,7 @@ def find_evidence(fit: Fit, factors: list[FittedFactor]) -> Evidence:
 
 def solves_equations(factor: FittedFactor, levels: Array, residuals: Array) -> bool:
     """The training rows' residuals add up, in each level, to its effect's shrinkage."""
-    effects = factor.effects @ np.linalg.pinv(factor.to_effects, rcond=0.0).T
-    expected = factor.score[:, 0] - (factor.information[:, 0] * effects).sum(axis=1)
+    expected = factor.score_at_modes[:, 0]
     gaps = np.bincount(levels, residuals, len(expected)) - expected
     return bool(np.abs(gaps[levels]).max() <= 1e-3 * np.abs(residuals).max())
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skglmmboot._input.checks import is_integer
 from skglmmboot._input.completeness import RowFilter
 from skglmmboot._input.containers import take_metadata, take_rows
-from skglmmboot._input.outcome import OutcomeReader
+from skglmmboot._input.outcome import OutcomeReader, read_trials
 from skglmmboot._input.table import Table
 from skglmmboot._model.record import FittedModel
 from skglmmboot._typing import Array, Metadata
@@ -60,6 +61,15 @@ def read_outcomes(
     rows = RowFilter(table.n_rows, roles.drops_missing)
     found = OutcomeReader(roles, table, y, sample_weight, rows, model.response).finish()
     return Outcomes(rows.is_kept, found.y, found.weights)
+
+
+def rows_trials(model: FittedModel, table: Table) -> Array | None:
+    """Return new rows' trials, if the model has any and X holds them."""
+    roles = model.roles_for(table)
+    has_moved = is_integer(roles.trials) and table.n_columns != model.n_columns
+    if not model.response.has_trials or has_moved:
+        return None
+    return read_trials(roles, table, model.response)
 
 
 def proportions_of(model: FittedModel, y: Array) -> Array:

@@ -1,7 +1,7 @@
 """The expected outcome of new rows, under one or many parameter draws."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,10 +25,9 @@ class Draws:
     effects: Callable[[int, Array], Array]
     # So many draws after the first differ from it by a tiny step in the coefficients.
     n_term_steps: int = 0
-    # Known levels' effects are averaged over this, in the draws that have no errors of
-    # their own for them.
+    # If given, known levels' ``effects`` are means, and predictions average over this
+    # about them. The covariances are then within a tiny step of the first draw's.
     posterior: Posterior | None = None
-    is_averaged: Array = field(default_factory=lambda: np.ones(1, dtype=bool))
 
     def without_term_steps(self) -> "Draws":
         kept = np.r_[0, 1 + self.n_term_steps : len(self.intercept)]
@@ -40,26 +39,31 @@ class Draws:
             lambda index, levels: self.effects(index, levels)[..., kept],
             0,
             self.posterior,
-            np.broadcast_to(self.is_averaged, self.intercept.shape)[kept],
         )
 
 
-def point_draws(model: FittedModel) -> Draws:
-    """Return the fitted parameters as a single draw."""
+def point_draws(model: FittedModel, is_averaged: bool) -> Draws:
+    """Return the fit as one draw, with known levels averaged over or at their modes."""
+    posterior = model.posterior() if is_averaged and model.factors else None
+    effects = [factor.effects for factor in model.factors]
+    if posterior:
+        effects = [factor.means for factor in posterior.factors]
     return Draws(
         np.array([model.intercept]),
         model.coef[:, None],
         model.factors,
         [matrix[:, :, None] for matrix in model.covariances],
-        lambda index, levels: model.factors[index].effects[levels].T[:, :, None],
-        posterior=model.averaged_over(),
+        lambda index, levels: effects[index][levels].T[:, :, None],
+        posterior=posterior,
     )
 
 
 class Predictor:
-    """The mean and variance of the linear predictor, for rows of given levels.
+    """``E[expit(η)]`` and its derivatives, for rows of given levels under each draw.
 
-    Features beyond the coefficients have random slopes alone.
+    The linear predictor η is normal. Its variance comes from the factors that are
+    integrated out, and from any posterior of the known levels. Features beyond the
+    coefficients have random slopes alone.
     """
 
     def __init__(self, rows: NewRows, draws: Draws, error: float = 1e-14) -> None:
@@ -80,24 +84,36 @@ class Predictor:
             if integrated.any():
                 mask = np.ones((1, 1)) if integrated.all() else integrated[:, None]
                 self._integrated.append((factor, draws.covariances[index], mask))
-
         self._posterior = draws.posterior if self._known else None
         if self._posterior:
-            self._shifts = self._posterior.shifts(rows.levels)
-            self._roots = np.concatenate(self._posterior.roots(rows.levels), axis=2)
+            self._loadings = self._posterior.loadings(rows.levels)
 
-    def _over_posterior(
-        self, features: Array, is_change: bool = False
-    ) -> tuple[Array, Array]:
-        """Return the logits' shifts, and their loadings on the known levels' errors."""
-        assert self._posterior
-        x = self._posterior.evidence.coordinates(features, is_change)
-        return (x * self._shifts).sum(axis=1, keepdims=True), np.einsum(
-            "nk,nkw->nw", x, self._roots
-        )
-
-    def at_levels(self, levels: list[Array]) -> "Predictor":
-        return Predictor(replace(self._rows, levels=levels), self._draws, self._error)
+    def _covariance(
+        self, features: Array, tangent: Array | None = None
+    ) -> Array | None:
+        """Return Var(η), or its covariance with η's change along a tangent."""
+        other, constant = (features, 1.0) if tangent is None else (tangent, 0.0)
+        parts = [
+            mask
+            * _bilinear(
+                _random_columns(features, factor, 1.0),
+                covariance,
+                _random_columns(other, factor, constant),
+            )
+            for factor, covariance, mask in self._integrated
+        ]
+        if self._posterior:
+            coordinates = self._posterior.evidence.coordinates
+            x = np.stack([coordinates(features), coordinates(other, not constant)])
+            for on_errors, on_prior, covariance in zip(
+                *self._loadings, self._draws.covariances, strict=True
+            ):
+                left, right = np.einsum("snk,nkw->snw", x, on_errors)
+                parts.append((left * right).sum(axis=1, keepdims=True))
+                if (steps := covariance - covariance[..., :1]).any():
+                    left, right = np.einsum("snk,nkw->snw", x, on_prior)
+                    parts.append(_bilinear(left, steps, right))
+        return sum(parts[1:], parts[0]) if parts else None
 
     def moments(self, features: Array, order: int) -> list[Array]:
         """Return the expected proportion and its derivatives in the predictor."""
@@ -111,18 +127,7 @@ class Predictor:
                 mean += effects[0]
             for index, feature in enumerate(factor.slopes, factor.has_intercept):
                 mean += features[:, feature, None] * effects[index]
-        variance = None
-        if self._posterior:
-            shift, loadings = self._over_posterior(features)
-            mean += shift
-            variance = (loadings**2).sum(
-                axis=1, keepdims=True
-            ) * self._draws.is_averaged
-        for factor, covariance, mask in self._integrated:
-            z = _random_columns(features, factor, 1.0)
-            share = _bilinear(z, covariance, z) * mask
-            variance = share if variance is None else variance + share
-        return logistic_normal(mean, variance, order, self._error)
+        return logistic_normal(mean, self._covariance(features), order, self._error)
 
     def term_gradient(
         self, features: Array, weights: Array, has_intercept: bool
@@ -147,16 +152,16 @@ class Predictor:
     def derivative_order(self) -> int:
         """Integrating over a slope makes the variance, too, depend on the features."""
         is_averaged = self._posterior and self._posterior.evidence.slopes
-        return (
-            2
-            if is_averaged or any(factor.slopes for factor, _, _ in self._integrated)
-            else 1
-        )
+        is_integrated = any(factor.slopes for factor, _, _ in self._integrated)
+        return 2 if is_averaged or is_integrated else 1
 
     def derivative(
         self, features: Array, tangent: Array, moments: list[Array]
     ) -> Array:
-        """Differentiate the expected proportion as features move along ``tangent``."""
+        """Differentiate the expected proportion as features move along ``tangent``.
+
+        By Stein's lemma that is ``E[μ'] E[dη] + E[μ''] Cov(η, dη)``.
+        """
         moving = np.flatnonzero(tangent.any(axis=0))
         fixed = moving[moving < len(self._draws.coef)]
         result = tangent[:, fixed] @ self._draws.coef[fixed]
@@ -167,19 +172,9 @@ class Predictor:
                 if feature in moving:
                     result += tangent[:, feature, None] * effects[index]
         result *= moments[1]
-        if self._posterior and self._posterior.evidence.slopes:
-            shift, moved = self._over_posterior(tangent, True)
-            widening = (self._over_posterior(features)[1] * moved).sum(
-                axis=1, keepdims=True
-            )
-            result += (
-                shift * moments[1] + widening * self._draws.is_averaged * moments[2]
-            )
-        for factor, covariance, mask in self._integrated:
-            if np.isin(factor.slopes, moving).any():
-                z = _random_columns(features, factor, 1.0)
-                z_slope = _random_columns(tangent, factor, 0.0)
-                result += _bilinear(z, covariance, z_slope) * mask * moments[2]
+        slopes = [j for factor in self._draws.factors for j in factor.slopes]
+        if self.derivative_order == 2 and np.isin(slopes, moving).any():
+            result += self._covariance(features, tangent) * moments[2]
         return result
 
 
@@ -189,7 +184,7 @@ def expected_outcome(model: FittedModel, rows: NewRows) -> Array:
     mean = np.full(len(is_complete), np.nan)
     if is_complete.any():
         rows = rows if is_complete.all() else rows.take(is_complete)
-        predictor = Predictor(rows, point_draws(model))
+        predictor = Predictor(rows, point_draws(model, model.predicts_by_averaging))
         mean[is_complete] = predictor.moments(rows.features, 0)[0][:, 0]
     return np.clip(lower + (upper - lower) * mean, lower, upper)
 

@@ -16,7 +16,11 @@ from skglmmboot._messages import Diagnostic
 from skglmmboot._model.boosting.record import Boosting
 from skglmmboot._model.factors import FittedFactor
 from skglmmboot._model.levels.evidence import Evidence
-from skglmmboot._model.levels.posterior import Posterior, find_posterior
+from skglmmboot._model.levels.posterior import (
+    Posterior,
+    find_posterior,
+    laplace_posterior,
+)
 from skglmmboot._model.predictive.scatter import Scatter
 from skglmmboot._model.settings import Settings
 from skglmmboot._model.terms import Terms
@@ -43,6 +47,9 @@ class FittedModel:
     diagnostics: list[Diagnostic]
     evidence: Evidence | None  # this and the next are None in an old pickle
     scatter: Scatter | None
+    # If the fit did not count X's rows equally: their number, and the features' means
+    # under its weights.
+    weighted_means: tuple[int, Array] | None
     cache: dict[str, Any]  # of what is worked out from those; it is never pickled
     # What new rows are read against.
     bounds: tuple[float, float]
@@ -91,17 +98,21 @@ class FittedModel:
         return self.evidence
 
     def posterior(self) -> Posterior:
+        """Return the known levels' posterior; Laplace's, for a pickle without more."""
         if "posterior" not in self.cache:
-            evidence = self.require_evidence("Averaging over known levels")
-            priors = [
-                evidence.to_columns(f.has_intercept, f.slopes).T @ f.root(covariance)
-                for f, covariance in zip(self.factors, self.covariances, strict=True)
-            ]
-            self.cache["posterior"] = find_posterior(evidence, priors, self.dispersion)
+            fitted = self.factors, self.covariances, self.dispersion
+            self.cache["posterior"] = (
+                find_posterior(self.evidence, *fitted)
+                if self.evidence
+                else laplace_posterior(*fitted)
+            )
         return self.cache["posterior"]
 
-    def averaged_over(self) -> Posterior | None:
-        """Return the posterior, if predictions are to average over it."""
+    @property
+    def predicts_by_averaging(self) -> bool:
+        """Whether ``predict`` averages over known levels, or plugs in their modes."""
         known = self.settings.handle_known
         require_choice("handle_known", known, ("mode", "marginalize"))
-        return self.posterior() if known == "marginalize" and self.factors else None
+        if is_averaged := known == "marginalize" and bool(self.factors):
+            self.require_evidence("Averaging over known levels")
+        return is_averaged

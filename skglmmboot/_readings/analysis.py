@@ -12,7 +12,7 @@ from skglmmboot._inference.record import Inference
 from skglmmboot._input.containers import private_copy
 from skglmmboot._input.summaries import RawColumns
 from skglmmboot._model.new_rows import NewRows, read_rows
-from skglmmboot._model.prediction import Draws
+from skglmmboot._model.prediction import Draws, point_draws
 from skglmmboot._model.record import FittedModel
 from skglmmboot._model.terms import Terms
 from skglmmboot._progress import Progress
@@ -90,12 +90,22 @@ class Analysis:
         )
 
     @cached_property
-    def draws(self) -> Draws | None:
-        return (
-            self.inference.draws(self.model, self.kind == "conditional")
-            if self.inference
-            else None
-        )
+    def estimate(self) -> Draws:
+        """The fit as one draw. Effects and means always average over known levels."""
+        is_averaged = self.kind == "conditional" and self.model.evidence is not None
+        return point_draws(self.model, is_averaged)
+
+    @cached_property
+    def draws(self) -> list[Draws]:
+        """The inference's sets of draws; none for a regressor alone."""
+        if not self.inference:
+            return []
+        with_levels = self.kind == "conditional" and bool(self.model.factors)
+        return self.inference.draws(self.model, with_levels)
+
+    @property
+    def n_draws(self) -> int:
+        return sum(len(draws.intercept) for draws in self.draws)
 
     def infer(self, values: Array, is_mean: bool = False) -> Array:
         """Map (quantities, draws) to columns of lower, upper and p-value."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from enum import IntFlag
 
 import numpy as np
+import pandas as pd
 
 from skglmmboot._inference.bootstrap.diagnostics import MOST_LOST
 from skglmmboot._messages import listed, warn
@@ -88,3 +89,11 @@ def explain(
             f"{cause if is_jackknife else 'no resample could estimate them'}. Merge "
             "rare categories, or collect more levels.",
         )
+
+
+def explain_table(
+    analysis: Analysis, labels: Sequence[object], flaws: Array, table: pd.DataFrame
+) -> None:
+    """Warn of the blanks in a table of estimates, with any intervals."""
+    lacks_interval = table["lower"].isna().to_numpy() if analysis.inference else False
+    explain(analysis, labels, flaws, lacks_interval)

@@ -9,8 +9,8 @@ import numpy as np
 from skglmmboot._estimators import routing, unwrapping
 from skglmmboot._estimators.wrapped import analysis_of, is_boosted
 from skglmmboot._input import checks
+from skglmmboot._model.predictive.residuals import leave_one_out
 from skglmmboot._process import held_warnings
-from skglmmboot._readings.effects.held_out import leave_one_out
 from skglmmboot._typing import Array, Metadata
 from skglmmboot.displays._canvas import GUIDE, Display
 
@@ -165,8 +165,9 @@ def _held_out(
     analysis = replace(analysis_of(estimator), kind="conditional")
     if not analysis.ours:
         return None
+    metadata = {"groups": given["groups"], "offset": given["offset"]}
     with held_warnings():  # which the prediction has given already
-        rows = analysis.read(X, {"groups": given["groups"], "offset": given["offset"]})
+        rows = analysis.read(X, metadata)
     observed = checks.read_vector("y", y, len(fitted))
     weights = checks.read_weights(sample_weight, len(fitted))
-    return leave_one_out(analysis.model, rows, observed, fitted, weights)
+    return leave_one_out(analysis.model, rows, observed, weights)

@@ -119,8 +119,10 @@ class EffectCurveDisplay(Display):
         observed : bool or str, default=False
             Show each group's observed mean in each cell. True takes the groups of the
             factor with the fewest levels, and a name those of that factor or column.
-        y, sample_weight : array-like, optional
+        y : array-like, optional
             For those means, as in ``score``.
+        sample_weight : array-like, optional
+            Weights of the curve's average, and of those means.
         **options
             Keywords of ``skglmmboot.effects.effect_curve``: ``by``, ``kind``, ...
 
@@ -128,7 +130,9 @@ class EffectCurveDisplay(Display):
         -------
         display : EffectCurveDisplay
         """
-        curve = effect_curve(estimator, X, feature, **options)
+        curve = effect_curve(
+            estimator, X, feature, sample_weight=sample_weight, **options
+        )
         analysis, table = analysis_of(estimator), Table(X)
         names = [*curve.index.names[:-1], feature]
         columns = [
@@ -153,7 +157,7 @@ class EffectCurveDisplay(Display):
             options.get("confidence_level") or analysis.level or None,
             columns[-1] if columns else None,
             outcome=outcome_name(analysis.model),
-            kind=options.get("kind", "conditional") if analysis.model.factors else None,
+            kind=curve.attrs["kind"] if analysis.model.factors else None,
             counts=counts,
             observed=means,
         ).plot(ax, vertical=vertical, join=join)

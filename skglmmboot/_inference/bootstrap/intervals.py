@@ -47,11 +47,15 @@ def _p_values(draws: Array, observed: Array | float) -> tuple[Array, Array]:
 
 
 def percentile(
-    draws: Array, confidence_level: float, n_schemes: int, ends: Ends = quantiles
+    draws: Array,
+    confidence_level: float,
+    n_schemes: int,
+    ends: Ends = quantiles,
+    null: float = 0.0,
 ) -> Limits:
     by_scheme = (draws[scheme::n_schemes] for scheme in range(n_schemes))
     return _envelope(
-        [Limits(ends(d, confidence_level), *_p_values(d, 0.0)) for d in by_scheme]
+        [Limits(ends(d, confidence_level), *_p_values(d, null)) for d in by_scheme]
     )
 
 

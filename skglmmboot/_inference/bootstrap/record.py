@@ -4,12 +4,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 from skglmmboot._design.estimability import Estimability
 from skglmmboot._inference.bootstrap import intervals
 from skglmmboot._inference.bootstrap.intervals import Ends
 from skglmmboot._inference.bootstrap.pivoting import Pivoting
-from skglmmboot._inference.draws import level_draws
+from skglmmboot._inference.draws import (
+    Perturbation,
+    centring_shift,
+    draws_at_estimate,
+    interval_scale,
+    level_draws,
+)
 from skglmmboot._inference.record import Inference, JointTest, Limits
 from skglmmboot._inference.refits.losses import Losses, distinct
 from skglmmboot._inference.refits.plan import Plan, Sampler
@@ -57,10 +64,19 @@ class Bootstrap(Inference):
             errors, pivots = self.scheme_errors, self.pivots()
         return intervals.pivotal(params, errors, pivots * mask, level, ends)
 
-    def of_quantities(self, values: Array, level: float, is_mean: bool) -> Limits:
-        return intervals.percentile(values.T, level, len(self.plan.schemes))
+    def of_quantities(
+        self, values: Array, level: float, is_mean: bool, null: float = 0.0
+    ) -> Limits:
+        """Return percentile intervals."""
+        values, at_estimate = np.hsplit(values, [len(self.replicates.params)])
+        if at_estimate.size:
+            shift = centring_shift(at_estimate[:, :1], at_estimate[:, 1:], is_mean)
+            values = interval_scale(values, is_mean) + shift
+            values = expit(values) if is_mean else values
+        return intervals.percentile(values.T, level, len(self.plan.schemes), null=null)
 
     def covariance_of_quantities(self, values: Array) -> Array:
+        values = values[:, : len(self.replicates.params)]
         centred = (
             values - np.ma.masked_invalid(values).mean(axis=1).filled(0.0)[:, None]
         )
@@ -174,18 +190,18 @@ class Bootstrap(Inference):
         support = self.of_terms(0.95).support
         return support[self.basis.has_estimate].astype(float).min(initial=np.inf)
 
-    def draws(self, model: FittedModel, with_levels: bool) -> Draws:
-        """Return the replicates as draws of the parameters and the levels' effects."""
-        replicates, shift = self.replicates, self.basis.dispersion_shift
-        # Under a fixed dispersion, the rows' real noise may be far smaller.
-        noise = shift[0] if shift else replicates.dispersion
-        return level_draws(
-            model,
-            replicates.remains[:, 0],
-            replicates.covariances,
-            replicates.dispersion,
-            noise,
-        )
+    def draws(self, model: FittedModel, with_levels: bool) -> list[Draws]:
+        """Return the replicates, each with a posterior draw of the known levels.
+
+        Where those are not at the model's own noise, two sets follow that centre them.
+        """
+        replicates, ratio = self.replicates, self.basis.noise_ratio(model)
+        fitted = replicates.remains[:, 0], replicates.covariances, replicates.dispersion
+        sets = [level_draws(model, *fitted, Perturbation(ratio))]
+        if with_levels and ratio != 1 and not self.plugs_in_modes:
+            sets.append(draws_at_estimate(model))
+            sets.append(draws_at_estimate(model, Perturbation(ratio)))
+        return sets
 
     def diagnose_level(self, level: float) -> Iterator[Warning]:
         needed = intervals.resamples_needed(level)

@@ -26,6 +26,12 @@ class Losses(NamedTuple):
         none = np.zeros((*by_set.shape[:-1], 1), dtype=bool)
         return np.concatenate([by_set, none], axis=-1)[..., self.of_draw]
 
+    def blanked(self, values: Array, by_set: Array) -> Array:
+        """Put NaN in (quantities, draws) where a draw lost a set that is needed."""
+        is_lost = self.by_draw(by_set)
+        is_lost = np.pad(is_lost, ((0, 0), (0, values.shape[1] - is_lost.shape[1])))
+        return np.where(is_lost, np.nan, values)
+
 
 def from_terms(params: Array, estimate: Array, is_lost: Array) -> Array:
     """Return the remains of refits of which only the lost terms are known."""

@@ -100,6 +100,14 @@ class Evidence:
 
         return sorted(range(len(self.heirs)), key=depth)
 
+    def parents_of(self, finer: int) -> list[tuple[int, Array]]:
+        """List the factors directly above this one, each with its levels' parents."""
+        return [
+            (factor, heir[1])
+            for factor, heir in enumerate(self.heirs)
+            if heir and heir[0] == finer
+        ]
+
     def made_up_rows(self, finest: int) -> FittedRows:
         """Put two rows on each principal axis of a level's slopes, level by level."""
         sums = self.sums[finest]

@@ -1,7 +1,6 @@
 """Whether predictions from the levels' modes fall short of the expected outcome."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -35,7 +34,7 @@ def diagnose_plug_in(model: FittedModel, fit: Fit) -> Iterator[Warning]:
         for factor in dataset.factors[: len(model.factors)]
     ]
     rows = NewRows(fit.features[chosen], levels, offset)
-    draws = replace(point_draws(model), posterior=model.posterior())
+    draws = point_draws(model, is_averaged=True)
     expected = Predictor(rows, draws, 1e-6).moments(rows.features, 0)[0].mean()
     at_modes = fit.mean[chosen].mean()
     if min(at_modes / expected, (1.0 - at_modes) / (1.0 - expected)) < 1.0 - _MOST_COST:

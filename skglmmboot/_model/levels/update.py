@@ -90,7 +90,7 @@ def update_levels(
         information, score = rows.sums(
             j, len(factor.effects), columns[j] @ factor.to_effects
         )
-        standard = factor.effects @ np.linalg.pinv(factor.to_effects, rcond=0.0).T
+        standard = factor.standardized_effects(factor.effects)
         score += (information @ standard[:, :, None])[:, :, 0]
         factors[j] = replace(factor, information=information, score=score)
     return factors, evidence.of(rows, [len(factor.effects) for factor in factors])

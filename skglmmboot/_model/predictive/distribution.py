@@ -91,15 +91,16 @@ def _moments(model: FittedModel, rows: NewRows) -> tuple[Array, list[Array], Arr
         model.factors, model.covariances, rows.levels, strict=True
     ):
         z, is_known = factor.columns(rows.features), (levels >= 0)[:, None]
-        centre += (z * factor.effects[levels] * is_known).sum(axis=1)
         priors.append(z @ factor.root(covariance))
         loadings.append(priors[-1] * ~is_known)
     if any((levels >= 0).any() for levels in rows.levels):
         posterior = model.posterior()
         x = posterior.evidence.coordinates(rows.features)
-        centre += (x * posterior.shifts(rows.levels)).sum(axis=1)
-        for own, roots in zip(loadings, posterior.roots(rows.levels), strict=True):
-            own += np.einsum("nk,nkw->nw", x, roots)
+        for index, roots in enumerate(posterior.loadings(rows.levels)[0]):
+            levels, z = rows.levels[index], model.factors[index].columns(rows.features)
+            means = posterior.factors[index].means[levels]
+            centre += (z * means).sum(axis=1) * (levels >= 0)
+            loadings[index] += np.einsum("nk,nkw->nw", x, roots)
     unlearnt = np.ones((len(centre), len(priors)))
     for index, (own, prior) in enumerate(zip(loadings, priors, strict=True)):
         whole = (prior * prior).sum(axis=1)
@@ -179,6 +180,7 @@ def predict_quantiles(
     checks.require(is_valid, "quantiles", "numbers strictly between 0 and 1", quantiles)
     table, levels = Table(X, not model.feature_positions), levels.astype(float)
     found = _empty(table.n_rows, len(levels), "quantiles")
+    model.require_evidence("predict_quantiles")
     logits = Logits.of(model, table, metadata, "conditional")
     if of == "mean":
         logits = logits.under(model.scatter)

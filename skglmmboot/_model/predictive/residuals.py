@@ -15,10 +15,10 @@ from skglmmboot._model.factors import solves_equations
 from skglmmboot._model.integral import logistic_normal
 from skglmmboot._model.new_rows import NewRows, read_rows
 from skglmmboot._model.observed import proportions_of, read_outcomes
-from skglmmboot._model.predictive.calibration import Shape
 from skglmmboot._model.predictive.distribution import Logits, row_weights, shape_of
 from skglmmboot._model.predictive.families import Counts, Family
 from skglmmboot._model.predictive.quantiles import mixed_cdf
+from skglmmboot._model.predictive.scatter import Scatter
 from skglmmboot._model.record import FittedModel
 from skglmmboot._typing import Array, Metadata
 
@@ -75,7 +75,7 @@ def find_residuals(
         logits = Logits.of_rows(model, own)
         if in_sample:
             fitted = weights[part] * is_known[part]
-            logits = _without_own(model, shape, own, logits, observed, fitted)
+            logits = _without_own(model, own, logits, observed, fitted)
         mean = logistic_normal(logits.centre, logits.variance, 0, 1e-8)[0]
         logits = logits.under(shape.scatter, shape.row_variance)
         family = shape.family(sizes[kept[part]])
@@ -85,6 +85,24 @@ def find_residuals(
         found[:, places[part]] = ndtri(np.clip(chance, _TAIL, 1.0 - _TAIL)), mean
     lower, upper = model.bounds
     return Residuals(found[0], lower + (upper - lower) * found[1])
+
+
+def leave_one_out(
+    model: FittedModel, rows: NewRows, y: Array, weights: Array
+) -> Array | None:
+    """Predict each row without its own outcome; None unless the fit saw these rows.
+
+    ``y`` is in the outcome's units, and so is the result.
+    """
+    if not model.factors or any((levels < 0).any() for levels in rows.levels):
+        return None
+    lower, upper = model.bounds
+    y = (y - lower) / (upper - lower)
+    if not _were_fitted(model, rows, y, weights):
+        return None
+    logits = _without_own(model, rows, Logits.of_rows(model, rows), y, weights)
+    mean = logistic_normal(logits.centre, logits.variance, 0, 1e-8)[0]
+    return lower + (upper - lower) * mean
 
 
 def _chances(family: Family, y: Array, centre: Array, sd: Array) -> tuple[Array, Array]:
@@ -119,7 +137,6 @@ def _were_fitted(model: FittedModel, rows: NewRows, y: Array, weights: Array) ->
 
 def _without_own(
     model: FittedModel,
-    shape: Shape,
     rows: NewRows,
     logits: Logits,
     y: Array,
@@ -150,7 +167,8 @@ def _without_own(
     )
     # Noise that was fitted to leave-one-out errors holds a typical row's share of the
     # terms' error. So the row's own error is brought to that size, by its centre.
-    information, scatter = np.maximum(precision * slope, 1e-300), shape.scatter
+    information = np.maximum(precision * slope, 1e-300)
+    scatter = model.scatter or Scatter(model.dispersion, 0.0, 0.0, 1.0, "optional")
     typical = np.minimum(scatter.term_share * (1.0 + information * of_levels), 0.9)
     own = 1.0 + information * (of_levels + of_terms)
     gain = np.sqrt(own * (1.0 + information * of_levels) / (1.0 - typical))

@@ -8,6 +8,7 @@ from skglmmboot._model.prediction import Predictor
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import tiles
+from skglmmboot._readings.effects.population import level_order
 from skglmmboot._readings.effects.support import Case, Support
 from skglmmboot._typing import Array, Metadata
 
@@ -17,7 +18,7 @@ def predict_interval(analysis: Analysis, X: object, metadata: Metadata) -> Array
     band = np.full((len(rows.offset), 2), np.nan)
     if not len(complete := np.flatnonzero(rows.is_complete)):
         return band
-    order = complete[tiles.level_order(rows.take(complete))]
+    order = complete[level_order(rows.take(complete).levels, len(complete))]
     rows = rows.take(order)
 
     def means(predictor: Predictor, tile: slice) -> Iterator[Array]:

@@ -1,7 +1,7 @@
 """A family of comparisons of cells' means, never held under all draws at once."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,15 @@ import pandas as pd
 from skglmmboot._inference.record import Limits
 from skglmmboot._input import checks
 from skglmmboot._limits import require_memory, require_time
+from skglmmboot._messages import listed, warn
+from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects.families import Columns, Family, read_family
+from skglmmboot._readings.effects.support import MOST_LOST, Tally
 from skglmmboot._readings.hypotheses.multiplicity import adjusted, correlation_root
 from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array
+from skglmmboot.exceptions import NoInteractionWarning
 
 _CHUNK_NUMBERS = 1_000_000
 # A row of the table, with its label, takes the room of this many numbers.
@@ -44,44 +48,100 @@ class Question:
             checks.require(checks.is_number(null), "null", "a finite number", null)
             checks.require(null > 0 or not self.ratio, "null", "a positive ratio", null)
 
+    def family(self, analysis: Analysis, outer: Columns, inner: Columns) -> Family:
+        """Return the comparisons asked for, unless they are too many or undefined."""
+        n_cells = np.prod([float(len(values)) for _, values in (*outer, *inner)])
+
+        def limit(size: int) -> None:
+            subject = f"Comparing {size:,} pairs of means"
+            remedy = 'Ask for fewer cells, or use within or compare="control"'
+            each = _PER_ROW + 2 * n_cells * (self.adjust == "max-t")
+            require_memory(float(size) * each, subject, remedy)
+            require_time(float(size) * analysis.n_draws, _MOST_WORK, subject, remedy)
+
+        sign = "/" if self.ratio else "-"
+        family = read_family(self.compare, outer, inner, sign, limit)
+        if self.ratio and (lower := analysis.bounds[0]) < 0:
+            raise ValueError(
+                f"ratio=True needs positive means, but y starts at {lower:g}."
+            )
+        signs = ((family.weights * side > 0).sum(axis=1) for side in (1, -1))
+        if self.ratio and not all(map(np.all, signs)):
+            raise ValueError(
+                "With ratio=True, each comparison needs positive weights for its "
+                "numerator and negative ones for its denominator."
+            )
+        return family
+
+
+class Cells(NamedTuple):
+    """The mean proportion in each cell of a grid, and what those rest on."""
+
+    sums: Array  # (cells, draws), with the estimate first and nothing blanked
+    tally: Tally
+    sketches: Array  # (cells, terms), as ``Support.sketch`` gives them
+
 
 @dataclass(frozen=True)
 class Comparisons:
     analysis: Analysis
     question: Question
     family: Family
+    cells: Cells
 
-    @classmethod
-    def of(
-        cls, analysis: Analysis, question: Question, outer: Columns, inner: Columns
-    ) -> Self:
-        n_cells = np.prod([float(len(values)) for _, values in (*outer, *inner)])
+    def _lost_sets(self, chosen: Array | slice) -> Array:
+        """Tell which of the inference's sets of lost directions each comparison needs.
 
-        def limit(size: int) -> None:
-            subject = f"Comparing {size:,} pairs of means"
-            remedy = 'Ask for fewer cells, or use within or compare="control"'
-            each = _PER_ROW + 2 * n_cells * (question.adjust == "max-t")
-            require_memory(float(size) * each, subject, remedy)
-            n_draws = len(analysis.draws.intercept) if analysis.draws else 0
-            require_time(float(size) * n_draws, _MOST_WORK, subject, remedy)
+        As in an effect, a direction on which all the cells lie alike cancels from a
+        difference, though it leaves their means without intervals.
+        """
+        tally, weights = self.cells.tally, self.family.weights[chosen]
+        assert tally.support.losses
+        directions, sizes = tally.support.losses.directions, abs(weights)
+        is_difference = np.abs(weights.sum(axis=1)) < 1e-9 * sizes.sum(axis=1)
+        is_lost = np.where(
+            is_difference[:, None],
+            tally.support.rule.leans(weights @ self.cells.sketches, directions),
+            sizes @ (tally.shares_on > MOST_LOST) > 0,
+        )
+        return is_lost | (sizes @ tally.moves_along > 0)
 
-        sign = "/" if question.ratio else "-"
-        family = read_family(question.compare, outer, inner, sign, limit)
-        if question.ratio and (lower := analysis.bounds[0]) < 0:
-            raise ValueError(
-                f"ratio=True needs positive means, but y starts at {lower:g}."
+    def _flaws(self) -> Array:
+        weights, tally = self.family.weights, self.cells.tally
+        of_cells = tally.estimate_flaws[weights.indices]
+        flaws = np.bitwise_or.reduceat(of_cells, weights.indptr[:-1])
+        if losses := tally.support.losses:
+            for chunk in self._chunks():
+                flaws[chunk] |= blanks.thinned(losses.by_draw(self._lost_sets(chunk)))
+        return flaws
+
+    def _chunks(self) -> list[slice]:
+        size = max(
+            1,
+            _CHUNK_NUMBERS
+            // max(self.cells.sums.shape[1], self.cells.sketches.shape[1]),
+        )
+        return [
+            slice(s, s + size) for s in range(0, self.family.weights.shape[0], size)
+        ]
+
+    def _warn_of_missing_interaction(self, labels: list[str]) -> None:
+        """Warn of differences of differences that are 0 in every row's logit."""
+        weights, sketches = self.family.weights, self.cells.sketches
+        is_additive = np.diff(weights.indptr) >= 4
+        for chunk in self._chunks() if is_additive.any() else ():
+            sizes = abs(weights[chunk]) @ np.abs(sketches)
+            is_additive[chunk] &= (
+                np.abs(weights[chunk] @ sketches) <= 1e-9 * sizes
+            ).all(axis=1)
+        if names := listed(labels[j] for j in np.flatnonzero(is_additive)):
+            warn(
+                NoInteractionWarning,
+                f"The model has no interaction behind {names}, so it cannot tell "
+                "whether these differences differ. The result only shows the bend of "
+                "the logistic curve, and its p-value is that of the main effects. Add "
+                'the interaction, as in "a * b" or with PolynomialFeatures.',
             )
-        signs = ((family.weights * side > 0).sum(axis=1) for side in (1, -1))
-        if question.ratio and not all(map(np.all, signs)):
-            raise ValueError(
-                "With ratio=True, each comparison needs positive weights for its "
-                "numerator and negative ones for its denominator."
-            )
-        return cls(analysis, question, family)
-
-    def flaws(self, of_cells: Array) -> Array:
-        weights = self.family.weights
-        return np.bitwise_or.reduceat(of_cells[weights.indices], weights.indptr[:-1])
 
     def _scaled(self, proportions: Array) -> Array:
         """Return the means on the scale on which the family is linear, if it is."""
@@ -99,9 +159,15 @@ class Comparisons:
         )
         return np.log(above) - np.log(below)
 
-    def table(self, sums: Array) -> pd.DataFrame:
-        """Take the cells' proportions as (cells, draws), with the estimate first."""
-        question, scaled = self.question, self._scaled(sums)
+    def _draws(self, scaled: Array, chosen: Array | slice) -> Array:
+        """Return ``_values`` under the inference's draws; NaN where one is lost."""
+        values, losses = self._values(scaled, chosen), self.cells.tally.support.losses
+        return losses.blanked(values, self._lost_sets(chosen)) if losses else values
+
+    def table(self) -> pd.DataFrame:
+        is_blank = blanks.lacks_estimate(self.cells.tally.estimate_flaws)
+        question = self.question
+        scaled = self._scaled(np.where(is_blank[:, None], np.nan, self.cells.sums))
         columns = {"estimate": self._values(scaled[:, 0])}
         null = question.null or 0.0
         null = np.log(null) if question.ratio and null else null
@@ -111,17 +177,23 @@ class Comparisons:
         table = pd.DataFrame(columns, self.family.index)
         with np.errstate(over="ignore"):
             table = table.apply(np.exp) if question.ratio else table
-        return table.assign(p_value=limits.p_values) if limits else table
+        table = table.assign(p_value=limits.p_values) if limits else table
+        labels = [
+            key if isinstance(key, str) else ", ".join(map(str, key))
+            for key in table.index
+        ]
+        blanks.explain_table(self.analysis, labels, self._flaws(), table)
+        self._warn_of_missing_interaction(labels)
+        return table
 
     def _limits(self, scaled: Array, null: float) -> Limits:
         inference = self.analysis.require_inference("marginal_means")
-        size, weights = max(1, _CHUNK_NUMBERS // scaled.shape[1]), self.family.weights
+        weights = self.family.weights
 
         def limits_at(level: float) -> Limits:
-            chunks = (slice(s, s + size) for s in range(0, weights.shape[0], size))
             parts = [
-                inference.of_quantities(self._values(scaled, c) - null, level, False)
-                for c in chunks
+                inference.of_quantities(self._draws(scaled, c) - null, level, False)
+                for c in self._chunks()
             ]
             return Limits(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -130,7 +202,7 @@ class Comparisons:
                 return correlation_root(
                     len(chosen),
                     lambda: inference.covariance_of_quantities(
-                        self._values(scaled, chosen)
+                        self._draws(scaled, chosen)
                     ),
                 )
             # The weights sum to 0, so they apply to the cells' differences from one.

@@ -1,29 +1,32 @@
 """Average predictions with some columns set: curves, and tables of means."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice
+from collections.abc import Mapping, Sequence
+from itertools import islice, product
 from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit
 
-from skglmmboot._inference.delta import mean_logits
 from skglmmboot._inference.record import Limits
 from skglmmboot._input import checks
+from skglmmboot._input.summaries import FEW_VALUES
 from skglmmboot._limits import require_memory
+from skglmmboot._model.prediction import Predictor
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import tiles
-from skglmmboot._readings.effects.comparisons import Comparisons, Question
+from skglmmboot._readings.effects.comparisons import Cells, Comparisons, Question
 from skglmmboot._readings.effects.families import Columns, cell_names
-from skglmmboot._readings.effects.marginal import COLUMNS, read_shares
-from skglmmboot._readings.effects.scenarios import Move, Scenario
+from skglmmboot._readings.effects.population import (
+    Population,
+    calibrated,
+    systematic_sample,
+)
+from skglmmboot._readings.effects.scenarios import Variable
 from skglmmboot._readings.effects.support import Case, Support, Tally
 from skglmmboot._readings.effects.ties import warn_of_ties
 from skglmmboot._readings.effects.variables import (
-    Variable,
     find_variable,
     find_variables,
 )
@@ -31,8 +34,6 @@ from skglmmboot._readings.hypotheses.multiplicity import adjusted, correlation_r
 from skglmmboot._solver.algebra.operators import combine_codes
 from skglmmboot._typing import Array, Metadata
 
-# A continuous column with at most this many values is set to each of them.
-_FEW_VALUES = 12
 # Rows are taken in chunks that leave room for the features of this many points.
 _LEAST_POINTS = 4
 # Columns, each with the values to set it to.
@@ -40,16 +41,21 @@ Grid = list[tuple[Variable, Sequence[object]]]
 
 
 class _Request:
-    def __init__(self, analysis: Analysis, X: object, metadata: Metadata) -> None:
-        self.analysis, self._X = analysis, X
-        self.scenario, self.rows, self.is_complete = Scenario.read(
-            analysis, X, metadata
+    """The rows of X, and the columns that may be set in them."""
+
+    def __init__(
+        self, analysis: Analysis, X: object, metadata: Metadata, sample_weight: object
+    ) -> None:
+        self._X, self.population = (
+            X,
+            Population.read(analysis, X, metadata, sample_weight),
         )
+        self.scenario = self.population.scenario
         self._variables = find_variables(self.scenario, {})
 
     def variable(self, key: object, argument: str) -> Variable:
         variable = find_variable(key, self._variables, self._X, argument)
-        warn_of_ties(self.scenario, self._variables, [variable.name])
+        warn_of_ties(self.scenario, self._variables, [variable])
         return variable
 
     def grid(self, by: Any, argument: str = "by") -> Grid:
@@ -65,7 +71,7 @@ class _Request:
             if values is None:
                 numbers = self.scenario.numbers(variable.position)
                 values = np.unique(numbers[~np.isnan(numbers)]).tolist()
-                if len(values) > _FEW_VALUES:
+                if len(values) > FEW_VALUES:
                     raise ValueError(
                         f"{argument} names {key!r}, which is continuous. Give its "
                         f"values, as in {argument}={{{key!r}: [low, high]}}."
@@ -76,67 +82,60 @@ class _Request:
         checks.require(grid, argument, "at least one column", by)
         return grid
 
-    def means(self, grid: Grid, chosen: Array, shares: Array) -> tuple[Array, Array]:
-        """Average over the chosen rows, at each point of the grid.
 
-        Return (points, draws), the estimate first; and each point's flaws.
-        """
-        analysis, width = self.analysis, self.rows.features.shape[1]
-        chosen, shares = self._merged(chosen, shares)
-        n_points = prod(len(values) for _, values in grid)
-        tiles.require_few_points(analysis, len(chosen), n_points, True)
-        tally = Tally(Support(analysis), n_points)
-        size, sums = tiles.chunk_rows(width * min(n_points, _LEAST_POINTS)), np.zeros(1)
-        for start in range(0, len(chosen), size):
-            part, weights = chosen[start : start + size], shares[start : start + size]
-            rows, found = self.rows.take(part), list[Array]()
-            moves = _moves(
-                self.scenario.take(part), grid, [v.position for v, _ in grid]
-            )
-            while some := list(islice(moves, tiles.chunk_rows(width * len(part)))):
-                for index, move in enumerate(some, len(found)):
-                    tally.add(
-                        index,
-                        Case(rows.features, [move.features]),
-                        rows.offset,
-                        weights,
-                    )
-                found += list(tiles.weighted_means(analysis, rows, some, weights))
-            sums = sums + np.array(found)
-        return tally.blanked(sums), tally.flaws
-
-    def _merged(self, chosen: Array, shares: Array) -> tuple[Array, Array]:
-        """Let one row stand for all that are alike, as most are in an experiment."""
-        encoding, rows = self.analysis.model.encoding, self.rows
-        if self.analysis.transform or not (encoding and encoding.is_row_wise):
-            return chosen, shares
-        keys = [column.factorized[0] + 1 for column in self.scenario.table.records()]
-        keys += [pd.factorize(rows.offset)[0], *(levels + 2 for levels in rows.levels)]
-        codes, first = combine_codes([key[chosen] for key in keys])
-        order = np.argsort(first)
-        return chosen[first[order]], np.bincount(codes, shares)[order]
-
-    def table(self, grid: Grid, proportions: Array) -> pd.DataFrame:
-        """Label estimates, and the ends of their intervals if those follow."""
-        analysis = self.analysis
-        values = analysis.span * proportions
-        indexes = [
-            pd.Index(points, name=v.name, dtype=object if v.levels else None)
-            for v, points in grid
-        ]
-        index = indexes[0] if len(grid) == 1 else pd.MultiIndex.from_product(indexes)
-        return pd.DataFrame(
-            analysis.bounds[0] + values, index, COLUMNS[: values.shape[1]]
-        )
+def cell_means(population: Population, grid: Grid) -> Cells:
+    """Average the rows' expected proportions at each point of the grid."""
+    population, analysis = _merged(population), population.analysis
+    n_rows, width = population.rows.features.shape
+    n_points = prod(len(values) for _, values in grid)
+    tiles.require_few_points(analysis, n_rows, n_points, True)
+    support = Support(analysis)
+    tally, sums = Tally(support, n_points), np.zeros(1)
+    sketches = np.zeros((n_points, len(analysis.terms.names)))
+    size = tiles.chunk_rows(width * min(n_points, _LEAST_POINTS))
+    for start in range(0, n_rows, size):
+        part, found = population.take(slice(start, start + size)), list[Array]()
+        rows, shares = part.rows, part.shares
+        points = product(*([(v, value) for value in values] for v, values in grid))
+        cells = (part.scenario.set(point).features for point in points)
+        while some := list(islice(cells, tiles.chunk_rows(width * len(shares)))):
+            for index, features in enumerate(some, len(found)):
+                tally.add(index, Case(rows.features, [features]), rows.offset, shares)
+                sketches[index] += support.sketch(features, shares)
+            found += list(tiles.weighted_means(analysis, rows, some, shares))
+        sums = sums + np.array(found)
+    return Cells(sums, tally, sketches)
 
 
-def _moves(scenario: Scenario, grid: Grid, named: list[int]) -> Iterator[Move]:
-    if not grid:
-        yield scenario.move
-        return
-    (variable, values), *rest = grid
-    for value in values:
-        yield from _moves(variable.set_in(scenario, value, named), rest, named)
+def _merged(population: Population) -> Population:
+    """Let one row stand for all that are alike, as most are in an experiment."""
+    encoding, rows = population.analysis.model.encoding, population.rows
+    if population.analysis.transform or not (encoding and encoding.is_row_wise):
+        return population
+    keys = [column.factorized[0] + 1 for column in population.scenario.table.records()]
+    keys += [pd.factorize(rows.offset)[0], *(levels + 2 for levels in rows.levels)]
+    codes, first = combine_codes(keys)
+    order = np.argsort(first)
+    return population.take(first[order], np.bincount(codes, population.shares)[order])
+
+
+def _means_table(
+    population: Population, grid: Grid, null: float | None, adjust: str | None
+) -> pd.DataFrame:
+    """Return each cell's mean in the units of y, and any interval and test."""
+    analysis, cells = population.analysis, cell_means(population, grid)
+    sums, flaws = cells.tally.blanked(cells.sums)
+    indexes = [
+        pd.Index(points, name=v.name, dtype=object if v.levels else None)
+        for v, points in grid
+    ]
+    index = indexes[0] if len(grid) == 1 else pd.MultiIndex.from_product(indexes)
+    estimates = analysis.bounds[0] + analysis.span * sums[:, 0]
+    table = pd.DataFrame({"estimate": estimates}, index)
+    if analysis.inference:
+        table = table.assign(**_infer_means(analysis, sums[:, 1:], null, adjust))
+    blanks.explain_table(analysis, cell_names(_named(grid)), flaws, table)
+    return table
 
 
 def effect_curve(
@@ -147,9 +146,11 @@ def effect_curve(
     points: Any,
     max_rows: int,
     by: object,
+    sample_weight: object,
 ) -> pd.DataFrame:
+    """Its ``attrs`` say of which ``kind`` the means are, given the rows' labels."""
     checks.require_count("max_rows", max_rows)
-    request = _Request(analysis, X, metadata)
+    request = _Request(analysis, X, metadata, sample_weight)
     variable = request.variable(feature, "feature")
     if checks.is_integer(points):
         checks.require_count("grid", points, 2)
@@ -162,26 +163,33 @@ def effect_curve(
             )
             points = np.linspace(ends[0], ends[1], points)
     grid = [*([] if by is None else request.grid(by)), (variable, points)]
-    order = tiles.level_order(request.rows)
-    if not variable.levels:
-        order = order[
-            np.sort(np.random.default_rng(0).permutation(len(order))[:max_rows])
-        ]
-    sums, flaws = request.means(grid, order, np.full(len(order), 1.0 / len(order)))
-    curve = request.table(grid, tiles.summarize(analysis, sums, is_mean=True)[:, :3])
-    _explain(analysis, cell_names(_named(grid)), flaws, curve)
+
+    def curve_of(population: Population) -> pd.DataFrame:
+        if not variable.levels and len(population.shares) > max_rows:
+            population = _sampled(population, grid, max_rows)
+        return _means_table(population, grid, None, None)
+
+    curve = request.population.average(curve_of, None)
+    curve.attrs["kind"] = request.population.kind
     return curve
+
+
+def _sampled(population: Population, grid: Grid, size: int) -> Population:
+    """Sample rows whose means are those of all, at the grid's ends and middle."""
+    predictor = Predictor(population.rows, population.analysis.estimate, 1e-6)
+    points = (
+        [(v, list(values)[round(share * (len(values) - 1))]) for v, values in grid]
+        for share in (0.0, 0.5, 1.0)
+    )
+    cells = (population.scenario.set(point).features for point in points)
+    means = np.hstack([predictor.moments(features, 0)[0] for features in cells])
+    rows, shares = systematic_sample(population.shares, means[:, 1], size)
+    shares = calibrated(shares, means[rows], population.shares @ means)
+    return population.take(rows, shares / shares.sum())
 
 
 def _named(grid: Grid) -> Columns:
     return [(variable.name, values) for variable, values in grid]
-
-
-def _explain(
-    analysis: Analysis, labels: list[str], flaws: Array, table: pd.DataFrame
-) -> None:
-    lacks_interval = table["lower"].isna().to_numpy() if analysis.inference else False
-    blanks.explain(analysis, labels, flaws, lacks_interval)
 
 
 def marginal_means(
@@ -193,25 +201,21 @@ def marginal_means(
     sample_weight: object,
 ) -> pd.DataFrame:
     question.check()
-    request = _Request(analysis, X, metadata)
-    grid, order = request.grid(by), tiles.level_order(request.rows)
-    shares = read_shares(sample_weight, request.is_complete)[order]
+    request = _Request(analysis, X, metadata, sample_weight)
+    grid, average = request.grid(by), request.population.average
     if question.compare is None:
         null = _read_null(question.null, analysis)
-        sums, flaws = request.means(grid, order, shares)
-        table, labels = request.table(grid, sums[:, :1]), cell_names(_named(grid))
-        if analysis.inference:
-            table = table.assign(
-                **_infer_means(analysis, sums[:, 1:], null, question.adjust)
-            )
-    else:
-        outer, inner = _split(request, grid, question.within)
-        comparisons = Comparisons.of(analysis, question, _named(outer), _named(inner))
-        sums, flaws = request.means(outer + inner, order, shares)
-        table, flaws = comparisons.table(sums), comparisons.flaws(flaws)
-        labels = [", ".join(map(str, key)) if outer else key for key in table.index]
-    _explain(analysis, labels, flaws, table)
-    return table
+        return average(
+            lambda rows: _means_table(rows, grid, null, question.adjust), None
+        )
+    outer, inner = _split(request, grid, question.within)
+    family = question.family(analysis, _named(outer), _named(inner))
+
+    def comparisons(rows: Population) -> pd.DataFrame:
+        cells = cell_means(rows, outer + inner)
+        return Comparisons(rows.analysis, question, family, cells).table()
+
+    return average(comparisons, float(question.ratio))
 
 
 def _split(request: _Request, grid: Grid, within: Any) -> tuple[Grid, Grid]:
@@ -246,14 +250,7 @@ def _infer_means(
     inference = analysis.require_inference("marginal_means")
 
     def limits_at(level: float) -> Limits:
-        limits = inference.of_quantities(values, level, True)
-        if null is None:
-            return limits
-        # On the scale of the interval, so that the two agree.
-        gaps = mean_logits(values) - logit(null)
-        return limits._replace(
-            p_values=inference.of_quantities(gaps, level, False).p_values
-        )
+        return inference.of_quantities(values, level, True, null or 0.0)
 
     def root_of(own: Array) -> Array:
         return correlation_root(

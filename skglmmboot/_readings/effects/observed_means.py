@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skglmmboot._input.checks import read_per_row
+from skglmmboot._input.summaries import FEW_VALUES
 from skglmmboot._input.table import Table
 from skglmmboot._model.new_rows import label_codes
-from skglmmboot._model.observed import read_outcomes
+from skglmmboot._model.observed import read_outcomes, rows_trials
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._typing import Array, Metadata
-
-# Along a column with more values than this, a group is one point, at its mean.
-_FEW_VALUES = 12
 
 
 def observed_means(
@@ -29,6 +28,17 @@ def observed_means(
     if y is None and not model.response.columns:
         raise ValueError("observed needs the outcomes; pass them as y.")
     X, given = analysis.delivered(X, metadata)
+    trials = rows_trials(model, Table(X, True))
+    if (
+        trials is not None
+        and sample_weight is not None
+        and np.array_equal(
+            trials,
+            read_per_row("sample_weight", sample_weight, len(trials)),
+            equal_nan=True,
+        )
+    ):
+        sample_weight = None  # these means count the trials already
     seen = read_outcomes(model, X, y, sample_weight)
     names = [own.name for own in model.factors]
     levels, _ = label_codes(model, Table(X, True), given.get("groups"))
@@ -46,7 +56,8 @@ def observed_means(
     def grouped(table: pd.DataFrame, *keys: int) -> Any:
         return table.groupby([*keys, "group"], sort=False, observed=True)
 
-    if rows[last].dtype.kind in "fiu" and rows[last].nunique() > _FEW_VALUES:
+    if rows[last].dtype.kind in "fiu" and rows[last].nunique() > FEW_VALUES:
+        # Along a continuous column a group is one point, at its mean.
         placed = grouped(rows.assign(place=rows[last] * rows["weight"]), *others)
         sums = placed[["place", "weight"]].transform("sum")
         rows[last] = sums["place"] / sums["weight"]

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from skglmmboot._readings.effects.scenarios import Scenario
-from skglmmboot._readings.effects.variables import Variable
+from skglmmboot._readings.effects.scenarios import Scenario, Variable
 from skglmmboot._typing import Array
 
 _INTERVALS, _ROWS, _MOST_SUSPECTS = 512, 6, 16
@@ -25,8 +24,8 @@ def has_steps(scenario: Scenario, variable: Variable) -> bool:
         variable.summary["low"], variable.summary["high"], _INTERVALS + 1
     )
     rows = np.unique(np.linspace(0, scenario.table.n_rows - 1, _ROWS, dtype=int))
-    scanned = variable.set_in(
-        scenario.take(np.repeat(rows, len(grid))), np.tile(grid, len(rows))
+    scanned = scenario.take(np.repeat(rows, len(grid))).at(
+        variable, np.tile(grid, len(rows))
     )
     features = scanned.features.reshape(len(rows), len(grid), -1)
     ranges = np.ptp(features, axis=(0, 1))
@@ -58,7 +57,7 @@ def _keeps_a_gap(
     gaps = np.abs(at_high - at_low).max(axis=1)
     for count in range(_MOST_HALVINGS):
         middle = 0.5 * (low + high)
-        at_middle = variable.set_in(suspects, middle).features / scales
+        at_middle = suspects.at(variable, middle).features / scales
         below, above = (
             np.abs(at_middle - end).max(axis=1) for end in (at_low, at_high)
         )

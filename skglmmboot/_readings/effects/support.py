@@ -17,7 +17,7 @@ from skglmmboot._typing import Array
 # A row that leans on a separated direction is at a bound beyond this logit.
 _SATURATED = 7.0
 # An interval that misses this share of a mean's rows still covers about 94%.
-_MOST_LOST = 0.1
+MOST_LOST = 0.1
 _CHUNK_NUMBERS = 1_000_000
 
 
@@ -39,17 +39,17 @@ class Case(NamedTuple):
 
 class Support:
     def __init__(self, analysis: Analysis) -> None:
-        self._model, self._rule = analysis.model, analysis.estimability
-        losses = analysis.inference.losses(self._rule) if analysis.inference else None
+        self._model, self.rule = analysis.model, analysis.estimability
+        losses = analysis.inference.losses(self.rule) if analysis.inference else None
         self.losses = losses if losses and losses.directions.size else None
-        self.has_gaps = bool(len(self._rule.aliased) or len(self._rule.separated))
+        self.has_gaps = bool(len(self.rule.aliased) or len(self.rule.separated))
         is_binary = self._model.is_binary[: len(self._model.coef)]
         # Redundant columns that are plain numbers may move apart; dummies may not.
-        self._is_free = self._rule.is_redundant & (not analysis.transform)
-        self._is_free &= ~self._rule.aliased[:, analysis.terms.features][
+        self._is_free = self.rule.is_redundant & (not analysis.transform)
+        self._is_free &= ~self.rule.aliased[:, analysis.terms.features][
             :, is_binary
         ].any(axis=1)
-        self._is_free |= not self._rule.is_exact
+        self._is_free |= not self.rule.is_exact
 
     def _leans(
         self, features: Array, directions: Array, is_change: bool = False
@@ -57,8 +57,8 @@ class Support:
         rows = self._gradients(features, is_change)
         # One length serves all the rows, since each one's own would cost far more.
         varied = rows[rows.any(axis=1)] if is_change else rows
-        lengths = self._rule.lengths(varied[:: len(varied) // 16 + 1])
-        return self._rule.leans(
+        lengths = self.rule.lengths(varied[:: len(varied) // 16 + 1])
+        return self.rule.leans(
             rows, directions, float(np.median(lengths)) if len(lengths) else 0.0
         )
 
@@ -77,7 +77,7 @@ class Support:
 
     def flaws(self, case: Case, offset: Array) -> tuple[Array, Array]:
         """Return each row's flaws, and whether it is separated and stays so."""
-        rule, flaws = self._rule, np.zeros(len(offset), dtype=int)
+        rule, flaws = self.rule, np.zeros(len(offset), dtype=int)
         is_settled = np.zeros(len(offset), dtype=bool)
         moved = [(cell, False) for cell in case.cells]
         moved += [] if case.tangent is None else [(case.tangent, True)]
@@ -118,7 +118,7 @@ class Support:
         Refits lose the separated directions too, which ``flaws`` has dealt with.
         """
         assert self.losses
-        directions, separated = self.losses.directions, self._rule.separated
+        directions, separated = self.losses.directions, self.rule.separated
         counts = ~np.all([self._leans(cell, separated) for cell in case.cells], axis=0)[
             :, None
         ]
@@ -137,54 +137,67 @@ class Support:
         """Blank, in rows' own (rows, draws), the draws that cannot estimate them."""
         if not self.losses:
             return values
-        return np.where(
-            self.losses.by_draw(np.logical_or(*self.lost(case))), np.nan, values
-        )
+        return self.losses.blanked(values, np.logical_or(*self.lost(case)))
+
+    def sketch(self, features: Array, shares: Array) -> Array:
+        """Sum the gradients of the rows that are not separated, with uneven weights.
+
+        Then a combination of such sums is 0 only if it is so in every row.
+        """
+        weights = shares * (1.5 + np.cos(np.arange(len(shares))))
+        if len(self.rule.separated):
+            weights *= ~self._leans(features, self.rule.separated)
+        return weights @ self._gradients(features)
 
 
 class Tally:
     """Gathers, chunk by chunk, what weighted averages over rows rest on."""
 
     def __init__(self, support: Support, n_quantities: int) -> None:
-        self._support = support
+        self.support = support
         self._flaws = np.zeros(n_quantities, dtype=int)
         # Whether any row that the quantity depends on is separated, and any is not.
         self._has_settled, self._has_others = np.zeros((2, n_quantities), dtype=bool)
+        # Per set of lost directions: whether any row moves along it, and the share of
+        # the rows that lie on it.
         n_sets = len(support.losses.directions) if support.losses else 0
-        self._lost_shares = np.zeros((n_quantities, n_sets))
+        self.moves_along = np.zeros((n_quantities, n_sets), dtype=bool)
+        self.shares_on = np.zeros((n_quantities, n_sets))
 
     def add(self, quantity: int, case: Case, offset: Array, shares: Array) -> None:
-        support = self._support
+        support = self.support
         if not (support.has_gaps or support.losses):
             return
         counted = np.flatnonzero(shares)
-        size = max(
-            1, _CHUNK_NUMBERS // (self._lost_shares.shape[1] + case.base.shape[1] + 1)
-        )
+        width = self.shares_on.shape[1] + case.base.shape[1] + 1
+        size = max(1, _CHUNK_NUMBERS // width)
         for start in range(0, len(counted), size):
             rows = counted[start : start + size]
-            own = case.take(rows)
-            flaws, is_settled = support.flaws(own, offset[rows])
+            part = case.take(rows)
+            flaws, is_settled = support.flaws(part, offset[rows])
             self._flaws[quantity] |= np.bitwise_or.reduce(flaws)
-            if (change := own.change) is not None:
+            if (change := part.change) is not None:
                 is_settled = is_settled[change.any(axis=1)]
             self._has_settled[quantity] |= is_settled.any()
             self._has_others[quantity] |= not is_settled.all()
             if support.losses:
-                along, on = support.lost(own)
-                self._lost_shares[quantity] += along.any(axis=0) + shares[rows] @ on
+                along, on = support.lost(part)
+                self.moves_along[quantity] |= along.any(axis=0)
+                self.shares_on[quantity] += shares[rows] @ on
 
     @property
-    def flaws(self) -> Array:
-        flaws = self._flaws | Flaw.SEPARATED * (self._has_settled & ~self._has_others)
-        if losses := self._support.losses:
-            flaws |= thinned(losses.by_draw(self._lost_shares > _MOST_LOST))
-        return flaws
+    def estimate_flaws(self) -> Array:
+        """Each quantity's flaws in the fit itself."""
+        return self._flaws | Flaw.SEPARATED * (self._has_settled & ~self._has_others)
 
-    def blanked(self, sums: Array) -> Array:
-        """Blank in ``weighted_sums`` flawed quantities, and draws that lost one."""
-        if losses := self._support.losses:
-            is_lost = losses.by_draw(self._lost_shares > _MOST_LOST)
-            sums[:, 1:] = np.where(is_lost, np.nan, sums[:, 1:])
-        sums[lacks_estimate(self.flaws)] = np.nan
-        return sums
+    def blanked(self, sums: Array) -> tuple[Array, Array]:
+        """Blank what ``weighted_sums`` cannot estimate, and return the flaws too."""
+        flaws, is_lost = (
+            self.estimate_flaws,
+            self.moves_along | (self.shares_on > MOST_LOST),
+        )
+        if losses := self.support.losses:
+            flaws = flaws | thinned(losses.by_draw(is_lost))
+            sums[:, 1:] = losses.blanked(sums[:, 1:], is_lost)
+        sums[lacks_estimate(flaws)] = np.nan
+        return sums, flaws

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from skglmmboot._readings.effects.scenarios import Scenario
-from skglmmboot._readings.effects.variables import Variable
+from skglmmboot._readings.effects.scenarios import Scenario, Variable
 from skglmmboot._typing import Array
 
 # The first step, as a share of the column's spread, and how it shrinks if need be.
@@ -44,7 +43,7 @@ def _refined(scenario: Scenario, variable: Variable, x: Array) -> tuple[Array, A
     """Shrink each row's step until its chords agree; tell where they diverge."""
     assert variable.summary
     scale = variable.summary["scale"]
-    at_x = variable.set_in(scenario, x).features
+    at_x = scenario.at(variable, x).features
     # Each feature counts by its coefficient; one with only a random slope has none.
     coef = np.abs(scenario.analysis.model.coef)
     sizes = np.r_[coef, np.ones(at_x.shape[1] - len(coef))]
@@ -89,7 +88,7 @@ def _difference(
     first = np.where(has_room_above | ~has_room_below, step, -step)
     second = np.where(has_room_below & has_room_above, -step, 2.0 * first)
     (a, to_a), (b, to_b) = (
-        ((x + move - x)[:, None], variable.set_in(scenario, x + move).features - at_x)
+        ((x + move - x)[:, None], scenario.at(variable, x + move).features - at_x)
         for move in (first, second)
     )
     with np.errstate(invalid="ignore", divide="ignore"):

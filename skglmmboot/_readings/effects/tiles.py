@@ -6,25 +6,20 @@ import numpy as np
 
 from skglmmboot._limits import max_elements, max_numbers, require_time
 from skglmmboot._model.new_rows import NewRows
-from skglmmboot._model.prediction import Draws, Predictor, point_draws
+from skglmmboot._model.prediction import Draws, Predictor
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.blanks import lacks_estimate
-from skglmmboot._readings.effects.scenarios import Move
 from skglmmboot._readings.effects.support import Case, Support
 from skglmmboot._typing import Array
 
 _TILE_ELEMENTS = 50_000
+# The error allowed in an estimate's integrals.
+_EXACT = 1e-14
 _MAX_CHUNK_NUMBERS = 8_000_000
 # In means of one row under one draw: the cost of setting a column, and a few minutes.
 _WORK_PER_POINT, _MOST_WORK = 3e4, 1e10
 # Maps a predictor for some of the rows, and their slice, to (rows, draws) arrays.
 Quantities = Callable[[Predictor, slice], Iterator[Array]]
-
-
-def level_order(rows: NewRows) -> Array:
-    """Order rows by level, so that a tile needs the draws of few levels."""
-    by_size = sorted(rows.levels, key=np.max)
-    return np.lexsort(by_size) if by_size else np.arange(len(rows.offset))
 
 
 def chunk_rows(per_row: int) -> int:
@@ -36,8 +31,8 @@ def require_few_points(
     analysis: Analysis, n_rows: int, n_points: int, is_mean: bool = False
 ) -> None:
     """Refuse a grid at whose points the rows could not be averaged in minutes."""
-    draws, width = analysis.draws, analysis.model.n_features
-    n_draws = len(draws.intercept) - is_mean * draws.n_term_steps if draws else 0
+    n_draws, width = analysis.n_draws, analysis.model.n_features
+    n_draws -= is_mean * sum(draws.n_term_steps for draws in analysis.draws)
     require_time(
         n_points * (n_rows * (1.0 + n_draws + width / 4) + _WORK_PER_POINT),
         _MOST_WORK,
@@ -47,28 +42,24 @@ def require_few_points(
 
 
 def _tiles(
-    analysis: Analysis,
-    rows: NewRows,
-    draws: Draws,
-    quantities: Quantities,
-    error: float,
+    analysis: Analysis, rows: NewRows, sets: list[Draws], quantities: Quantities
 ) -> Iterator[tuple[slice, Iterator[Array]]]:
-    height = max(1, min(_TILE_ELEMENTS, max_elements()) // len(draws.intercept))
-    n_rows = len(rows.offset)
+    """Yield slices of the rows, with each quantity's (rows, draws) under the sets."""
+    error = _EXACT
+    if analysis.inference and sets[0] is not analysis.estimate:
+        error = analysis.inference.integral_error
+    n_rows, n_draws = len(rows.offset), sum(len(draws.intercept) for draws in sets)
+    height = max(1, min(_TILE_ELEMENTS, max_elements()) // n_draws)
     with analysis.progress.bar("Predicting", "rows", total=n_rows, leave=False) as bar:
         for start in range(0, n_rows, height):
             tile = slice(start, start + height)
-            yield tile, quantities(Predictor(rows.take(tile), draws, error), tile)
+            part = rows.take(tile)
+            first, *rest = (quantities(Predictor(part, d, error), tile) for d in sets)
+            yield (
+                tile,
+                map(np.hstack, zip(first, *rest, strict=True)) if rest else first,
+            )
             bar.update(min(height, n_rows - start))
-
-
-def _draw_sets(
-    analysis: Analysis, draws: Draws | None = None
-) -> list[tuple[Draws, float]]:
-    sets = [(point_draws(analysis.model), 1e-14)]
-    if analysis.inference and analysis.draws:
-        sets.append((draws or analysis.draws, analysis.inference.integral_error))
-    return sets
 
 
 def weighted_sums(
@@ -76,42 +67,38 @@ def weighted_sums(
     rows: NewRows,
     quantities: Quantities,
     weights: Array,
-    replicates: Draws | None = None,
+    sets: list[Draws] | None = None,
 ) -> Array:
     """Sum over rows, into (quantities, draws). The first draw is the estimate."""
     sums = []
-    for draws, error in _draw_sets(analysis, replicates):
-        tiles = _tiles(analysis, rows, draws, quantities, error)
+    for draws in [analysis.estimate, *(sets or analysis.draws)]:
+        tiles = _tiles(analysis, rows, [draws], quantities)
         sums.append(sum(np.array([weights[t] @ v for v in vs]) for t, vs in tiles))
     return np.hstack(sums)
 
 
 def weighted_means(
-    analysis: Analysis, rows: NewRows, moves: Sequence[Move], weights: Array
+    analysis: Analysis, rows: NewRows, cells: Sequence[Array], weights: Array
 ) -> Array:
-    """Return the ``weighted_sums`` of each move's means.
+    """Return the ``weighted_sums`` of the means at each cell's features.
 
     A draw for each term would make a table of categories cost its square, so tiny
     steps in the terms are taken along the gradient.
     """
 
     def means(predictor: Predictor, tile: slice) -> Iterator[Array]:
-        return (move.mean(predictor, tile) for move in moves)
+        return (predictor.moments(features[tile], 0)[0] for features in cells)
 
-    draws, terms = analysis.draws, analysis.terms
-    if not (draws and (n_steps := draws.n_term_steps)):
+    if not (analysis.draws and (n_steps := analysis.draws[0].n_term_steps)):
         return weighted_sums(analysis, rows, means, weights)
-    sums = weighted_sums(analysis, rows, means, weights, draws.without_term_steps())
-    point = Predictor(rows, point_draws(analysis.model))
+    (probes, *others), has_intercept = analysis.draws, analysis.terms.has_intercept
+    sets = [probes.without_term_steps(), *others]
+    sums = weighted_sums(analysis, rows, means, weights, sets)
+    point = Predictor(rows, analysis.estimate)
     gradients = np.array(
-        [
-            move.predictor(point, slice(None)).term_gradient(
-                move.features, weights, terms.has_intercept
-            )
-            for move in moves
-        ]
+        [point.term_gradient(f, weights, has_intercept) for f in cells]
     )
-    params = np.vstack([*[draws.intercept] * terms.has_intercept, draws.coef])
+    params = np.vstack([*[probes.intercept] * has_intercept, probes.coef])
     stepped = sums[:, 1:2] + gradients @ (params[:, 1 : 1 + n_steps] - params[:, :1])
     return np.hstack([sums[:, :2], stepped, sums[:, 2:]])
 
@@ -136,20 +123,16 @@ def by_row(
     def inferred(values: Array, case: Case, tile: slice) -> Array:
         return analysis.infer(support.without_lost(values, case.take(tile)), is_mean)
 
-    parts = []
-    for is_replicate, (draws, error) in enumerate(_draw_sets(analysis)):
-        reduced = [
+    estimates = _tiles(analysis, rows, [analysis.estimate], quantities)
+    found = np.concatenate([np.stack(list(values), 1) for _, values in estimates])
+    if analysis.draws:
+        limits = [
             np.stack(
-                [
-                    inferred(v, c, tile) if is_replicate else v
-                    for v, c in zip(values, cases, strict=True)
-                ],
-                1,
+                [inferred(v, c, tile) for v, c in zip(values, cases, strict=True)], 1
             )
-            for tile, values in _tiles(analysis, rows, draws, quantities, error)
+            for tile, values in _tiles(analysis, rows, analysis.draws, quantities)
         ]
-        parts.append(np.concatenate(reduced))
-    found = np.concatenate(parts, axis=2)
+        found = np.concatenate([found, np.concatenate(limits)], axis=2)
     flaws = np.column_stack([support.flaws_alone(case, rows.offset) for case in cases])
     found[lacks_estimate(flaws)] = np.nan
     return found, flaws

@@ -3,120 +3,97 @@
 Transformers are treated as black boxes: they are probed, never inspected.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from skglmmboot._input import summaries
 from skglmmboot._input.dummies import DummySet
-from skglmmboot._input.summaries import ColumnSummary, RawColumns
+from skglmmboot._input.summaries import FEW_VALUES, ColumnSummary, RawColumns
 from skglmmboot._input.table import Table
 from skglmmboot._messages import listed
 from skglmmboot._model.new_rows import column_positions
 from skglmmboot._process import held_warnings
-from skglmmboot._readings.effects.scenarios import Scenario
+from skglmmboot._readings.analysis import Analysis
+from skglmmboot._readings.effects.scenarios import Scenario, Variable
 from skglmmboot._typing import Array
 
-_PROBE_ROWS = 64
+PROBE_ROWS = 64
 _NUDGE = 1e-4
 # A first nudge that moves a feature this many times as far as a second has jumped.
 _JUMP = 100.0
 
 
-@dataclass(frozen=True)
-class Variable:
-    """A column that the model responds to."""
+def list_variables(scenario: Scenario) -> list[Variable]:
+    """List the columns from what the fit knows of them, without probing.
 
-    name: str
-    position: int
-    summary: ColumnSummary | None = None  # None if the column is itself a feature
-    levels: list[object] | None = None  # the reference first; None if it is continuous
-    is_binary: bool = False
-    # For a dummy, all that code its category, and the one that is set where it is not.
-    category: Sequence[int] = ()
-    reference: int | None = None
-
-    @property
-    def effect_names(self) -> list[str]:
-        if self.levels is None or self.is_binary:
-            return [self.name]
-        reference, *others = self.levels
-        return [f"{self.name}: {level} vs {reference}" for level in others]
-
-    def set_in(
-        self, scenario: Scenario, value: object, named: Collection[int] = ()
-    ) -> Scenario:
-        """Set this column in every row. A dummy takes its category's others along.
-
-        Those that are ``named`` have values of their own.
-        """
-        values: dict[int, object] = dict.fromkeys(self.category, 0)
-        values[self.position] = value
-        if self.reference is not None:
-            values[self.reference] = 1 if self.position == self.reference else 1 - value  # type: ignore[operator]
-        fellows = set(named).intersection(self.category) - {self.position}
-        if fellows:
-            values = dict.fromkeys(set(self.category) - fellows if value else (), 0)
-            values[self.position] = value
-        return scenario.setting(values, as_floats=self.levels is None)
-
-
-def set_all(
-    scenario: Scenario, settings: Sequence[tuple[Variable, object]]
-) -> Scenario:
-    """Set several columns. Switching a dummy on switches its unnamed fellows off."""
-    named = {variable.position for variable, _ in settings}
-    for variable, value in settings:
-        values: dict[int, object] = {variable.position: value}
-        if variable.category and value == 1:
-            values |= dict.fromkeys(set(variable.category) - named, 0)
-        scenario = scenario.setting(values, as_floats=variable.levels is None)
-    return scenario
+    So numbers that stand for categories count as continuous.
+    """
+    described, dummy_sets = _describe(scenario)
+    return _with_categories(list(described.values()), dummy_sets)
 
 
 def find_variables(
     scenario: Scenario, reference: Mapping[object, object]
 ) -> list[Variable]:
     """List the columns that matter: neither labels nor columns that are dropped."""
-    analysis, table = scenario.analysis, scenario.table
-    if not analysis.has_raw_columns:
-        model, names = analysis.model, analysis.terms.names[analysis.terms.features]
-        is_binary, dummy_sets = model.is_binary.tolist(), model.dummy_sets
-        found = [
-            Variable(name, j, None, [0, 1] if is_binary[j] else None, is_binary[j])
-            for j, name in enumerate(names)
-        ]
-    else:
-        described, dummy_sets = _describe(scenario)
-        is_binary = [
-            j in described and summaries.is_dummy(described[j])
-            for j in range(table.n_columns)
-        ]
+    described, dummy_sets = _describe(scenario)
+    found = list(described.values())
+    if scenario.analysis.has_raw_columns:
+        table, probe = scenario.table, scenario.spread(PROBE_ROWS)
         chosen = {table.position(k, "reference"): v for k, v in reference.items()}
-        probe = _probe(scenario)
         with held_warnings():  # of encoders, about the values tried
-            read = [_read(scenario, probe, j, s, chosen) for j, s in described.items()]
-        found = list(filter(None, read))
-    if dummy_sets is None:
-        dummy_sets = summaries.dummy_sets_of(table.column, table.all_names, is_binary)
+            found = [v for old in found if (v := _probed(scenario, probe, old, chosen))]
     return _with_categories(found, dummy_sets)
 
 
-def _describe(
-    scenario: Scenario,
-) -> tuple[dict[int, ColumnSummary], list[DummySet] | None]:
+def _describe(scenario: Scenario) -> tuple[dict[int, Variable], list[DummySet]]:
     """Describe the columns by position: as in training, where that is known."""
     analysis, table, model = scenario.analysis, scenario.table, scenario.analysis.model
-    if analysis.transform:
-        described, dummy_sets = analysis.columns or summaries.summarize_table(table)
-        return {j: own for j, own in enumerate(described) if own}, dummy_sets
-    positions = column_positions(model, table, needs_labels=False)
-    places = [positions[position] for position in model.feature_positions]
-    dummy_sets = [
-        ([places[j] for j in own], full) for own, full in model.dummy_sets or []
-    ]
-    return dict(zip(places, model.input_summaries.values(), strict=True)), dummy_sets
+    if not analysis.has_raw_columns:
+        found, dummy_sets = _features_as_variables(analysis), model.dummy_sets
+    else:
+        if analysis.transform:
+            columns, dummy_sets = analysis.columns or summaries.summarize_table(table)
+            described = {j: summary for j, summary in enumerate(columns) if summary}
+        else:
+            positions = column_positions(model, table, needs_labels=False)
+            places = [positions[position] for position in model.feature_positions]
+            described = dict(zip(places, model.input_summaries.values(), strict=True))
+            dummy_sets = [
+                ([places[j] for j in members], is_complete)
+                for members, is_complete in model.dummy_sets or []
+            ]
+            if model.offset_position is not None:
+                place = positions[model.offset_position]
+                described.setdefault(
+                    place, summaries.summarize_column(table.column(place))
+                )
+        found = {}
+        for j, summary in described.items():
+            is_binary = summaries.is_dummy(summary)
+            is_listed = is_binary or not summary["is_numeric"]
+            levels = (summary["values"] or []) if is_listed else None
+            found[j] = Variable(table.name(j), j, summary, levels, is_binary)
+    if dummy_sets is None:
+        binary = [j in found and found[j].is_binary for j in range(table.n_columns)]
+        dummy_sets = summaries.dummy_sets_of(table.column, table.all_names, binary)
+    return found, dummy_sets
+
+
+def _features_as_variables(analysis: Analysis) -> dict[int, Variable]:
+    model, names = analysis.model, analysis.terms.names[analysis.terms.features]
+    found = {
+        j: Variable(name, j, None, [0, 1] if is_binary else None, is_binary)
+        for j, (name, is_binary) in enumerate(
+            zip(names, model.is_binary.tolist(), strict=True)
+        )
+    }
+    if (place := model.offset_position) is not None:
+        name = model.column_names[place] if model.column_names else f"x{place}"
+        found[len(names)] = Variable(name, len(names), is_offset=True)
+    return found
 
 
 def _with_categories(
@@ -124,28 +101,24 @@ def _with_categories(
 ) -> list[Variable]:
     by_position = {variable.position: variable for variable in variables}
     for category, is_complete in dummy_sets:
-        # Where one is always set, the reference is one without an effect, or the last.
-        unused = [j for j in category if j not in by_position]
-        reference = (unused or category)[-1] if is_complete else None
+        # Where one is always on, the reference is one without an effect, or the last.
+        choices = sorted(category, key=lambda j: j not in by_position)
         for j in by_position.keys() & category:
+            reference = [k for k in choices if k != j][-1] if is_complete else None
             by_position[j] = replace(
                 by_position[j], category=category, reference=reference
             )
     return list(by_position.values())
 
 
-def _probe(scenario: Scenario) -> Scenario:
-    last = scenario.table.n_rows - 1
-    return scenario.take(np.linspace(0, last, _PROBE_ROWS, dtype=int))
+def _evenly(values: list[object], size: int = PROBE_ROWS) -> list[object]:
+    return [values[i] for i in np.linspace(0, len(values) - 1, size, dtype=int)]
 
 
-def _spread(values: list[object]) -> list[object]:
-    return [values[i] for i in np.linspace(0, len(values) - 1, _PROBE_ROWS, dtype=int)]
-
-
-def _sample_values(
+def sample_values(
     scenario: Scenario, position: int, summary: ColumnSummary
 ) -> list[object]:
+    """Return values to try in a column, in order."""
     if summary["values"]:
         return summary["values"]
     if not summary["is_numeric"]:
@@ -159,70 +132,99 @@ def _sample_values(
     return np.unique(sample[~np.isnan(sample)]).tolist()
 
 
-def _responds(
-    probe: Scenario,
-    position: int,
-    values: list[object],
-    read: Callable[[Scenario], Array],
-) -> bool:
-    tried = (_spread(values), values[0], values[-1]) if values else ()
-    changed = (read(probe.setting({position: value})) for value in tried)
-    return not all(np.array_equal(read(probe), own, equal_nan=True) for own in changed)
+def moved_features(probe: Scenario, position: int, values: list[object]) -> Array:
+    """Tell which features change when a column of these rows takes other values."""
+    before = probe.features
+    is_moved = np.zeros(before.shape[1], dtype=bool)
+    for value in (
+        (_evenly(values, len(before)), values[0], values[-1]) if values else ()
+    ):
+        after = probe.replacing({position: value}).features
+        is_moved |= ((after != before) & ~(np.isnan(after) & np.isnan(before))).any(
+            axis=0
+        )
+    return is_moved
 
 
 def used_columns(scenario: Scenario) -> RawColumns:
     """Describe the training rows' columns, but for those that the transformers drop."""
-    columns, probe = summaries.summarize_table(scenario.table), _probe(scenario)
+    columns, dummy_sets = summaries.summarize_table(scenario.table)
+    probe = scenario.spread(PROBE_ROWS)
 
-    def is_used(position: int, summary: ColumnSummary) -> bool:
-        values = _sample_values(scenario, position, summary)
+    def with_features(position: int, summary: ColumnSummary) -> ColumnSummary | None:
+        values = sample_values(scenario, position, summary)
         try:
-            return _responds(probe, position, values, lambda rows: rows.features)
+            is_moved = moved_features(probe, position, values)
+            if is_moved.any() and len(summary["values"] or ()) > PROBE_ROWS:
+                # Each category may have a feature of its own.
+                is_moved = moved_features(
+                    scenario.spread(len(values)), position, values
+                )
         except Exception:  # a transformer that objects to a value has read it
-            return True
+            return summary
+        summary["features"] = np.flatnonzero(is_moved).tolist()
+        return summary if is_moved.any() else None
 
     with held_warnings():
-        used = [
-            own if own and is_used(j, own) else None for j, own in enumerate(columns[0])
-        ]
-    return used, columns[1]
+        return [s and with_features(j, s) for j, s in enumerate(columns)], dummy_sets
 
 
-def _read(
+def feature_sources(analysis: Analysis) -> list[list[str]] | None:
+    """Name the raw columns behind each feature, if they are known."""
+    if not analysis.ours:
+        return None
+    if not analysis.transform:
+        encoding = analysis.ours.encoding
+        return [list(names) for names in encoding.sources] if encoding else None
+    columns = list(filter(None, analysis.columns[0])) if analysis.columns else []
+    if not columns or not all("features" in summary for summary in columns):
+        return None
+    sources: list[list[str]] = [[] for _ in range(analysis.ours.n_features + 1)]
+    for summary in columns:
+        for feature in summary["features"]:
+            sources[feature].append(summary["name"])
+    return sources
+
+
+def _probed(
     scenario: Scenario,
     probe: Scenario,
-    position: int,
-    summary: ColumnSummary,
+    variable: Variable,
     chosen: Mapping[int, object],
 ) -> Variable | None:
-    variable = Variable(scenario.table.name(position), position, summary)
-    values = _sample_values(scenario, position, summary)
-    if not _responds(probe, position, values, lambda rows: rows.predictors):
+    """Settle what sort of variable a column is; None if the model ignores it."""
+    position, summary = variable.position, variable.summary
+    assert summary
+    values = sample_values(scenario, position, summary)
+    if not (is_moved := moved_features(probe, position, values)).any():
         return None
-    if summaries.is_dummy(summary):
-        return replace(variable, levels=values, is_binary=True)
-    if summary["is_numeric"] and not _is_encoded(
-        probe, variable, np.array(_spread(values), float)
-    ):
+    is_offset = not is_moved[: scenario.analysis.model.n_features].any()
+    variable = replace(variable, is_offset=is_offset)
+    if variable.is_binary:
+        return variable
+    if summary["is_numeric"] and not _is_encoded(probe, variable, values):
         return variable
     values = summary["values"] or scenario.table.column(position).distinct()
     return replace(variable, levels=_reference_first(probe, position, values, chosen))
 
 
-def _is_encoded(probe: Scenario, variable: Variable, values: Array) -> bool:
-    """Tell whether numbers stand for categories: a nudge off them breaks, or jumps."""
+def _is_encoded(probe: Scenario, variable: Variable, distinct: list[object]) -> bool:
+    """Tell whether numbers stand for categories: a nudge off them breaks, or jumps.
+
+    Ranks jump at tied values too. But they also rise between them, as codes do not.
+    """
     assert variable.summary
     low, high = variable.summary["low"], variable.summary["high"]
+    values = np.array(_evenly(distinct), dtype=float)
     # Small beside each value's neighbours, as well as beside the column's spread.
     gaps = np.abs(values[:, None] - values)
     nudge = _NUDGE * np.where(gaps > 0, gaps, variable.summary["scale"]).min(axis=1)
-    jumps = []
+    jumps, has_slope = [], False
     for sign in (1.0, -1.0):
         try:
             at, once, twice = (
-                probe.setting(
-                    {variable.position: np.clip(values + k * sign * nudge, low, high)},
-                    True,
+                probe.at(
+                    variable, np.clip(values + k * sign * nudge, low, high)
                 ).features
                 for k in range(3)
             )
@@ -230,12 +232,14 @@ def _is_encoded(probe: Scenario, variable: Variable, values: Array) -> bool:
             return True
         first, second = np.abs(once - at), np.abs(twice - once)
         visible = first > 1e-3 * np.ptp(np.vstack([at, once]), axis=0)
-        jumps.append((visible & (first > _JUMP * second)).any(axis=1))
+        is_jump = visible & (first > _JUMP * second)
+        jumps.append(is_jump.any(axis=1))
+        has_slope |= bool(second[:, is_jump.any(axis=0)].any())
+    if has_slope and len(distinct) > FEW_VALUES:
+        return False
     # A threshold also jumps, but only to one side, and at few of the values.
-    jumping = np.unique(values[jumps[0] | jumps[1]])
-    return bool((jumps[0] & jumps[1]).any()) or 2 * len(jumping) >= len(
-        np.unique(values)
-    )
+    n_jumping = len(np.unique(values[jumps[0] | jumps[1]]))
+    return bool((jumps[0] & jumps[1]).any()) or 2 * n_jumping >= len(np.unique(values))
 
 
 def _reference_first(
@@ -249,8 +253,10 @@ def _reference_first(
         first = levels.index(chosen[position])
     else:
         # The level that the encoder drops sets none of its columns.
-        rows = probe.take(np.zeros(len(levels), dtype=int))
-        codes = rows.setting({position: levels}).predictors
+        rows = probe.take(np.zeros(len(levels), dtype=int)).replacing(
+            {position: levels}
+        )
+        codes = rows.features[:, : probe.analysis.model.n_features]
         first = int(np.argmax(~codes[:, np.ptp(codes, axis=0) > 0].any(axis=1)))
     return [levels[first], *levels[:first], *levels[first + 1 :]]
 

@@ -11,6 +11,7 @@ from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.blanks import Flaw
 from skglmmboot._readings.effects.marginal import COLUMNS
+from skglmmboot._readings.effects.variables import feature_sources
 from skglmmboot._readings.hypotheses.multiplicity import adjusted, correlation_root
 from skglmmboot._readings.hypotheses.parsing import (
     Hypotheses,
@@ -46,7 +47,7 @@ def contrast(
             adjust,
         )
         table.iloc[known, 1:] = np.column_stack([limits.interval, limits.p_values])
-    blanks.explain(analysis, labels, flaws, table["lower"].isna().to_numpy())
+    blanks.explain_table(analysis, labels, flaws, table)
     return table
 
 
@@ -79,15 +80,35 @@ def term_groups(analysis: Analysis) -> dict[str, list[int]]:
         if len(stems) == 1 and all(stems) and not stems & set(owners):
             for j in dummies:
                 owners[j] = min(stems)
+    for column, positions in _terms_by_column(analysis).items():
+        if len(positions) > 1 and column not in names:
+            for position in positions:
+                owners[position - first] = column
     groups: dict[str, list[int]] = {}
     for position, owner in enumerate(owners, first):
         groups.setdefault(owner, []).append(position)
     return groups
 
 
+def _terms_by_column(analysis: Analysis) -> dict[str, list[int]]:
+    """Map each raw column to the positions of the terms that it alone makes."""
+    terms, found = analysis.terms, dict[str, list[int]]()
+    positions = range(len(terms.names))[terms.features]
+    for position, sources in zip(
+        positions, feature_sources(analysis) or (), strict=False
+    ):
+        if len(sources) == 1:
+            found.setdefault(sources[0], []).append(position)
+    return found
+
+
 def joint_test(analysis: Analysis, terms: Any) -> pd.DataFrame:
     analysis.require_inference("joint_test")
-    tests = read_tests(terms, list(analysis.terms.names), term_groups(analysis))
+    names, groups = list(analysis.terms.names), term_groups(analysis)
+    if terms is not None:
+        by_column = _terms_by_column(analysis)
+        groups = {c: by_column[c] for c in by_column if c not in names} | groups
+    tests = read_tests(terms, names, groups)
     found = [_test(analysis, hypotheses) for hypotheses in tests.values()]
     columns = ["statistic", "df", "p_value", "df_denominator", "flaw", "is_lost"]
     table = pd.DataFrame(found, pd.Index(list(tests), name="term"), columns)

@@ -15,6 +15,7 @@ from skglmmboot._model.new_rows import column_positions
 from skglmmboot._model.record import FittedModel
 from skglmmboot._process import held_warnings
 from skglmmboot._readings.analysis import Analysis, Transform
+from skglmmboot._readings.effects.population import systematic_sample
 from skglmmboot._readings.effects.scenarios import Scenario
 from skglmmboot._readings.report import shares
 from skglmmboot._readings.report.example_means import Example, find_example
@@ -41,8 +42,11 @@ class Digest(TypedDict):
 def summarize_fit(
     full: FullFit, transform: Transform | None, metadata: Metadata
 ) -> Digest:
-    weights = full.dataset.weights
-    many, few = (_sample(weights, most) for most in (ROWS_FOR_SHARES, ROWS_FOR_MEANS))
+    weights, key = full.dataset.weights, full.dataset.y
+    if full.model and len(weights) > ROWS_FOR_MEANS:
+        key = full.dataset.features()[:, : len(full.model.coef)] @ full.model.coef
+    sizes = ROWS_FOR_SHARES, ROWS_FOR_MEANS
+    many, few = (systematic_sample(weights, key, size) for size in sizes)
     found, example = None, None
     if model := full.model:
         found = _attempt(lambda: _shares(full, model, *many))
@@ -65,16 +69,6 @@ def _attempt(find: Callable[[], Found]) -> Found | None:
             return find()
     except Exception:
         return None
-
-
-def _sample(weights: Array, most: int) -> tuple[Array, Array]:
-    """Return rows and their weights. Priority sampling keeps every heavy row."""
-    if len(weights) <= most:
-        return np.arange(len(weights)), weights
-    priorities = weights / (1.0 - np.random.default_rng(0).random(len(weights)))
-    order = np.argpartition(-priorities, most)
-    rows = np.sort(order[:most])
-    return rows, np.maximum(weights[rows], priorities[order[most]])
 
 
 def _shares(
@@ -114,7 +108,6 @@ def _example(
     )
     in_X = dataset.rows[rows]
     given = take_metadata(metadata, table.n_rows, in_X) if transform else {}
-    given = {**given, "sample_weight": None}  # which ``predict`` would refuse
     offset = take_metadata(full.metadata, table.n_rows, in_X).get("offset")
     if not analysis.has_raw_columns:
         # The features are then the input, with any offset in X after them.

@@ -1,19 +1,18 @@
 """Choose a change in one raw column, and find the marginal means on either side."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, TypedDict
+from itertools import islice
+from typing import TypedDict
 
 import numpy as np
 
-from skglmmboot._input.dummies import DummySet
-from skglmmboot._input.summaries import is_dummy
+from skglmmboot._input.summaries import FEW_VALUES
 from skglmmboot._model.new_rows import INTEGRATED, NewRows
-from skglmmboot._model.prediction import expected_outcome
-from skglmmboot._process import held_warnings
-from skglmmboot._readings.effects.scenarios import Scenario
-from skglmmboot._readings.effects.support import Case, Support, Tally
-from skglmmboot._readings.effects.ties import warn_of_ties
-from skglmmboot._readings.effects.variables import Variable
+from skglmmboot._readings.effects.means import cell_means
+from skglmmboot._readings.effects.population import Population
+from skglmmboot._readings.effects.scenarios import Scenario, Variable
+from skglmmboot._readings.effects.ties import tied_columns
+from skglmmboot._readings.effects.variables import feature_sources, list_variables
 from skglmmboot._typing import Array
 
 _MOST_TRIES, _ROWS_FOR_TIES = 6, 1000
@@ -28,128 +27,78 @@ class Example(TypedDict):
     step: tuple[int, float] | None
 
 
-class _Change(NamedTuple):
-    text: str
-    before: dict[int, object]  # values by position
-    after: dict[int, object]
-
-
 def find_example(scenario: Scenario, offset: Array, weights: Array) -> Example | None:
     """Take training rows, and the offset that they were given as an argument."""
-    model, (variables, dummy_sets) = scenario.analysis.model, _variables(scenario)
+    analysis, variables = scenario.analysis, list_variables(scenario)
+    model, (lower, _) = analysis.model, analysis.bounds
     levels = [np.full(len(offset), INTEGRATED) for _ in model.factors]
-    for _, (variable, feature) in zip(
-        range(_MOST_TRIES), _candidates(scenario, variables), strict=False
-    ):
-        change = _change(scenario, variable, feature, dummy_sets)
-        if change is None or _is_tied(scenario, variables, variable):
+    rows = NewRows(scenario.features, levels, offset, model.has_offset_feature)
+    n_rows, shares = len(offset), weights / weights.sum()
+    population = Population(scenario, rows, shares, np.arange(n_rows), n_rows)
+    for variable, feature in islice(_candidates(scenario, variables), _MOST_TRIES):
+        ends, text = _change(scenario, variable, feature, variables)
+        if ends[0] == ends[1] or _is_tied(scenario, variables, variable):
             continue
         try:
-            before, after = (
-                scenario.setting(values, variable.levels is None).features
-                for values in change[1:]
-            )
+            before, after = (scenario.at(variable, end).features for end in ends)
         except ValueError:  # an expression or a transformer refuses these values
             continue
-        if not _is_estimable(scenario, [before, after], offset, weights):
+        if not (after != before)[:, : len(model.coef)].any():
             continue
-        first, second = (
-            float(np.average(expected_outcome(model, rows), weights=weights))
-            for features in (before, after)
-            for rows in [NewRows(features, levels, offset, model.has_offset_feature)]
-        )
-        if np.isfinite(first + second):
+        cells = cell_means(population, [(variable, ends)])
+        first, second = (lower + analysis.span * cells.sums[:, 0]).tolist()
+        if np.isfinite(first + second) and not cells.tally.estimate_flaws.any():
             step = _lone_step(after - before, len(model.coef))
-            return Example(change=change.text, means=(first, second), step=step)
+            return Example(change=text, means=(first, second), step=step)
     return None
-
-
-def _variables(scenario: Scenario) -> tuple[list[Variable], list[DummySet]]:
-    """List the columns from what the fit knows of them, since probing is slow."""
-    analysis, model = scenario.analysis, scenario.analysis.model
-    if not analysis.has_raw_columns:
-        names = analysis.terms.names[analysis.terms.features]
-        return [
-            Variable(name, j, None, [0, 1] if is_binary else None, bool(is_binary))
-            for j, (name, is_binary) in enumerate(
-                zip(names, model.is_binary, strict=True)
-            )
-        ], model.dummy_sets or []
-    if analysis.transform:
-        summaries, dummy_sets = analysis.columns or ([], [])
-        described = dict(enumerate(summaries))
-    else:
-        places = model.feature_positions
-        described = dict(zip(places, model.input_summaries.values(), strict=True))
-        dummy_sets = [
-            ([places[j] for j in own], is_complete)
-            for own, is_complete in model.dummy_sets or []
-        ]
-    variables = []
-    for j, own in described.items():
-        if own and (own["is_numeric"] or own["values"]):
-            levels = None if own["is_numeric"] and not is_dummy(own) else own["values"]
-            name = scenario.table.name(j)
-            variables.append(Variable(name, j, own, levels, is_dummy(own)))
-    return variables, dummy_sets or []
 
 
 def _candidates(
     scenario: Scenario, variables: list[Variable]
 ) -> Iterator[tuple[Variable, int]]:
     """Yield each column once, with its clearest feature; the clearest come first."""
-    analysis, left = scenario.analysis, list(variables)
-    terms, encoding = analysis.terms, analysis.model.encoding
+    terms, sources = scenario.analysis.terms, feature_sources(scenario.analysis)
+    left = [variable for variable in variables if variable.levels != []]
     with np.errstate(divide="ignore", invalid="ignore"):
         clarity = np.abs(terms.params / terms.errors)[terms.features]
     names = terms.names[terms.features]
     for j in np.argsort(-clarity, kind="stable")[: np.isfinite(clarity).sum()].tolist():
-        sources = encoding.sources[j] if encoding else [names[j]]
-        own = [variable for variable in left if variable.name in sources]
-        if analysis.transform and not own:
-            # Only the order rests on this guess from the names.
-            own = [v for v in left if v.name in names[j].rpartition("__")[2]]
-            own = sorted(own, key=lambda variable: -len(variable.name))[:1]
-        for variable in own:
+        for variable in [
+            v for v in left if v.name in (sources[j] if sources else [names[j]])
+        ]:
             left.remove(variable)
             yield variable, j
-    if analysis.transform and len(clarity):
+    if scenario.analysis.transform and len(clarity):
         yield from ((variable, 0) for variable in left)
 
 
 def _change(
-    scenario: Scenario, variable: Variable, feature: int, dummy_sets: list[DummySet]
-) -> _Change | None:
-    """Move between values that the rows have, so that neither mean is far-fetched."""
-    name, position, table = variable.name, variable.position, scenario.table
-    for members, is_complete in dummy_sets:
-        if position in members:
-            # A category's dummies move together.
-            off: dict[int, object] = dict.fromkeys(members, 0)
-            others = [j for j in members if j != position]
-            names = scenario.analysis.terms.names[scenario.analysis.terms.features]
-            is_raw = scenario.analysis.has_raw_columns
-            fellows = [table.name(j) if is_raw else names[j] for j in others]
-            if is_complete:
-                text = f"the category from {fellows[-1]} to {name}"
-                return _Change(text, off | {others[-1]: 1}, off | {position: 1})
-            fellow = fellows[0] if len(fellows) == 1 else "its category's other dummies"
-            text = f"{name} from 0 to 1 (with {fellow} at 0)"
-            return _Change(text, off, off | {position: 1})
+    scenario: Scenario, variable: Variable, feature: int, variables: list[Variable]
+) -> tuple[list[object], str]:
+    """Choose two values that the rows have, so that neither mean is far-fetched."""
+    name, terms = variable.name, scenario.analysis.terms
+    if variable.category:
+        names = {other.position: other.name for other in variables}
+        fellows = {
+            j: names.get(j) or scenario.table.name(j)
+            for j in variable.category
+            if j != variable.position
+        }
+        if variable.reference is not None:
+            return [0, 1], f"the category from {fellows[variable.reference]} to {name}"
+        fellow, *others = fellows.values()
+        fellow = "its category's other dummies" if others else fellow
+        return [0, 1], f"{name} from 0 to 1 (with {fellow} at 0)"
     if variable.levels is None:
-        low, high = _quartiles(scenario.numbers(position), variable)
+        low, high = _quartiles(scenario.numbers(variable.position), variable)
         ends: list[object] = [low, high]
         words = [np.format_float_positional(end, trim="-") for end in (low, high)]
     else:
-        terms = scenario.analysis.terms
         term, (first, *rest) = terms.names[terms.features][feature], variable.levels
-        named = (own for own in rest if term.endswith((f".{own}]", f"_{own}")))
+        named = (level for level in rest if term.endswith((f".{level}]", f"_{level}")))
         ends = [first, next(named, variable.levels[-1])]
         words = [str(end) for end in ends]
-    if ends[0] == ends[1]:
-        return None
-    text = f"{name} from {words[0]} to {words[1]}"
-    return _Change(text, {position: ends[0]}, {position: ends[1]})
+    return ends, f"{name} from {words[0]} to {words[1]}"
 
 
 def _quartiles(numbers: Array, variable: Variable) -> tuple[float, float]:
@@ -160,7 +109,7 @@ def _quartiles(numbers: Array, variable: Variable) -> tuple[float, float]:
         low, high = float(numbers.min()), float(numbers.max())
     # Few values may be codes, which rounding would make unknown.
     is_listed = variable.summary and variable.summary["values"]
-    if low == high or is_listed or len(np.unique(numbers)) <= 12:
+    if low == high or is_listed or len(np.unique(numbers)) <= FEW_VALUES:
         return low, high
     digits = 1 - int(np.floor(np.log10(high - low)))
     if (numbers == np.rint(numbers)).all():
@@ -170,24 +119,11 @@ def _quartiles(numbers: Array, variable: Variable) -> tuple[float, float]:
     return (first, second) if is_inside else (low, high)
 
 
-def _is_tied(scenario: Scenario, variables: list[Variable], own: Variable) -> bool:
-    if own.levels and not own.is_binary:
+def _is_tied(scenario: Scenario, variables: list[Variable], moved: Variable) -> bool:
+    if moved.levels and not moved.is_binary:
         return False
-    rows = np.random.default_rng(0).permutation(scenario.table.n_rows)[:_ROWS_FOR_TIES]
-    with held_warnings() as categories:
-        warn_of_ties(scenario.take(rows), variables, [own.name])
-    return bool(categories)
-
-
-def _is_estimable(
-    scenario: Scenario, cells: list[Array], offset: Array, weights: Array
-) -> bool:
-    """Tell whether the change is real, and the data can estimate both its means."""
-    tally = Tally(Support(scenario.analysis), len(cells))
-    for index, features in enumerate(cells):
-        tally.add(index, Case(scenario.features, [features]), offset, weights)
-    moves = (cells[0] != cells[1])[:, : len(scenario.analysis.model.coef)]
-    return bool(moves.any() and not tally.flaws.any())
+    sample = scenario.spread(min(scenario.table.n_rows, _ROWS_FOR_TIES))
+    return bool(tied_columns(sample, variables, [moved]))
 
 
 def _lone_step(moves: Array, n_fixed: int) -> tuple[int, float] | None:

@@ -73,8 +73,7 @@ def _interval(
     if not analysis.inference:
         return []
     if (evidence := analysis.inference.basis.covariances) is None:
-        assert analysis.draws
-        values = _parameter(analysis.draws.covariances[factor], i, j)
+        values = _parameter(analysis.draws[0].covariances[factor], i, j)
         ends = analysis.infer(values[None])[0, :2]
         return list(np.clip(ends, *((0.0, np.inf) if i == j else (-1.0, 1.0))))
     own, level = evidence[factor], analysis.level

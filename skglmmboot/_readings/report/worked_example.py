@@ -30,7 +30,8 @@ def worked_example(analysis: Analysis, inference: Inference) -> Iterator[Block]:
         f"means over {rows}{weighted}"
         + " and over the population of groups"
         * bool(model.factors)
-    ).rstrip(",") + "; marginal_means gives intervals."
+    ).rstrip(",") + "; marginal_means gives intervals"
+    text += ", with those weights as its sample_weight." if weighted else "."
     if example["step"]:
         text += _ratio(analysis, inference, *example["step"])
     yield Heading("A worked example")
