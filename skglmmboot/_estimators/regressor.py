@@ -104,9 +104,10 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         the model uses. ``predict`` then gives NaN for a missing feature, and takes a
         missing label as a new level.
     handle_known : {"mode", "marginalize"}, default="mode"
-        For a level seen in ``fit``: plug in its most likely effect, as glmmTMB does,
-        or average over its posterior, which gives the expected outcome. They differ
-        for rare outcomes in small groups. The fit is the same.
+        How ``predict`` treats a level seen in ``fit``: plug in its most likely effect,
+        as glmmTMB does, or average over its posterior, which gives the expected
+        outcome. They differ for rare outcomes in small groups. The fit is the same,
+        and effects and means always average.
 
     Attributes
     ----------

@@ -176,7 +176,10 @@ def deliver(
         router = MetadataRouter("skglmmboot").add(step=step, method_mapping=mapping)
         routed = router.route_params(caller=method, params=wanted)["step"][method]
     if method == "fit" and step is not estimator:
-        routed = {**routed, **_by_step(estimator, given)[-1]}
+        routed = {
+            **routed,
+            **_accepted(step, method, _by_step(estimator, given)[-1], set()),
+        }
         used |= {name for name in given if "__" in name}
     if unknown := given.keys() - {*_DECLARED, *used, *wanted}:
         raise TypeError(

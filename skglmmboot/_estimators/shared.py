@@ -139,23 +139,29 @@ def marginal_effects(
 ) -> pd.DataFrame:
     """Return the change in the expected outcome per unit of each input column.
 
-    A continuous column gets the derivative of ``predict``, a 0/1 column the
-    change from 0 to 1, and a categorical one the change from its reference to
-    each other level. Through a Pipeline these are the raw columns.
+    A continuous column gets the derivative of the expected outcome, a 0/1 column the
+    change from 0 to 1, and a categorical one the change from its reference to each
+    other level. Through a Pipeline these are the raw columns. A row keeps its own
+    groups when a column moves.
 
     Parameters
     ----------
     X : {array-like, sparse matrix, data frame} of shape (n_samples, n_features)
         The rows at which to take the effects.
-    groups, offset, kind
+    groups, offset
         As in ``predict``.
+    kind : {"conditional", "marginal", "fixed"}, default="conditional"
+        Whose effects these are. ``"conditional"``: these rows' own groups', averaged
+        over what the data leave uncertain of each, whatever ``handle_known`` says.
+        ``"marginal"``: those of groups in general. ``"fixed"``: a typical group's.
     at : {"average", "mean", "rows"} or dict, default="average"
         ``"average"`` averages the rows' effects. ``"mean"`` first moves every
         row to the mean of the features. ``"rows"`` gives each row's own. A dict
         ``{column: value}`` sets those columns and averages over the others; a
         list of values gives a result for each.
     sample_weight : array-like of shape (n_samples,), optional
-        Weights of the average or mean.
+        Weights of the average or mean. By default each row counts once, whatever its
+        trials; pass those to count each trial once.
     reference : dict, optional
         ``{column: level}``. By default the reference is the level that the
         encoder drops, or else the first in sorted order.
@@ -203,13 +209,13 @@ def marginal_means(
         Columns, each of which takes all its categories; or ``{column: values}``, which
         a continuous column needs.
     groups, offset, kind
-        As in ``predict``, but for the population by default.
+        As in ``marginal_effects``, but for groups in general by default.
     pairwise : bool, default=False
         The same as ``compare="pairwise"``.
     adjust : {None, "holm", "max-t"}, default=None
         As in ``contrast``. The family is all the rows of the table.
     sample_weight : array-like of shape (n_samples,), optional
-        Weights of the average.
+        As in ``marginal_effects``.
     confidence_level : float, optional
         For an inference, another level than its own.
     compare : str or dict, optional
@@ -288,8 +294,8 @@ def joint_test(self: Readable, terms: Any = None) -> pd.DataFrame:
     ----------
     terms : str, list, list of lists or dict, optional
         By default, one test of each formula term or column. A list of coefficients,
-        formula terms or columns is one test, and a list or dict of lists is several.
-        Whatever ``contrast`` takes, such as rows of weights, is one test too.
+        formula terms or raw columns is one test, and a list or dict of lists is
+        several. Whatever ``contrast`` takes, such as rows of weights, is one test.
 
     Returns
     -------
@@ -378,8 +384,8 @@ def predict_interval(
 ) -> Array:
     """Return a pointwise confidence band for the expected outcome.
 
-    It is a band for ``predict``, not for a new observation. For a known level it
-    includes the uncertainty of that level's effect.
+    It is a band for each row's true mean, not for a new observation. For a known level
+    it includes the uncertainty of that level's effect.
 
     Parameters
     ----------

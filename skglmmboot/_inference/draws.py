@@ -173,9 +173,15 @@ class _LevelEffects:
         if index not in self._tables:
             rng, size = np.random.default_rng(index), len(self._dispersion)
             table = rng.normal(size=_TABLE_SIZE + perturbation.first + size)
-            shape = self._model.factors[index].score.T.shape
-            starts = perturbation.first + rng.integers(_TABLE_SIZE, size=(2, *shape))
-            self._tables[index] = sliding_window_view(table, size), starts
+            shape = (2, *self._model.factors[index].score.T.shape)
+            starts = perturbation.first + rng.integers(_TABLE_SIZE, size=shape)
+            if self._model.evidence:  # old pickles keep their draws
+                # Of many levels, some share a stretch. Random signs cancel those ties.
+                starts += len(table) * rng.integers(2, size=shape)
+            self._tables[index] = (
+                sliding_window_view(np.r_[table, -table], size),
+                starts,
+            )
         stretches, starts = self._tables[index]
         normals = stretches[starts[:, :, levels]]
         if not perturbation.matches_moments:

@@ -82,9 +82,9 @@ def _is_partition(features: Array, weights: Array) -> bool:
         return False
     if columns.min() >= 0 and np.abs(columns.sum(axis=1) - 1.0).max() < _ROUNDING:
         return True
-    # Scaled, they still differ from other collinear columns in that some never meet.
+    # Scaled, they are still local: the first, and the last, never meet some other.
     is_raised = heights > _ROUNDING * heights.max(axis=0)
-    return not is_raised[is_raised[:, 0]].any(axis=0).all()
+    return not any(is_raised[is_raised[:, j]].any(axis=0).all() for j in (0, -1))
 
 
 def diagnose_estimability(model: FittedModel, features: Array) -> Iterator[Warning]:

@@ -49,6 +49,12 @@ OLD_SDS = "ignore:The intervals of the random effects' SDs"
 def test_released_pickles_load_and_give_the_same_results(name, version):
     estimator, expected = load(name, version)
     actual = outputs(estimator)
+    if version == 3 and name != "boosted":
+        # These were corrected, and are now those of a new fit.
+        fresh = outputs(clone(estimator).fit(*make_data()))
+        for key in expected.keys() & {"effects", "band"}:
+            assert_allclose(actual[key], fresh[key], rtol=1e-4, err_msg=key)
+            del expected[key]
     for key, values in expected.items():
         # Quantiles are searched for, to about 1e-5, with whichever SciPy is installed.
         rtol = 1e-5 if key == "quantiles" else 1e-7

@@ -301,7 +301,7 @@ def test_a_feature_that_cannot_be_coded_is_named(fit, data):
 @pytest.mark.parametrize(
     ("extra", "kept"),
     [
-        (lambda X: np.eye(3)[np.arange(600) % 3], 2),
+        (lambda X: 1 - X[:, :2].sum(axis=1, keepdims=True), 0),
         (lambda X: X[:, :1], 0),
         (lambda X: np.c_[np.full(600, 0.1), np.zeros(600)], 0),
         (lambda X: X @ [[1e3], [-2e3], [1e-3]] + 5, 0),

@@ -174,6 +174,15 @@ READINGS = {
     "marginal_means": Reading(
         lambda v: v.last.marginal_means(v.X, [v.name("a"), v.name("t")], **v.offset)
     ),
+    "weighted means of known levels": Reading(
+        lambda v: v.last.marginal_means(
+            v.X,
+            v.name("t"),
+            kind="conditional",
+            sample_weight=v.case.frame["k"],
+            **v.offset,
+        )
+    ),
     "pairwise means": Reading(
         lambda v: v.last.marginal_means(v.X, v.by_a, pairwise=True, **v.offset)
     ),

@@ -95,7 +95,9 @@ def test_matches_differences_of_predict_with_random_slopes(kind):
         groups[["class", "item"]],
     )
     model = FractionalLogitMixedRegressor(
-        random_slopes={"class": ["a"], "item": ["a", "flag"]}, bounds=(0, 100)
+        random_slopes={"class": ["a"], "item": ["a", "flag"]},
+        bounds=(0, 100),
+        handle_known="marginalize",
     )
     model.fit(X, 100 * y, groups, weights, offset)
     groups = groups.assign(item=groups["item"].replace(0, 99))
@@ -158,7 +160,10 @@ def rich_pipeline(handle_unknown="error"):
         verbose_feature_names_out=False,
     ).set_output(transform="pandas")
     return make_pipeline(
-        columns, FractionalLogitMixedRegressor("subject", dispersion="estimate")
+        columns,
+        FractionalLogitMixedRegressor(
+            "subject", dispersion="estimate", handle_known="marginalize"
+        ),
     )
 
 
@@ -234,7 +239,7 @@ def test_steps_missing_values_and_full_encodings(data, raw):
         )
     assert effects.loc["age"].isna().all()
     assert effects.loc["x1", "estimate"] == pytest.approx(
-        slope(boot.predict, raw, "x1").mean()
+        slope(boot.predict, raw.dropna(), "x1").mean()
     )
     expected = contrast(boot.predict, raw, "colour", "red", "blue").mean()
     assert effects.loc["colour: red vs blue", "estimate"] == pytest.approx(expected)

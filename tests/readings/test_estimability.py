@@ -124,8 +124,12 @@ def test_a_slope_beside_a_step_leaves_it_out_and_an_infinite_one_is_blank():
     fitted = model("week + I(week > 1)").fit(SURVEY)
     with pytest.warns(exceptions.StepWarning, match="in steps too"):
         slopes = fitted.marginal_effects(SURVEY, at="rows")["estimate"]
-    mean = fitted.predict(SURVEY)
-    assert_allclose(slopes, fitted.coef_[0] * mean * (1 - mean), rtol=1e-3)
+    fitted.set_params(handle_known="marginalize")
+    # Just below each row, since the step lies just above week 1.
+    rise = fitted.predict(SURVEY) - fitted.predict(
+        SURVEY.assign(week=SURVEY["week"] - 1e-6)
+    )
+    assert_allclose(slopes, rise / 1e-6, rtol=1e-3)
     with pytest.warns(exceptions.StepWarning, match="infinitely fast"):
         slopes = model("sqrt(week - 1)").fit(SURVEY).marginal_effects(SURVEY, at="rows")
     assert_array_equal(slopes["estimate"].isna(), SURVEY["week"] == 1)

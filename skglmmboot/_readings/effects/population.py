@@ -135,16 +135,18 @@ class Population:
             half_error = (table["upper"] - table["lower"]).to_numpy() / 8.0
         least = np.fmax(np.fmax(least, half_error), 1e-9 * self.analysis.span)
         if (differs := np.abs(other.to_numpy() - estimates) > least).any():
-            cause, remedy = "weighted the rows, or left some out", "those weights"
-            if self.analysis.model.response.has_trials:
-                cause, remedy = "counted each row by its trials", "the trials"
+            model = self.analysis.model
+            cause = (
+                "by their trials" if model.response.has_trials else "by their weights"
+            )
+            cause += ", and left some out" * bool(model.n_dropped)
             warn(
                 AveragingWarning,
-                f"This average counts each row of X once, but the fit {cause}, as the "
-                "report does. That changes the results for "
-                f"{listed(table.index[differs])} by over 5%. Pass {remedy} as "
-                "sample_weight, with 0 for a row to leave out; or pass sample_weight=1 "
-                "to keep this average.",
+                f"This average counts each row of X once, but the fit and the report "
+                f"count rows {cause}. That changes the results for "
+                f"{listed(table.index[differs])} by over 5%. Pass those trials or "
+                "weights as sample_weight, with 0 for a row to leave out; or pass "
+                "sample_weight=1 to keep this average.",
             )
         return table
 
@@ -157,14 +159,15 @@ def level_order(levels: list[Array], n_rows: int) -> Array:
 def systematic_sample(weights: Array, key: Array, size: int) -> tuple[Array, Array]:
     """Return at most ``size`` rows, with weights that let them stand for all.
 
-    This is systematic sampling with probabilities proportional to the weights. The
-    rows are sorted by ``key`` first, so the sample has the distribution of that.
+    This is systematic sampling from a seeded start, with probabilities proportional
+    to the weights. The rows are sorted by ``key``, so the sample has its distribution.
     """
     if len(weights) <= size:
         return np.arange(len(weights)), weights
     order = np.argsort(key, kind="stable")
     ends = np.cumsum(weights[order])
-    points = (np.arange(size) + 0.5) * (step := ends[-1] / size)
+    start, step = np.random.RandomState(0).random_sample(), ends[-1] / size
+    points = (start + np.arange(size)) * step
     rows, counts = np.unique(order[np.searchsorted(ends, points)], return_counts=True)
     return rows, counts * step
 

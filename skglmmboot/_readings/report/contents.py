@@ -50,7 +50,7 @@ def _results(analysis: Analysis, inference: Inference) -> Iterator[Block]:
     )
     yield Heading("Coefficients")
     yield from _coefficients(analysis, inference)
-    if levels := _levels(analysis, contrasts.term_groups(analysis)):
+    if levels := _levels(analysis, contrasts.term_groups(analysis), is_joint=False):
         yield Paragraph(
             "Beside an interaction or a power, a coefficient and its p-value hold only "
             f"as follows: {levels}."
@@ -84,16 +84,34 @@ def _diagnostics(
         yield Paragraph("No warnings.")
 
 
-def _levels(analysis: Analysis, groups: dict[str, list[int]]) -> str:
-    """Say at which values of the other terms these groups of terms hold."""
-    terms = analysis.terms
-    found = interactions.conditions(
-        analysis.ours.encoding if analysis.ours else None,
-        analysis.digest["products"] if analysis.digest else [],
+def _levels(analysis: Analysis, groups: dict[str, list[int]], is_joint: bool) -> str:
+    """Say at which values of the other terms these groups of terms hold.
+
+    A group that holds a feature and its square is tested jointly at every value. Only
+    that feature's own coefficient holds at one.
+    """
+    terms, first = analysis.terms, int(analysis.terms.has_intercept)
+    names, encoding = (
         terms.names[terms.features],
+        analysis.ours and analysis.ours.encoding,
     )
-    by_term = {feature + terms.has_intercept: own for feature, own in found.items()}
-    return interactions.listing(groups, by_term)
+    features = {name: [j - first for j in group] for name, group in groups.items()}
+    products = analysis.digest["products"] if analysis.digest else []
+    inner = [
+        p
+        for p in products
+        if any(g[1:] and {*p[:2]} <= {*g} for g in features.values())
+    ]
+    outer = [product for product in products if product not in inner]
+    clauses = [
+        interactions.listing(features, interactions.conditions(encoding, outer, names))
+    ]
+    if not is_joint:
+        alone = {name: [j] for j, name in enumerate(names)}
+        clauses.append(
+            interactions.listing(alone, interactions.conditions(None, inner, names))
+        )
+    return "; ".join(filter(None, clauses))
 
 
 def _exact_p_value(p_value: float) -> str:
@@ -273,7 +291,7 @@ def _joint_tests(analysis: Analysis, inference: Inference) -> Iterator[Block]:
             row[1:3] = number(w / max(df, 1)), f"{df}, {number(dof)}"
     yield Heading("Joint tests")
     yield Table(header, rows)
-    if levels := _levels(analysis, groups):
+    if levels := _levels(analysis, groups, is_joint=True):
         yield Paragraph(
             f"Beside an interaction, a term is tested only as follows: {levels}."
         )

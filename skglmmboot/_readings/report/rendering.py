@@ -139,5 +139,5 @@ def outcomes(values: Sequence[float], bounds: tuple[float, float]) -> list[str]:
 
 
 def rows_used(n_used: int, n_rows: int) -> str:
-    sample = f"a sample of {n_used:,} of " * (n_used < n_rows)
+    sample = f"a random sample of {n_used:,} of " * (n_used < n_rows)
     return f"{sample}the {n_rows:,} rows"
