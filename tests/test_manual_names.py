@@ -36,7 +36,8 @@ DATA = "mathpnl airfare gapminder jtrain countymurders school labels larger weig
 SYNTAX = "TRUE FALSE contr diag ziformula dispformula toep ar1 paste cut month"
 OTHERS = (
     "LGBMRegressor n_estimators num_leaves max_leaf_nodes importance_getter workers "
-    "TQDM_DISABLE get_feature_names_out"
+    "TQDM_DISABLE get_feature_names_out include_bias target_tags required "
+    "IterativeImputer"
 )
 FOREIGN = set(f"{PACKAGES} {DATA} {SYNTAX} {OTHERS}".split())
 

@@ -1,9 +1,9 @@
-"""Coverage of marginal effects and prediction bands."""
+"""Coverage, bias and width of marginal effects, and coverage of prediction bands."""
 
 import warnings
 
 import numpy as np
-from designs import DESIGNS, draw
+from designs import DESIGNS, Design, draw
 from harness import (
     N_RESAMPLES,
     Record,
@@ -29,19 +29,22 @@ CASES = [
     "60 × 10, binary: jackknife",
     "60 × 10, binary: bootstrap",
     "300 × 4, linearised: jackknife",
+    "400 × 4, binary: jackknife",
+    "400 × 4, binary: bootstrap",
     "12 schools × 4 classes × 10: jackknife",
     "24 subjects × 12 items: jackknife",
 ]
+ALL_DESIGNS = DESIGNS | {"400 × 4, binary": Design("equal", (400, 4), rho=1.0)}
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 BAND_ROWS = slice(None, None, 11)
 
 
 def simulate(case: str, number: int) -> Record:
     name, method = case.split(": ")
-    X, y, groups, params, random_part = draw(DESIGNS[name], generator(name, number))
+    X, y, groups, params, random_part = draw(ALL_DESIGNS[name], generator(name, number))
     inference = JackknifeInference()
     if method == "bootstrap":
-        model = DESIGNS[name].model("estimate")
+        model = ALL_DESIGNS[name].model("estimate")
         inference = BootstrapInference(
             model, n_resamples=N_RESAMPLES, random_state=number
         )
@@ -59,6 +62,9 @@ def simulate(case: str, number: int) -> Record:
         table = inference.marginal_effects(X, groups=groups, kind=kind)
         truth = params[1:] * np.mean((mean * (1 - mean)) @ weights)
         record[f"{kind} effects"] = covers(table[["lower", "upper"]], truth)
+        # Of the first effect, whose truth is far from 0.
+        estimate, lower, upper = table.iloc[0, :3] / truth[0]
+        record[f"{kind} size"], record[f"{kind} width"] = [estimate], [upper - lower]
         band = inference.predict_interval(X[BAND_ROWS], groups[BAND_ROWS], kind=kind)
         record[f"{kind} band"] = [covers(band, mean[BAND_ROWS] @ weights).mean()]
     return record
@@ -73,7 +79,9 @@ def main() -> None:
         | {name: span(stacked(runs, name).mean(axis=0)) for name in results.columns[2:]}
         for case, runs in results.groupby("case", sort=False)
     ]
-    print_table("Coverage of 95% intervals, in percent", rows)
+    print_table(
+        "Coverage of 95% intervals; size and width over the truth; in percent", rows
+    )
 
 
 if __name__ == "__main__":
