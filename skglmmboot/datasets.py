@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 from sklearn.utils import Bunch, check_random_state
 
-from skglmmboot._input import checks
+from skglmmboot._input.columns import checks
 from skglmmboot._typing import Array
 
 __all__ = ["make_fractional_mixed"]

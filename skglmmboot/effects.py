@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from skglmmboot._estimators import shared
-from skglmmboot._estimators.wrapped import analysis_of
+from skglmmboot._estimators.methods import readings
+from skglmmboot._estimators.pipelines.wrapped import analysis_of
 from skglmmboot._readings.effects import means
 
 __all__ = ["effect_curve", "marginal_effects"]
@@ -34,7 +34,7 @@ def marginal_effects(estimator: Any, X: Any, **options: Any) -> pd.DataFrame:
         As that method returns it.
     """
     readable = SimpleNamespace(_analysis=partial(analysis_of, estimator))
-    return shared.marginal_effects(readable, X, **options)
+    return readings.marginal_effects(readable, X, **options)
 
 
 def effect_curve(

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.special import rel_entr
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skglmmboot._estimators import unwrapping
-from skglmmboot._input import checks
+from skglmmboot._estimators.pipelines import unwrapping
+from skglmmboot._input.columns import checks
 from skglmmboot._typing import Array
 
 __all__ = [

@@ -8,7 +8,7 @@ import numpy as np
 
 from skglmmboot._design.design import Design
 from skglmmboot._design.whitening import independent_columns, standardize, whiten
-from skglmmboot._input.random_terms import RandomSpec
+from skglmmboot._input.formula.random_terms import RandomSpec
 from skglmmboot._limits import (
     max_numbers,
     require_memory,

@@ -10,14 +10,16 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter, validate_data
 
-from skglmmboot._estimators import predictive, routing, shared, staging, wrapped
+from skglmmboot._estimators.methods import prediction, readings
+from skglmmboot._estimators.persistence import staging
+from skglmmboot._estimators.pipelines import routing, wrapped
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
-from skglmmboot._input import checks
+from skglmmboot._input.columns import checks
 from skglmmboot._messages import warn_of
 from skglmmboot._model.boosting.learners import weighing_name
+from skglmmboot._model.boosting.nonlinear_part import Boosting
 from skglmmboot._model.boosting.procedure import default_regressor, fit_boosted
-from skglmmboot._model.boosting.record import Boosting
-from skglmmboot._model.record import FittedModel
+from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._readings.analysis import Analysis
 
 # A search over the default regressor's parameters starts from its trees for these.
@@ -192,7 +194,7 @@ class BoostedMixedRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         wrapped.store(self.estimator_, fit, sample_weight)
         self.diagnostics_ = self.estimator_.diagnostics_
         self.n_rounds_, self._boosting = len(boosting.rounds), vars(boosting)
-        self._format_version = shared.FORMAT_VERSION
+        self._format_version = readings.FORMAT_VERSION
 
     def _check(self) -> None:
         cv = self.cv
@@ -223,7 +225,7 @@ class BoostedMixedRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         return replace(
             model,
             has_offset=self._has_offset,
-            column_names=shared.column_names(self),
+            column_names=readings.column_names(self),
             check_columns=partial(
                 validate_data, self, reset=False, skip_check_array=True
             ),
@@ -270,14 +272,14 @@ class BoostedMixedRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             The updated estimator.
         """
         given = {"groups": groups, "offset": offset}
-        predictive.update_in(self.estimator_, self._model(), X, y, sample_weight, given)
+        prediction.update_in(self.estimator_, self._model(), X, y, sample_weight, given)
         return self
 
-    predict = predictive.predict
-    score = predictive.score
-    predict_quantiles = predictive.predict_quantiles
-    sample_y = predictive.sample_y
-    random_effects_summary = shared.random_effects_summary
+    predict = prediction.predict
+    score = prediction.score
+    predict_quantiles = prediction.predict_quantiles
+    sample_y = prediction.sample_y
+    random_effects_summary = readings.random_effects_summary
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Get the metadata that this estimator requests, as its ``estimator`` does.

@@ -13,38 +13,33 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skglmmboot._estimators import (
-    delegation,
-    migrations,
-    predictive,
-    routing,
-    shared,
-    staging,
-    wrapped,
-)
-from skglmmboot._estimators.pipeline_checks import diagnose_features
+from skglmmboot._estimators import base
+from skglmmboot._estimators.methods import prediction, readings
+from skglmmboot._estimators.persistence import migrations, staging
+from skglmmboot._estimators.pipelines import routing, wrapped
+from skglmmboot._estimators.pipelines.diagnostics import diagnose_features
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
 from skglmmboot._inference.bootstrap import diagnostics, identity
+from skglmmboot._inference.bootstrap.bootstrap import Bootstrap, Seeds
 from skglmmboot._inference.bootstrap.crosscheck import reference_jackknife
-from skglmmboot._inference.bootstrap.pivoting import Pivoting
-from skglmmboot._inference.bootstrap.record import Bootstrap, Seeds
 from skglmmboot._inference.bootstrap.settings import (
     RESAMPLE_BY_WORDS,
     BootstrapSettings,
 )
+from skglmmboot._inference.bootstrap.studentizing import Pivoting
 from skglmmboot._inference.delta import term_errors
 from skglmmboot._inference.full_fit import FullFit
-from skglmmboot._inference.record import Basis
-from skglmmboot._inference.refits import losses
+from skglmmboot._inference.inference import Basis
+from skglmmboot._inference.refits import lost_directions
 from skglmmboot._inference.refits.cloned import format_labels
 from skglmmboot._inference.refits.parallel import run_job
 from skglmmboot._inference.refits.plan import Plan, Sampler
 from skglmmboot._inference.refits.replicates import Replicates, merge
-from skglmmboot._input import checks
+from skglmmboot._input.columns import checks
 from skglmmboot._messages import Diagnostic, as_diagnostics, warn_of
 from skglmmboot._progress import muted
+from skglmmboot._readings import coefficients
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.effects import coefficients
 from skglmmboot._typing import Array
 
 
@@ -188,7 +183,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         default = FractionalLogitMixedRegressor()
         return default if self.estimator is None else self.estimator
 
-    @delegation.keeps_warnings
+    @base.keeps_warnings
     def fit(
         self,
         X: Any,
@@ -222,7 +217,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self : object
             The fitted estimator.
         """
-        settings = shared.read_settings(self, BootstrapSettings)
+        settings = readings.read_settings(self, BootstrapSettings)
         settings.check()
         params.update(groups=groups, sample_weight=sample_weight, offset=offset)
         estimator = wrapped.refittable_clone(self._template())
@@ -296,7 +291,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         pivoting: Pivoting | None,
     ) -> None:
         """Store all that precedes the resamples, and warn of it before they start."""
-        self._digest = delegation.digest(full, self.estimator_, params)
+        self._digest = base.digest(full, self.estimator_, params)
         self._identity, self._columns = described, full.columns
         self._scheme_errors, self._pivoting = errors, pivoting[:] if pivoting else None
         terms = full.terms
@@ -317,7 +312,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             self._reference = np.array(
                 term_errors(jackknife.spread, basis.has_estimate)
             )
-        self._format_version = shared.FORMAT_VERSION
+        self._format_version = readings.FORMAT_VERSION
         warn_of(self._design_diagnostics)
 
     def _store_results(self, results: Replicates, seeds: Seeds) -> list[Diagnostic]:
@@ -328,7 +323,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self.bootstrap_params_ = results.params
         self.bootstrap_standard_errors_ = results.errors
         self.bootstrap_dispersion_ = results.dispersion
-        self._remains = losses.packed(results.remains)
+        self._remains = lost_directions.packed(results.remains)
         self._term_covariances = results.term_covariances
         self._has_covariance = results.has_covariance
         by_factor = zip(self.n_levels_, results.covariances, strict=False)
@@ -358,7 +353,9 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
                 self._causes,
                 self.bootstrap_dispersion_,
                 list(self.bootstrap_random_covariance_.values()),
-                losses.unpacked(self._remains, self.bootstrap_params_, self.params_),
+                lost_directions.unpacked(
+                    self._remains, self.bootstrap_params_, self.params_
+                ),
                 self._term_covariances,
                 self._has_covariance,
             ),
@@ -376,7 +373,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def _analysis(self, confidence_level: float | None = None) -> Analysis:
         check_is_fitted(self)
         levels = confidence_level, self._confidence_level
-        return delegation.analyse(
+        return base.analyse(
             self.estimator_,
             self._record(),
             self._columns,
@@ -398,20 +395,20 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         """
         return coefficients.summary(self._analysis())
 
-    conf_int = shared.conf_int
-    proportion_ratios = shared.proportion_ratios
-    midpoint_effects = shared.midpoint_effects
-    endpoint_effects = shared.endpoint_effects
-    proportion_change = shared.proportion_change
-    marginal_effects = shared.marginal_effects
-    marginal_means = shared.marginal_means
-    contrast = shared.contrast
-    joint_test = shared.joint_test
-    random_effects_summary = shared.random_effects_summary
-    variance_shares = shared.variance_shares
-    predict_interval = shared.predict_interval
-    table = shared.table
-    report = shared.report
+    conf_int = readings.conf_int
+    proportion_ratios = readings.proportion_ratios
+    midpoint_effects = readings.midpoint_effects
+    endpoint_effects = readings.endpoint_effects
+    proportion_change = readings.proportion_change
+    marginal_effects = readings.marginal_effects
+    marginal_means = readings.marginal_means
+    contrast = readings.contrast
+    joint_test = readings.joint_test
+    random_effects_summary = readings.random_effects_summary
+    variance_shares = readings.variance_shares
+    predict_interval = readings.predict_interval
+    table = readings.table
+    report = readings.report
 
     def get_resample(self, r: int) -> tuple[Array, Any]:
         """Return the data set behind one row of ``bootstrap_params_``.
@@ -464,12 +461,12 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         pooled.n_resamples = pooled.n_resamples_
         return pooled
 
-    predict = delegation.predict
-    score = delegation.score
-    predict_quantiles = predictive.predict_quantiles
-    sample_y = predictive.sample_y
-    residuals = predictive.residuals
-    update_levels = delegation.update_levels
+    predict = base.predict
+    score = base.score
+    predict_quantiles = prediction.predict_quantiles
+    sample_y = prediction.sample_y
+    residuals = prediction.residuals
+    update_levels = base.update_levels
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Get the metadata that this estimator requests.
@@ -491,4 +488,4 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         return hasattr(self, "conf_int_")
 
     def __sklearn_tags__(self) -> Tags:
-        return delegation.with_input_tags(super().__sklearn_tags__(), self._template())
+        return base.with_input_tags(super().__sklearn_tags__(), self._template())

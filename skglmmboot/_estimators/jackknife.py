@@ -11,29 +11,24 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skglmmboot._estimators import (
-    delegation,
-    migrations,
-    predictive,
-    routing,
-    shared,
-    staging,
-    wrapped,
-)
-from skglmmboot._estimators.pipeline_checks import diagnose_features
+from skglmmboot._estimators import base
+from skglmmboot._estimators.methods import prediction, readings
+from skglmmboot._estimators.persistence import migrations, staging
+from skglmmboot._estimators.pipelines import routing, wrapped
+from skglmmboot._estimators.pipelines.diagnostics import diagnose_features
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
 from skglmmboot._inference.delta import term_errors
+from skglmmboot._inference.inference import Basis
 from skglmmboot._inference.jackknife import procedure
 from skglmmboot._inference.jackknife.diagnostics import diagnose_jackknife
-from skglmmboot._inference.jackknife.record import Jackknife
-from skglmmboot._inference.jackknife.spread import Spread
-from skglmmboot._inference.record import Basis
+from skglmmboot._inference.jackknife.jackknife import Jackknife
+from skglmmboot._inference.jackknife.variance import Spread
 from skglmmboot._inference.refits.parallel import run_refits
 from skglmmboot._inference.settings import InferenceSettings
 from skglmmboot._messages import Diagnostic, as_diagnostics, warn_of
 from skglmmboot._progress import muted
+from skglmmboot._readings import coefficients
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.effects import coefficients
 
 
 class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
@@ -127,7 +122,7 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         default = FractionalLogitMixedRegressor(dispersion="estimate")
         return default if self.estimator is None else self.estimator
 
-    @delegation.keeps_warnings
+    @base.keeps_warnings
     def fit(
         self,
         X: Any,
@@ -149,7 +144,7 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self : object
             The fitted estimator.
         """
-        shared.read_settings(self, InferenceSettings).check()
+        readings.read_settings(self, InferenceSettings).check()
         params.update(groups=groups, sample_weight=sample_weight, offset=offset)
         warn_of(self._fit(X, y, params))
         return self
@@ -184,9 +179,9 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self._shifts = [shifts.params for shifts in outcome.shifts.values()]
         self._is_refitted = outcome.is_refitted
         self._columns = full.columns
-        self._digest = delegation.digest(full, estimator, params)
+        self._digest = base.digest(full, estimator, params)
         self._confidence_level = self.confidence_level
-        self._format_version = shared.FORMAT_VERSION
+        self._format_version = readings.FORMAT_VERSION
         self.conf_int_, self.pvalues_, _ = self._record().of_terms(
             self.confidence_level
         )
@@ -206,7 +201,7 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def _analysis(self, confidence_level: float | None = None) -> Analysis:
         check_is_fitted(self)
         levels = confidence_level, self._confidence_level
-        return delegation.analyse(
+        return base.analyse(
             self.estimator_,
             self._record(),
             self._columns,
@@ -252,26 +247,26 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             ]
         return pd.concat(tables, keys=self.left_out_, names=["factor", "level"])
 
-    conf_int = shared.conf_int
-    proportion_ratios = shared.proportion_ratios
-    midpoint_effects = shared.midpoint_effects
-    endpoint_effects = shared.endpoint_effects
-    proportion_change = shared.proportion_change
-    marginal_effects = shared.marginal_effects
-    marginal_means = shared.marginal_means
-    contrast = shared.contrast
-    joint_test = shared.joint_test
-    random_effects_summary = shared.random_effects_summary
-    variance_shares = shared.variance_shares
-    predict_interval = shared.predict_interval
-    table = shared.table
-    report = shared.report
-    predict = delegation.predict
-    score = delegation.score
-    predict_quantiles = predictive.predict_quantiles
-    sample_y = predictive.sample_y
-    residuals = predictive.residuals
-    update_levels = delegation.update_levels
+    conf_int = readings.conf_int
+    proportion_ratios = readings.proportion_ratios
+    midpoint_effects = readings.midpoint_effects
+    endpoint_effects = readings.endpoint_effects
+    proportion_change = readings.proportion_change
+    marginal_effects = readings.marginal_effects
+    marginal_means = readings.marginal_means
+    contrast = readings.contrast
+    joint_test = readings.joint_test
+    random_effects_summary = readings.random_effects_summary
+    variance_shares = readings.variance_shares
+    predict_interval = readings.predict_interval
+    table = readings.table
+    report = readings.report
+    predict = base.predict
+    score = base.score
+    predict_quantiles = prediction.predict_quantiles
+    sample_y = prediction.sample_y
+    residuals = prediction.residuals
+    update_levels = base.update_levels
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Get the metadata that this estimator requests, as the bootstrap does.
@@ -287,4 +282,4 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         super().__setstate__(migrations.migrate_jackknife(state))
 
     def __sklearn_tags__(self) -> Tags:
-        return delegation.with_input_tags(super().__sklearn_tags__(), self._template())
+        return base.with_input_tags(super().__sklearn_tags__(), self._template())

@@ -11,22 +11,23 @@ from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skglmmboot._design.estimability import Estimability
-from skglmmboot._estimators import migrations, predictive, shared, staging
-from skglmmboot._input.encoding import Encoding
+from skglmmboot._estimators.methods import prediction, readings
+from skglmmboot._estimators.persistence import migrations, staging
+from skglmmboot._input.formula.encoding import Encoding
 from skglmmboot._input.outcome import Response
 from skglmmboot._input.summaries import binary_columns, summarize_inputs
 from skglmmboot._messages import as_diagnostics, warn_of
-from skglmmboot._model.diagnostics import diagnose_fit
-from skglmmboot._model.estimable import find_estimability
-from skglmmboot._model.factors import FittedFactor, find_evidence, fitted_factors
-from skglmmboot._model.fit import Fit, fit_model
-from skglmmboot._model.levels.evidence import Evidence
-from skglmmboot._model.predictive.scatter import Scatter, find_scatter
-from skglmmboot._model.record import FittedModel
-from skglmmboot._model.settings import Settings
-from skglmmboot._model.terms import Terms, term_names
+from skglmmboot._model.diagnostics.all_checks import diagnose_fit
+from skglmmboot._model.diagnostics.estimability import find_estimability
+from skglmmboot._model.fitted_model import FittedModel
+from skglmmboot._model.fitting.fit import Fit, fit_model
+from skglmmboot._model.fitting.settings import Settings
+from skglmmboot._model.fitting.terms import Terms, term_names
+from skglmmboot._model.levels.factors import FittedFactor, find_evidence, fitted_factors
+from skglmmboot._model.levels.likelihood import Evidence
+from skglmmboot._model.noise.noise_model import Scatter, find_scatter
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.effects.coefficients import column_importances
+from skglmmboot._readings.coefficients import column_importances
 from skglmmboot._typing import Array
 
 
@@ -271,7 +272,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         sample_weight: object = None,
         offset: object = None,
     ) -> Fit:
-        settings = shared.read_settings(self, Settings)
+        settings = readings.read_settings(self, Settings)
         dataset, spec = settings.read(X, y, groups, sample_weight, offset)
         fit = fit_model(settings, dataset, spec)
         self._store(fit, sample_weight)
@@ -337,7 +338,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         )
         self.bounds_ = fit.bounds
         self.diagnostics_ = []
-        self._format_version = shared.FORMAT_VERSION
+        self._format_version = readings.FORMAT_VERSION
         found = diagnose_fit(self._model(), fit, sample_weight)
         self.diagnostics_ = as_diagnostics(found)
 
@@ -346,7 +347,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         check = partial(validate_data, self, reset=False, skip_check_array=True)
         first = len(self.params_) > len(self.coef_)
         return FittedModel(
-            settings=shared.read_settings(self, Settings),
+            settings=readings.read_settings(self, Settings),
             terms=Terms(self.term_names_, self.params_, self.standard_errors_, first),
             intercept=self.intercept_,
             coef=self.coef_,
@@ -372,7 +373,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             offset_position=self._offset_position,
             trials_position=self._trials_position,
             n_columns=self.n_features_in_,
-            column_names=shared.column_names(self),
+            column_names=readings.column_names(self),
             feature_positions=self._feature_positions,
             encoding=Encoding(**self._encoding) if self._encoding else None,
             input_summaries=self._input_summaries,
@@ -424,14 +425,14 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             The updated estimator.
         """
         given = {"groups": groups, "offset": offset}
-        predictive.update_in(self, self._model(), X, y, sample_weight, given)
+        prediction.update_in(self, self._model(), X, y, sample_weight, given)
         return self
 
-    predict = predictive.predict
-    score = predictive.score
-    predict_quantiles = predictive.predict_quantiles
-    sample_y = predictive.sample_y
-    residuals = predictive.residuals
+    predict = prediction.predict
+    score = prediction.score
+    predict_quantiles = prediction.predict_quantiles
+    sample_y = prediction.sample_y
+    residuals = prediction.residuals
 
     def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Tabulate the estimates with Wald inference from the model's own errors.
@@ -451,14 +452,14 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         table = self._model().terms.wald_table(confidence_level)
         return table.assign(robust_std_error=self.robust_standard_errors_)
 
-    proportion_ratios = shared.proportion_ratios
-    midpoint_effects = shared.midpoint_effects
-    endpoint_effects = shared.endpoint_effects
-    proportion_change = shared.proportion_change
-    marginal_effects = shared.marginal_effects
-    marginal_means = shared.marginal_means
-    random_effects_summary = shared.random_effects_summary
-    variance_shares = shared.variance_shares
+    proportion_ratios = readings.proportion_ratios
+    midpoint_effects = readings.midpoint_effects
+    endpoint_effects = readings.endpoint_effects
+    proportion_change = readings.proportion_change
+    marginal_effects = readings.marginal_effects
+    marginal_means = readings.marginal_means
+    random_effects_summary = readings.random_effects_summary
+    variance_shares = readings.variance_shares
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Get the metadata that this estimator requests.
@@ -472,7 +473,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             The requests of ``fit``, ``predict`` and ``score``.
         """
         request = super().get_metadata_routing()
-        if not shared.read_settings(self, Settings).expects_label_argument:
+        if not readings.read_settings(self, Settings).expects_label_argument:
             for method in (request.fit, request.predict, request.score):
                 method.add_request(param="groups", alias=False)
         return request

@@ -9,24 +9,20 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skglmmboot._estimators import (
-    delegation,
-    predictive,
-    routing,
-    shared,
-    staging,
-    wrapped,
-)
-from skglmmboot._estimators.pipeline_checks import diagnose_features
+from skglmmboot._estimators import base
+from skglmmboot._estimators.methods import prediction, readings
+from skglmmboot._estimators.persistence import staging
+from skglmmboot._estimators.pipelines import routing, wrapped
+from skglmmboot._estimators.pipelines.diagnostics import diagnose_features
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
 from skglmmboot._inference.delta import term_errors
-from skglmmboot._inference.record import Basis
+from skglmmboot._inference.inference import Basis
 from skglmmboot._inference.settings import InferenceSettings
 from skglmmboot._inference.wald.procedure import run_wald
-from skglmmboot._inference.wald.record import ModelSpread, Wald
+from skglmmboot._inference.wald.wald import ModelSpread, Wald
 from skglmmboot._messages import Diagnostic, as_diagnostics, warn_of
+from skglmmboot._readings import coefficients
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.effects import coefficients
 
 
 class WaldInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
@@ -95,7 +91,7 @@ class WaldInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         default = FractionalLogitMixedRegressor(dispersion="estimate")
         return default if self.estimator is None else self.estimator
 
-    @delegation.keeps_warnings
+    @base.keeps_warnings
     def fit(
         self,
         X: Any,
@@ -141,10 +137,10 @@ class WaldInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self._basis, self._spread = asdict(basis), asdict(spread)
         self._columns, self._digest = (
             full.columns,
-            delegation.digest(full, estimator, params),
+            base.digest(full, estimator, params),
         )
         self._confidence_level = level = self.confidence_level
-        self._format_version = shared.FORMAT_VERSION
+        self._format_version = readings.FORMAT_VERSION
         self.conf_int_, self.pvalues_, _ = self._record().of_terms(level)
         return found
 
@@ -156,7 +152,7 @@ class WaldInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def _analysis(self, confidence_level: float | None = None) -> Analysis:
         check_is_fitted(self)
         levels = confidence_level, self._confidence_level
-        return delegation.analyse(
+        return base.analyse(
             self.estimator_,
             self._record(),
             self._columns,
@@ -178,26 +174,26 @@ class WaldInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             std_error=self.standard_errors_, df=self.degrees_of_freedom_
         )
 
-    conf_int = shared.conf_int
-    proportion_ratios = shared.proportion_ratios
-    midpoint_effects = shared.midpoint_effects
-    endpoint_effects = shared.endpoint_effects
-    proportion_change = shared.proportion_change
-    marginal_effects = shared.marginal_effects
-    marginal_means = shared.marginal_means
-    contrast = shared.contrast
-    joint_test = shared.joint_test
-    random_effects_summary = shared.random_effects_summary
-    variance_shares = shared.variance_shares
-    predict_interval = shared.predict_interval
-    table = shared.table
-    report = shared.report
-    predict = delegation.predict
-    score = delegation.score
-    predict_quantiles = predictive.predict_quantiles
-    sample_y = predictive.sample_y
-    residuals = predictive.residuals
-    update_levels = delegation.update_levels
+    conf_int = readings.conf_int
+    proportion_ratios = readings.proportion_ratios
+    midpoint_effects = readings.midpoint_effects
+    endpoint_effects = readings.endpoint_effects
+    proportion_change = readings.proportion_change
+    marginal_effects = readings.marginal_effects
+    marginal_means = readings.marginal_means
+    contrast = readings.contrast
+    joint_test = readings.joint_test
+    random_effects_summary = readings.random_effects_summary
+    variance_shares = readings.variance_shares
+    predict_interval = readings.predict_interval
+    table = readings.table
+    report = readings.report
+    predict = base.predict
+    score = base.score
+    predict_quantiles = prediction.predict_quantiles
+    sample_y = prediction.sample_y
+    residuals = prediction.residuals
+    update_levels = base.update_levels
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Get the metadata that this estimator requests, as the bootstrap does.
@@ -210,4 +206,4 @@ class WaldInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         return routing.mirror_requests(super().get_metadata_routing(), self._template())
 
     def __sklearn_tags__(self) -> Tags:
-        return delegation.with_input_tags(super().__sklearn_tags__(), self._template())
+        return base.with_input_tags(super().__sklearn_tags__(), self._template())

@@ -19,10 +19,10 @@ from skglmmboot._inference.draws import (
     interval_scale,
     level_draws,
 )
-from skglmmboot._inference.record import Inference, Limits
-from skglmmboot._inference.refits.losses import Losses
-from skglmmboot._model.prediction import Draws
-from skglmmboot._model.record import FittedModel
+from skglmmboot._inference.inference import Inference, Limits
+from skglmmboot._inference.refits.lost_directions import Losses
+from skglmmboot._model.fitted_model import FittedModel
+from skglmmboot._model.prediction.mean import Draws
 from skglmmboot._typing import Array
 
 # The step of a numerical derivative, in standard errors.

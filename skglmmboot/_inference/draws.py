@@ -17,8 +17,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import logit
 
-from skglmmboot._model.prediction import Draws
-from skglmmboot._model.record import FittedModel
+from skglmmboot._model.fitted_model import FittedModel
+from skglmmboot._model.prediction.mean import Draws
 from skglmmboot._solver.algebra import blocks
 from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array

@@ -19,15 +19,15 @@ from skglmmboot._inference.refits.coefficients import read_covariance, read_erro
 from skglmmboot._inference.refits.lost_terms import AliasCheck, ConstantCheck
 from skglmmboot._inference.refits.plan import ROWS, Scheme
 from skglmmboot._inference.refits.replicates import CovarianceKeeper, Job
-from skglmmboot._input.containers import take_metadata, take_rows
+from skglmmboot._input.columns.containers import take_metadata, take_rows
 from skglmmboot._input.dataset import Dataset
 from skglmmboot._input.formula.parser import write_formula
 from skglmmboot._input.summaries import RawColumns
 from skglmmboot._limits import max_numbers
-from skglmmboot._model.fit import Fit, fit_model
-from skglmmboot._model.noise import Noise, may_be_binomial
-from skglmmboot._model.record import FittedModel
-from skglmmboot._model.terms import Terms
+from skglmmboot._model.fitted_model import FittedModel
+from skglmmboot._model.fitting.fit import Fit, fit_model
+from skglmmboot._model.fitting.terms import Terms
+from skglmmboot._model.noise.within_levels import Noise, may_be_binomial
 from skglmmboot._solver.search.start import Start, warm_start
 from skglmmboot._typing import Array, Metadata
 

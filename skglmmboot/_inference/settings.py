@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skglmmboot._input import checks
+from skglmmboot._input.columns import checks
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skglmmboot._input import checks
-from skglmmboot._input.column import Column
-from skglmmboot._input.completeness import RowFilter
-from skglmmboot._input.encoder import Encoder
-from skglmmboot._input.encoding import Encoding
+from skglmmboot._input.columns import checks
+from skglmmboot._input.columns.column import Column
+from skglmmboot._input.columns.completeness import RowFilter
+from skglmmboot._input.columns.inputs import learn_inputs
+from skglmmboot._input.columns.labels import missing_labels
+from skglmmboot._input.columns.table import Table, require_numeric
 from skglmmboot._input.factors import (
     CodedFactor,
     code_factor,
@@ -18,15 +19,14 @@ from skglmmboot._input.factors import (
     labels_from_columns,
     read_labels,
 )
+from skglmmboot._input.formula.encoder import Encoder
+from skglmmboot._input.formula.encoding import Encoding
+from skglmmboot._input.formula.random_terms import RandomSpec
 from skglmmboot._input.formula.resolution import RightSide
 from skglmmboot._input.formula.terms import term_name
 from skglmmboot._input.formula.tokens import bad_term, unknown_column
-from skglmmboot._input.inputs import learn_inputs
-from skglmmboot._input.labels import missing_labels
 from skglmmboot._input.outcome import OutcomeReader, Response
-from skglmmboot._input.random_terms import RandomSpec
 from skglmmboot._input.roles import Roles
-from skglmmboot._input.table import Table, require_numeric
 from skglmmboot._messages import counted
 from skglmmboot._typing import Array
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skglmmboot._input.checks import is_integer, require, require_length
-from skglmmboot._input.column import Column, read_column
-from skglmmboot._input.containers import exact_values, foreign_frame
-from skglmmboot._input.labels import encode, match, warn_of_lookalikes
-from skglmmboot._input.table import Table
+from skglmmboot._input.columns.checks import is_integer, require, require_length
+from skglmmboot._input.columns.column import Column, read_column
+from skglmmboot._input.columns.containers import exact_values, foreign_frame
+from skglmmboot._input.columns.labels import encode, match, warn_of_lookalikes
+from skglmmboot._input.columns.table import Table
 from skglmmboot._messages import listed
 from skglmmboot._solver.algebra.operators import Grouping, combine_codes
 from skglmmboot._typing import Array

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skglmmboot._input import checks, labels
-from skglmmboot._input.column import Column, read_column
-from skglmmboot._input.completeness import RowFilter
-from skglmmboot._input.containers import exact_values
+from skglmmboot._input.columns import checks, labels
+from skglmmboot._input.columns.column import Column, read_column
+from skglmmboot._input.columns.completeness import RowFilter
+from skglmmboot._input.columns.containers import exact_values
+from skglmmboot._input.columns.inputs import as_series
+from skglmmboot._input.columns.table import Table
 from skglmmboot._input.formula import dependence, evaluation
 from skglmmboot._input.formula.categories import Coded
 from skglmmboot._input.formula.dependence import Dependence
@@ -21,9 +23,7 @@ from skglmmboot._input.formula.tokens import (
     tokenize,
 )
 from skglmmboot._input.formula.translation import Expression, translate
-from skglmmboot._input.inputs import as_series
 from skglmmboot._input.roles import Roles
-from skglmmboot._input.table import Table
 from skglmmboot._messages import counted, listed
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import OutcomeCodingWarning

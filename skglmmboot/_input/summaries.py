@@ -6,10 +6,10 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 import pandas as pd
 
-from skglmmboot._input.column import Column
+from skglmmboot._input.columns.column import Column
+from skglmmboot._input.columns.table import Table
 from skglmmboot._input.dataset import Dataset
 from skglmmboot._input.dummies import DummySet, find_dummy_sets
-from skglmmboot._input.table import Table
 from skglmmboot._typing import Array
 
 # Past this many distinct values, a list of them must be far shorter than the data.

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from skglmmboot._design.estimability import Estimability
-from skglmmboot._inference.record import Inference
-from skglmmboot._input.containers import private_copy
+from skglmmboot._inference.inference import Inference
+from skglmmboot._input.columns.containers import private_copy
 from skglmmboot._input.summaries import RawColumns
-from skglmmboot._model.new_rows import NewRows, read_rows
-from skglmmboot._model.prediction import Draws, point_draws
-from skglmmboot._model.record import FittedModel
-from skglmmboot._model.terms import Terms
+from skglmmboot._model.fitted_model import FittedModel
+from skglmmboot._model.fitting.terms import Terms
+from skglmmboot._model.prediction.mean import Draws, point_draws
+from skglmmboot._model.prediction.new_rows import NewRows, read_rows
 from skglmmboot._progress import Progress
 from skglmmboot._typing import Array, Metadata
 
 if TYPE_CHECKING:
-    from skglmmboot._readings.report.digest import Digest
+    from skglmmboot._readings.report.training_rows import Digest
 
 # Maps raw rows and their metadata to what the model's ``predict`` would receive.
 Transform = Callable[[object, Metadata], tuple[object, Metadata]]

@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from skglmmboot._estimators import routing, unwrapping
-from skglmmboot._estimators.wrapped import analysis_of, is_boosted
-from skglmmboot._input import checks
-from skglmmboot._model.predictive.residuals import leave_one_out
+from skglmmboot._estimators.pipelines import routing, unwrapping
+from skglmmboot._estimators.pipelines.wrapped import analysis_of, is_boosted
+from skglmmboot._input.columns import checks
+from skglmmboot._model.prediction.distribution.residuals import leave_one_out
 from skglmmboot._process import held_warnings
 from skglmmboot._typing import Array, Metadata
 from skglmmboot.displays._canvas import GUIDE, Display

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from skglmmboot._input.checks import is_integer
-from skglmmboot._input.column import Column
+from skglmmboot._input.columns.checks import is_integer
+from skglmmboot._input.columns.column import Column
 from skglmmboot._input.formula.spelling import as_named
 from skglmmboot._messages import listed
-from skglmmboot._model.record import FittedModel
+from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._typing import Array
 
 _LONGEST_LABEL = 40

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from skglmmboot._estimators.wrapped import analysis_of
-from skglmmboot._input import checks
-from skglmmboot._input.table import Table
+from skglmmboot._estimators.pipelines.wrapped import analysis_of
+from skglmmboot._input.columns import checks
+from skglmmboot._input.columns.table import Table
 from skglmmboot._readings.effects.observed_means import observed_means
 from skglmmboot._typing import Array
 from skglmmboot.displays._canvas import (

@@ -5,9 +5,9 @@ from typing import Any, Self
 import numpy as np
 from scipy.stats import norm
 
-from skglmmboot._estimators.wrapped import analysis_of
+from skglmmboot._estimators.pipelines.wrapped import analysis_of
+from skglmmboot._inference.bootstrap.bootstrap import Bootstrap
 from skglmmboot._inference.bootstrap.intervals import quantiles
-from skglmmboot._inference.bootstrap.record import Bootstrap
 from skglmmboot._inference.refits.plan import ROWS
 from skglmmboot._typing import Array
 from skglmmboot.displays._canvas import Display, choose, distinct_labels, label

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skglmmboot._estimators.wrapped import analysis_of
-from skglmmboot._readings.effects.coefficients import summary
+from skglmmboot._estimators.pipelines.wrapped import analysis_of
+from skglmmboot._readings.coefficients import summary
 from skglmmboot.displays._canvas import GUIDE, Display, choose
 
 

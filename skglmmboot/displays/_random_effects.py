@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skglmmboot._estimators.wrapped import analysis_of
+from skglmmboot._estimators.pipelines.wrapped import analysis_of
 from skglmmboot.displays._canvas import GUIDE, Display, choose, distinct_labels, label
 
 _MOST_NAMED_LEVELS = 40

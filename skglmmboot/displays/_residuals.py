@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from skglmmboot._estimators.wrapped import analysis_of
-from skglmmboot._input.table import Table
-from skglmmboot._model.predictive.residuals import find_residuals
+from skglmmboot._estimators.pipelines.wrapped import analysis_of
+from skglmmboot._input.columns.table import Table
+from skglmmboot._model.prediction.distribution.residuals import find_residuals
 from skglmmboot._typing import Array
 from skglmmboot.displays._canvas import (
     GUIDE,

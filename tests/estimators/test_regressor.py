@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.metrics import r2_score
 
 from skglmmboot import FractionalLogitMixedRegressor
-from skglmmboot._model.integral import logistic_normal
+from skglmmboot._model.fitting.logistic_normal import logistic_normal
 from skglmmboot.datasets import make_fractional_mixed
 from skglmmboot.exceptions import (
     ApproximationWarning,

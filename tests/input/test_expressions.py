@@ -16,10 +16,10 @@ from sklearn import config_context
 
 from skglmmboot import FractionalLogitMixedRegressor as Model
 from skglmmboot import JackknifeInference, exceptions
+from skglmmboot._input.columns.table import Table
 from skglmmboot._input.dataset import read_dataset
 from skglmmboot._input.formula.parser import parse
 from skglmmboot._input.roles import Roles
-from skglmmboot._input.table import Table
 from tests.golden.idioms import make_survey
 from tests.helpers import assert_same_fit, quiet
 

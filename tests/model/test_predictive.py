@@ -11,8 +11,8 @@ from scipy import stats
 from scipy.special import expit, logit
 
 from skglmmboot import FractionalLogitMixedRegressor as Model
-from skglmmboot._model.predictive.families import Counts, Shares
-from skglmmboot._model.predictive.quantiles import outcome_quantiles
+from skglmmboot._model.prediction.distribution.families import Counts, Shares
+from skglmmboot._model.prediction.distribution.quantiles import outcome_quantiles
 from tests.estimators.test_persistence import load
 from tests.helpers import quiet
 from tests.pickles.make import make_data

@@ -19,7 +19,7 @@ from statsmodels.stats.multitest import multipletests
 from skglmmboot import BootstrapInference, EffectCurveDisplay, JackknifeInference
 from skglmmboot import FractionalLogitMixedRegressor as Model
 from skglmmboot._inference.jackknife import hotelling
-from skglmmboot._inference.jackknife.spread import Expectation
+from skglmmboot._inference.jackknife.variance import Expectation
 from skglmmboot.datasets import make_fractional_mixed
 from tests.estimators.test_persistence import load
 from tests.golden.cases import make_experiment

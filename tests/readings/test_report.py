@@ -21,7 +21,7 @@ from sklearn.preprocessing import (
 )
 
 from skglmmboot import FractionalLogitMixedRegressor, JackknifeInference
-from skglmmboot._readings.report import contents, digest
+from skglmmboot._readings.report import contents, training_rows
 from tests.helpers import bootstrap, quiet
 
 pytestmark = quiet
@@ -119,7 +119,7 @@ def test_the_example_avoids_what_cannot_move_or_be_estimated(rows):
 
 
 def test_large_data_are_sampled_and_the_report_says_so(rows, monkeypatch):
-    monkeypatch.setattr(digest, "ROWS_FOR_MEANS", 200)
+    monkeypatch.setattr(training_rows, "ROWS_FOR_MEANS", 200)
     jack = jackknife("x + z", rows, trials="n")
     assert "a random sample of 200 of the 480 rows" in words(jack)
     assert_gives_marginal_means(jack, rows, 0.01, sample_weight=rows.n)

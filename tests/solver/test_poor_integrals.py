@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 
 from skglmmboot import FractionalLogitMixedRegressor as Regressor
-from skglmmboot._model import approximation
+from skglmmboot._model.diagnostics import approximation
 from tests.helpers import quiet
 from tests.solver.test_quadrature import sd_of
 

@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from skglmmboot import FractionalLogitMixedRegressor, _solver
 from skglmmboot._design.build import ModelSpec, build_design
-from skglmmboot._input.random_terms import RandomSpec
+from skglmmboot._input.formula.random_terms import RandomSpec
 from skglmmboot._solver.algebra import blocks, coupling
 from skglmmboot._solver.algebra.copies import Copier
 from skglmmboot._solver.algebra.operators import Grouping

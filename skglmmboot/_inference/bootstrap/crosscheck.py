@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri, stdtr, stdtrit
 
 from skglmmboot import exceptions
+from skglmmboot._inference.bootstrap.bootstrap import Bootstrap
 from skglmmboot._inference.bootstrap.intervals import normal_quantiles
-from skglmmboot._inference.bootstrap.record import Bootstrap
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.jackknife import procedure
 from skglmmboot._inference.jackknife.diagnostics import (

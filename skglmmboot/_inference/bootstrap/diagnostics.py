@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from skglmmboot import exceptions
+from skglmmboot._inference.bootstrap.bootstrap import Bootstrap
 from skglmmboot._inference.bootstrap.crosscheck import (
     VERY_FEW_LEVELS,
     compare_with_jackknife,
 )
-from skglmmboot._inference.bootstrap.record import Bootstrap
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.refits.plan import ROWS, Plan
 from skglmmboot._inference.refits.replicates import (
@@ -21,7 +21,7 @@ from skglmmboot._inference.refits.replicates import (
     VANISHED,
 )
 from skglmmboot._messages import listed
-from skglmmboot._model.record import FittedModel
+from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 

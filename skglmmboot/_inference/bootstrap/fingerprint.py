@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from skglmmboot._inference.full_fit import FullFit
-from skglmmboot._input.checks import is_number
-from skglmmboot._input.column import Column
-from skglmmboot._input.containers import exact_values
-from skglmmboot._input.table import Table
+from skglmmboot._input.columns.checks import is_number
+from skglmmboot._input.columns.column import Column
+from skglmmboot._input.columns.containers import exact_values
+from skglmmboot._input.columns.table import Table
 from skglmmboot._typing import Array
 
 _INCIDENTAL = ("verbose", "n_jobs", "memory")

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skglmmboot._inference.bootstrap.bootstrap import Seeds
 from skglmmboot._inference.bootstrap.fingerprint import data_digest, describe
-from skglmmboot._inference.bootstrap.record import Seeds
 from skglmmboot._inference.bootstrap.settings import BootstrapSettings
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.refits.plan import Plan
-from skglmmboot._input.checks import is_integer
+from skglmmboot._input.columns.checks import is_integer
 from skglmmboot._typing import Array
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtri
 
-from skglmmboot._inference.record import Limits
+from skglmmboot._inference.inference import Limits
 from skglmmboot._typing import Array
 
 Ends = Callable[[Array, float], Array]

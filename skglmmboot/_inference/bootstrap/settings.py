@@ -6,7 +6,7 @@ import numpy as np
 
 from skglmmboot._inference.refits.plan import ROWS, Plan
 from skglmmboot._inference.settings import InferenceSettings
-from skglmmboot._input import checks
+from skglmmboot._input.columns import checks
 from skglmmboot._input.dataset import Dataset
 from skglmmboot._input.factors import find_factors, largest_entropy
 from skglmmboot._limits import require_memory

@@ -9,7 +9,7 @@ from skglmmboot._inference.delta import term_errors
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.jackknife.procedure import Outcome, grouping_of
 from skglmmboot._messages import listed
-from skglmmboot._model.terms import Terms
+from skglmmboot._model.fitting.terms import Terms
 from skglmmboot._typing import Array
 
 # Leaving out this share of the variance lowers 95% coverage to 92%.

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import fdtrc
 
 from skglmmboot._inference.delta import quadratic
-from skglmmboot._inference.jackknife.spread import Expectation
+from skglmmboot._inference.jackknife.variance import Expectation
 from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array
 

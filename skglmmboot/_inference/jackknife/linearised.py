@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skglmmboot._inference.jackknife.spread import Expectation, Source
-from skglmmboot._inference.jackknife.working_model import WorkingModel
+from skglmmboot._inference.jackknife.variance import Expectation, Source
 from skglmmboot._inference.refits.lost_terms import shorten_far_rows
-from skglmmboot._model.fit import Fit
+from skglmmboot._inference.working_model import WorkingModel
+from skglmmboot._model.fitting.fit import Fit
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 

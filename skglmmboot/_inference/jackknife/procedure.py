@@ -9,20 +9,16 @@ from skglmmboot._design.estimability import EXACT
 from skglmmboot._inference.delta import quadratic
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.jackknife import linearised
-from skglmmboot._inference.jackknife.spread import (
-    Expectation,
-    Source,
-    Spread,
-)
-from skglmmboot._inference.jackknife.working_model import WorkingModel
+from skglmmboot._inference.jackknife.variance import Expectation, Source, Spread
 from skglmmboot._inference.random_sds import CovarianceEvidence, weigh_evidence
 from skglmmboot._inference.refits import replicates
 from skglmmboot._inference.refits.plan import ROWS, LeaveOneOut, Plan
 from skglmmboot._inference.refits.replicates import Job, Replicates
+from skglmmboot._inference.working_model import WorkingModel
 from skglmmboot._input.dataset import Dataset
 from skglmmboot._input.factors import find_factors
-from skglmmboot._model.factors import FittedFactor
-from skglmmboot._model.fit import Fit
+from skglmmboot._model.fitting.fit import Fit
+from skglmmboot._model.levels.factors import FittedFactor
 from skglmmboot._solver.algebra.operators import Grouping, combine_codes
 from skglmmboot._typing import Array
 

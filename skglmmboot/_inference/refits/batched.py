@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from skglmmboot._design.design import Design, Estimates
-from skglmmboot._inference.refits import losses, replicates
+from skglmmboot._inference.refits import lost_directions, replicates
 from skglmmboot._inference.refits.lost_terms import AliasCheck, ConstantCheck
 from skglmmboot._inference.refits.plan import ROWS, Scheme
 from skglmmboot._inference.refits.replicates import CovarianceKeeper, Replicates
@@ -169,7 +169,7 @@ class BatchedJob:
     ) -> Array:
         terms = self._design.terms
         is_lost = (causes > 0) & ~terms.aliased
-        remains = losses.from_terms(
+        remains = lost_directions.from_terms(
             estimates.params, terms.to_terms @ self._estimate, is_lost
         )
         # Under a penalty nothing is flat, and only whole terms vanish.
@@ -181,7 +181,8 @@ class BatchedJob:
                 self._design.flat_directions(own),
             )
             remains[is_flat] = (
-                losses.from_directions(params, self._estimate, flat) @ terms.to_terms.T
+                lost_directions.from_directions(params, self._estimate, flat)
+                @ terms.to_terms.T
             )
         return remains
 

@@ -10,7 +10,7 @@ from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from skglmmboot._inference.refits import losses, replicates
+from skglmmboot._inference.refits import lost_directions, replicates
 from skglmmboot._inference.refits.coefficients import (
     read_covariance,
     read_errors,
@@ -19,7 +19,7 @@ from skglmmboot._inference.refits.coefficients import (
 from skglmmboot._inference.refits.lost_terms import AliasCheck, ConstantCheck
 from skglmmboot._inference.refits.plan import Scheme
 from skglmmboot._inference.refits.replicates import CovarianceKeeper, Replicates
-from skglmmboot._input.containers import take_metadata, take_rows
+from skglmmboot._input.columns.containers import take_metadata, take_rows
 from skglmmboot._process import held_warnings
 from skglmmboot._typing import Array, Metadata
 
@@ -133,7 +133,7 @@ class ClonedJob:
             causes[None],
             np.array([dispersion]),
             [c[None] for c in covariances],
-            losses.from_terms(
+            lost_directions.from_terms(
                 params[None], self.estimate, (causes[None] > 0) & ~self.aliased
             ),
         )
@@ -148,5 +148,5 @@ class ClonedJob:
             terms + cause,
             np.zeros(1),
             covariances,
-            losses.from_terms(terms, self.estimate, terms > 0),
+            lost_directions.from_terms(terms, self.estimate, terms > 0),
         ).masked()

@@ -8,12 +8,12 @@ import numpy as np
 from skglmmboot import exceptions
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.jackknife.procedure import weigh_covariances
-from skglmmboot._inference.jackknife.working_model import WorkingModel
 from skglmmboot._inference.random_sds import CovarianceEvidence
-from skglmmboot._inference.wald.record import ModelSpread
 from skglmmboot._inference.wald.reml import Estimate, Restricted
+from skglmmboot._inference.wald.wald import ModelSpread
+from skglmmboot._inference.working_model import WorkingModel
 from skglmmboot._messages import listed
-from skglmmboot._model.fit import Fit
+from skglmmboot._model.fitting.fit import Fit
 
 # Below this share of y's variance, the noise is lost to rounding.
 _LEAST_NOISE = 1e-8

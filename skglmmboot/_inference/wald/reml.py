@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from skglmmboot._inference.jackknife.working_model import WorkingModel
+from skglmmboot._inference.working_model import WorkingModel
 from skglmmboot._solver.algebra.elimination import Elimination
 from skglmmboot._solver.algebra.layout import Roots, Segment
 from skglmmboot._solver.algebra.operators import symmetric_root

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skglmmboot._input.checks import is_number
+from skglmmboot._input.columns.checks import is_number
 from skglmmboot._input.formula.splines import State, formulaic_transforms
 from skglmmboot._limits import require_parameters
 from skglmmboot._messages import listed

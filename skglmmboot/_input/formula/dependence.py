@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from skglmmboot._input.column import Column
+from skglmmboot._input.columns.column import Column
 from skglmmboot._input.formula.evaluation import Learnt, compiled
 from skglmmboot._input.formula.translation import Expression
 from skglmmboot._messages import listed

@@ -5,6 +5,7 @@ from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
+from skglmmboot._input.formula.random_terms import RandomSpec
 from skglmmboot._input.formula.tokens import (
     Tokens,
     bad_term,
@@ -14,7 +15,6 @@ from skglmmboot._input.formula.tokens import (
     tokenize,
     written,
 )
-from skglmmboot._input.random_terms import RandomSpec
 
 
 class RandomTerm(NamedTuple):

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from skglmmboot._input.encoder import Encoded, Encoder
+from skglmmboot._input.columns.inputs import Inputs
+from skglmmboot._input.formula.encoder import Encoded, Encoder
 from skglmmboot._input.formula.parser import Formula, RandomTerm
+from skglmmboot._input.formula.random_terms import RandomSpec
 from skglmmboot._input.formula.terms import Expansion, expand
 from skglmmboot._input.formula.tokens import bad_term
-from skglmmboot._input.inputs import Inputs
-from skglmmboot._input.random_terms import RandomSpec
 
 
 @dataclass(frozen=True)

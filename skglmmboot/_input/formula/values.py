@@ -6,15 +6,15 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 import pandas as pd
 
-from skglmmboot._input.column import read_column
+from skglmmboot._input.columns.column import read_column
+from skglmmboot._input.columns.inputs import Inputs
+from skglmmboot._input.columns.table import require_numeric
 from skglmmboot._input.formula import categories, evaluation
 from skglmmboot._input.formula.categories import Coded
 from skglmmboot._input.formula.dependence import Dependence, probe
 from skglmmboot._input.formula.evaluation import Learnt
 from skglmmboot._input.formula.tokens import bad_term
 from skglmmboot._input.formula.translation import Expression
-from skglmmboot._input.inputs import Inputs
-from skglmmboot._input.table import require_numeric
 from skglmmboot._typing import Array
 
 

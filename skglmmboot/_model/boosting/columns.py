@@ -4,9 +4,9 @@ from typing import TypedDict
 
 import numpy as np
 
-from skglmmboot._input import labels
-from skglmmboot._input.column import Column
-from skglmmboot._input.table import require_numeric
+from skglmmboot._input.columns import labels
+from skglmmboot._input.columns.column import Column
+from skglmmboot._input.columns.table import require_numeric
 from skglmmboot._model.boosting.gaps import days, filled
 from skglmmboot._typing import Array
 

@@ -7,8 +7,8 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
-from skglmmboot._input.column import Column, read_column
-from skglmmboot._input.table import Table
+from skglmmboot._input.columns.column import Column, read_column
+from skglmmboot._input.columns.table import Table
 from skglmmboot._typing import Array
 
 

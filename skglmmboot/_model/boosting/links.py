@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import expit
 
 from skglmmboot._model.boosting.folds import Folds
-from skglmmboot._model.fit import ROUGH_TOLERANCE, Fit
-from skglmmboot._model.integral import logistic_normal
+from skglmmboot._model.fitting.fit import ROUGH_TOLERANCE, Fit
+from skglmmboot._model.fitting.logistic_normal import logistic_normal
 from skglmmboot._solver.objective.modes import find_modes
 from skglmmboot._solver.search.newton import solve
 from skglmmboot._solver.search.start import warm_start

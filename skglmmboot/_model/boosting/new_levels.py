@@ -10,11 +10,11 @@ import numpy as np
 from skglmmboot._model.boosting.folds import Folds
 from skglmmboot._model.boosting.learners import least_squares
 from skglmmboot._model.boosting.links import linear_parts, over_new_levels
-from skglmmboot._model.boosting.record import NewLevels
+from skglmmboot._model.boosting.nonlinear_part import NewLevels
 from skglmmboot._model.boosting.rounds import FIRST_EVIDENCE, Learner, boost
-from skglmmboot._model.factors import fitted_factors
-from skglmmboot._model.fit import Fit
-from skglmmboot._model.predictive.families import centred
+from skglmmboot._model.fitting.fit import Fit
+from skglmmboot._model.levels.factors import fitted_factors
+from skglmmboot._model.prediction.distribution.families import centred
 from skglmmboot._typing import Array
 
 # A factor with a smaller share of the effects' variance is not worth its rounds.

@@ -8,19 +8,19 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.model_selection import check_cv
 from sklearn.utils import get_tags
 
-from skglmmboot._input.checks import is_integer
+from skglmmboot._input.columns.checks import is_integer
+from skglmmboot._input.columns.table import Table
 from skglmmboot._input.dataset import Dataset
-from skglmmboot._input.table import Table
 from skglmmboot._model.boosting.columns import binned, learn_column, tree_matrix
 from skglmmboot._model.boosting.folds import Folds
 from skglmmboot._model.boosting.gaps import Remedy, remedied, typical_value
 from skglmmboot._model.boosting.learners import Trees
 from skglmmboot._model.boosting.links import KnownLevels
 from skglmmboot._model.boosting.new_levels import Effects, learn_new_levels
-from skglmmboot._model.boosting.record import Boosting
+from skglmmboot._model.boosting.nonlinear_part import Boosting
 from skglmmboot._model.boosting.rounds import boost
-from skglmmboot._model.fit import Fit, fit_model
-from skglmmboot._model.settings import Settings
+from skglmmboot._model.fitting.fit import Fit, fit_model
+from skglmmboot._model.fitting.settings import Settings
 from skglmmboot._process import held_warnings
 from skglmmboot._progress import Progress, muted
 from skglmmboot._typing import Array

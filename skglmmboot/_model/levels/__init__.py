@@ -1,1 +1,1 @@
-"""What the data say of each level: its posterior, and how new rows change that."""
+"""What the training rows say of each level: its likelihood, mode and posterior."""

@@ -19,9 +19,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
-from skglmmboot._model.factors import FittedFactor
-from skglmmboot._model.integral import logistic_normal
-from skglmmboot._model.levels.evidence import Evidence, FittedRows
+from skglmmboot._model.fitting.logistic_normal import logistic_normal
+from skglmmboot._model.levels.factors import FittedFactor
+from skglmmboot._model.levels.likelihood import Evidence, FittedRows
 from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array
 

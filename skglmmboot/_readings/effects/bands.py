@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skglmmboot._model.prediction import Predictor
+from skglmmboot._model.prediction.mean import Predictor
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.effects import tiles
-from skglmmboot._readings.effects.population import level_order
-from skglmmboot._readings.effects.support import Case, Support
+from skglmmboot._readings.effects import evaluation
+from skglmmboot._readings.effects.estimability import Case, Support
+from skglmmboot._readings.scenarios.population import level_order
 from skglmmboot._typing import Array, Metadata
 
 
@@ -25,7 +25,7 @@ def predict_interval(analysis: Analysis, X: object, metadata: Metadata) -> Array
         yield predictor.moments(rows.features[tile], 0)[0]
 
     case = Case(rows.features, [rows.features])
-    values, flaws = tiles.by_row(
+    values, flaws = evaluation.by_row(
         analysis, rows, means, Support(analysis), [case], is_mean=True
     )
     band[order] = values[:, 0, 1:3]

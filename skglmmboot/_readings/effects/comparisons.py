@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from skglmmboot._inference.record import Limits
-from skglmmboot._input import checks
+from skglmmboot._inference.inference import Limits
+from skglmmboot._input.columns import checks
 from skglmmboot._limits import require_memory, require_time
 from skglmmboot._messages import listed, warn
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
+from skglmmboot._readings.effects.estimability import MOST_LOST, Tally
 from skglmmboot._readings.effects.families import Columns, Family, read_family
-from skglmmboot._readings.effects.support import MOST_LOST, Tally
-from skglmmboot._readings.hypotheses.multiplicity import adjusted, correlation_root
+from skglmmboot._readings.multiplicity import adjusted, correlation_root
 from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import NoInteractionWarning

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skglmmboot._input import checks
+from skglmmboot._input.columns import checks
 from skglmmboot._messages import listed
 from skglmmboot._typing import Array
 

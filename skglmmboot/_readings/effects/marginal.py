@@ -13,18 +13,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skglmmboot._input import checks
-from skglmmboot._model.new_rows import NewRows
-from skglmmboot._model.prediction import Predictor
+from skglmmboot._input.columns import checks
+from skglmmboot._model.prediction.mean import Predictor
+from skglmmboot._model.prediction.new_rows import NewRows
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.effects import tiles
-from skglmmboot._readings.effects.population import Population
-from skglmmboot._readings.effects.scenarios import Scenario, Settings, Variable
-from skglmmboot._readings.effects.slopes import Slopes
-from skglmmboot._readings.effects.support import Case, Support, Tally
-from skglmmboot._readings.effects.ties import warn_of_ties
-from skglmmboot._readings.effects.variables import find_variable, find_variables
+from skglmmboot._readings.effects import evaluation
+from skglmmboot._readings.effects.estimability import Case, Support, Tally
+from skglmmboot._readings.scenarios.population import Population
+from skglmmboot._readings.scenarios.scenario import Scenario, Settings, Variable
+from skglmmboot._readings.scenarios.slopes import Slopes
+from skglmmboot._readings.scenarios.ties import warn_of_ties
+from skglmmboot._readings.scenarios.variables import find_variable, find_variables
 from skglmmboot._solver.algebra.operators import combine_codes
 from skglmmboot._typing import Array, Metadata
 
@@ -101,7 +101,7 @@ class _Effects:
 
     def _chunks(self, settings: Settings) -> Iterator[tuple[Population, _Changes]]:
         n_rows, width = self._population.rows.features.shape
-        size = tiles.chunk_rows(2 * len(self.names) * width)
+        size = evaluation.chunk_rows(2 * len(self.names) * width)
         for start in range(0, n_rows, size):
             part = self._population.take(slice(start, start + size))
             scenario, base = part.scenario.set(settings), part.rows.features
@@ -117,14 +117,16 @@ class _Effects:
         tally, sums = Tally(self._support, len(self.names)), np.zeros(1)
         present = np.zeros(len(self.names))
         for rows, changes, shares in parts:
-            sums = sums + tiles.weighted_sums(self._analysis, rows, changes, shares)
+            sums = sums + evaluation.weighted_sums(
+                self._analysis, rows, changes, shares
+            )
             present += shares @ changes.is_present
             for index, case in enumerate(changes.cases):
                 tally.add(index, case, rows.offset, shares)
         sums, flaws = tally.blanked(
             sums / np.where(present > 0, present, np.nan)[:, None]
         )
-        return self._finish(tiles.summarize(self._analysis, sums), flaws)
+        return self._finish(evaluation.summarize(self._analysis, sums), flaws)
 
     def at_mean(self) -> Array:
         """Continuous columns go to their means; the others are averaged as features."""
@@ -156,7 +158,7 @@ class _Effects:
         values = np.full((self._population.n_given, len(self.names), width), np.nan)
         flaws = np.zeros(values.shape[:2], dtype=int)
         for part, changes in self._chunks([]):
-            found, flaws[part.positions] = tiles.by_row(
+            found, flaws[part.positions] = evaluation.by_row(
                 self._analysis, part.rows, changes, self._support, changes.cases
             )
             values[part.positions] = np.where(
@@ -202,7 +204,7 @@ def marginal_effects(
             checks.require(not pd.isna(value), "at", "free of missing values", at)
         if (n_points := prod(map(len, grids))) > 1:
             n_effects = sum(len(variable.effect_names) for variable in variables)
-            tiles.require_few_points(
+            evaluation.require_few_points(
                 analysis, len(population.shares), n_points * n_effects
             )
         points = [list(zip(given, point, strict=True)) for point in product(*grids)]

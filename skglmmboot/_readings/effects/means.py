@@ -8,29 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skglmmboot._inference.record import Limits
-from skglmmboot._input import checks
+from skglmmboot._inference.inference import Limits
+from skglmmboot._input.columns import checks
 from skglmmboot._input.summaries import FEW_VALUES
 from skglmmboot._limits import require_memory
-from skglmmboot._model.prediction import Predictor
+from skglmmboot._model.prediction.mean import Predictor
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.effects import tiles
+from skglmmboot._readings.effects import evaluation
 from skglmmboot._readings.effects.comparisons import Cells, Comparisons, Question
+from skglmmboot._readings.effects.estimability import Case, Support, Tally
 from skglmmboot._readings.effects.families import Columns, cell_names
-from skglmmboot._readings.effects.population import (
+from skglmmboot._readings.multiplicity import adjusted, correlation_root
+from skglmmboot._readings.scenarios.population import (
     Population,
     calibrated,
     systematic_sample,
 )
-from skglmmboot._readings.effects.scenarios import Variable
-from skglmmboot._readings.effects.support import Case, Support, Tally
-from skglmmboot._readings.effects.ties import warn_of_ties
-from skglmmboot._readings.effects.variables import (
-    find_variable,
-    find_variables,
-)
-from skglmmboot._readings.hypotheses.multiplicity import adjusted, correlation_root
+from skglmmboot._readings.scenarios.scenario import Variable
+from skglmmboot._readings.scenarios.ties import warn_of_ties
+from skglmmboot._readings.scenarios.variables import find_variable, find_variables
 from skglmmboot._solver.algebra.operators import combine_codes
 from skglmmboot._typing import Array, Metadata
 
@@ -88,21 +85,21 @@ def cell_means(population: Population, grid: Grid) -> Cells:
     population, analysis = _merged(population), population.analysis
     n_rows, width = population.rows.features.shape
     n_points = prod(len(values) for _, values in grid)
-    tiles.require_few_points(analysis, n_rows, n_points, True)
+    evaluation.require_few_points(analysis, n_rows, n_points, True)
     support = Support(analysis)
     tally, sums = Tally(support, n_points), np.zeros(1)
     sketches = np.zeros((n_points, len(analysis.terms.names)))
-    size = tiles.chunk_rows(width * min(n_points, _LEAST_POINTS))
+    size = evaluation.chunk_rows(width * min(n_points, _LEAST_POINTS))
     for start in range(0, n_rows, size):
         part, found = population.take(slice(start, start + size)), list[Array]()
         rows, shares = part.rows, part.shares
         points = product(*([(v, value) for value in values] for v, values in grid))
         cells = (part.scenario.set(point).features for point in points)
-        while some := list(islice(cells, tiles.chunk_rows(width * len(shares)))):
+        while some := list(islice(cells, evaluation.chunk_rows(width * len(shares)))):
             for index, features in enumerate(some, len(found)):
                 tally.add(index, Case(rows.features, [features]), rows.offset, shares)
                 sketches[index] += support.sketch(features, shares)
-            found += list(tiles.weighted_means(analysis, rows, some, shares))
+            found += list(evaluation.weighted_means(analysis, rows, some, shares))
         sums = sums + np.array(found)
     return Cells(sums, tally, sketches)
 

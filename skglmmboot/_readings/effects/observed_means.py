@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skglmmboot._input.checks import read_per_row
+from skglmmboot._input.columns.checks import read_per_row
+from skglmmboot._input.columns.table import Table
 from skglmmboot._input.summaries import FEW_VALUES
-from skglmmboot._input.table import Table
-from skglmmboot._model.new_rows import label_codes
-from skglmmboot._model.observed import read_outcomes, rows_trials
+from skglmmboot._model.prediction.new_rows import label_codes
+from skglmmboot._model.prediction.outcomes import read_outcomes, rows_trials
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._typing import Array, Metadata
 

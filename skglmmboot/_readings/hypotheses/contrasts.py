@@ -11,13 +11,13 @@ from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.blanks import Flaw
 from skglmmboot._readings.effects.marginal import COLUMNS
-from skglmmboot._readings.effects.variables import feature_sources
-from skglmmboot._readings.hypotheses.multiplicity import adjusted, correlation_root
 from skglmmboot._readings.hypotheses.parsing import (
     Hypotheses,
     read_hypotheses,
     read_tests,
 )
+from skglmmboot._readings.multiplicity import adjusted, correlation_root
+from skglmmboot._readings.scenarios.variables import feature_sources
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import FewLevelsWarning
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skglmmboot._input.checks import is_integer, is_number
+from skglmmboot._input.columns.checks import is_integer, is_number
 from skglmmboot._input.formula.spelling import as_named, pattern_of
 from skglmmboot._messages import listed, warn
 from skglmmboot._typing import Array

@@ -4,16 +4,16 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from skglmmboot._inference.bootstrap.bootstrap import Bootstrap
 from skglmmboot._inference.bootstrap.diagnostics import describe_losses
-from skglmmboot._inference.bootstrap.record import Bootstrap
-from skglmmboot._inference.jackknife.record import Jackknife
-from skglmmboot._inference.record import Inference
+from skglmmboot._inference.inference import Inference
+from skglmmboot._inference.jackknife.jackknife import Jackknife
 from skglmmboot._inference.refits.plan import ROWS
-from skglmmboot._inference.wald.record import Wald
+from skglmmboot._inference.wald.wald import Wald
 from skglmmboot._messages import NOTE, Diagnostic, counted
-from skglmmboot._model.record import FittedModel
+from skglmmboot._model.fitted_model import FittedModel
+from skglmmboot._readings import coefficients
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.effects import coefficients
 from skglmmboot._readings.hypotheses import contrasts
 from skglmmboot._readings.report import interactions, shares, variances
 from skglmmboot._readings.report.listening import heard_warnings
@@ -93,7 +93,7 @@ def _levels(analysis: Analysis, groups: dict[str, list[int]], is_joint: bool) ->
     terms, first = analysis.terms, int(analysis.terms.has_intercept)
     names, encoding = (
         terms.names[terms.features],
-        analysis.ours and analysis.ours.encoding,
+        analysis.ours.encoding if analysis.ours else None,
     )
     features = {name: [j - first for j in group] for name, group in groups.items()}
     products = analysis.digest["products"] if analysis.digest else []

@@ -7,12 +7,12 @@ from typing import TypedDict
 import numpy as np
 
 from skglmmboot._input.summaries import FEW_VALUES
-from skglmmboot._model.new_rows import INTEGRATED, NewRows
+from skglmmboot._model.prediction.new_rows import INTEGRATED, NewRows
 from skglmmboot._readings.effects.means import cell_means
-from skglmmboot._readings.effects.population import Population
-from skglmmboot._readings.effects.scenarios import Scenario, Variable
-from skglmmboot._readings.effects.ties import tied_columns
-from skglmmboot._readings.effects.variables import feature_sources, list_variables
+from skglmmboot._readings.scenarios.population import Population
+from skglmmboot._readings.scenarios.scenario import Scenario, Variable
+from skglmmboot._readings.scenarios.ties import tied_columns
+from skglmmboot._readings.scenarios.variables import feature_sources, list_variables
 from skglmmboot._typing import Array
 
 _MOST_TRIES, _ROWS_FOR_TIES = 6, 1000

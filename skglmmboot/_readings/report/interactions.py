@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from skglmmboot._input.encoding import Encoding, Part
+from skglmmboot._input.formula.encoding import Encoding, Part
 from skglmmboot._input.formula.translation import Expression
 from skglmmboot._typing import Array
 

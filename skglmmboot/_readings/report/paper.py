@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skglmmboot._inference.bootstrap.record import Bootstrap
-from skglmmboot._input import checks
+from skglmmboot._inference.bootstrap.bootstrap import Bootstrap
+from skglmmboot._input.columns import checks
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.report.rendering import percent
 

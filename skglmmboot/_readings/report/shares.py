@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from skglmmboot._input.table import Table
+from skglmmboot._input.columns.table import Table
 from skglmmboot._messages import warn
-from skglmmboot._model.integral import logistic_normal
-from skglmmboot._model.levels.modes import fit_levels
-from skglmmboot._model.new_rows import label_codes, read_chunks
-from skglmmboot._model.observed import proportions_of, read_outcomes
-from skglmmboot._model.record import FittedModel
+from skglmmboot._model.fitted_model import FittedModel
+from skglmmboot._model.fitting.logistic_normal import logistic_normal
+from skglmmboot._model.levels.laplace import fit_levels
+from skglmmboot._model.prediction.new_rows import label_codes, read_chunks
+from skglmmboot._model.prediction.outcomes import proportions_of, read_outcomes
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._typing import Array, Metadata
 from skglmmboot.exceptions import DispersionWarning

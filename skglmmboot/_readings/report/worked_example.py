@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skglmmboot._inference.record import Inference
+from skglmmboot._inference.inference import Inference
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.report.rendering import (
     Block,

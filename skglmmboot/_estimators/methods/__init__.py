@@ -1,0 +1,1 @@
+"""The public methods that several estimators share."""

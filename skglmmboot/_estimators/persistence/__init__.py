@@ -1,0 +1,1 @@
+"""Fitted state: how it is stored, replaced, and read from old pickles."""

@@ -1,0 +1,1 @@
+"""How data get through users' Pipelines and wrappers to the model inside."""

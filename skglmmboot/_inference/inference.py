@@ -1,0 +1,143 @@
+"""What the inferences have in common, and all that readings need."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from skglmmboot._design.estimability import Estimability
+from skglmmboot._inference.full_fit import FullFit
+from skglmmboot._inference.random_sds import CovarianceEvidence
+from skglmmboot._inference.refits.lost_directions import Losses
+from skglmmboot._messages import Diagnostic
+from skglmmboot._model.fitted_model import FittedModel
+from skglmmboot._model.fitting.terms import Terms
+from skglmmboot._model.prediction.mean import Draws
+from skglmmboot._typing import Array
+
+
+class Limits(NamedTuple):
+    interval: Array  # (quantities, 2)
+    p_values: Array
+    support: Array  # the valid resamples behind each, or its degrees of freedom
+
+
+class JointTest(NamedTuple):
+    statistic: float  # Wald's
+    p_value: float
+    denominator_dof: float = np.nan  # of an F distribution
+
+
+@dataclass(frozen=True)
+class Basis:
+    """What an inference keeps of the fit on all the data, as fitted state."""
+
+    has_estimate: Array  # per term
+    n_rows: int
+    n_levels: dict[str, int]
+    mean_y: float
+    mean_weight: float | None  # None without weights; NaN if a pickle does not say
+    # The estimated dispersion, if the fit fixed it, and how far it moves each term.
+    dispersion_shift: tuple[float, Array] | None
+    covariances: list[CovarianceEvidence] | None  # per random factor, if known
+
+    @classmethod
+    def of(cls, full: FullFit, covariances: list[CovarianceEvidence] | None) -> Self:
+        dataset = full.dataset
+        return cls(
+            full.has_estimate,
+            len(dataset.y),
+            {factor.name: factor.grouping.n_groups for factor in dataset.factors},
+            float(np.average(dataset.y, weights=dataset.weights)),
+            float(dataset.weights.mean()) if full.is_weighted else None,
+            full.dispersion_shift(),
+            covariances,
+        )
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Undo ``dataclasses.asdict``."""
+        fields, found = dict(state), state["covariances"]
+        fields["covariances"] = found and [CovarianceEvidence(**f) for f in found]
+        return cls(**fields)
+
+    def noise_ratio(self, model: FittedModel) -> float:
+        """Return the rows' real dispersion over the one that the fit assumed."""
+        shift = self.dispersion_shift
+        return shift[0] / model.dispersion if shift else 1.0
+
+    @property
+    def is_of_format_1(self) -> bool:
+        """Whether it comes from a pickle of release 0.1.0, with no fit since."""
+        return self.mean_weight is not None and np.isnan(self.mean_weight)
+
+
+@dataclass(frozen=True)
+class Inference(ABC):
+    """Estimates, and the rule that gives any function of them an interval.
+
+    A reading evaluates its quantities under ``draws``, and hands the values to
+    ``of_quantities``. Only the inference knows what its draws mean.
+    """
+
+    name: ClassVar[str]
+    # How exactly marginal means need to be integrated under the draws.
+    integral_error: ClassVar[float]
+    # Whether quantities' errors rest on the same few variances, as in an ANOVA.
+    pools_variances: ClassVar[bool] = False
+
+    terms: Terms
+    basis: Basis
+    diagnostics: list[Diagnostic]
+    # Pickles of formats 1 and 2 lack the levels' posterior, and plug in their modes.
+    plugs_in_modes: bool
+
+    @abstractmethod
+    def of_terms(self, level: float) -> Limits: ...
+
+    @abstractmethod
+    def draws(self, model: FittedModel, with_levels: bool) -> list[Draws]:
+        """Return sets of draws, whose values a reading joins in this order.
+
+        ``with_levels`` tells whether known levels' effects will be asked for.
+        """
+
+    @abstractmethod
+    def losses(self, rule: Estimability) -> Losses:
+        """Return the directions in the terms that each draw says nothing of."""
+
+    @abstractmethod
+    def of_quantities(
+        self, values: Array, level: float, is_mean: bool, null: float = 0.0
+    ) -> Limits:
+        """Take (quantities, draws), and test ``null``. A mean lies between 0 and 1."""
+
+    @abstractmethod
+    def covariance_of_quantities(self, values: Array) -> Array:
+        """Return the covariance between the quantities that ``values`` are draws of."""
+
+    @abstractmethod
+    def of_contrasts(
+        self, weights: Array, constants: Array, level: float, lost: Array
+    ) -> Limits:
+        """Treat ``weights @ terms + constants`` as if they were terms themselves.
+
+        ``lost`` tells, as (contrasts, draws), where the ``losses`` touch them.
+        """
+
+    @abstractmethod
+    def covariance_of_contrasts(self, weights: Array, lost: Array) -> Array: ...
+
+    @abstractmethod
+    def joint_test(self, weights: Array, constants: Array, lost: Array) -> JointTest:
+        """Take independent rows of weights."""
+
+    @property
+    def can_test_jointly(self) -> bool:
+        return True
+
+    def diagnose_level(self, level: float) -> Iterator[Warning]:
+        """Object to a confidence level that this inference cannot reach."""
+        return iter(())

@@ -1,0 +1,1 @@
+"""Users' containers, read column by column into typed and checked arrays."""

@@ -1,0 +1,1 @@
+"""The warnings of a single fit, a file for each cause."""

@@ -1,0 +1,152 @@
+"""What a single fit has to tell its user.
+
+No message quotes a figure that changes from fit to fit, so that Python shows it once
+in a whole search.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy.special import fdtrc
+
+from skglmmboot import exceptions
+from skglmmboot._model.diagnostics.approximation import diagnose_approximation
+from skglmmboot._model.diagnostics.estimability import diagnose_estimability
+from skglmmboot._model.diagnostics.fixed_dispersion import diagnose_fixed_dispersion
+from skglmmboot._model.diagnostics.identification import diagnose_identification
+from skglmmboot._model.diagnostics.iterative_solver import diagnose_partition
+from skglmmboot._model.diagnostics.overdispersion import diagnose_overdispersion
+from skglmmboot._model.diagnostics.plug_in import diagnose_plug_in
+from skglmmboot._model.fitted_model import FittedModel
+from skglmmboot._model.fitting.fit import Fit
+from skglmmboot._model.levels.factors import FittedFactor
+from skglmmboot._solver.algebra.operators import Grouping
+from skglmmboot._typing import Array
+
+# The p-value under which a difference is plain.
+_PLAIN = 1e-3
+
+
+def diagnose_fit(
+    model: FittedModel, fit: Fit, sample_weight: object
+) -> Iterator[Warning]:
+    yield from fit.dataset.diagnose()
+    if model.settings.expects_label_argument and not fit.dataset.factors:
+        yield exceptions.MissingGroupsWarning(
+            "fit received no group labels, so this model has no random effects. If X "
+            "holds them, name their column, as in "
+            'FractionalLogitMixedRegressor(groups="subject"). Or else pass '
+            "fit(X, y, groups=labels). In cross_validate or a search, groups= alone "
+            'reaches only the splitter: pass params={"groups": labels} in its place, '
+            "after sklearn.set_config(enable_metadata_routing=True). For a plain "
+            "fractional logit, set groups=[]."
+        )
+    yield from diagnose_estimability(model, fit.features)
+    if not fit.solution.converged[0]:
+        cause, remedy = "stopped making progress", model.settings.penalty_advice
+        if fit.solution.n_iter[0] >= fit.options.max_iter:
+            cause, remedy = "ran out of steps", "raise max_iter"
+        remedy += ", or simplify the random effects" * bool(model.factors)
+        yield exceptions.ConvergenceWarning(
+            f"The fit did not converge, so its estimates are unreliable: it {cause}. "
+            f"{remedy.capitalize()}."
+        )
+    yield from diagnose_overdispersion(model.settings, fit, sample_weight)
+    if model.factors:
+        yield from diagnose_identification(model, fit)
+        yield from _diagnose_small_groups(model, fit)
+        yield from _diagnose_swallowed_columns(model, fit)
+        yield from _diagnose_labels_as_features(model, fit)
+        yield from diagnose_fixed_dispersion(model, fit)
+        yield from diagnose_approximation(model, fit)
+        yield from diagnose_partition(fit)
+        yield from diagnose_plug_in(model, fit)
+
+
+def _diagnose_small_groups(model: FittedModel, fit: Fit) -> Iterator[Warning]:
+    dataset, problem = fit.dataset, fit.design.problem
+    is_estimated = model.settings.estimates_dispersion
+    for factor in model.factors:
+        n_levels, width = factor.effects.shape
+        rows_per_level = len(dataset.y) / n_levels
+        # The inverse sampling variance of one level's logit.
+        information = problem.pooled_variance / model.dispersion / n_levels
+        is_thin = _is_too_thin(
+            rows_per_level / width, information, problem.n_quadrature
+        )
+        has_trials = not is_estimated and dataset.weights.mean() >= 2
+        if rows_per_level < 1.1 and not has_trials:
+            yield exceptions.SmallGroupsWarning(
+                f"groups: {factor.name!r} has about one row per level, so its variance "
+                "is barely identified. Check that it holds labels and not a continuous "
+                "value or a row id."
+            )
+        elif is_estimated and is_thin and not problem.is_binary:
+            yield exceptions.SmallGroupsWarning(
+                f"groups: the levels of {factor.name!r} say too little for "
+                'dispersion="estimate" to be trusted: the random-effect SD may be off '
+                "by more than 10%, and the coefficients with it. Merge levels, "
+                f"{'drop random slopes, ' * (width > 1)}or collect more rows."
+            )
+
+
+def _is_too_thin(rows_per_effect: float, information: float, n_quadrature: int) -> bool:
+    """Mark where simulation shows the SD to be biased."""
+    least = 1.0 if rows_per_effect < 3.5 and n_quadrature == 1 else 0.3
+    return rows_per_effect < 1.9 or information < least
+
+
+def _diagnose_swallowed_columns(model: FittedModel, fit: Fit) -> Iterator[Warning]:
+    """Find a column that is only part of a combination, whose levels differ by it."""
+    used = {f.positions[0] for f in model.factors if len(f.positions) == 1}
+    used.update(model.feature_positions)
+    for factor, covariance in zip(model.factors, model.covariances, strict=True):
+        for position, labels in zip(factor.positions, factor.levels, strict=False):
+            is_swallowed = position not in used and factor.has_intercept
+            if is_swallowed and _differ_by(labels, factor, covariance, model):
+                name = fit.dataset.table.name(position)
+                yield exceptions.LabelWarning(
+                    f"groups: {name!r} is named only inside {factor.name!r}, so it is "
+                    "neither a feature nor a factor, yet the outcome plainly differs "
+                    "by it. Add it as a feature, with a formula, or as a factor."
+                )
+
+
+def _diagnose_labels_as_features(model: FittedModel, fit: Fit) -> Iterator[Warning]:
+    """Find labels that came as an argument, and were also left in X to be coded."""
+    dataset = fit.dataset
+    if not (model.settings.expects_label_argument and dataset.encoding):
+        return
+    for column in map(dataset.table.column, dataset.feature_positions):
+        if column.kind != "category":
+            continue
+        codes, distinct = column.take(dataset.rows).factorized
+        own = Grouping(codes, len(distinct))
+        if any(own.divides_like(f.grouping) for f in dataset.factors):
+            yield exceptions.LabelWarning(
+                f"X: {column.name!r} holds the group labels, so each level gets a "
+                "coefficient, and no variance is left for new levels. Drop the column, "
+                f"or set groups={column.name!r} in the regressor and pass no labels."
+            )
+
+
+def _differ_by(
+    labels: Array, factor: FittedFactor, covariance: Array, model: FittedModel
+) -> bool:
+    """Run a one-way analysis of variance on the levels' own intercepts."""
+    codes, distinct = pd.factorize(labels)
+    between_dof, within_dof = len(distinct) - 1, len(codes) - len(distinct)
+    information = np.maximum(factor.information[:, 0, 0], 1e-150)
+    variance = factor.standardized(covariance)[0, 0]
+    weights, own = (
+        1.0 / (variance + model.dispersion / information),
+        factor.score[:, 0] / information,
+    )
+    means = (np.bincount(codes, weights * own) / np.bincount(codes, weights))[codes]
+    between = weights @ (means - np.average(own, weights=weights)) ** 2
+    within = weights @ (own - means) ** 2
+    if not (between_dof and within_dof and within):
+        return False
+    statistic = between / between_dof / (within / within_dof)
+    return fdtrc(between_dof, within_dof, statistic) < _PLAIN

@@ -1,0 +1,1 @@
+"""From the regressor's parameters and data to the solver's optimum."""

@@ -1,0 +1,1 @@
+"""How much the rows scatter about their means, whatever dispersion was assumed."""

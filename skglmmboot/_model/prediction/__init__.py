@@ -1,0 +1,1 @@
+"""New rows: their linear predictor, their expected outcome, and what they teach."""

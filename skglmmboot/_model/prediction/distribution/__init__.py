@@ -1,0 +1,1 @@
+"""The distribution of a new observation: its quantiles, draws and residuals."""

@@ -1,0 +1,240 @@
+"""New rows' predictive distribution: a normal logit for the mean, and noise about it.
+
+The coefficients, the covariances and the noise are held at their estimates.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import expit, ndtri
+
+from skglmmboot._input.columns import checks
+from skglmmboot._input.columns.table import Table
+from skglmmboot._input.outcome import multiplied, read_trials
+from skglmmboot._limits import require_memory
+from skglmmboot._model.fitted_model import FittedModel
+from skglmmboot._model.fitting.logistic_normal import logistic_normal
+from skglmmboot._model.noise.noise_model import Scatter
+from skglmmboot._model.prediction.distribution.families import centred
+from skglmmboot._model.prediction.distribution.quantiles import outcome_quantiles
+from skglmmboot._model.prediction.distribution.shape import Shape, find_shape
+from skglmmboot._model.prediction.new_rows import NewRows, label_codes, read_chunks
+from skglmmboot._typing import Array, Metadata
+
+_CHUNK_ROWS, _CHUNK_NUMBERS = 10_000, 500_000
+_RESULTS_MIB = 16_384
+
+
+@dataclass(frozen=True)
+class Logits:
+    """The true means' logits; NaN for a row that misses a value."""
+
+    centre: Array
+    loadings: list[Array]  # per factor, (rows, width), on its level's standard errors
+    # (rows, factors): the share of each prior variance that is left; 1 for a new level.
+    unlearnt: Array
+
+    @classmethod
+    def of(
+        cls, model: FittedModel, table: Table, metadata: Metadata, kind: str
+    ) -> Self:
+        chunks = read_chunks(
+            model, table, metadata.get("groups"), metadata.get("offset"), kind
+        )
+        centres, loadings, unlearnt = zip(
+            *(_moments(model, rows) for rows in chunks), strict=True
+        )
+        return cls(
+            np.concatenate(centres),
+            list(map(np.vstack, zip(*loadings, strict=True))),
+            np.vstack(unlearnt),
+        )
+
+    @classmethod
+    def of_rows(cls, model: FittedModel, rows: NewRows) -> Self:
+        return cls(*_moments(model, rows))
+
+    def take(self, rows: Array) -> Self:
+        return type(self)(
+            self.centre[rows], [own[rows] for own in self.loadings], self.unlearnt[rows]
+        )
+
+    @property
+    def variance(self) -> Array:
+        return sum(
+            ((own * own).sum(axis=1) for own in self.loadings),
+            np.zeros(len(self.centre)),
+        )
+
+    def under(self, scatter: Scatter | None, row_variance: float = 0.0) -> Self:
+        """Give the levels the errors that they have under counts' real noise.
+
+        The centres move so that the means stay the same, also beside a row's effect.
+        """
+        if not scatter or scatter.level_noise is None:
+            return self
+        new, (real, scale, power) = self, scatter.level_noise.T
+        if len(real):
+            left = np.clip(self.unlearnt, 1e-12, 1.0)
+            ratio = scale * ((1.0 - left) / left) ** power
+            scales = np.sqrt(left * real + (1.0 - left) * ratio).T
+            pairs = zip(self.loadings, scales, strict=True)
+            new = replace(self, loadings=[own * by[:, None] for own, by in pairs])
+        mean = logistic_normal(self.centre, self.variance, 0, 1e-8)[0]
+        return replace(new, centre=centred(mean, new.variance + row_variance))
+
+
+def _moments(model: FittedModel, rows: NewRows) -> tuple[Array, list[Array], Array]:
+    centre, loadings, priors = rows.fixed_logits(model), [], []
+    for factor, covariance, levels in zip(
+        model.factors, model.covariances, rows.levels, strict=True
+    ):
+        z, is_known = factor.columns(rows.features), (levels >= 0)[:, None]
+        priors.append(z @ factor.root(covariance))
+        loadings.append(priors[-1] * ~is_known)
+    if any((levels >= 0).any() for levels in rows.levels):
+        posterior = model.posterior()
+        x = posterior.evidence.coordinates(rows.features)
+        for index, roots in enumerate(posterior.loadings(rows.levels)[0]):
+            levels, z = rows.levels[index], model.factors[index].columns(rows.features)
+            means = posterior.factors[index].means[levels]
+            centre += (z * means).sum(axis=1) * (levels >= 0)
+            loadings[index] += np.einsum("nk,nkw->nw", x, roots)
+    unlearnt = np.ones((len(centre), len(priors)))
+    for index, (own, prior) in enumerate(zip(loadings, priors, strict=True)):
+        whole = (prior * prior).sum(axis=1)
+        np.divide((own * own).sum(axis=1), whole, unlearnt[:, index], where=whole > 0)
+    return centre, loadings, np.minimum(unlearnt, 1.0)
+
+
+def shape_of(model: FittedModel, purpose: str) -> Shape:
+    if model.scatter is None:
+        raise model.too_old(purpose)
+    if "shape" not in model.cache:
+        model.cache["shape"] = find_shape(model.scatter)
+    return model.cache["shape"]
+
+
+def row_weights(
+    model: FittedModel,
+    shape: Shape,
+    table: Table,
+    sample_weight: object,
+    observed: Array | None = None,
+) -> Array:
+    """Return each row's weight or trials; NaN or 0 where it has no outcome.
+
+    The ``observed`` ones are those that were read with the rows' outcomes.
+    """
+    scatter, found = shape.scatter, []
+    if scatter.weighing == "ignored":
+        return np.ones(table.n_rows)
+    if observed is not None and model.response.has_trials:
+        return observed
+    if sample_weight is not None:
+        found.append(checks.read_per_row("sample_weight", sample_weight, table.n_rows))
+    if model.response.has_trials:
+        trials = read_trials(model.roles_for(table), table, model.response)
+        found += [] if trials is None else [trials]
+    if not found and scatter.weighing == "needed":
+        raise ValueError(
+            "A new count's distribution depends on its trials. Keep their column in X, "
+            'or pass them as sample_weight. For the rate itself, set of="mean".'
+        )
+    weights = multiplied(found) if found else np.full(table.n_rows, scatter.weight)
+    name = "trials" if sample_weight is None else "sample_weight"
+    given = weights[~np.isnan(weights)] if model.settings.missing == "drop" else weights
+    checks.require_finite(name, given)
+    checks.require_weights(name, np.append(given, 1.0))
+    return weights
+
+
+def _empty(n_rows: int, n_columns: int, what: str) -> Array:
+    subject = f"{n_columns:,} {what} for each of {n_rows:,} rows"
+    require_memory(float(n_rows) * n_columns, subject, "Ask for fewer", _RESULTS_MIB)
+    return np.full((n_rows, n_columns), np.nan)
+
+
+def _in_units(model: FittedModel, proportions: Array) -> Array:
+    lower, upper = model.bounds
+    is_upper = proportions == 1
+    proportions *= upper - lower
+    proportions += lower
+    proportions[is_upper] = upper
+    return proportions
+
+
+def predict_quantiles(
+    model: FittedModel,
+    X: object,
+    quantiles: object,
+    sample_weight: object,
+    metadata: Metadata,
+    of: str,
+) -> Array:
+    checks.require_choice("of", of, ("outcome", "mean"))
+    levels = np.atleast_1d(quantiles)  # type: ignore[call-overload]
+    is_valid = levels.ndim == 1 and levels.dtype.kind == "f" and len(levels)
+    is_valid = is_valid and levels.min() > 0 and levels.max() < 1
+    checks.require(is_valid, "quantiles", "numbers strictly between 0 and 1", quantiles)
+    table, levels = Table(X, not model.feature_positions), levels.astype(float)
+    found = _empty(table.n_rows, len(levels), "quantiles")
+    model.require_evidence("predict_quantiles")
+    logits = Logits.of(model, table, metadata, "conditional")
+    if of == "mean":
+        logits = logits.under(model.scatter)
+        spread = np.sqrt(logits.variance)[:, None] * ndtri(levels)
+        return _in_units(model, expit(logits.centre[:, None] + spread))
+    shape = shape_of(model, "predict_quantiles")
+    weights = row_weights(model, shape, table, sample_weight)
+    complete = np.flatnonzero(~np.isnan(logits.centre) & (weights > 0))
+    for start in range(0, len(complete), _CHUNK_ROWS):
+        rows = complete[start : start + _CHUNK_ROWS]
+        own = logits.take(rows).under(shape.scatter, shape.row_variance)
+        sd = np.sqrt(own.variance + shape.row_variance)[:, None]
+        found[rows] = outcome_quantiles(
+            shape.family(weights[rows]), own.centre[:, None], sd, levels
+        )
+    return _in_units(model, found)
+
+
+def sample_y(
+    model: FittedModel,
+    X: object,
+    n_samples: int,
+    sample_weight: object,
+    metadata: Metadata,
+    kind: str,
+    random_state: object,
+) -> Array:
+    checks.require_count("n_samples", n_samples)
+    checks.require_choice("kind", kind, ("conditional", "marginal"))
+    rng = np.random.default_rng(checks.read_seed(random_state))
+    shape, table = shape_of(model, "sample_y"), Table(X, not model.feature_positions)
+    found = _empty(table.n_rows, n_samples, "samples")
+    logits = Logits.of(model, table, metadata, kind)
+    weights = row_weights(model, shape, table, sample_weight)
+    if not len(rows := np.flatnonzero(~np.isnan(logits.centre) & (weights > 0))):
+        return found
+    logits, family = (
+        logits.take(rows).under(shape.scatter, shape.row_variance),
+        shape.family(weights[rows]),
+    )
+    levels = [
+        codes[rows] for codes in label_codes(model, table, metadata.get("groups"))[0]
+    ]
+    size = max(1, _CHUNK_NUMBERS // table.n_rows)
+    for start in range(0, n_samples, size):
+        count = min(size, n_samples - start)
+        drawn = np.repeat(logits.centre[:, None], count, axis=1)
+        for loadings, codes in zip(logits.loadings, levels, strict=True):
+            for column in loadings.T:
+                drawn += (
+                    column[:, None]
+                    * rng.standard_normal((codes.max() + 1, count))[codes]
+                )
+        if shape.row_variance:
+            drawn += np.sqrt(shape.row_variance) * rng.standard_normal(drawn.shape)
+        found[rows, start : start + count] = family.draw(drawn, rng)
+    return _in_units(model, found)

@@ -1,1 +1,0 @@
-"""The distribution of a new observation, for its quantiles and for draws of it."""

@@ -1,0 +1,138 @@
+"""Evaluate functions of rows under the estimate and every replicate, in tiles."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from skglmmboot._limits import max_elements, max_numbers, require_time
+from skglmmboot._model.prediction.mean import Draws, Predictor
+from skglmmboot._model.prediction.new_rows import NewRows
+from skglmmboot._readings.analysis import Analysis
+from skglmmboot._readings.blanks import lacks_estimate
+from skglmmboot._readings.effects.estimability import Case, Support
+from skglmmboot._typing import Array
+
+_TILE_ELEMENTS = 50_000
+# The error allowed in an estimate's integrals.
+_EXACT = 1e-14
+_MAX_CHUNK_NUMBERS = 8_000_000
+# In means of one row under one draw: the cost of setting a column, and a few minutes.
+_WORK_PER_POINT, _MOST_WORK = 3e4, 1e10
+# Maps a predictor for some of the rows, and their slice, to (rows, draws) arrays.
+Quantities = Callable[[Predictor, slice], Iterator[Array]]
+
+
+def chunk_rows(per_row: int) -> int:
+    """Return how many rows' edited features, of this many numbers, to hold at once."""
+    return max(1, min(_MAX_CHUNK_NUMBERS, max_numbers() // 4) // (per_row + 1))
+
+
+def require_few_points(
+    analysis: Analysis, n_rows: int, n_points: int, is_mean: bool = False
+) -> None:
+    """Refuse a grid at whose points the rows could not be averaged in minutes."""
+    n_draws, width = analysis.n_draws, analysis.model.n_features
+    n_draws -= is_mean * sum(draws.n_term_steps for draws in analysis.draws)
+    require_time(
+        n_points * (n_rows * (1.0 + n_draws + width / 4) + _WORK_PER_POINT),
+        _MOST_WORK,
+        f"Averaging {n_rows:,} rows at each of {n_points:,} points",
+        "Ask for fewer points, or pass a sample of the rows",
+    )
+
+
+def _tiles(
+    analysis: Analysis, rows: NewRows, sets: list[Draws], quantities: Quantities
+) -> Iterator[tuple[slice, Iterator[Array]]]:
+    """Yield slices of the rows, with each quantity's (rows, draws) under the sets."""
+    error = _EXACT
+    if analysis.inference and sets[0] is not analysis.estimate:
+        error = analysis.inference.integral_error
+    n_rows, n_draws = len(rows.offset), sum(len(draws.intercept) for draws in sets)
+    height = max(1, min(_TILE_ELEMENTS, max_elements()) // n_draws)
+    with analysis.progress.bar("Predicting", "rows", total=n_rows, leave=False) as bar:
+        for start in range(0, n_rows, height):
+            tile = slice(start, start + height)
+            part = rows.take(tile)
+            first, *rest = (quantities(Predictor(part, d, error), tile) for d in sets)
+            yield (
+                tile,
+                map(np.hstack, zip(first, *rest, strict=True)) if rest else first,
+            )
+            bar.update(min(height, n_rows - start))
+
+
+def weighted_sums(
+    analysis: Analysis,
+    rows: NewRows,
+    quantities: Quantities,
+    weights: Array,
+    sets: list[Draws] | None = None,
+) -> Array:
+    """Sum over rows, into (quantities, draws). The first draw is the estimate."""
+    sums = []
+    for draws in [analysis.estimate, *(sets or analysis.draws)]:
+        tiles = _tiles(analysis, rows, [draws], quantities)
+        sums.append(sum(np.array([weights[t] @ v for v in vs]) for t, vs in tiles))
+    return np.hstack(sums)
+
+
+def weighted_means(
+    analysis: Analysis, rows: NewRows, cells: Sequence[Array], weights: Array
+) -> Array:
+    """Return the ``weighted_sums`` of the means at each cell's features.
+
+    A draw for each term would make a table of categories cost its square, so tiny
+    steps in the terms are taken along the gradient.
+    """
+
+    def means(predictor: Predictor, tile: slice) -> Iterator[Array]:
+        return (predictor.moments(features[tile], 0)[0] for features in cells)
+
+    if not (analysis.draws and (n_steps := analysis.draws[0].n_term_steps)):
+        return weighted_sums(analysis, rows, means, weights)
+    (probes, *others), has_intercept = analysis.draws, analysis.terms.has_intercept
+    sets = [probes.without_term_steps(), *others]
+    sums = weighted_sums(analysis, rows, means, weights, sets)
+    point = Predictor(rows, analysis.estimate)
+    gradients = np.array(
+        [point.term_gradient(f, weights, has_intercept) for f in cells]
+    )
+    params = np.vstack([*[probes.intercept] * has_intercept, probes.coef])
+    stepped = sums[:, 1:2] + gradients @ (params[:, 1 : 1 + n_steps] - params[:, :1])
+    return np.hstack([sums[:, :2], stepped, sums[:, 2:]])
+
+
+def summarize(analysis: Analysis, sums: Array, is_mean: bool = False) -> Array:
+    """Turn ``weighted_sums`` into columns of estimate, lower, upper and p-value."""
+    if not analysis.inference:
+        return sums
+    return np.column_stack([sums[:, 0], analysis.infer(sums[:, 1:], is_mean)])
+
+
+def by_row(
+    analysis: Analysis,
+    rows: NewRows,
+    quantities: Quantities,
+    support: Support,
+    cases: Sequence[Case],
+    is_mean: bool = False,
+) -> tuple[Array, Array]:
+    """Return ``summarize``'s columns as (rows, quantities, columns), and flaws."""
+
+    def inferred(values: Array, case: Case, tile: slice) -> Array:
+        return analysis.infer(support.without_lost(values, case.take(tile)), is_mean)
+
+    estimates = _tiles(analysis, rows, [analysis.estimate], quantities)
+    found = np.concatenate([np.stack(list(values), 1) for _, values in estimates])
+    if analysis.draws:
+        limits = [
+            np.stack(
+                [inferred(v, c, tile) for v, c in zip(values, cases, strict=True)], 1
+            )
+            for tile, values in _tiles(analysis, rows, analysis.draws, quantities)
+        ]
+        found = np.concatenate([found, np.concatenate(limits)], axis=2)
+    flaws = np.column_stack([support.flaws_alone(case, rows.offset) for case in cases])
+    found[lacks_estimate(flaws)] = np.nan
+    return found, flaws

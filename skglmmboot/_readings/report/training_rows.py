@@ -1,0 +1,140 @@
+"""What the report needs of the training rows, summarised while ``fit`` has them."""
+
+from collections.abc import Callable
+from typing import TypedDict, TypeVar
+
+import numpy as np
+from scipy.special import expit
+
+from skglmmboot._inference.full_fit import FullFit
+from skglmmboot._input.columns.checks import read_per_row
+from skglmmboot._input.columns.containers import take_metadata
+from skglmmboot._input.columns.table import Table
+from skglmmboot._messages import Diagnostic
+from skglmmboot._model.fitted_model import FittedModel
+from skglmmboot._model.prediction.new_rows import column_positions
+from skglmmboot._process import held_warnings
+from skglmmboot._readings.analysis import Analysis, Transform
+from skglmmboot._readings.report import shares
+from skglmmboot._readings.report.example_means import Example, find_example
+from skglmmboot._readings.report.interactions import Product, find_products
+from skglmmboot._readings.scenarios.population import systematic_sample
+from skglmmboot._readings.scenarios.scenario import Scenario
+from skglmmboot._typing import Array, Metadata
+
+# Shares cost a few numbers a row, and means a row of features each.
+ROWS_FOR_SHARES, ROWS_FOR_MEANS = 50_000, 5_000
+Found = TypeVar("Found")
+
+
+class Digest(TypedDict):
+    """It is fitted state. None of it depends on the refits, so any run's will serve."""
+
+    shares: Array | None  # this and the next are None if they could not be found
+    example: Example | None
+    is_distorted: bool  # whether a fixed dispersion has biased the shares
+    products: list[Product]
+    n_sampled: tuple[int, int]  # the rows behind the shares, and behind the example
+    has_sample_weight: bool
+    warnings: list[Diagnostic]  # those of ``fit`` that ``diagnostics_`` lacks
+
+
+def summarize_fit(
+    full: FullFit, transform: Transform | None, metadata: Metadata
+) -> Digest:
+    weights, key = full.dataset.weights, full.dataset.y
+    if full.model and len(weights) > ROWS_FOR_MEANS:
+        key = full.dataset.features()[:, : len(full.model.coef)] @ full.model.coef
+    sizes = ROWS_FOR_SHARES, ROWS_FOR_MEANS
+    many, few = (systematic_sample(weights, key, size) for size in sizes)
+    found, example = None, None
+    if model := full.model:
+        found = _attempt(lambda: _shares(full, model, *many))
+        example = _attempt(lambda: _example(full, transform, metadata, *few))
+    return Digest(
+        shares=found.shares if found else None,
+        example=example,
+        is_distorted=bool(found and found.is_distorted),
+        products=_attempt(lambda: _products(full, few[0])) or [],
+        n_sampled=(len(many[0]), len(few[0])),
+        has_sample_weight="sample_weight" in full.metadata,
+        warnings=[],
+    )
+
+
+def _attempt(find: Callable[[], Found]) -> Found | None:
+    """Users' code may refuse the rows tried. That costs a paragraph, not the fit."""
+    try:
+        with held_warnings(), np.errstate(all="ignore"):
+            return find()
+    except Exception:
+        return None
+
+
+def _shares(
+    full: FullFit, model: FittedModel, rows: Array, weights: Array
+) -> shares.Split:
+    dataset, (lower, upper) = full.dataset, model.bounds
+    features = dataset.features()
+    features = features if len(rows) == len(features) else features[rows]
+    offset = 0.0 if dataset.offset is None else dataset.offset[rows]
+    logits = shares.logits_of(model, features, offset)
+
+    def conditional() -> Array:
+        total = logits.fixed.copy()
+        for factor, coded in zip(model.factors, dataset.factors, strict=False):
+            effects = factor.effects[coded.grouping.index[rows]]
+            total += (factor.columns(features) * effects).sum(axis=1)
+        return expit(total)
+
+    y = (dataset.y[rows] - lower) / (upper - lower)
+    return shares.split_variance(
+        model, logits, y, dataset.weights[rows], weights, conditional
+    )
+
+
+def _example(
+    full: FullFit,
+    transform: Transform | None,
+    metadata: Metadata,
+    rows: Array,
+    weights: Array,
+) -> Example | None:
+    dataset, table = full.dataset, full.raw if transform else full.dataset.table
+    if not isinstance(table, Table):
+        return None
+    analysis = Analysis(
+        "", full.terms, full.model, transform=transform, columns=full.columns
+    )
+    in_X = dataset.rows[rows]
+    given = take_metadata(metadata, table.n_rows, in_X) if transform else {}
+    offset = take_metadata(full.metadata, table.n_rows, in_X).get("offset")
+    if not analysis.has_raw_columns:
+        # The features are then the input, with any offset in X after them.
+        positions = [*dataset.feature_positions, dataset.offset_position]
+        own = table.numbers([j for j in positions if j is not None], in_X)
+        table = Table(own, may_be_empty=True)
+    elif transform:
+        table = table.take(in_X)
+    else:
+        positions_read = column_positions(analysis.model, table, needs_labels=False)
+        table = table.detached(positions_read.values()).take(in_X)
+    offsets = read_per_row("offset", 0.0 if offset is None else offset, len(rows))
+    return find_example(Scenario(analysis, table, given), offsets, weights)
+
+
+def _products(full: FullFit, rows: Array) -> list[Product]:
+    if not isinstance(features := full.features, np.ndarray):
+        return []
+    is_open = np.ones(len(full.terms.params), dtype=bool)
+    if full.model:
+        is_open &= ~full.model.aliased
+    is_open = is_open[full.terms.features]
+    if encoding := full.dataset.encoding:
+        is_open &= ~encoding.is_coded[: len(is_open)]
+    # A formula's own interactions are read from its encoding.
+    for targets, parts in (
+        full.dataset.encoding and full.dataset.encoding.blocks
+    ) or ():
+        is_open[[j for j in targets if j < len(is_open)]] &= len(parts) == 1
+    return find_products(features[rows], np.flatnonzero(is_open))

@@ -1,0 +1,108 @@
+"""Slopes through transformers whose exact derivative is noise.
+
+A ``QuantileTransformer`` interpolates between training values, so its derivative at a
+row is one over the gap to the next value. That varies without bound, and its mean is
+many times too large. The chord across a tenth of the rows replaces it, as in Vasicek's
+(1976) m-spacing estimate of a density:
+
+    slope(x) = (f(q(p + 0.05)) - f(q(p - 0.05))) / (q(p + 0.05) - q(p - 0.05))
+
+Here q is the column's quantile function, and p the rank of x.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skglmmboot._input.summaries import QUANTILE_LEVELS, column_quantiles
+from skglmmboot._readings.scenarios.scenario import Scenario, Variable
+from skglmmboot._typing import Array
+
+# The range is scanned in so many intervals of about equal mass, each of so many cells.
+_INTERVALS, _CELLS = 50, 32
+# An interval has a kink if its slope changes by this share from one cell to the next.
+_VISIBLE = 0.05
+# A hinge or a linear spline has a few kinks, and keeps its exact derivative.
+_MOST_KINKS = 8
+# Quantiles are 2% of the rows apart, and a chord reaches this many more on each side.
+_REACH = 2
+# A jump at a value matters if this many quantiles are equal to it: 5% of the rows at an
+# end, which chords leave out, or a quarter of them inside, which chords cross.
+_TIES_AT_AN_END, _TIES_INSIDE = 3, 13
+
+
+@dataclass(frozen=True)
+class Chords:
+    """The quantiles between which a rough column's chords are taken."""
+
+    knots: Array  # without the column's ends, which a normal output sends far away
+    has_jump: bool
+
+    @classmethod
+    def find(cls, scenario: Scenario, variable: Variable) -> Self | None:
+        """Return None if the features are smooth enough for their own derivatives."""
+        if not (scenario.analysis.transform and (summary := variable.summary)):
+            return None
+        quantiles = summary.get("quantiles")
+        if quantiles is None:
+            quantiles = column_quantiles(scenario.numbers(variable.position))
+        knots = quantiles[(summary["low"] < quantiles) & (quantiles < summary["high"])]
+        if not len(knots) or knots[0] == knots[-1]:
+            # Too few rows are known, so spread the knots over their range.
+            span = summary["high"] - summary["low"]
+            knots = quantiles = summary["low"] + span * QUANTILE_LEVELS
+        try:
+            if not _is_rough(scenario, variable, np.unique(knots)):
+                return None
+        except ValueError:  # a transformer refuses the values tried
+            return None
+        counts = np.unique(quantiles, return_counts=True)[1]
+        at_ends = len(quantiles) - len(knots) >= _TIES_AT_AN_END
+        return cls(knots, bool(at_ends or counts.max() >= _TIES_INSIDE))
+
+    def slopes(self, scenario: Scenario, variable: Variable) -> Array:
+        """Return the features' slopes, as (rows, features)."""
+        x, last = scenario.numbers(variable.position), len(self.knots) - 1
+        below = np.searchsorted(self.knots, x, "left") - 1
+        above = np.searchsorted(self.knots, x, "right")
+        # Near an end the chord is shorter, so that it stays centred on its row.
+        reach = np.clip(np.minimum(below, last - above), 0, _REACH)
+        distinct = np.unique(self.knots)
+        low = np.minimum(self.knots[np.maximum(below - reach, 0)], distinct[-2])
+        high = np.maximum(self.knots[np.minimum(above + reach, last)], distinct[1])
+        rise = (
+            scenario.at(variable, high).features - scenario.at(variable, low).features
+        )
+        return rise / (high - low)[:, None] * ~np.isnan(x)[:, None]
+
+
+def _is_rough(scenario: Scenario, variable: Variable, knots: Array) -> bool:
+    """Tell whether a sloped feature has many kinks, or is vertical at both its ends.
+
+    On a fine grid a smooth function's fourth differences are far smaller than its
+    second ones. At a kink they are larger. Flat steps, as of bins, do not count.
+    """
+    assert variable.summary
+    places = np.linspace(0, len(knots) - 1, _INTERVALS + 1)
+    borders = np.interp(places, np.arange(len(knots)), knots)
+    grid = np.linspace(borders[:-1], borders[1:], _CELLS + 1, axis=1)
+    rows = scenario.spread(_INTERVALS).take(
+        np.repeat(np.arange(_INTERVALS), _CELLS + 1)
+    )
+    features = rows.at(variable, grid.ravel()).features.reshape(*grid.shape, -1)
+    first, second, fourth = (np.abs(np.diff(features, n, axis=1)) for n in (1, 2, 4))
+    slope, bend = np.median(first, axis=1), second.max(axis=1)
+    is_sloped = slope > 1e-9 * np.abs(features).max(axis=(0, 1))
+    has_kink = is_sloped & (bend > _VISIBLE * slope) & (fourth.max(axis=1) > 0.5 * bend)
+    if has_kink.sum(axis=0).max(initial=0) > _MOST_KINKS:
+        return True
+    # Normal scores are so, however few quantiles they interpolate.
+    low, high = variable.summary["low"], variable.summary["high"]
+    ends = low + (high - low) * np.array([0.0, 1e-5, 1.0 - 1e-5, 1.0])
+    ends[-1] = high
+    at_ends = scenario.take(np.zeros(4, dtype=int)).at(variable, ends).features
+    rises = np.abs(at_ends[1::2] - at_ends[::2]).min(axis=0)
+    return bool(
+        (is_sloped.all(axis=0) & (rises > 0.01 * np.ptp(features, axis=(0, 1)))).any()
+    )

@@ -1,0 +1,71 @@
+"""Find jumps of the features along a continuous column, which no slope describes."""
+
+import numpy as np
+
+from skglmmboot._readings.scenarios.scenario import Scenario, Variable
+from skglmmboot._typing import Array
+
+_INTERVALS, _ROWS, _MOST_SUSPECTS = 512, 6, 16
+_LEAST_HALVINGS, _MOST_HALVINGS = 16, 100
+# An interval is suspect if a feature's change in it departs this many times as far
+# from its neighbours' as theirs does from the next.
+_SPIKE = 3.0
+# A jump of less than this share of a feature's range is of no account.
+_VISIBLE = 1e-3
+# Values of the column, and the scaled features there.
+_End = tuple[Array, Array]
+
+
+def has_steps(scenario: Scenario, variable: Variable) -> bool:
+    """Scan the training range in a few rows, and halve the suspect intervals."""
+    if variable.summary is None:
+        return False
+    grid = np.linspace(
+        variable.summary["low"], variable.summary["high"], _INTERVALS + 1
+    )
+    rows = np.unique(np.linspace(0, scenario.table.n_rows - 1, _ROWS, dtype=int))
+    scanned = scenario.take(np.repeat(rows, len(grid))).at(
+        variable, np.tile(grid, len(rows))
+    )
+    features = scanned.features.reshape(len(rows), len(grid), -1)
+    ranges = np.ptp(features, axis=(0, 1))
+    scales = np.where(ranges > 0, ranges, np.inf)
+    changes = np.pad(
+        np.diff(features, axis=1) / scales, ((0, 0), (2, 2), (0, 0)), "reflect"
+    )
+    gaps = np.abs(np.diff(changes, axis=1))
+    own, beside = (
+        np.maximum(gaps[:, 1:-2], gaps[:, 2:-1]),
+        np.minimum(gaps[:, :-3], gaps[:, 3:]),
+    )
+    scores = np.where(
+        own > _SPIKE * beside, np.minimum(own, np.abs(changes[:, 2:-2])), 0.0
+    ).max(axis=2, initial=0.0)
+    worst = np.argsort(-scores, axis=None)[:_MOST_SUSPECTS]
+    row, interval = np.unravel_index(worst[scores.flat[worst] > _VISIBLE], scores.shape)
+    if not len(row):
+        return False
+    ends = [(grid[j], features[row, j] / scales) for j in (interval, interval + 1)]
+    return _keeps_a_gap(scenario.take(rows[row]), variable, scales, *ends)
+
+
+def _keeps_a_gap(
+    suspects: Scenario, variable: Variable, scales: Array, lower: _End, upper: _End
+) -> bool:
+    """Halve each interval towards its larger change. A steep curve's soon fades."""
+    (low, at_low), (high, at_high) = lower, upper
+    gaps = np.abs(at_high - at_low).max(axis=1)
+    for count in range(_MOST_HALVINGS):
+        middle = 0.5 * (low + high)
+        at_middle = suspects.at(variable, middle).features / scales
+        below, above = (
+            np.abs(at_middle - end).max(axis=1) for end in (at_low, at_high)
+        )
+        earlier, gaps, is_below = gaps, np.maximum(below, above), below > above
+        is_steady = (gaps > _VISIBLE) & (gaps > 0.999 * earlier)
+        if (gaps <= _VISIBLE).all() or (count >= _LEAST_HALVINGS and is_steady.any()):
+            break
+        low, high = np.where(is_below, low, middle), np.where(is_below, middle, high)
+        at_low = np.where(is_below[:, None], at_low, at_middle)
+        at_high = np.where(is_below[:, None], at_middle, at_high)
+    return bool((gaps > _VISIBLE).any())
