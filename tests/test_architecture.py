@@ -1,6 +1,8 @@
 """Imports point one way."""
 
 import ast
+from collections import defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -45,6 +47,33 @@ def test_imports(layer):
             assert not any(part.startswith("_") for part in parts)
         if layer == "_solver":
             assert library not in ("pandas", "sklearn", "warnings")
+
+
+def imports_between_files():
+    """Map each module, as a tuple of names, to those of the package that it imports."""
+    paths = {
+        p.relative_to(PACKAGE).with_suffix("").parts: p for p in PACKAGE.rglob("*.py")
+    }
+    graph = {}
+    for module, path in paths.items():
+        names = [tuple(n[1:]) for n in imported_names(path) if n[0] == "skglmmboot"]
+        graph[module] = {n if n in paths else n[:-1] for n in names} & paths.keys()
+    return graph
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = imports_between_files()
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
+
+
+@pytest.mark.parametrize("depth", [1, 2, 3])
+def test_no_folder_imports_from_a_folder_that_uses_it(depth):
+    """Folders deeper than ``depth`` count as part of the one that holds them."""
+    graph = defaultdict(set)
+    for module, imported in imports_between_files().items():
+        folder = module[:-1][:depth] or module
+        graph[folder] |= {other[:-1][:depth] or other for other in imported} - {folder}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
 
 
 def test_every_module_has_a_layer():

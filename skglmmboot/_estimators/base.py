@@ -18,7 +18,7 @@ from skglmmboot._messages import as_diagnostics, warn_of
 from skglmmboot._progress import Progress
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.report.listening import heard_warnings
-from skglmmboot._readings.report.training_rows import Digest, summarize_fit
+from skglmmboot._readings.report.training_rows import TrainingSummary, summarize_fit
 from skglmmboot._typing import Array, Metadata
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -133,7 +133,7 @@ def with_input_tags(tags: Tags, estimator: object) -> Tags:
     return tags
 
 
-def digest(full: FullFit, estimator: object, metadata: Metadata) -> Digest:
+def digest(full: FullFit, estimator: object, metadata: Metadata) -> TrainingSummary:
     for_rows = routing.for_predict(routing.unprefixed(estimator, metadata))
     return summarize_fit(full, wrapped.transform_of(estimator), for_rows)
 
@@ -165,7 +165,7 @@ def analyse(
     level: float | None,
     own_level: float,
     verbose: bool | str,
-    digest: Digest | None,
+    digest: TrainingSummary | None,
 ) -> Analysis:
     if level is not None:
         require_fraction("confidence_level", level)
@@ -180,5 +180,5 @@ def analyse(
         wrapped.transform_of(estimator),
         columns,
         progress=Progress("auto" if verbose else False),
-        digest=digest,
+        training=digest,
     )

@@ -26,10 +26,10 @@ from skglmmboot._inference.bootstrap.settings import (
     RESAMPLE_BY_WORDS,
     BootstrapSettings,
 )
-from skglmmboot._inference.bootstrap.studentizing import Pivoting
+from skglmmboot._inference.bootstrap.studentizing import Studentizer
 from skglmmboot._inference.delta import term_errors
 from skglmmboot._inference.full_fit import FullFit
-from skglmmboot._inference.inference import Basis
+from skglmmboot._inference.inference import FitSummary
 from skglmmboot._inference.refits import lost_directions
 from skglmmboot._inference.refits.cloned import format_labels
 from skglmmboot._inference.refits.parallel import run_job
@@ -240,13 +240,13 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         clusters = settings.clusters(plan, full.dataset)
         by_scheme = clusters or repeat(None, len(plan.schemes))
         errors, covariances = zip(*map(full.studentizers, by_scheme), strict=True)
-        pivoting = None
+        studentizer = None
         if finished and self._pivoting:
-            pivoting = Pivoting(*self._pivoting)
+            studentizer = Studentizer(*self._pivoting)
         elif method == "studentized" and covariances[0] is not None:
-            pivoting = Pivoting.of(list(covariances))
+            studentizer = Studentizer.of(list(covariances))
         samplers = [Sampler(plan, scheme) for scheme in plan.schemes]
-        job = full.job(samplers, clusters, pivoting.keeper if pivoting else None)
+        job = full.job(samplers, clusters, studentizer.keeper if studentizer else None)
 
         draft, cls = staging.draft_of(self), type(self)
         for name in [name for name in vars(draft) if name.endswith("_")]:
@@ -254,7 +254,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         validate_data(draft, X, skip_check_array=True)
         draft.estimator_, draft.method_ = estimator, method
         cls._store_full_fit(
-            draft, full, params, plan, described, np.array(errors), pivoting
+            draft, full, params, plan, described, np.array(errors), studentizer
         )
         *earlier, (seed, start) = seeds
         n_earlier, n_schemes = sum(count for _, count in earlier), len(plan.schemes)
@@ -288,12 +288,15 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         plan: Plan,
         described: dict[str, str | None],
         errors: Array,
-        pivoting: Pivoting | None,
+        studentizer: Studentizer | None,
     ) -> None:
         """Store all that precedes the resamples, and warn of it before they start."""
         self._digest = base.digest(full, self.estimator_, params)
         self._identity, self._columns = described, full.columns
-        self._scheme_errors, self._pivoting = errors, pivoting[:] if pivoting else None
+        self._scheme_errors, self._pivoting = (
+            errors,
+            studentizer[:] if studentizer else None,
+        )
         terms = full.terms
         self.term_names_, self.params_ = terms.names, terms.params
         self.standard_errors_ = self._scheme_errors.max(axis=0)
@@ -305,12 +308,12 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self._design_diagnostics = diagnose_features(self.estimator_, full)
         self._design_diagnostics += as_diagnostics(found)
         jackknife = reference_jackknife(full, self.n_resamples)
-        basis = Basis.of(full, jackknife.covariances if jackknife else None)
-        self._basis, self.n_levels_ = asdict(basis), basis.n_levels
+        fit_summary = FitSummary.of(full, jackknife.covariances if jackknife else None)
+        self._basis, self.n_levels_ = asdict(fit_summary), fit_summary.n_levels
         self._reference = None
         if jackknife:
             self._reference = np.array(
-                term_errors(jackknife.spread, basis.has_estimate)
+                term_errors(jackknife.spread, fit_summary.has_estimate)
             )
         self._format_version = readings.FORMAT_VERSION
         warn_of(self._design_diagnostics)
@@ -323,7 +326,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self.bootstrap_params_ = results.params
         self.bootstrap_standard_errors_ = results.errors
         self.bootstrap_dispersion_ = results.dispersion
-        self._remains = lost_directions.packed(results.remains)
+        self._remains = lost_directions.packed(results.estimable_parts)
         self._term_covariances = results.term_covariances
         self._has_covariance = results.has_covariance
         by_factor = zip(self.n_levels_, results.covariances, strict=False)
@@ -346,7 +349,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         step = routing.last_step(self.estimator_)
         return Bootstrap(
             terms=wrapped.terms_of(step, self.term_names_),
-            basis=Basis.from_state(self._basis),
+            fit_summary=FitSummary.from_state(self._basis),
             replicates=Replicates(
                 self.bootstrap_params_,
                 self.bootstrap_standard_errors_,
@@ -365,7 +368,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             studentize=str(self._identity["studentize"]),
             scheme_errors=self._scheme_errors,
             reference=self._reference,
-            pivoting=Pivoting(*self._pivoting) if self._pivoting else None,
+            studentizer=Studentizer(*self._pivoting) if self._pivoting else None,
             diagnostics=self.diagnostics_,
             plugs_in_modes=wrapped.plugs_in_modes(step),
         )

@@ -18,11 +18,11 @@ from skglmmboot._estimators.pipelines import routing, wrapped
 from skglmmboot._estimators.pipelines.diagnostics import diagnose_features
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
 from skglmmboot._inference.delta import term_errors
-from skglmmboot._inference.inference import Basis
+from skglmmboot._inference.inference import FitSummary
 from skglmmboot._inference.jackknife import procedure
 from skglmmboot._inference.jackknife.diagnostics import diagnose_jackknife
 from skglmmboot._inference.jackknife.jackknife import Jackknife
-from skglmmboot._inference.jackknife.variance import Spread
+from skglmmboot._inference.jackknife.variance import JackknifeVariance
 from skglmmboot._inference.refits.parallel import run_refits
 from skglmmboot._inference.settings import InferenceSettings
 from skglmmboot._messages import Diagnostic, as_diagnostics, warn_of
@@ -163,18 +163,18 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         outcome = procedure.run_jackknife(full, full.working_fit, factors, run)
         # A wrong fixed dispersion biases the SDs, which their intervals must allow for.
         for_sds = (full.dispersed_fit and procedure.quick_jackknife(full)) or outcome
-        basis = Basis.of(full, for_sds.covariances)
+        fit_summary = FitSummary.of(full, for_sds.covariances)
 
         validate_data(self, X, skip_check_array=True)
-        self.estimator_, self.n_levels_ = estimator, basis.n_levels
+        self.estimator_, self.n_levels_ = estimator, fit_summary.n_levels
         self.term_names_, self.params_ = full.terms.names, full.terms.params
-        errors, dof = term_errors(outcome.spread, basis.has_estimate)
+        errors, dof = term_errors(outcome.spread, fit_summary.has_estimate)
         self.standard_errors_, self.degrees_of_freedom_ = errors, dof
         self.left_out_ = list(map(full.factor_name, factors))
         found = diagnose_features(estimator, full)
         found += as_diagnostics(diagnose_jackknife(full, outcome, errors))
         self.diagnostics_ = (full.model.diagnostics if full.model else []) + found
-        self._basis, self._spread = asdict(basis), asdict(outcome.spread)
+        self._basis, self._spread = asdict(fit_summary), asdict(outcome.spread)
         self._labels = list(map(full.level_labels, factors))
         self._shifts = [shifts.params for shifts in outcome.shifts.values()]
         self._is_refitted = outcome.is_refitted
@@ -190,10 +190,10 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def _record(self) -> Jackknife:
         return Jackknife(
             wrapped.terms_of(routing.last_step(self.estimator_), self.term_names_),
-            Basis.from_state(self._basis),
+            FitSummary.from_state(self._basis),
             self.diagnostics_,
             wrapped.plugs_in_modes(routing.last_step(self.estimator_)),
-            Spread.from_state(self._spread),
+            JackknifeVariance.from_state(self._spread),
             dict(zip(self.left_out_, map(len, self._labels), strict=True)),
             self._is_refitted,
         )

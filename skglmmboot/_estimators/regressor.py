@@ -23,9 +23,13 @@ from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.fitting.fit import Fit, fit_model
 from skglmmboot._model.fitting.settings import Settings
 from skglmmboot._model.fitting.terms import Terms, term_names
-from skglmmboot._model.levels.factors import FittedFactor, find_evidence, fitted_factors
-from skglmmboot._model.levels.likelihood import Evidence
-from skglmmboot._model.noise.noise_model import Scatter, find_scatter
+from skglmmboot._model.levels.factors import (
+    FittedFactor,
+    fitted_factors,
+    summarize_likelihood,
+)
+from skglmmboot._model.levels.likelihood import LevelLikelihood
+from skglmmboot._model.noise.noise_model import NoiseModel, fit_noise_model
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.coefficients import column_importances
 from skglmmboot._typing import Array
@@ -311,9 +315,9 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self.random_covariance_ = {
             f.name: estimates.random_covariances[i][0] for i, f in enumerate(factors)
         }
-        self._evidence = vars(find_evidence(fit, factors))
+        self._evidence = vars(summarize_likelihood(fit, factors))
         covariances = list(self.random_covariance_.values())
-        self._scatter = vars(find_scatter(fit, factors, covariances))
+        self._scatter = vars(fit_noise_model(fit, factors, covariances))
         self._cache: dict[str, Any] = {}
         self.singular_ = bool(solution.singular[0])
         self.dispersion_ = spec.dispersion or float(solution.dispersion[0])
@@ -362,8 +366,8 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             dispersion=self.dispersion_,
             pearson_dispersion=self.pearson_dispersion_,
             diagnostics=self.diagnostics_,
-            evidence=Evidence(**self._evidence) if self._evidence else None,
-            scatter=Scatter(**self._scatter) if self._scatter else None,
+            likelihood=LevelLikelihood(**self._evidence) if self._evidence else None,
+            noise_model=NoiseModel(**self._scatter) if self._scatter else None,
             weighted_means=self._weighted_means,
             cache=self._cache,
             bounds=self.bounds_,

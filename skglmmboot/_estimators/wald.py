@@ -16,10 +16,10 @@ from skglmmboot._estimators.pipelines import routing, wrapped
 from skglmmboot._estimators.pipelines.diagnostics import diagnose_features
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
 from skglmmboot._inference.delta import term_errors
-from skglmmboot._inference.inference import Basis
+from skglmmboot._inference.inference import FitSummary
 from skglmmboot._inference.settings import InferenceSettings
 from skglmmboot._inference.wald.procedure import run_wald
-from skglmmboot._inference.wald.wald import ModelSpread, Wald
+from skglmmboot._inference.wald.wald import RemlVariance, Wald
 from skglmmboot._messages import Diagnostic, as_diagnostics, warn_of
 from skglmmboot._readings import coefficients
 from skglmmboot._readings.analysis import Analysis
@@ -124,17 +124,20 @@ class WaldInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         estimator = wrapped.refittable_clone(self._template())
         full = wrapped.fit_fully(estimator, X, y, params)
         spread, covariances, doubts = run_wald(full)
-        basis, found = Basis.of(full, covariances), diagnose_features(estimator, full)
+        fit_summary, found = (
+            FitSummary.of(full, covariances),
+            diagnose_features(estimator, full),
+        )
         found += as_diagnostics(doubts)
 
         validate_data(self, X, skip_check_array=True)
-        self.estimator_, self.n_levels_ = estimator, basis.n_levels
+        self.estimator_, self.n_levels_ = estimator, fit_summary.n_levels
         self.term_names_, self.params_ = full.terms.names, full.terms.params
         self.standard_errors_, self.degrees_of_freedom_ = term_errors(
-            spread, basis.has_estimate
+            spread, fit_summary.has_estimate
         )
         self.diagnostics_ = (full.model.diagnostics if full.model else []) + found
-        self._basis, self._spread = asdict(basis), asdict(spread)
+        self._basis, self._spread = asdict(fit_summary), asdict(spread)
         self._columns, self._digest = (
             full.columns,
             base.digest(full, estimator, params),
@@ -146,8 +149,11 @@ class WaldInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
 
     def _record(self) -> Wald:
         terms = wrapped.terms_of(routing.last_step(self.estimator_), self.term_names_)
-        basis, spread = Basis.from_state(self._basis), ModelSpread(**self._spread)
-        return Wald(terms, basis, self.diagnostics_, False, spread)
+        fit_summary, spread = (
+            FitSummary.from_state(self._basis),
+            RemlVariance(**self._spread),
+        )
+        return Wald(terms, fit_summary, self.diagnostics_, False, spread)
 
     def _analysis(self, confidence_level: float | None = None) -> Analysis:
         check_is_fitted(self)

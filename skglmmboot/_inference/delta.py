@@ -20,7 +20,7 @@ from skglmmboot._inference.draws import (
     level_draws,
 )
 from skglmmboot._inference.inference import Inference, Limits
-from skglmmboot._inference.refits.lost_directions import Losses
+from skglmmboot._inference.refits.lost_directions import LostDirections
 from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.prediction.mean import Draws
 from skglmmboot._typing import Array
@@ -38,7 +38,7 @@ def quadratic(gradients: Array, matrix: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Coordinates(ABC):
+class DeltaVariance(ABC):
     to_terms: Array  # (terms, coefficients' coordinates)
     from_terms: Array
     covariance_scales: Array  # of the upper triangles, factor after factor
@@ -75,7 +75,7 @@ def t_limits(
     return Limits(interval, 2.0 * stdtr(finite, -np.abs(statistics)), dof)
 
 
-def term_errors(spread: Coordinates, has_estimate: Array) -> tuple[Array, Array]:
+def term_errors(spread: DeltaVariance, has_estimate: Array) -> tuple[Array, Array]:
     """Return the terms' standard errors and degrees of freedom; NaN for a lost term."""
     gradients = spread.gradients(np.eye(len(has_estimate)))
     variances, dof = spread.variance(gradients)
@@ -93,10 +93,10 @@ class DeltaInference(Inference):
 
     integral_error = 1e-14
 
-    spread: Coordinates
+    spread: DeltaVariance
 
     def of_terms(self, level: float) -> Limits:
-        errors, dof = term_errors(self.spread, self.basis.has_estimate)
+        errors, dof = term_errors(self.spread, self.fit_summary.has_estimate)
         return t_limits(self.terms.params, errors, dof, level)
 
     @property
@@ -119,12 +119,12 @@ class DeltaInference(Inference):
         probes = level_draws(model, params, covariances, dispersion, None)
         sets = [replace(probes, n_term_steps=len(spread.from_terms))]
         if with_levels:
-            perturbation = Perturbation(self.basis.noise_ratio(model), first=size)
+            perturbation = Perturbation(self.fit_summary.noise_ratio(model), first=size)
             sets.append(draws_at_estimate(model, perturbation))
         return sets
 
-    def losses(self, rule: Estimability) -> Losses:
-        return Losses(self.spread.lost[None], np.zeros(1, dtype=int))
+    def lost_directions(self, rule: Estimability) -> LostDirections:
+        return LostDirections(self.spread.lost[None], np.zeros(1, dtype=int))
 
     def _read(self, values: Array, is_mean: bool) -> tuple[Array, Array, Array]:
         """Return the intervals' centres, the gradients, and the levels' errors.

@@ -63,7 +63,7 @@ def level_draws(
         response = factor.effect_slopes[chosen].swapaxes(0, 1) @ deviations
         return blocks.apply(to_effects, levels.standardized(index, chosen)) + response
 
-    is_averaged = not perturbation and model.factors and model.evidence
+    is_averaged = not perturbation and model.factors and model.likelihood
     return Draws(
         params[0] if first else np.zeros(params.shape[1]),
         params[first:],
@@ -80,7 +80,7 @@ def draws_at_estimate(
     """Return posterior draws of the levels at the fit, or else their average."""
     size = N_POSTERIOR_DRAWS if perturbation else 1
     if perturbation:
-        perturbation = replace(perturbation, matches_moments=bool(model.evidence))
+        perturbation = replace(perturbation, matches_moments=bool(model.likelihood))
     return level_draws(
         model,
         np.tile(model.terms.params, (size, 1)),
@@ -139,7 +139,7 @@ class _LevelEffects:
         pivot[np.diag_indices(len(pivot))] += 1.0
 
         score = factor.score[levels].T[..., None]
-        if posterior.evidence.parents_of(index):
+        if posterior.likelihood.parents_of(index):
             coupling = factor.coupling[levels].transpose(1, 2, 0)[..., None]
             score = score - blocks.apply(coupling, self._inherited(index, levels))
         prior_noise: Array | float = 0.0
@@ -156,8 +156,8 @@ class _LevelEffects:
     def _inherited(self, index: int, levels: Array) -> Array:
         """Sum the ancestors' departures from their posterior means, in coordinates."""
         posterior = self._model.posterior()
-        total = np.zeros((1 + len(posterior.evidence.slopes), len(levels), 1))
-        for coarser, parents in posterior.evidence.parents_of(index):
+        total = np.zeros((1 + len(posterior.likelihood.slopes), len(levels), 1))
+        for coarser, parents in posterior.likelihood.parents_of(index):
             distinct, inverse = np.unique(parents[levels], return_inverse=True)
             factor, fitted = posterior.factors[coarser], self._model.factors[coarser]
             means = fitted.standardized_effects(factor.means[distinct]).T[..., None]
@@ -175,7 +175,7 @@ class _LevelEffects:
             table = rng.normal(size=_TABLE_SIZE + perturbation.first + size)
             shape = (2, *self._model.factors[index].score.T.shape)
             starts = perturbation.first + rng.integers(_TABLE_SIZE, size=shape)
-            if self._model.evidence:  # old pickles keep their draws
+            if self._model.likelihood:  # old pickles keep their draws
                 # Of many levels, some share a stretch. Random signs cancel those ties.
                 starts += len(table) * rng.integers(2, size=shape)
             self._tables[index] = (

@@ -27,7 +27,7 @@ from skglmmboot._limits import max_numbers
 from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.fitting.fit import Fit, fit_model
 from skglmmboot._model.fitting.terms import Terms
-from skglmmboot._model.noise.within_levels import Noise, may_be_binomial
+from skglmmboot._model.noise.within_levels import WithinLevelNoise, may_be_binomial
 from skglmmboot._solver.search.start import Start, warm_start
 from skglmmboot._typing import Array, Metadata
 
@@ -101,7 +101,7 @@ class FullFit:
         if fit.design.problem.is_binary or 1.1 * n_levels > len(self.dataset.y):
             return None
         weights = self.metadata.get("sample_weight")
-        if may_be_binomial(fit) and Noise.of(fit, weights).excess() == 1:
+        if may_be_binomial(fit) and WithinLevelNoise.of(fit, weights).excess() == 1:
             return None
         other = fit.varied(None, fit.spec.n_quadrature)
         return other if other.solution.converged[0] else None

@@ -9,8 +9,8 @@ import numpy as np
 
 from skglmmboot._design.estimability import Estimability
 from skglmmboot._inference.full_fit import FullFit
-from skglmmboot._inference.random_sds import CovarianceEvidence
-from skglmmboot._inference.refits.lost_directions import Losses
+from skglmmboot._inference.random_sds import CovarianceUncertainty
+from skglmmboot._inference.refits.lost_directions import LostDirections
 from skglmmboot._messages import Diagnostic
 from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.fitting.terms import Terms
@@ -21,7 +21,7 @@ from skglmmboot._typing import Array
 class Limits(NamedTuple):
     interval: Array  # (quantities, 2)
     p_values: Array
-    support: Array  # the valid resamples behind each, or its degrees of freedom
+    effective_size: Array  # the valid resamples behind each, or its degrees of freedom
 
 
 class JointTest(NamedTuple):
@@ -31,7 +31,7 @@ class JointTest(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Basis:
+class FitSummary:
     """What an inference keeps of the fit on all the data, as fitted state."""
 
     has_estimate: Array  # per term
@@ -41,10 +41,10 @@ class Basis:
     mean_weight: float | None  # None without weights; NaN if a pickle does not say
     # The estimated dispersion, if the fit fixed it, and how far it moves each term.
     dispersion_shift: tuple[float, Array] | None
-    covariances: list[CovarianceEvidence] | None  # per random factor, if known
+    covariances: list[CovarianceUncertainty] | None  # per random factor, if known
 
     @classmethod
-    def of(cls, full: FullFit, covariances: list[CovarianceEvidence] | None) -> Self:
+    def of(cls, full: FullFit, covariances: list[CovarianceUncertainty] | None) -> Self:
         dataset = full.dataset
         return cls(
             full.has_estimate,
@@ -60,7 +60,7 @@ class Basis:
     def from_state(cls, state: dict[str, Any]) -> Self:
         """Undo ``dataclasses.asdict``."""
         fields, found = dict(state), state["covariances"]
-        fields["covariances"] = found and [CovarianceEvidence(**f) for f in found]
+        fields["covariances"] = found and [CovarianceUncertainty(**f) for f in found]
         return cls(**fields)
 
     def noise_ratio(self, model: FittedModel) -> float:
@@ -89,7 +89,7 @@ class Inference(ABC):
     pools_variances: ClassVar[bool] = False
 
     terms: Terms
-    basis: Basis
+    fit_summary: FitSummary
     diagnostics: list[Diagnostic]
     # Pickles of formats 1 and 2 lack the levels' posterior, and plug in their modes.
     plugs_in_modes: bool
@@ -105,7 +105,7 @@ class Inference(ABC):
         """
 
     @abstractmethod
-    def losses(self, rule: Estimability) -> Losses:
+    def lost_directions(self, rule: Estimability) -> LostDirections:
         """Return the directions in the terms that each draw says nothing of."""
 
     @abstractmethod
@@ -124,7 +124,7 @@ class Inference(ABC):
     ) -> Limits:
         """Treat ``weights @ terms + constants`` as if they were terms themselves.
 
-        ``lost`` tells, as (contrasts, draws), where the ``losses`` touch them.
+        ``lost`` tells, as (contrasts, draws), where the ``lost_directions`` touch them.
         """
 
     @abstractmethod

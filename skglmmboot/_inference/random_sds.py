@@ -16,7 +16,7 @@ _CORRELATIONS = np.linspace(-1.0, 1.0, 2001)
 
 
 @dataclass(frozen=True)
-class CovarianceEvidence:
+class CovarianceUncertainty:
     """What the data say of one factor's covariance. Its fields are fitted state."""
 
     estimate: Array  # (width, width)
@@ -58,7 +58,7 @@ class CovarianceEvidence:
         return _CORRELATIONS[kept].min(), _CORRELATIONS[kept].max()
 
 
-def weigh_evidence(
+def covariance_uncertainty(
     estimate: Array,
     shifts: Array,
     information: Array,
@@ -66,7 +66,7 @@ def weigh_evidence(
     to_effects: Array,
     is_free: Array,
     residual_dof: float,
-) -> CovarianceEvidence:
+) -> CovarianceUncertainty:
     """Combine the jackknife's ``shifts`` of a covariance with the levels' information.
 
     ``information`` is (levels, width, width), and ``used`` the part of its sum that
@@ -95,6 +95,6 @@ def weigh_evidence(
     variances += 2.0 * (total - estimate.diagonal()) ** 2 / residual_dof
     observed = np.einsum("gab,gcd->abcd", shifts, shifts, optimize=True)
     observed *= 1.0 - 1.0 / max(len(shifts), 1)
-    return CovarianceEvidence(
+    return CovarianceUncertainty(
         estimate, np.stack([model, observed]), total, unused, len(own)
     )

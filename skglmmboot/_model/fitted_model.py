@@ -17,13 +17,13 @@ from skglmmboot._model.boosting.nonlinear_part import Boosting
 from skglmmboot._model.fitting.settings import Settings
 from skglmmboot._model.fitting.terms import Terms
 from skglmmboot._model.levels.factors import FittedFactor
-from skglmmboot._model.levels.likelihood import Evidence
+from skglmmboot._model.levels.likelihood import LevelLikelihood
 from skglmmboot._model.levels.posterior import (
     Posterior,
     find_posterior,
     laplace_posterior,
 )
-from skglmmboot._model.noise.noise_model import Scatter
+from skglmmboot._model.noise.noise_model import NoiseModel
 from skglmmboot._typing import Array
 
 
@@ -45,8 +45,8 @@ class FittedModel:
     dispersion: float
     pearson_dispersion: float
     diagnostics: list[Diagnostic]
-    evidence: Evidence | None  # this and the next are None in an old pickle
-    scatter: Scatter | None
+    likelihood: LevelLikelihood | None  # this and the next are None in an old pickle
+    noise_model: NoiseModel | None
     # If the fit did not count X's rows equally: their number, and the features' means
     # under its weights.
     weighted_means: tuple[int, Array] | None
@@ -92,18 +92,18 @@ class FittedModel:
             "earlier, does not hold. Fit it again."
         )
 
-    def require_evidence(self, purpose: str) -> Evidence:
-        if self.evidence is None:
+    def require_likelihood(self, purpose: str) -> LevelLikelihood:
+        if self.likelihood is None:
             raise self.too_old(purpose)
-        return self.evidence
+        return self.likelihood
 
     def posterior(self) -> Posterior:
         """Return the known levels' posterior; Laplace's, for a pickle without more."""
         if "posterior" not in self.cache:
             fitted = self.factors, self.covariances, self.dispersion
             self.cache["posterior"] = (
-                find_posterior(self.evidence, *fitted)
-                if self.evidence
+                find_posterior(self.likelihood, *fitted)
+                if self.likelihood
                 else laplace_posterior(*fitted)
             )
         return self.cache["posterior"]
@@ -114,5 +114,5 @@ class FittedModel:
         known = self.settings.handle_known
         require_choice("handle_known", known, ("mode", "marginalize"))
         if is_averaged := known == "marginalize" and bool(self.factors):
-            self.require_evidence("Averaging over known levels")
+            self.require_likelihood("Averaging over known levels")
         return is_averaged

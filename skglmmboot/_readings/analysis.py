@@ -19,7 +19,7 @@ from skglmmboot._progress import Progress
 from skglmmboot._typing import Array, Metadata
 
 if TYPE_CHECKING:
-    from skglmmboot._readings.report.training_rows import Digest
+    from skglmmboot._readings.report.training_rows import TrainingSummary
 
 # Maps raw rows and their metadata to what the model's ``predict`` would receive.
 Transform = Callable[[object, Metadata], tuple[object, Metadata]]
@@ -36,7 +36,9 @@ class Analysis:
     columns: RawColumns | None = None  # of the raw training data, if kept
     kind: str = "marginal"  # of the predictions that are being read
     progress: Progress = field(default_factory=Progress)
-    digest: "Digest | None" = None  # of an inference's fit; None in an old pickle
+    training: "TrainingSummary | None" = (
+        None  # of an inference's fit; None in an old pickle
+    )
 
     @property
     def model(self) -> FittedModel:
@@ -51,7 +53,7 @@ class Analysis:
     def estimability(self) -> Estimability:
         if self.ours:
             return self.ours.estimability
-        known = self.require_inference("This result").basis.has_estimate
+        known = self.require_inference("This result").fit_summary.has_estimate
         return Estimability.of_terms(~known, np.zeros_like(known))
 
     @property
@@ -92,7 +94,7 @@ class Analysis:
     @cached_property
     def estimate(self) -> Draws:
         """The fit as one draw. Effects and means always average over known levels."""
-        is_averaged = self.kind == "conditional" and self.model.evidence is not None
+        is_averaged = self.kind == "conditional" and self.model.likelihood is not None
         return point_draws(self.model, is_averaged)
 
     @cached_property

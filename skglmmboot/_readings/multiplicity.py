@@ -43,7 +43,7 @@ def adjusted(
         return limits._replace(p_values=p_values)
     largest = _largest_normals(root_of(counted))
     if inference.pools_variances:
-        dof = min(float(np.median(limits.support[counted])), MOST_DOF)
+        dof = min(float(np.median(limits.effective_size[counted])), MOST_DOF)
         own, family = _studentized_tails(largest, dof, len(counted))
         with np.errstate(divide="ignore"):
             p_values = np.exp(np.interp(np.log(p_values), own, family))

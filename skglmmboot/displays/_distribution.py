@@ -77,7 +77,11 @@ class BootstrapDistributionDisplay(Display):
                 f"term {name!r} has no t values: it is not estimable, or the estimator "
                 "has no standard errors."
             )
-        valid, resampled, factors = np.isfinite(values), None, list(boot.basis.n_levels)
+        valid, resampled, factors = (
+            np.isfinite(values),
+            None,
+            list(boot.fit_summary.n_levels),
+        )
         if len(boot.plan.schemes) > 1:
             drawn = ["rows" if f == ROWS else factors[f] for f, *_ in boot.plan.schemes]
             resampled = np.resize(drawn, len(values))[valid]

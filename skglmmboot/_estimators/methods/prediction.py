@@ -128,8 +128,8 @@ def update_in(
     metadata: Metadata,
 ) -> None:
     """Update the levels of the regressor whose record ``model`` is, all or none."""
-    factors, evidence = update_levels(model, X, y, sample_weight, metadata)
-    new = {"_factors": list(map(vars, factors)), "_evidence": vars(evidence)}
+    factors, likelihood = update_levels(model, X, y, sample_weight, metadata)
+    new = {"_factors": list(map(vars, factors)), "_evidence": vars(likelihood)}
     vars(regressor).update(new, _cache={})
 
 

@@ -10,7 +10,7 @@ from sklearn.pipeline import Pipeline
 from skglmmboot._design.estimability import Estimability
 from skglmmboot._estimators.methods.readings import FORMAT_VERSION
 from skglmmboot._estimators.persistence.old_formulas import migrate_encoding
-from skglmmboot._inference.inference import Basis
+from skglmmboot._inference.inference import FitSummary
 from skglmmboot._inference.refits import lost_directions
 from skglmmboot._inference.refits.replicates import NOT_CONVERGED
 from skglmmboot._input.formula.random_terms import RandomSpec
@@ -54,7 +54,9 @@ def _last_step(estimator: Any) -> Any:
 
 
 def _regressor_from_3(state: State) -> State:
-    return state | {"_weighted_means": None}
+    if likelihood := state["_evidence"]:
+        likelihood = {k.replace("heirs", "children"): v for k, v in likelihood.items()}
+    return state | {"_weighted_means": None, "_evidence": likelihood}
 
 
 def _regressor_from_2(state: State) -> State:
@@ -120,16 +122,16 @@ def _bootstrap_from_2(state: State) -> State:
         return state
     aliased = getattr(_last_step(state["estimator_"]), "aliased_", np.False_)
     is_lost = (causes > 0) & (causes < NOT_CONVERGED) & ~aliased
-    remains = lost_directions.from_terms(
+    estimable_parts = lost_directions.from_terms(
         state["bootstrap_params_"], state["params_"], is_lost
     )
-    return state | {"_remains": lost_directions.packed(remains)}
+    return state | {"_remains": lost_directions.packed(estimable_parts)}
 
 
 def _without_digest(state: State) -> State:
     """Only the data could give the report's summary of them."""
-    basis = {k: v for k, v in state["_basis"].items() if k != "reference_means"}
-    return state | {"_basis": basis, "_digest": None}
+    fit_summary = {k: v for k, v in state["_basis"].items() if k != "reference_means"}
+    return state | {"_basis": fit_summary, "_digest": None}
 
 
 def _bootstrap_from_1(state: State) -> State:
@@ -139,7 +141,7 @@ def _bootstrap_from_1(state: State) -> State:
     state |= {"_pivoting": None, "_term_covariances": np.empty((0, 0), np.float32)}
     state["_has_covariance"] = np.zeros(n_replicates, dtype=bool)
     # Format 1 has no jackknife, and only the data could give one.
-    basis = Basis(
+    fit_summary = FitSummary(
         state.pop("_has_estimate"),
         len(state["_plan"]["rows"]),
         state["n_levels_"],
@@ -148,4 +150,4 @@ def _bootstrap_from_1(state: State) -> State:
         state.pop("_dispersion_shift"),
         None,
     )
-    return state | {"_basis": asdict(basis)}
+    return state | {"_basis": asdict(fit_summary)}

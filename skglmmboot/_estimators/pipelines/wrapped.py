@@ -31,7 +31,7 @@ def model_of(step: object) -> FittedModel | None:
 
 
 def plugs_in_modes(step: object) -> bool:
-    return (model := model_of(step)) is not None and model.evidence is None
+    return (model := model_of(step)) is not None and model.likelihood is None
 
 
 def store(step: Regressor, fit: Fit, sample_weight: object) -> None:

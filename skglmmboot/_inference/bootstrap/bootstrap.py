@@ -9,7 +9,7 @@ from scipy.special import expit
 from skglmmboot._design.estimability import Estimability
 from skglmmboot._inference.bootstrap import intervals
 from skglmmboot._inference.bootstrap.intervals import Ends
-from skglmmboot._inference.bootstrap.studentizing import Pivoting
+from skglmmboot._inference.bootstrap.studentizing import Studentizer
 from skglmmboot._inference.draws import (
     Perturbation,
     centring_shift,
@@ -18,7 +18,7 @@ from skglmmboot._inference.draws import (
     level_draws,
 )
 from skglmmboot._inference.inference import Inference, JointTest, Limits
-from skglmmboot._inference.refits.lost_directions import Losses, distinct
+from skglmmboot._inference.refits.lost_directions import LostDirections, distinct
 from skglmmboot._inference.refits.plan import Plan, Sampler
 from skglmmboot._inference.refits.replicates import Replicates
 from skglmmboot._messages import warn
@@ -44,7 +44,7 @@ class Bootstrap(Inference):
     scheme_errors: Array  # (schemes, terms): the full fit's errors that studentize
     # The jackknife's standard errors and degrees of freedom, as (2, terms), if known.
     reference: Array | None
-    pivoting: Pivoting | None  # None if the estimator gives no covariance
+    studentizer: Studentizer | None  # None if the estimator gives no covariance
 
     def pivots(self) -> Array:
         """Return t*, the resamples' deviations in their own standard errors."""
@@ -53,7 +53,7 @@ class Bootstrap(Inference):
 
     def of_terms(self, level: float, ends: Ends = intervals.quantiles) -> Limits:
         params, draws = self.terms.params, self.replicates.params
-        mask = np.where(self.basis.has_estimate, 1.0, np.nan)
+        mask = np.where(self.fit_summary.has_estimate, 1.0, np.nan)
         if self.method == "percentile":
             return intervals.percentile(
                 draws * mask, level, len(self.plan.schemes), ends
@@ -83,12 +83,14 @@ class Bootstrap(Inference):
         centred = np.nan_to_num(centred)
         return centred @ centred.T / centred.shape[1]
 
-    def losses(self, rule: Estimability) -> Losses:
-        return distinct(self.replicates.remains, np.linalg.norm(rule.metric, axis=1))
+    def lost_directions(self, rule: Estimability) -> LostDirections:
+        return distinct(
+            self.replicates.estimable_parts, np.linalg.norm(rule.metric, axis=1)
+        )
 
     def _deviations(self, weights: Array, lost: Array) -> Array:
         """Return (resamples, contrasts); NaN where a resample lost one."""
-        deviations = self.replicates.remains[:, 0] - self.terms.params
+        deviations = self.replicates.estimable_parts[:, 0] - self.terms.params
         return np.where(lost.T, np.nan, deviations @ weights.T)
 
     @property
@@ -97,15 +99,15 @@ class Bootstrap(Inference):
             self.replicates.has_covariance.any()
         )
 
-    def _require_pivoting(self) -> Pivoting:
-        if self.pivoting and self.can_test_jointly:
-            return self.pivoting
-        if self.basis.is_of_format_1:
+    def _require_studentizer(self) -> Studentizer:
+        if self.studentizer and self.can_test_jointly:
+            return self.studentizer
+        if self.fit_summary.is_of_format_1:
             cause = (
                 "A bootstrap pickled by release 0.1.0 lacks it, and needs a new fit, "
                 "without warm_start"
             )
-        elif self.pivoting:
+        elif self.studentizer:
             cause = (
                 "None of these kept it. Fit again without warm_start, and with many "
                 "terms raise working_memory"
@@ -127,11 +129,14 @@ class Bootstrap(Inference):
             return intervals.percentile(estimates + pivots, level, n_schemes)
         errors = np.ones((n_schemes, len(weights)))
         if self.method == "studentized":
-            pivoting, kept = self._require_pivoting(), self.replicates.has_covariance
-            errors = np.sqrt(
-                np.abs(np.einsum("sjj->sj", pivoting.of_full_fit(weights)))
+            studentizer, kept = (
+                self._require_studentizer(),
+                self.replicates.has_covariance,
             )
-            chunks = pivoting.of_resamples(weights, self.replicates.term_covariances)
+            errors = np.sqrt(
+                np.abs(np.einsum("sjj->sj", studentizer.of_full_fit(weights)))
+            )
+            chunks = studentizer.of_resamples(weights, self.replicates.term_covariances)
             variances = np.full(pivots.shape, np.nan)
             variances[kept] = np.vstack(
                 [np.einsum("rjj->rj", c).copy() for c in chunks]
@@ -147,7 +152,7 @@ class Bootstrap(Inference):
         limits = intervals.pivotal(estimates, errors, pivots, level)
         if (
             0
-            < limits.support.min()
+            < limits.effective_size.min()
             < min(intervals.resamples_needed(level), self._fewest_valid)
         ):
             warn(
@@ -164,14 +169,17 @@ class Bootstrap(Inference):
         """Compare Wald's statistic with the resamples'; the largest p-value counts."""
         deviations, n_schemes = self._deviations(weights, lost), len(self.plan.schemes)
         if self.method == "studentized":
-            pivoting, kept = self._require_pivoting(), self.replicates.has_covariance
-            chunks = pivoting.of_resamples(weights, self.replicates.term_covariances)
+            studentizer, kept = (
+                self._require_studentizer(),
+                self.replicates.has_covariance,
+            )
+            chunks = studentizer.of_resamples(weights, self.replicates.term_covariances)
             deviations, draws = deviations[kept], np.empty(0)
             for chunk in chunks:
                 draws = np.r_[
                     draws, _wald(deviations[len(draws) :][: len(chunk)], chunk)
                 ]
-            covariances = pivoting.of_full_fit(weights)
+            covariances = studentizer.of_full_fit(weights)
         else:
             by_scheme = deviations.reshape(-1, n_schemes, len(weights))
             covariances = np.array(
@@ -187,16 +195,24 @@ class Bootstrap(Inference):
 
     @property
     def _fewest_valid(self) -> float:
-        support = self.of_terms(0.95).support
-        return support[self.basis.has_estimate].astype(float).min(initial=np.inf)
+        effective_size = self.of_terms(0.95).effective_size
+        return (
+            effective_size[self.fit_summary.has_estimate]
+            .astype(float)
+            .min(initial=np.inf)
+        )
 
     def draws(self, model: FittedModel, with_levels: bool) -> list[Draws]:
         """Return the replicates, each with a posterior draw of the known levels.
 
         Where those are not at the model's own noise, two sets follow that centre them.
         """
-        replicates, ratio = self.replicates, self.basis.noise_ratio(model)
-        fitted = replicates.remains[:, 0], replicates.covariances, replicates.dispersion
+        replicates, ratio = self.replicates, self.fit_summary.noise_ratio(model)
+        fitted = (
+            replicates.estimable_parts[:, 0],
+            replicates.covariances,
+            replicates.dispersion,
+        )
         sets = [level_draws(model, *fitted, Perturbation(ratio))]
         if with_levels and ratio != 1 and not self.plugs_in_modes:
             sets.append(draws_at_estimate(model))
@@ -216,7 +232,7 @@ class Bootstrap(Inference):
 
     def replicates_for(self, other: "Bootstrap") -> Replicates:
         """Return the replicates, with covariances only if the coordinates agree."""
-        mine, theirs = self.pivoting, other.pivoting
+        mine, theirs = self.studentizer, other.studentizer
         if (
             mine
             and theirs

@@ -15,7 +15,7 @@ from skglmmboot._inference.jackknife.diagnostics import (
     beyond_rounding,
     diagnose_bias,
 )
-from skglmmboot._inference.jackknife.procedure import Outcome
+from skglmmboot._inference.jackknife.procedure import JackknifeResult
 from skglmmboot._inference.refits.plan import ROWS
 from skglmmboot._inference.refits.worker import run_task
 from skglmmboot._messages import listed
@@ -38,7 +38,7 @@ _MOST_REFITS = 0.04
 VERY_FEW_LEVELS = 7
 
 
-def reference_jackknife(full: FullFit, n_resamples: int) -> Outcome | None:
+def reference_jackknife(full: FullFit, n_resamples: int) -> JackknifeResult | None:
     """Return the jackknife to compare with, unless it would cost too much."""
     if full.working_fit:
         return procedure.quick_jackknife(full)
@@ -57,9 +57,9 @@ def compare_with_jackknife(boot: Bootstrap) -> Iterator[Warning]:
     names, (errors, dof) = boot.terms.names, boot.reference
     errors = beyond_rounding(errors, boot.terms)
     bias = np.zeros(len(names))
-    if boot.basis.dispersion_shift:
-        bias = boot.basis.dispersion_shift[1]
-        is_weighted = boot.basis.mean_weight is not None
+    if boot.fit_summary.dispersion_shift:
+        bias = boot.fit_summary.dispersion_shift[1]
+        is_weighted = boot.fit_summary.mean_weight is not None
         yield from diagnose_bias(names, bias, errors, is_weighted)
     with np.errstate(divide="ignore", invalid="ignore"):
         outer, inner = (
@@ -106,7 +106,9 @@ def _plausible_intervals(boot: Bootstrap) -> tuple[Array, Array]:
     smooth = boot.of_terms(_LEVEL, normal_quantiles).interval
     z = ndtri(0.5 + 0.5 * _LEVEL)
     # The Monte Carlo error of mean + z SD, as a share of the width.
-    noise = np.sqrt((1.0 + 0.5 * z * z) / np.maximum(limits.support, 1)) / (2.0 * z)
+    noise = np.sqrt((1.0 + 0.5 * z * z) / np.maximum(limits.effective_size, 1)) / (
+        2.0 * z
+    )
     margin = _DOUBT * noise * np.diff(smooth)[:, 0]
     lower, upper = np.stack([limits.interval, smooth]).T
     outer = [
@@ -135,19 +137,23 @@ def _spanning_factors(boot: Bootstrap) -> list[str]:
     drawn = [plan.grouping(factor) for scheme in plan.schemes for factor in scheme]
     return [
         name
-        for index, name in enumerate(boot.basis.n_levels)
+        for index, name in enumerate(boot.fit_summary.n_levels)
         if not any(map(plan.grouping(index).parent_in, drawn))
     ]
 
 
 def _remedy(boot: Bootstrap, spanning: list[str]) -> str:
     remedy = "Use JackknifeInference"
-    ample = [name for name, n in boot.basis.n_levels.items() if n >= VERY_FEW_LEVELS]
+    ample = [
+        name for name, n in boot.fit_summary.n_levels.items() if n >= VERY_FEW_LEVELS
+    ]
     if spanning:
         choices = " or ".join(f"resample_by={n!r}" for n in spanning if n in ample)
         cause = f"The resamples leave out the sampling of {listed(spanning)}"
         return f"{cause}. {remedy}" + f", or try {choices}" * bool(choices)
-    is_one_factor = len(boot.basis.n_levels) == 1 and boot.plan.schemes != [[ROWS]]
+    is_one_factor = len(boot.fit_summary.n_levels) == 1 and boot.plan.schemes != [
+        [ROWS]
+    ]
     is_plain = boot.method == "studentized" and boot.studentize == "model"
     if is_one_factor and ample and is_plain:
         return f'{remedy}, or try studentize="robust"'

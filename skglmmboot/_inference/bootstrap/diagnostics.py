@@ -112,7 +112,7 @@ def diagnose_results(
     """Judge the finished resamples; ``model`` is None for another estimator."""
     names, causes = boot.terms.names, boot.replicates.causes
     lost = np.flatnonzero(
-        boot.basis.has_estimate & ((causes > 0).mean(axis=0) > MOST_LOST)
+        boot.fit_summary.has_estimate & ((causes > 0).mean(axis=0) > MOST_LOST)
     )
     if len(lost):
         losses = []
@@ -136,7 +136,9 @@ def diagnose_results(
 
 def _on_one_level(boot: Bootstrap, terms: Array) -> str:
     """Name those of the terms that the jackknife cannot estimate."""
-    if boot.reference is None or not (boot.reference.size and boot.basis.n_levels):
+    if boot.reference is None or not (
+        boot.reference.size and boot.fit_summary.n_levels
+    ):
         return ""
     names = listed(boot.terms.names[terms[np.isnan(boot.reference[0, terms])]])
     return bool(names) * (

@@ -12,7 +12,7 @@ from skglmmboot._typing import Array
 _CHUNK_NUMBERS = 2_000_000
 
 
-class Pivoting(NamedTuple):
+class Studentizer(NamedTuple):
     """Its fields are fitted state."""
 
     to_terms: Array  # (terms, coordinates)
@@ -21,7 +21,7 @@ class Pivoting(NamedTuple):
     n_kept: int
 
     @classmethod
-    def of(cls, covariances: list[Array]) -> "Pivoting":
+    def of(cls, covariances: list[Array]) -> "Studentizer":
         """Choose coordinates that whiten the first scheme's covariance."""
         has_estimate = covariances[0].diagonal() > 0
         known = np.nan_to_num(covariances)[:, has_estimate][:, :, has_estimate]

@@ -7,7 +7,7 @@ import numpy as np
 from skglmmboot import exceptions
 from skglmmboot._inference.delta import term_errors
 from skglmmboot._inference.full_fit import FullFit
-from skglmmboot._inference.jackknife.procedure import Outcome, grouping_of
+from skglmmboot._inference.jackknife.procedure import JackknifeResult, grouping_of
 from skglmmboot._messages import listed
 from skglmmboot._model.fitting.terms import Terms
 from skglmmboot._typing import Array
@@ -21,7 +21,7 @@ _FEW_DOF, _FEW_LEVELS = 4.01, 5
 
 
 def diagnose_jackknife(
-    full: FullFit, outcome: Outcome, errors: Array
+    full: FullFit, outcome: JackknifeResult, errors: Array
 ) -> Iterator[Warning]:
     names, dataset = full.terms.names, full.dataset
     for factor, shifts in outcome.shifts.items():

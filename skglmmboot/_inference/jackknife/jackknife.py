@@ -7,7 +7,7 @@ import numpy as np
 from skglmmboot._inference.delta import DeltaInference
 from skglmmboot._inference.inference import JointTest
 from skglmmboot._inference.jackknife import hotelling
-from skglmmboot._inference.jackknife.variance import Spread
+from skglmmboot._inference.jackknife.variance import JackknifeVariance
 from skglmmboot._typing import Array
 
 
@@ -15,7 +15,7 @@ from skglmmboot._typing import Array
 class Jackknife(DeltaInference):
     name = "jackknife"
 
-    spread: Spread
+    spread: JackknifeVariance
     left_out: dict[str, int]  # levels by factor
     is_refitted: bool
 

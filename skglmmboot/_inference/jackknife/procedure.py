@@ -9,8 +9,15 @@ from skglmmboot._design.estimability import EXACT
 from skglmmboot._inference.delta import quadratic
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.jackknife import linearised
-from skglmmboot._inference.jackknife.variance import Expectation, Source, Spread
-from skglmmboot._inference.random_sds import CovarianceEvidence, weigh_evidence
+from skglmmboot._inference.jackknife.variance import (
+    Expectation,
+    JackknifeVariance,
+    Source,
+)
+from skglmmboot._inference.random_sds import (
+    CovarianceUncertainty,
+    covariance_uncertainty,
+)
 from skglmmboot._inference.refits import replicates
 from skglmmboot._inference.refits.plan import ROWS, LeaveOneOut, Plan
 from skglmmboot._inference.refits.replicates import Job, Replicates
@@ -46,10 +53,10 @@ class Shifts:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class JackknifeResult:
     shifts: dict[int, Shifts]  # by factor
-    spread: Spread
-    covariances: list[CovarianceEvidence] | None
+    spread: JackknifeVariance
+    covariances: list[CovarianceUncertainty] | None
     is_refitted: bool
     omitted: Array  # per term, the model's share of variance from factors not left out
 
@@ -94,7 +101,7 @@ def _outermost(factors: Sequence[int], dataset: Dataset) -> list[int]:
 
 def run_jackknife(
     full: FullFit, fit: Fit | None, factors: list[int], run: Runner | None
-) -> Outcome:
+) -> JackknifeResult:
     """Linearise ``fit``, if there is one, and refit with ``run``, if levels are few."""
     dataset, working = full.dataset, WorkingModel(fit) if fit else None
     groupings = {factor: grouping_of(factor, dataset) for factor in factors}
@@ -127,11 +134,11 @@ def run_jackknife(
     elif cells and run:
         spread = replace(spread, cells=_refit_cells(full, cells, run, spread))
     by_grouping = {groupings[factor]: shifts[factor] for factor in outer}
-    evidence = weigh_covariances(working, by_grouping) if working else None
-    return Outcome(shifts, spread, evidence, run is not None, omitted)
+    evidence = covariance_uncertainties(working, by_grouping) if working else None
+    return JackknifeResult(shifts, spread, evidence, run is not None, omitted)
 
 
-def quick_jackknife(full: FullFit) -> Outcome | None:
+def quick_jackknife(full: FullFit) -> JackknifeResult | None:
     """Linearise the model that the data best support, with its dispersion estimated."""
     fit = full.dispersed_fit or full.working_fit
     if not (fit and fit.solution.converged[0]):
@@ -163,13 +170,13 @@ def _refit(
     codes = [factor.grouping.index for factor in full.dataset.factors]
     scheme = LeaveOneOut(Plan(full.dataset.rows, codes, []), grouping)
     refits = run(full.job([scheme], None), grouping.n_groups, name)
-    params = refits.remains[:, 0] - full.terms.params
+    params = refits.estimable_parts[:, 0] - full.terms.params
     estimates = full.model.covariances if full.model else []
     covariances = [
         new - old for new, old in zip(refits.covariances, estimates, strict=True)
     ]
     lost = np.isnan(refits.params) & full.has_estimate
-    directions = np.vstack(list(refits.remains[:, 1:]))
+    directions = np.vstack(list(refits.estimable_parts[:, 1:]))
     directions = directions[directions.any(axis=1)]
     if linear is None:
         is_failed = np.isnan(params).any()
@@ -185,7 +192,7 @@ def _refit(
     def patched(refitted: Array, stand_in: Array) -> Array:
         return np.where(np.isnan(refitted), stand_in, refitted)
 
-    reach = np.abs(refits.remains[:, 1:]).max(axis=1)
+    reach = np.abs(refits.estimable_parts[:, 1:]).max(axis=1)
     is_flat = reach > 1e-6 * reach.max(axis=1, keepdims=True)
     lost &= (refits.causes < replicates.NOT_CONVERGED) | is_flat
     return Shifts(
@@ -199,7 +206,7 @@ def _refit(
 
 def _sum_up(
     shifts: list[Shifts], working: WorkingModel | None, random: list[FittedFactor]
-) -> Spread:
+) -> JackknifeVariance:
     def scales(arrays: list[Array]) -> Array:
         return np.sqrt(sum((values * values).sum(axis=0) for values in arrays))
 
@@ -241,7 +248,7 @@ def _sum_up(
         sources.append(Source(len(moved), moved.T @ moved, own.expectation))
     lost = np.vstack([own.lost_directions for own in shifts])
     lost_terms = np.count_nonzero(np.vstack([own.lost for own in shifts]), axis=0) > 0
-    return Spread(
+    return JackknifeVariance(
         to_terms,
         from_terms,
         covariance_scales,
@@ -253,7 +260,9 @@ def _sum_up(
     )
 
 
-def _refit_cells(full: FullFit, cells: Grouping, run: Runner, spread: Spread) -> Source:
+def _refit_cells(
+    full: FullFit, cells: Grouping, run: Runner, spread: JackknifeVariance
+) -> Source:
     n_sets = min(cells.n_groups, _CELL_SETS)
     sets = np.random.RandomState(0).permutation(cells.n_groups) % n_sets
     shifts = _refit(full, Grouping(sets[cells.index], n_sets), run, "cells", None)
@@ -261,9 +270,9 @@ def _refit_cells(full: FullFit, cells: Grouping, run: Runner, spread: Spread) ->
     return Source(n_sets, moved.T @ moved, None)
 
 
-def weigh_covariances(
+def covariance_uncertainties(
     working: WorkingModel, shifts: dict[Grouping, Shifts]
-) -> list[CovarianceEvidence]:
+) -> list[CovarianceUncertainty]:
     """Judge each covariance by the first left-out factor that holds its levels."""
     fit, evidence = working.fit, []
     estimates = fit.design.estimates(fit.solution).random_covariances
@@ -273,7 +282,7 @@ def weigh_covariances(
         estimate, own = estimates[index][0], fit.dataset.factors[index].grouping
         holders = (s.covariances[index] for g, s in shifts.items() if own.parent_in(g))
         evidence.append(
-            weigh_evidence(
+            covariance_uncertainty(
                 estimate,
                 next(holders, np.empty((0, *estimate.shape))),
                 *information,

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from skglmmboot._inference.delta import Coordinates, quadratic
+from skglmmboot._inference.delta import DeltaVariance, quadratic
 from skglmmboot._typing import Array
 
 _TINY = 1e-300
@@ -69,7 +69,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Spread(Coordinates):
+class JackknifeVariance(DeltaVariance):
     """All that the jackknife keeps for intervals. Its fields are fitted state."""
 
     sources: list[Source]  # crossed with each other

@@ -144,7 +144,7 @@ class BatchedJob:
             solution = solution.updated(members, again)
             estimates = self._design.estimates(solution)
 
-        remains = self._remains(solution, estimates, causes)
+        estimable_parts = self._remains(solution, estimates, causes)
         causes[~solution.converged] = replicates.NOT_CONVERGED
         causes[failed] = replicates.FAILED
         covariance = estimates.robust_covariance if clusters else estimates.covariance
@@ -155,7 +155,7 @@ class BatchedJob:
             causes,
             solution.dispersion,
             estimates.random_covariances,
-            remains,
+            estimable_parts,
         ).masked()
         if not (keeper := self._keeper):
             return refits
@@ -169,7 +169,7 @@ class BatchedJob:
     ) -> Array:
         terms = self._design.terms
         is_lost = (causes > 0) & ~terms.aliased
-        remains = lost_directions.from_terms(
+        estimable_parts = lost_directions.from_terms(
             estimates.params, terms.to_terms @ self._estimate, is_lost
         )
         # Under a penalty nothing is flat, and only whole terms vanish.
@@ -180,11 +180,11 @@ class BatchedJob:
                 own.params[:, : len(self._estimate)],
                 self._design.flat_directions(own),
             )
-            remains[is_flat] = (
+            estimable_parts[is_flat] = (
                 lost_directions.from_directions(params, self._estimate, flat)
                 @ terms.to_terms.T
             )
-        return remains
+        return estimable_parts
 
     def _lost_terms(
         self, scheme: int, counts: list[Array], unidentified: Array

@@ -15,7 +15,7 @@ from skglmmboot._typing import Array
 Packed = tuple[Array, Array]
 
 
-class Losses(NamedTuple):
+class LostDirections(NamedTuple):
     """Some sets of directions, and which set each of an inference's draws has lost."""
 
     directions: Array  # (sets, directions, terms)
@@ -49,26 +49,26 @@ def from_directions(params: Array, estimate: Array, flat: Array) -> Array:
     return along
 
 
-def packed(remains: Array) -> Packed:
-    refits = np.flatnonzero(remains[:, 1:].any(axis=(1, 2)))
-    return refits, remains[refits]
+def packed(estimable_parts: Array) -> Packed:
+    refits = np.flatnonzero(estimable_parts[:, 1:].any(axis=(1, 2)))
+    return refits, estimable_parts[refits]
 
 
 def unpacked(kept: Packed, params: Array, estimate: Array) -> Array:
     """Undo ``packed``. A refit that failed has no coefficient at all, and stays NaN."""
-    remains = from_terms(params, estimate, np.zeros(params.shape, dtype=bool))
-    remains[np.isnan(params).all(axis=1), 0] = np.nan
-    remains[kept[0]] = kept[1]
-    return remains
+    estimable_parts = from_terms(params, estimate, np.zeros(params.shape, dtype=bool))
+    estimable_parts[np.isnan(params).all(axis=1), 0] = np.nan
+    estimable_parts[kept[0]] = kept[1]
+    return estimable_parts
 
 
-def distinct(remains: Array, scales: Array) -> Losses:
+def distinct(estimable_parts: Array, scales: Array) -> LostDirections:
     """Gather the refits that lost the same directions, which are then tested once."""
-    refits, own = packed(remains)
-    of_draw = np.full(len(remains), -1)
+    refits, own = packed(estimable_parts)
+    of_draw = np.full(len(estimable_parts), -1)
     if not len(refits):
-        return Losses(own[:, 1:], of_draw)
+        return LostDirections(own[:, 1:], of_draw)
     keys = np.rint(1e3 * own[:, 1] / np.where(scales > 0, scales, 1.0)) + 0.0
     _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     of_draw[refits] = inverse.ravel()
-    return Losses(own[first, 1:], of_draw)
+    return LostDirections(own[first, 1:], of_draw)

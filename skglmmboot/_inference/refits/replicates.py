@@ -24,7 +24,7 @@ class Replicates(NamedTuple):
     causes: Array  # per term: 0, or one of CAUSES
     dispersion: Array
     covariances: list[Array]  # per random factor
-    remains: Array  # as ``losses`` describes them
+    estimable_parts: Array  # as ``lost_directions`` describes them
     # The lower triangles of the terms' covariances, for the refits that are so marked.
     term_covariances: Array = np.empty((0, 0), dtype=np.float32)
     has_covariance: Array = np.empty(0, dtype=bool)
@@ -38,10 +38,12 @@ class Replicates(NamedTuple):
         return self._replace(
             params=self.params * term_mask,
             errors=self.errors * term_mask,
-            remains=np.concatenate(
+            estimable_parts=np.concatenate(
                 [
-                    self.remains[:, :1] * fit_mask[:, None, None],
-                    np.where(is_fitted, np.nan_to_num(self.remains[:, 1:]), 0.0),
+                    self.estimable_parts[:, :1] * fit_mask[:, None, None],
+                    np.where(
+                        is_fitted, np.nan_to_num(self.estimable_parts[:, 1:]), 0.0
+                    ),
                 ],
                 axis=1,
             ),
@@ -98,9 +100,16 @@ def merge(
     parts: Sequence[Replicates], join: Callable[..., Array] = np.concatenate
 ) -> Replicates:
     """Join the parts' arrays, field by field."""
-    params, errors, causes, dispersion, covariances, remains, triangles, is_kept = zip(
-        *parts, strict=True
-    )
+    (
+        params,
+        errors,
+        causes,
+        dispersion,
+        covariances,
+        estimable_parts,
+        triangles,
+        is_kept,
+    ) = zip(*parts, strict=True)
     joined = [join(pieces) for pieces in zip(*covariances, strict=True)]
     kept = [piece for piece in triangles if len(piece)]
     return Replicates(
@@ -109,7 +118,7 @@ def merge(
         join(causes),
         join(dispersion),
         joined,
-        join(remains),
+        join(estimable_parts),
         join(kept) if kept else triangles[0],
         join(is_kept),
     )

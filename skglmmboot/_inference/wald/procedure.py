@@ -7,10 +7,10 @@ import numpy as np
 
 from skglmmboot import exceptions
 from skglmmboot._inference.full_fit import FullFit
-from skglmmboot._inference.jackknife.procedure import weigh_covariances
-from skglmmboot._inference.random_sds import CovarianceEvidence
+from skglmmboot._inference.jackknife.procedure import covariance_uncertainties
+from skglmmboot._inference.random_sds import CovarianceUncertainty
 from skglmmboot._inference.wald.reml import Estimate, Restricted
-from skglmmboot._inference.wald.wald import ModelSpread
+from skglmmboot._inference.wald.wald import RemlVariance
 from skglmmboot._inference.working_model import WorkingModel
 from skglmmboot._messages import listed
 from skglmmboot._model.fitting.fit import Fit
@@ -19,13 +19,13 @@ from skglmmboot._model.fitting.fit import Fit
 _LEAST_NOISE = 1e-8
 
 
-class Outcome(NamedTuple):
-    spread: ModelSpread
-    covariances: list[CovarianceEvidence]
+class WaldResult(NamedTuple):
+    spread: RemlVariance
+    covariances: list[CovarianceUncertainty]
     doubts: list[Warning]
 
 
-def run_wald(full: FullFit) -> Outcome:
+def run_wald(full: FullFit) -> WaldResult:
     if (
         full.model
         and full.dataset.factors
@@ -55,9 +55,9 @@ def run_wald(full: FullFit) -> Outcome:
             "dispersion from. Drop a term; or, for binomial counts, set dispersion=1."
         )
     estimate = restricted.maximize()
-    return Outcome(
-        ModelSpread.of(working, estimate),
-        weigh_covariances(working, {}),
+    return WaldResult(
+        RemlVariance.of(working, estimate),
+        covariance_uncertainties(working, {}),
         list(_diagnose(fit, estimate)),
     )
 

@@ -31,7 +31,7 @@ _SETTLED = 1e-6
 
 
 @dataclass(frozen=True)
-class Point:
+class RemlPoint:
     """The restricted likelihood at some components, in the working coordinates."""
 
     components: Array
@@ -44,7 +44,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Estimate:
-    point: Point
+    point: RemlPoint
     errors: Array  # the components' covariance
     is_converged: bool
     # Per factor in the solver's order: (components, width, width), to its covariance.
@@ -146,7 +146,7 @@ class Restricted:
             theta[segment.theta] = root[segment.root_rows, segment.root_columns]
         return theta
 
-    def evaluate(self, components: Array) -> Point:
+    def evaluate(self, components: Array) -> RemlPoint:
         structure, design = self._structure, self._structure.design
         dispersion = self._dispersion if self._is_known else components[-1]
         theta = self._roots(components, _FLOOR)
@@ -187,9 +187,9 @@ class Restricted:
         deviance += products[-1, -1] + to_residual[:-1] @ pull
         score = 0.5 * (through @ to_residual @ to_residual - traces)
         slopes = covariance @ fixed @ covariance
-        return Point(components, float(deviance), covariance, slopes, traces, score)
+        return RemlPoint(components, float(deviance), covariance, slopes, traces, score)
 
-    def information(self, point: Point) -> Array:
+    def information(self, point: RemlPoint) -> Array:
         """Return Fisher's, ``tr(P dV P dV) / 2``, from the traces' derivatives."""
         counts = np.full(len(point.components), float(self._n_rows))
         for segment in self._segments:
@@ -207,7 +207,7 @@ class Restricted:
         is_informed &= found.diagonal() > 0  # or else rounding has drowned it
         return 0.25 * (found + found.T) * is_informed * is_informed[:, None]
 
-    def _precisions(self, point: Point) -> Array:
+    def _precisions(self, point: RemlPoint) -> Array:
         """Return, per component, about what one level or row adds to its trace."""
         found = np.full(len(point.components), 1.0 / self._dispersion)
         covariances = self._covariances(point.components)
@@ -217,7 +217,7 @@ class Restricted:
             found[segment.theta] = 1.0 / (own.trace() + noise**2)
         return found
 
-    def _target(self, point: Point, information: Array) -> Array:
+    def _target(self, point: RemlPoint, information: Array) -> Array:
         """Take Fisher's step, or go to the valid covariances that are nearest to it."""
         wanted = point.components + pseudo_inverse(information) @ point.score
         if any(np.linalg.eigvalsh(own)[0] < 0 for own in self._covariances(wanted)):

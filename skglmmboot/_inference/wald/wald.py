@@ -8,8 +8,8 @@ from scipy.special import fdtrc
 
 from skglmmboot._inference.delta import (
     MOST_DOF,
-    Coordinates,
     DeltaInference,
+    DeltaVariance,
     quadratic,
 )
 from skglmmboot._inference.inference import JointTest
@@ -40,7 +40,7 @@ def _widening(working: WorkingModel, whiten: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class ModelSpread(Coordinates):
+class RemlVariance(DeltaVariance):
     """Fitted state, in which the coefficients' coordinates have unit covariance."""
 
     correlations: Array  # of all the coordinates
@@ -107,7 +107,7 @@ class Wald(DeltaInference):
     name = "Wald"
     pools_variances = True
 
-    spread: ModelSpread
+    spread: RemlVariance
 
     def joint_test(self, weights: Array, constants: Array, lost: Array) -> JointTest:
         gradients = weights @ self.spread.to_terms

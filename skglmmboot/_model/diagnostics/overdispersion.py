@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from skglmmboot._model.fitting.fit import Fit
 from skglmmboot._model.fitting.settings import Settings
-from skglmmboot._model.noise.within_levels import Noise, holds_counts
+from skglmmboot._model.noise.within_levels import WithinLevelNoise, holds_counts
 from skglmmboot.exceptions import OverdispersionWarning
 
 # This many times the assumed variance lowers 95% coverage to 89%.
@@ -23,7 +23,7 @@ def diagnose_overdispersion(
         return
     if not fit.solution.converged[0]:
         return
-    if (excess := Noise.of(fit, sample_weight).excess()) <= _MOST_NOISE:
+    if (excess := WithinLevelNoise.of(fit, sample_weight).excess()) <= _MOST_NOISE:
         return
     is_counts = holds_counts(fit)
     if not is_counts and (is_estimated or excess <= _MOST_NOISE_BY_WEIGHTS):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from skglmmboot._input.formula.random_terms import RandomSpec
 from skglmmboot._model.fitting.fit import Fit
-from skglmmboot._model.levels.likelihood import Evidence, FittedRows
+from skglmmboot._model.levels.likelihood import FittedRows, LevelLikelihood
 from skglmmboot._typing import Array
 
 
@@ -117,7 +117,9 @@ def fitted_factors(fit: Fit) -> list[FittedFactor]:
                 effect_names=["intercept"] * spec.has_intercept
                 + [names[j] for j in spec.slopes],
                 effects=own @ to_effects.T,
-                sds=posterior_sds(to_effects, segment.root(theta), in_roots[position]),
+                sds=conditional_sds(
+                    to_effects, segment.root(theta), in_roots[position]
+                ),
                 information=information,
                 score=segment.view(z_residual)[:, :, 0, 0].T
                 + (information @ own[:, :, None])[:, :, 0],
@@ -128,9 +130,9 @@ def fitted_factors(fit: Fit) -> list[FittedFactor]:
     return states
 
 
-def find_evidence(fit: Fit, factors: list[FittedFactor]) -> Evidence:
+def summarize_likelihood(fit: Fit, factors: list[FittedFactor]) -> LevelLikelihood:
     slopes = sorted({j for factor in factors for j in factor.slopes})
-    blank, rows = Evidence.blank(slopes, fit.features), fit.design.problem.rows
+    blank, rows = LevelLikelihood.blank(slopes, fit.features), fit.design.problem.rows
     levels = [coded.grouping.index for coded in fit.dataset.factors[: len(factors)]]
     x = blank.coordinates(fit.features)
     own = FittedRows(x, fit.mean, rows.y.ravel(), rows.weights.ravel(), levels)
@@ -144,7 +146,7 @@ def solves_equations(factor: FittedFactor, levels: Array, residuals: Array) -> b
     return bool(np.abs(gaps[levels]).max() <= 1e-3 * np.abs(residuals).max())
 
 
-def posterior_sds(to_effects: Array, root: Array, in_root: Array) -> Array:
+def conditional_sds(to_effects: Array, root: Array, in_root: Array) -> Array:
     """The log-determinant's derivative is 2 M S, and the posterior S (I - S M S) S."""
     by_level = in_root.reshape(*root.shape, -1).transpose(2, 0, 1)
     outer = to_effects @ root

@@ -16,7 +16,7 @@ from skglmmboot._typing import Array
 _TOLERANCE, _MOST_SEARCHES = 1e-7, 5
 
 
-class HeldFit(NamedTuple):
+class ConditionalModes(NamedTuple):
     """Effects are standard normal, as (levels, width, ...), in the user's order."""
 
     structure: Structure
@@ -51,14 +51,14 @@ class HeldFit(NamedTuple):
         return [found[j] for j in self.positions]
 
 
-def fit_levels(
+def conditional_modes(
     fixed: Array,
     loadings: list[Array],
     levels: list[Array],
     y: Array,
     weights: Array,
     solver: str,
-) -> HeldFit:
+) -> ConditionalModes:
     """Per factor, ``loadings`` map a level's standard normal effects to rows' logits.
 
     ``levels`` are any integers, and the effects follow their sorted order. ``weights``
@@ -87,4 +87,4 @@ def fit_levels(
         if modes.is_settled[0]:
             break
         u = modes.u
-    return HeldFit(structure, arrangement.positions, modes)
+    return ConditionalModes(structure, arrangement.positions, modes)

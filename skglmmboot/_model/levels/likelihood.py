@@ -21,7 +21,7 @@ _NEAREST = 1e-14
 
 
 class FittedRows(NamedTuple):
-    x: Array  # (rows, 1 + slopes), as ``Evidence.coordinates`` gives them
+    x: Array  # (rows, 1 + slopes), as ``LevelLikelihood.coordinates`` gives them
     mean: Array
     y: Array
     weights: Array
@@ -49,14 +49,14 @@ class FittedRows(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Evidence:
+class LevelLikelihood:
     """Its fields are fitted state."""
 
     slopes: list[int]  # the features that have a random slope on any factor
     centre: Array
     scale: Array
     # Per factor: the finer one whose rows it shares, and that one's levels' own.
-    heirs: list[tuple[int, Array] | None]
+    children: list[tuple[int, Array] | None]
     # Per factor without one: its levels' information, scores and typical means.
     sums: list[tuple[Array, Array, Array] | None]
 
@@ -83,32 +83,34 @@ class Evidence:
 
     def of(self, rows: FittedRows, sizes: list[int]) -> Self:
         """Summarize these rows, whose factors have so many levels, in its place."""
-        heirs = [_heir(index, rows.levels, sizes) for index in range(len(sizes))]
+        children = [
+            _child_factor(index, rows.levels, sizes) for index in range(len(sizes))
+        ]
         sums: list[tuple[Array, Array, Array] | None] = [None] * len(sizes)
-        for index in (i for i, heir in enumerate(heirs) if heir is None):
+        for index in (i for i, child in enumerate(children) if child is None):
             information, score = rows.sums(index, sizes[index], rows.x)
             tilted = rows.weights * rows.mean**2 * (1.0 - rows.mean)
             totals = np.bincount(rows.levels[index] + 1, tilted, sizes[index] + 1)[1:]
             mean = totals / np.maximum(information[:, 0, 0], 1e-300)
             sums[index] = information, score, np.clip(mean, 1e-100, 1.0 - _NEAREST)
-        return type(self)(self.slopes, self.centre, self.scale, heirs, sums)
+        return type(self)(self.slopes, self.centre, self.scale, children, sums)
 
     @property
     def finest_first(self) -> list[int]:
         def depth(factor: int) -> int:
-            return 1 + depth(heir[0]) if (heir := self.heirs[factor]) else 0
+            return 1 + depth(child[0]) if (child := self.children[factor]) else 0
 
-        return sorted(range(len(self.heirs)), key=depth)
+        return sorted(range(len(self.children)), key=depth)
 
     def parents_of(self, finer: int) -> list[tuple[int, Array]]:
         """List the factors directly above this one, each with its levels' parents."""
         return [
-            (factor, heir[1])
-            for factor, heir in enumerate(self.heirs)
-            if heir and heir[0] == finer
+            (factor, child[1])
+            for factor, child in enumerate(self.children)
+            if child and child[0] == finer
         ]
 
-    def made_up_rows(self, finest: int) -> FittedRows:
+    def pseudo_rows(self, finest: int) -> FittedRows:
         """Put two rows on each principal axis of a level's slopes, level by level."""
         sums = self.sums[finest]
         assert sums
@@ -132,16 +134,16 @@ class Evidence:
         n_each = x.shape[1]
         mean = np.repeat(mean, n_each)
         weights = np.repeat(total / n_each, n_each) / (mean * (1.0 - mean))
-        levels = [np.full(len(mean), -1) for _ in self.heirs]
+        levels = [np.full(len(mean), -1) for _ in self.children]
         levels[finest] = np.repeat(np.arange(len(total)), n_each)
         for factor in self.finest_first:
-            if (heir := self.heirs[factor]) and levels[heir[0]][0] >= 0:
-                levels[factor] = heir[1][levels[heir[0]]]
+            if (child := self.children[factor]) and levels[child[0]][0] >= 0:
+                levels[factor] = child[1][levels[child[0]]]
         y = mean + residuals.ravel() / weights
         return FittedRows(x.reshape(len(mean), -1), mean, y, weights, levels)
 
 
-def _heir(
+def _child_factor(
     factor: int, levels: list[Array], sizes: list[int]
 ) -> tuple[int, Array] | None:
     """Of the factors nested in this one, choose a coarsest with the most levels."""

@@ -21,7 +21,7 @@ from scipy.special import logit
 
 from skglmmboot._model.fitting.logistic_normal import logistic_normal
 from skglmmboot._model.levels.factors import FittedFactor
-from skglmmboot._model.levels.likelihood import Evidence, FittedRows
+from skglmmboot._model.levels.likelihood import FittedRows, LevelLikelihood
 from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array
 
@@ -68,7 +68,7 @@ class LevelPosterior:
 
 @dataclass(frozen=True)
 class Posterior:
-    evidence: Evidence
+    likelihood: LevelLikelihood
     factors: list[LevelPosterior]
 
     def loadings(self, levels: list[Array]) -> tuple[list[Array], list[Array]]:
@@ -79,12 +79,12 @@ class Posterior:
         sum of |x'L|² over the factors. The second, Q, gives that variance's change
         with the factor's covariance: ``x'Q dΣ Q'x``.
         """
-        size = 1 + len(self.evidence.slopes)
+        size = 1 + len(self.likelihood.slopes)
         whole = np.broadcast_to(np.eye(size), (len(levels[0]), size, size))
         reaching = [whole] * len(levels)  # what reaches the row of a level's error
-        for factor in self.evidence.finest_first:
-            if heir := self.evidence.heirs[factor]:
-                finer, parents = heir
+        for factor in self.likelihood.finest_first:
+            if child := self.likelihood.children[factor]:
+                finer, parents = child
                 codes = levels[finer]
                 is_inside = (codes >= 0) & (parents[codes] == levels[factor])
                 passed = self.factors[finer].passed[codes] @ reaching[finer]
@@ -99,26 +99,30 @@ class Posterior:
 
 
 def find_posterior(
-    evidence: Evidence,
+    likelihood: LevelLikelihood,
     factors: list[FittedFactor],
     covariances: list[Array],
     dispersion: float,
 ) -> Posterior:
     """Iterate the variational equations to their fixed point."""
-    to_coordinates = [evidence.to_columns(f.has_intercept, f.slopes).T for f in factors]
+    to_coordinates = [
+        likelihood.to_columns(f.has_intercept, f.slopes).T for f in factors
+    ]
     prior_roots = [
         to @ factor.root(covariance)
         for to, factor, covariance in zip(
             to_coordinates, factors, covariances, strict=True
         )
     ]
-    rows = {j: evidence.made_up_rows(j) for j, sums in enumerate(evidence.sums) if sums}
+    rows = {
+        j: likelihood.pseudo_rows(j) for j, sums in enumerate(likelihood.sums) if sums
+    }
     # Of each pseudo-row's logit: the shift of its mean, and its variance.
     moments = {j: np.zeros((2, len(part.mean))) for j, part in rows.items()}
     steps, rates = dict.fromkeys(rows, np.zeros(1)), dict.fromkeys(rows, np.ones(1))
     for _ in range(_MOST_ROUNDS):
         messages = {j: _expected(rows[j], j, moments[j], dispersion) for j in rows}
-        conditionals, total_covariances = _propagate(evidence, prior_roots, messages)
+        conditionals, total_covariances = _propagate(likelihood, prior_roots, messages)
         largest = 0.0
         for j, part in rows.items():
             x, codes = part.x, part.levels[j]
@@ -134,7 +138,7 @@ def find_posterior(
         if largest < _TOLERANCE:
             break
     return Posterior(
-        evidence,
+        likelihood,
         [
             _in_own_effects(factor, conditionals[j], to_coordinates[j], dispersion)
             for j, factor in enumerate(factors)
@@ -151,9 +155,12 @@ def laplace_posterior(
     """
     slopes = sorted({j for factor in factors for j in factor.slopes})
     origin, unit = np.zeros(len(slopes)), np.ones(len(slopes))
-    evidence, levels = Evidence(slopes, origin, unit, [None] * len(factors), []), []
+    likelihood, levels = (
+        LevelLikelihood(slopes, origin, unit, [None] * len(factors), []),
+        [],
+    )
     for factor, covariance in zip(factors, covariances, strict=True):
-        to_coordinates = evidence.to_columns(factor.has_intercept, factor.slopes).T
+        to_coordinates = likelihood.to_columns(factor.has_intercept, factor.slopes).T
         roots = symmetric_root(factor.posterior(covariance, dispersion))
         size = len(to_coordinates)
         levels.append(
@@ -168,7 +175,7 @@ def laplace_posterior(
                 passed=np.zeros((len(roots), size, size)),
             )
         )
-    return Posterior(evidence, levels)
+    return Posterior(likelihood, levels)
 
 
 def _in_own_effects(
@@ -213,7 +220,7 @@ def _expected(
 
 
 def _propagate(
-    evidence: Evidence, prior_roots: list[Array], messages: dict[int, _Message]
+    likelihood: LevelLikelihood, prior_roots: list[Array], messages: dict[int, _Message]
 ) -> tuple[dict[int, _Conditional], dict[int, Array]]:
     """Run belief propagation from the finest factors' messages.
 
@@ -221,14 +228,14 @@ def _propagate(
     parent receives the sums of P Λ and P s, and its shift is V (s - Λ δ), where δ is
     its ancestors' shift. Also return the covariance of a level plus its ancestors.
     """
-    order, messages = evidence.finest_first, dict(messages)
+    order, messages = likelihood.finest_first, dict(messages)
     roots, passed = dict[int, Array](), dict[int, Array]()
     for factor in order:
-        if heir := evidence.heirs[factor]:
-            finer, parents = heir
+        if nested := likelihood.children[factor]:
+            finer, parents = nested
             child, share = messages[finer], passed[finer]
             # Of crossed factors that hold the same levels, the first takes the score.
-            is_first = evidence.parents_of(finer)[0][0] == factor
+            is_first = likelihood.parents_of(finer)[0][0] == factor
             messages[factor] = _Message(
                 _by_parent(share @ child.information, parents),
                 _by_parent(share @ child.score, parents) * is_first,
@@ -246,7 +253,7 @@ def _propagate(
         message, root, share = messages[factor], roots[factor], passed[factor]
         inherited = np.zeros(message.score.shape)
         inherited_covariance = np.zeros(message.information.shape)
-        for coarser, parents in evidence.parents_of(factor):
+        for coarser, parents in likelihood.parents_of(factor):
             inherited += conditionals[coarser].total_shifts[parents, :, None]
             inherited_covariance += totals[coarser][parents]
         covariance = root @ root.swapaxes(1, 2)

@@ -23,7 +23,7 @@ _N_LOGITS = 64
 
 
 @dataclass(frozen=True)
-class Scatter:
+class NoiseModel:
     """A row's variance is ``mu (1 - mu) (per_weight / weight + floor)``.
 
     Its fields are fitted state.
@@ -48,9 +48,9 @@ class Scatter:
     term_share: float = 0.0  # terms over rows, if the noise was fitted to the rows
 
 
-def find_scatter(
+def fit_noise_model(
     fit: Fit, factors: list[FittedFactor], covariances: list[Array]
-) -> Scatter:
+) -> NoiseModel:
     problem, weights = fit.design.problem, fit.dataset.weights
     y, mean, dispersion = problem.rows.y.ravel(), fit.mean, fit.solution.dispersion[0]
     is_even, has_trials = (
@@ -59,7 +59,7 @@ def find_scatter(
     )
     typical = float(len(weights) / (1.0 / weights).sum())
     if problem.is_binary and not has_trials:
-        return Scatter(
+        return NoiseModel(
             1.0, 0.0, 1.0, 1.0, "optional" if is_even and typical == 1 else "ignored"
         )
     variances = np.maximum(mean * (1.0 - mean), 1e-300)
@@ -85,27 +85,27 @@ def find_scatter(
         if floor:
             floor = _own_floor(floor, trials * weights, trials * dispersion, leverages)
             share = 1.0 - floor
-        scatter = Scatter(share / trials, floor, trials, typical, weighing)
+        noise_model = NoiseModel(share / trials, floor, trials, typical, weighing)
         if share != 1:
-            scatter = replace(scatter, term_share=term_share)
+            noise_model = replace(noise_model, term_share=term_share)
         if not floor:
-            return scatter
-        noise = _level_noise(fit, factors, covariances, scatter)
-        return replace(scatter, logits=_logit_quantiles(mean), level_noise=noise)
+            return noise_model
+        noise = _level_noise(fit, factors, covariances, noise_model)
+        return replace(noise_model, logits=_logit_quantiles(mean), level_noise=noise)
     # A wrong fixed dispersion may claim more than all of the error for the means.
     least = 0.25 * (weights @ squares) / (variances @ left)
     per_weight, floor = _of_shares(excess, expected, weights, is_even)
     if has_row_effects or per_weight + floor * typical < least:
         per_weight, floor = dispersion if has_row_effects else least, 0.0
-    scatter = Scatter(
+    noise_model = NoiseModel(
         float(per_weight), float(floor), 0.0, typical, weighing, term_share=term_share
     )
     at_zero, at_one = y == 0, y == 1
     if not (at_zero.any() or at_one.any()):
-        return scatter
+        return noise_model
     logits = _clipped_logits(mean)
     return replace(
-        scatter,
+        noise_model,
         bound_shares=(float(at_zero.mean()), float(at_one.mean())),
         bound_logits=(
             float(logits @ at_zero / max(at_zero.sum(), 1)),
@@ -144,12 +144,15 @@ def _own_floor(floor: float, trials: Array, assumed: float, leverages: Array) ->
 
 
 def _level_noise(
-    fit: Fit, factors: list[FittedFactor], covariances: list[Array], scatter: Scatter
+    fit: Fit,
+    factors: list[FittedFactor],
+    covariances: list[Array],
+    noise_model: NoiseModel,
 ) -> Array:
     """A factor with none inside it takes its levels' excess noise for its spread."""
     weights, dispersion = fit.dataset.weights, fit.solution.dispersion[0]
     information = weights * np.maximum(fit.mean * (1.0 - fit.mean), 1e-100)
-    ratios = (scatter.per_weight + scatter.floor * weights) / dispersion
+    ratios = (noise_model.per_weight + noise_model.floor * weights) / dispersion
     groupings = [coded.grouping for coded in fit.dataset.factors[: len(factors)]]
     found = np.tile([1.0, 1.0, 0.0], (len(factors), 1))
     for index, own in enumerate(groupings):

@@ -34,7 +34,7 @@ class _Sums(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Noise:
+class WithinLevelNoise:
     """Each row's squared residual as a count, and what the model expects of it."""
 
     squares: Array
@@ -201,5 +201,5 @@ def may_be_binomial(fit: Fit) -> bool:
     return (
         fit.solution.dispersion[0] <= 1
         and holds_counts(fit)
-        and not Noise.of(fit, at_most=True).is_less()
+        and not WithinLevelNoise.of(fit, at_most=True).is_less()
     )

@@ -103,7 +103,7 @@ class Predictor:
             for factor, covariance, mask in self._integrated
         ]
         if self._posterior:
-            coordinates = self._posterior.evidence.coordinates
+            coordinates = self._posterior.likelihood.coordinates
             x = np.stack([coordinates(features), coordinates(other, not constant)])
             for on_errors, on_prior, covariance in zip(
                 *self._loadings, self._draws.covariances, strict=True
@@ -151,7 +151,7 @@ class Predictor:
     @property
     def derivative_order(self) -> int:
         """Integrating over a slope makes the variance, too, depend on the features."""
-        is_averaged = self._posterior and self._posterior.evidence.slopes
+        is_averaged = self._posterior and self._posterior.likelihood.slopes
         is_integrated = any(factor.slopes for factor, _, _ in self._integrated)
         return 2 if is_averaged or is_integrated else 1
 

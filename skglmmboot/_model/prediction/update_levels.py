@@ -11,9 +11,9 @@ from skglmmboot._input.columns.column import Column, read_column
 from skglmmboot._input.columns.table import Table
 from skglmmboot._input.factors import Labels, code_factor, match_levels
 from skglmmboot._model.fitted_model import FittedModel
-from skglmmboot._model.levels.factors import FittedFactor, posterior_sds
-from skglmmboot._model.levels.laplace import fit_levels
-from skglmmboot._model.levels.likelihood import Evidence, FittedRows
+from skglmmboot._model.levels.factors import FittedFactor, conditional_sds
+from skglmmboot._model.levels.laplace import conditional_modes
+from skglmmboot._model.levels.likelihood import FittedRows, LevelLikelihood
 from skglmmboot._model.prediction.new_rows import NewRows, label_columns, read_rows
 from skglmmboot._model.prediction.outcomes import read_outcomes
 from skglmmboot._typing import Array, Metadata
@@ -28,30 +28,32 @@ class _Batch(NamedTuple):
 
 def update_levels(
     model: FittedModel, X: object, y: object, sample_weight: object, metadata: Metadata
-) -> tuple[list[FittedFactor], Evidence]:
+) -> tuple[list[FittedFactor], LevelLikelihood]:
     if not model.factors:
         raise ValueError("update_levels needs random effects, and this model has none.")
-    evidence = model.require_evidence("update_levels")
+    likelihood = model.require_likelihood("update_levels")
     batch = _read(model, X, y, sample_weight, metadata)
     grown = [
         _with_labels(*pair) for pair in zip(model.factors, batch.labels, strict=True)
     ]
     factors, moved, codes = (list(own) for own in zip(*grown, strict=True))
     old = FittedRows.joined(
-        [evidence.made_up_rows(j) for j, own in enumerate(evidence.sums) if own]
+        [likelihood.pseudo_rows(j) for j, own in enumerate(likelihood.sums) if own]
     )
     old = old._replace(
         levels=[
             np.append(to, -1)[own] for to, own in zip(moved, old.levels, strict=True)
         ]
     )
-    x = evidence.coordinates(batch.rows.features)
+    x = likelihood.coordinates(batch.rows.features)
     rows = FittedRows.joined(
         [old, FittedRows(x, batch.y, batch.y, batch.weights, codes)]
     )
     # Each factor's z, which is 0 in the made-up rows of another.
     columns = [
-        rows.x @ evidence.to_columns(f.has_intercept, f.slopes).T * (own >= 0)[:, None]
+        rows.x
+        @ likelihood.to_columns(f.has_intercept, f.slopes).T
+        * (own >= 0)[:, None]
         for f, own in zip(factors, rows.levels, strict=True)
     ]
     n_old = len(old.mean)
@@ -63,7 +65,7 @@ def update_levels(
     chosen = _connected(rows.levels, np.arange(len(fixed)) >= n_old)
     roots = [f.root(own) for f, own in zip(factors, model.covariances, strict=True)]
     weights = rows.weights[chosen] / model.dispersion
-    fit = fit_levels(
+    fit = conditional_modes(
         fixed[chosen],
         [z[chosen] @ root for z, root in zip(columns, roots, strict=True)],
         [own[chosen] for own in rows.levels],
@@ -85,7 +87,7 @@ def update_levels(
         factor, touched = factors[j], np.unique(rows.levels[j][chosen])
         touched, real = touched[touched >= 0], touched >= 0
         factor.effects[touched] = effects[real] @ root.T
-        factor.sds[touched] = posterior_sds(root, np.eye(len(root)), in_root)[real]
+        factor.sds[touched] = conditional_sds(root, np.eye(len(root)), in_root)[real]
         factor.effect_slopes[touched] += root @ response[real]
         information, score = rows.sums(
             j, len(factor.effects), columns[j] @ factor.to_effects
@@ -93,15 +95,15 @@ def update_levels(
         standard = factor.standardized_effects(factor.effects)
         score += (information @ standard[:, :, None])[:, :, 0]
         factors[j] = replace(factor, information=information, score=score)
-    return factors, evidence.of(rows, [len(factor.effects) for factor in factors])
+    return factors, likelihood.of(rows, [len(factor.effects) for factor in factors])
 
 
 def _read(
     model: FittedModel, X: object, y: object, sample_weight: object, metadata: Metadata
 ) -> _Batch:
-    if sample_weight is None and model.scatter and not model.response.has_trials:
-        scatter = model.scatter
-        if scatter.weighing == "needed" or abs(scatter.weight - 1.0) > 1e-9:
+    if sample_weight is None and model.noise_model and not model.response.has_trials:
+        noise_model = model.noise_model
+        if noise_model.weighing == "needed" or abs(noise_model.weight - 1.0) > 1e-9:
             raise ValueError(
                 "The model was fitted with sample_weight, so update_levels needs the "
                 "new rows' too. Pass sample_weight=1 if that is what they have."

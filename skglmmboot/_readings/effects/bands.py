@@ -8,7 +8,7 @@ from skglmmboot._model.prediction.mean import Predictor
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import evaluation
-from skglmmboot._readings.effects.estimability import Case, Support
+from skglmmboot._readings.effects.estimability import Contribution, RowEstimability
 from skglmmboot._readings.scenarios.population import level_order
 from skglmmboot._typing import Array, Metadata
 
@@ -24,9 +24,9 @@ def predict_interval(analysis: Analysis, X: object, metadata: Metadata) -> Array
     def means(predictor: Predictor, tile: slice) -> Iterator[Array]:
         yield predictor.moments(rows.features[tile], 0)[0]
 
-    case = Case(rows.features, [rows.features])
+    case = Contribution(rows.features, [rows.features])
     values, flaws = evaluation.by_row(
-        analysis, rows, means, Support(analysis), [case], is_mean=True
+        analysis, rows, means, RowEstimability(analysis), [case], is_mean=True
     )
     band[order] = values[:, 0, 1:3]
     labels = ["the means of some rows"] * len(order)

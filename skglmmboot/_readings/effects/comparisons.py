@@ -12,8 +12,8 @@ from skglmmboot._limits import require_memory, require_time
 from skglmmboot._messages import listed, warn
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.effects.estimability import MOST_LOST, Tally
-from skglmmboot._readings.effects.families import Columns, Family, read_family
+from skglmmboot._readings.effects.estimability import MOST_LOST, EstimabilityTally
+from skglmmboot._readings.effects.families import Columns, ComparisonFamily, read_family
 from skglmmboot._readings.multiplicity import adjusted, correlation_root
 from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array
@@ -48,7 +48,9 @@ class Question:
             checks.require(checks.is_number(null), "null", "a finite number", null)
             checks.require(null > 0 or not self.ratio, "null", "a positive ratio", null)
 
-    def family(self, analysis: Analysis, outer: Columns, inner: Columns) -> Family:
+    def family(
+        self, analysis: Analysis, outer: Columns, inner: Columns
+    ) -> ComparisonFamily:
         """Return the comparisons asked for, unless they are too many or undefined."""
         n_cells = np.prod([float(len(values)) for _, values in (*outer, *inner)])
 
@@ -74,20 +76,20 @@ class Question:
         return family
 
 
-class Cells(NamedTuple):
+class CellMeans(NamedTuple):
     """The mean proportion in each cell of a grid, and what those rest on."""
 
     sums: Array  # (cells, draws), with the estimate first and nothing blanked
-    tally: Tally
-    sketches: Array  # (cells, terms), as ``Support.sketch`` gives them
+    tally: EstimabilityTally
+    sketches: Array  # (cells, terms), as ``RowEstimability.sketch`` gives them
 
 
 @dataclass(frozen=True)
 class Comparisons:
     analysis: Analysis
     question: Question
-    family: Family
-    cells: Cells
+    family: ComparisonFamily
+    cells: CellMeans
 
     def _lost_sets(self, chosen: Array | slice) -> Array:
         """Tell which of the inference's sets of lost directions each comparison needs.
@@ -96,12 +98,12 @@ class Comparisons:
         difference, though it leaves their means without intervals.
         """
         tally, weights = self.cells.tally, self.family.weights[chosen]
-        assert tally.support.losses
-        directions, sizes = tally.support.losses.directions, abs(weights)
+        assert tally.checker.refit_gaps
+        directions, sizes = tally.checker.refit_gaps.directions, abs(weights)
         is_difference = np.abs(weights.sum(axis=1)) < 1e-9 * sizes.sum(axis=1)
         is_lost = np.where(
             is_difference[:, None],
-            tally.support.rule.leans(weights @ self.cells.sketches, directions),
+            tally.checker.rule.leans(weights @ self.cells.sketches, directions),
             sizes @ (tally.shares_on > MOST_LOST) > 0,
         )
         return is_lost | (sizes @ tally.moves_along > 0)
@@ -110,9 +112,11 @@ class Comparisons:
         weights, tally = self.family.weights, self.cells.tally
         of_cells = tally.estimate_flaws[weights.indices]
         flaws = np.bitwise_or.reduceat(of_cells, weights.indptr[:-1])
-        if losses := tally.support.losses:
+        if refit_gaps := tally.checker.refit_gaps:
             for chunk in self._chunks():
-                flaws[chunk] |= blanks.thinned(losses.by_draw(self._lost_sets(chunk)))
+                flaws[chunk] |= blanks.thinned(
+                    refit_gaps.by_draw(self._lost_sets(chunk))
+                )
         return flaws
 
     def _chunks(self) -> list[slice]:
@@ -161,8 +165,15 @@ class Comparisons:
 
     def _draws(self, scaled: Array, chosen: Array | slice) -> Array:
         """Return ``_values`` under the inference's draws; NaN where one is lost."""
-        values, losses = self._values(scaled, chosen), self.cells.tally.support.losses
-        return losses.blanked(values, self._lost_sets(chosen)) if losses else values
+        values, refit_gaps = (
+            self._values(scaled, chosen),
+            self.cells.tally.checker.refit_gaps,
+        )
+        return (
+            refit_gaps.blanked(values, self._lost_sets(chosen))
+            if refit_gaps
+            else values
+        )
 
     def table(self) -> pd.DataFrame:
         is_blank = blanks.lacks_estimate(self.cells.tally.estimate_flaws)

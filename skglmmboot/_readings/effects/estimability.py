@@ -21,27 +21,35 @@ MOST_LOST = 0.1
 _CHUNK_NUMBERS = 1_000_000
 
 
-class Case(NamedTuple):
+class Contribution(NamedTuple):
     """Some rows' part in one quantity: a mean, a difference of two, or a slope."""
 
     base: Array  # the rows' features as they are
     cells: Sequence[Array]  # and where means are taken; for a slope, at the base
     tangent: Array | None = None
 
-    def take(self, rows: slice | Array) -> "Case":
+    def take(self, rows: slice | Array) -> "Contribution":
         tangent = None if self.tangent is None else self.tangent[rows]
-        return Case(self.base[rows], [cell[rows] for cell in self.cells], tangent)
+        return Contribution(
+            self.base[rows], [cell[rows] for cell in self.cells], tangent
+        )
 
     @property
     def change(self) -> Array | None:
         return self.cells[1] - self.cells[0] if self.cells[1:] else self.tangent
 
 
-class Support:
+class RowEstimability:
     def __init__(self, analysis: Analysis) -> None:
         self._model, self.rule = analysis.model, analysis.estimability
-        losses = analysis.inference.losses(self.rule) if analysis.inference else None
-        self.losses = losses if losses and losses.directions.size else None
+        refit_gaps = (
+            analysis.inference.lost_directions(self.rule)
+            if analysis.inference
+            else None
+        )
+        self.refit_gaps = (
+            refit_gaps if refit_gaps and refit_gaps.directions.size else None
+        )
         self.has_gaps = bool(len(self.rule.aliased) or len(self.rule.separated))
         is_binary = self._model.is_binary[: len(self._model.coef)]
         # Redundant columns that are plain numbers may move apart; dummies may not.
@@ -75,7 +83,7 @@ class Support:
         logits += features[:, -1] if model.has_offset_feature else 0.0
         return np.sign(logits) * (np.abs(logits) > _SATURATED)
 
-    def flaws(self, case: Case, offset: Array) -> tuple[Array, Array]:
+    def flaws(self, case: Contribution, offset: Array) -> tuple[Array, Array]:
         """Return each row's flaws, and whether it is separated and stays so."""
         rule, flaws = self.rule, np.zeros(len(offset), dtype=int)
         is_settled = np.zeros(len(offset), dtype=bool)
@@ -107,18 +115,18 @@ class Support:
             flaws |= Flaw.SEPARATED * (leans_anywhere & ~is_settled)
         return flaws, is_settled
 
-    def flaws_alone(self, case: Case, offset: Array) -> Array:
+    def flaws_alone(self, case: Contribution, offset: Array) -> Array:
         """Judge each row as a quantity of its own."""
         flaws, is_settled = self.flaws(case, offset)
         return flaws | Flaw.SEPARATED * is_settled
 
-    def lost(self, case: Case) -> tuple[Array, Array]:
+    def lost(self, case: Contribution) -> tuple[Array, Array]:
         """Tell, as (rows, sets), which rows move along lost directions, or lie there.
 
         Refits lose the separated directions too, which ``flaws`` has dealt with.
         """
-        assert self.losses
-        directions, separated = self.losses.directions, self.rule.separated
+        assert self.refit_gaps
+        directions, separated = self.refit_gaps.directions, self.rule.separated
         counts = ~np.all([self._leans(cell, separated) for cell in case.cells], axis=0)[
             :, None
         ]
@@ -133,11 +141,11 @@ class Support:
             on
         )
 
-    def without_lost(self, values: Array, case: Case) -> Array:
+    def without_lost(self, values: Array, case: Contribution) -> Array:
         """Blank, in rows' own (rows, draws), the draws that cannot estimate them."""
-        if not self.losses:
+        if not self.refit_gaps:
             return values
-        return self.losses.blanked(values, np.logical_or(*self.lost(case)))
+        return self.refit_gaps.blanked(values, np.logical_or(*self.lost(case)))
 
     def sketch(self, features: Array, shares: Array) -> Array:
         """Sum the gradients of the rows that are not separated, with uneven weights.
@@ -150,23 +158,25 @@ class Support:
         return weights @ self._gradients(features)
 
 
-class Tally:
+class EstimabilityTally:
     """Gathers, chunk by chunk, what weighted averages over rows rest on."""
 
-    def __init__(self, support: Support, n_quantities: int) -> None:
-        self.support = support
+    def __init__(self, checker: RowEstimability, n_quantities: int) -> None:
+        self.checker = checker
         self._flaws = np.zeros(n_quantities, dtype=int)
         # Whether any row that the quantity depends on is separated, and any is not.
         self._has_settled, self._has_others = np.zeros((2, n_quantities), dtype=bool)
         # Per set of lost directions: whether any row moves along it, and the share of
         # the rows that lie on it.
-        n_sets = len(support.losses.directions) if support.losses else 0
+        n_sets = len(checker.refit_gaps.directions) if checker.refit_gaps else 0
         self.moves_along = np.zeros((n_quantities, n_sets), dtype=bool)
         self.shares_on = np.zeros((n_quantities, n_sets))
 
-    def add(self, quantity: int, case: Case, offset: Array, shares: Array) -> None:
-        support = self.support
-        if not (support.has_gaps or support.losses):
+    def add(
+        self, quantity: int, case: Contribution, offset: Array, shares: Array
+    ) -> None:
+        checker = self.checker
+        if not (checker.has_gaps or checker.refit_gaps):
             return
         counted = np.flatnonzero(shares)
         width = self.shares_on.shape[1] + case.base.shape[1] + 1
@@ -174,14 +184,14 @@ class Tally:
         for start in range(0, len(counted), size):
             rows = counted[start : start + size]
             part = case.take(rows)
-            flaws, is_settled = support.flaws(part, offset[rows])
+            flaws, is_settled = checker.flaws(part, offset[rows])
             self._flaws[quantity] |= np.bitwise_or.reduce(flaws)
             if (change := part.change) is not None:
                 is_settled = is_settled[change.any(axis=1)]
             self._has_settled[quantity] |= is_settled.any()
             self._has_others[quantity] |= not is_settled.all()
-            if support.losses:
-                along, on = support.lost(part)
+            if checker.refit_gaps:
+                along, on = checker.lost(part)
                 self.moves_along[quantity] |= along.any(axis=0)
                 self.shares_on[quantity] += shares[rows] @ on
 
@@ -196,8 +206,8 @@ class Tally:
             self.estimate_flaws,
             self.moves_along | (self.shares_on > MOST_LOST),
         )
-        if losses := self.support.losses:
-            flaws = flaws | thinned(losses.by_draw(is_lost))
-            sums[:, 1:] = losses.blanked(sums[:, 1:], is_lost)
+        if refit_gaps := self.checker.refit_gaps:
+            flaws = flaws | thinned(refit_gaps.by_draw(is_lost))
+            sums[:, 1:] = refit_gaps.blanked(sums[:, 1:], is_lost)
         sums[lacks_estimate(flaws)] = np.nan
         return sums, flaws

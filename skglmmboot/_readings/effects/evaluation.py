@@ -9,7 +9,7 @@ from skglmmboot._model.prediction.mean import Draws, Predictor
 from skglmmboot._model.prediction.new_rows import NewRows
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.blanks import lacks_estimate
-from skglmmboot._readings.effects.estimability import Case, Support
+from skglmmboot._readings.effects.estimability import Contribution, RowEstimability
 from skglmmboot._typing import Array
 
 _TILE_ELEMENTS = 50_000
@@ -114,14 +114,14 @@ def by_row(
     analysis: Analysis,
     rows: NewRows,
     quantities: Quantities,
-    support: Support,
-    cases: Sequence[Case],
+    checker: RowEstimability,
+    cases: Sequence[Contribution],
     is_mean: bool = False,
 ) -> tuple[Array, Array]:
     """Return ``summarize``'s columns as (rows, quantities, columns), and flaws."""
 
-    def inferred(values: Array, case: Case, tile: slice) -> Array:
-        return analysis.infer(support.without_lost(values, case.take(tile)), is_mean)
+    def inferred(values: Array, case: Contribution, tile: slice) -> Array:
+        return analysis.infer(checker.without_lost(values, case.take(tile)), is_mean)
 
     estimates = _tiles(analysis, rows, [analysis.estimate], quantities)
     found = np.concatenate([np.stack(list(values), 1) for _, values in estimates])
@@ -133,6 +133,6 @@ def by_row(
             for tile, values in _tiles(analysis, rows, analysis.draws, quantities)
         ]
         found = np.concatenate([found, np.concatenate(limits)], axis=2)
-    flaws = np.column_stack([support.flaws_alone(case, rows.offset) for case in cases])
+    flaws = np.column_stack([checker.flaws_alone(case, rows.offset) for case in cases])
     found[lacks_estimate(flaws)] = np.nan
     return found, flaws

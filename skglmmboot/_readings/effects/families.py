@@ -27,7 +27,7 @@ _PAIRS: dict[str, Callable[[int], tuple[Array, ...]]] = {
 _CHOICES = '"pairwise", "control", "successive", "interaction" or a dict of weights'
 
 
-class Family(NamedTuple):
+class ComparisonFamily(NamedTuple):
     index: pd.Index
     weights: sparse.csr_array  # (comparisons, cells)
     is_custom: bool
@@ -39,7 +39,7 @@ def cell_names(columns: Columns) -> list[str]:
 
 def read_family(
     compare: object, outer: Columns, inner: Columns, sign: str, limit: Limit
-) -> Family:
+) -> ComparisonFamily:
     """Compare the ``inner`` columns' cells apart in each of the ``outer`` ones'."""
     sizes = [len(values) for _, values in inner]
     n_outer = prod(len(values) for _, values in outer)
@@ -74,7 +74,7 @@ def read_family(
         index = pd.MultiIndex.from_product([*levels, index])
     whole = sparse.csr_array(sparse.kron(sparse.identity(n_outer), weights))
     whole.eliminate_zeros()  # a blank cell must not reach the others' comparisons
-    return Family(index, whole, is_custom)
+    return ComparisonFamily(index, whole, is_custom)
 
 
 def _pairs(

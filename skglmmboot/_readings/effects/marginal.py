@@ -19,7 +19,11 @@ from skglmmboot._model.prediction.new_rows import NewRows
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import evaluation
-from skglmmboot._readings.effects.estimability import Case, Support, Tally
+from skglmmboot._readings.effects.estimability import (
+    Contribution,
+    EstimabilityTally,
+    RowEstimability,
+)
 from skglmmboot._readings.scenarios.population import Population
 from skglmmboot._readings.scenarios.scenario import Scenario, Settings, Variable
 from skglmmboot._readings.scenarios.slopes import Slopes
@@ -61,11 +65,11 @@ class _Changes:
         return cls(base, scenario.features, moves, np.column_stack(is_present))
 
     @property
-    def cases(self) -> list[Case]:
+    def cases(self) -> list[Contribution]:
         cases = []
         for first, *others in self.moves:
-            contrasts = [Case(self.base, [first, other]) for other in others]
-            cases += contrasts or [Case(self.base, [self.features], first)]
+            contrasts = [Contribution(self.base, [first, other]) for other in others]
+            cases += contrasts or [Contribution(self.base, [self.features], first)]
         return cases
 
     def __call__(self, predictor: Predictor, tile: slice) -> Iterator[Array]:
@@ -97,7 +101,7 @@ class _Effects:
         self._population, self._analysis = population, population.analysis
         self._variables, self._slopes = variables, slopes
         self.names = [name for variable in variables for name in variable.effect_names]
-        self._support = Support(self._analysis)
+        self._rows_rule = RowEstimability(self._analysis)
 
     def _chunks(self, settings: Settings) -> Iterator[tuple[Population, _Changes]]:
         n_rows, width = self._population.rows.features.shape
@@ -114,7 +118,7 @@ class _Effects:
         )
 
     def _summed(self, parts: Iterable[tuple[NewRows, _Changes, Array]]) -> Array:
-        tally, sums = Tally(self._support, len(self.names)), np.zeros(1)
+        tally, sums = EstimabilityTally(self._rows_rule, len(self.names)), np.zeros(1)
         present = np.zeros(len(self.names))
         for rows, changes, shares in parts:
             sums = sums + evaluation.weighted_sums(
@@ -159,7 +163,7 @@ class _Effects:
         flaws = np.zeros(values.shape[:2], dtype=int)
         for part, changes in self._chunks([]):
             found, flaws[part.positions] = evaluation.by_row(
-                self._analysis, part.rows, changes, self._support, changes.cases
+                self._analysis, part.rows, changes, self._rows_rule, changes.cases
             )
             values[part.positions] = np.where(
                 changes.is_present[..., None], found, np.nan

@@ -16,8 +16,12 @@ from skglmmboot._model.prediction.mean import Predictor
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import evaluation
-from skglmmboot._readings.effects.comparisons import Cells, Comparisons, Question
-from skglmmboot._readings.effects.estimability import Case, Support, Tally
+from skglmmboot._readings.effects.comparisons import CellMeans, Comparisons, Question
+from skglmmboot._readings.effects.estimability import (
+    Contribution,
+    EstimabilityTally,
+    RowEstimability,
+)
 from skglmmboot._readings.effects.families import Columns, cell_names
 from skglmmboot._readings.multiplicity import adjusted, correlation_root
 from skglmmboot._readings.scenarios.population import (
@@ -80,14 +84,14 @@ class _Request:
         return grid
 
 
-def cell_means(population: Population, grid: Grid) -> Cells:
+def cell_means(population: Population, grid: Grid) -> CellMeans:
     """Average the rows' expected proportions at each point of the grid."""
     population, analysis = _merged(population), population.analysis
     n_rows, width = population.rows.features.shape
     n_points = prod(len(values) for _, values in grid)
     evaluation.require_few_points(analysis, n_rows, n_points, True)
-    support = Support(analysis)
-    tally, sums = Tally(support, n_points), np.zeros(1)
+    checker = RowEstimability(analysis)
+    tally, sums = EstimabilityTally(checker, n_points), np.zeros(1)
     sketches = np.zeros((n_points, len(analysis.terms.names)))
     size = evaluation.chunk_rows(width * min(n_points, _LEAST_POINTS))
     for start in range(0, n_rows, size):
@@ -97,11 +101,13 @@ def cell_means(population: Population, grid: Grid) -> Cells:
         cells = (part.scenario.set(point).features for point in points)
         while some := list(islice(cells, evaluation.chunk_rows(width * len(shares)))):
             for index, features in enumerate(some, len(found)):
-                tally.add(index, Case(rows.features, [features]), rows.offset, shares)
-                sketches[index] += support.sketch(features, shares)
+                tally.add(
+                    index, Contribution(rows.features, [features]), rows.offset, shares
+                )
+                sketches[index] += checker.sketch(features, shares)
             found += list(evaluation.weighted_means(analysis, rows, some, shares))
         sums = sums + np.array(found)
-    return Cells(sums, tally, sketches)
+    return CellMeans(sums, tally, sketches)
 
 
 def _merged(population: Population) -> Population:

@@ -61,8 +61,8 @@ def _flaws(analysis: Analysis, weights: Array) -> Array:
 def _lost(analysis: Analysis, weights: Array) -> Array:
     """Tell, as (contrasts, draws), where the inference cannot estimate them."""
     rule = analysis.estimability
-    losses = analysis.require_inference("contrast").losses(rule)
-    return losses.by_draw(rule.leans(weights, losses.directions))
+    lost_directions = analysis.require_inference("contrast").lost_directions(rule)
+    return lost_directions.by_draw(rule.leans(weights, lost_directions.directions))
 
 
 def term_groups(analysis: Analysis) -> dict[str, list[int]]:

@@ -22,7 +22,7 @@ from skglmmboot._readings.report.rendering import (
     Facts,
     Heading,
     Paragraph,
-    Table,
+    TableBlock,
     number,
     outcomes,
     percent,
@@ -67,18 +67,18 @@ def _results(analysis: Analysis, inference: Inference) -> Iterator[Block]:
 def _diagnostics(
     analysis: Analysis, inference: Inference, heard: list[Diagnostic]
 ) -> Iterator[Block]:
-    of_fit = analysis.digest["warnings"] if analysis.digest else []
+    of_fit = analysis.training["warnings"] if analysis.training else []
     found = dict.fromkeys([*of_fit, *inference.diagnostics, *heard])
     yield Heading("Diagnostics")
     for category, message in found:
         yield Paragraph(f"{category}: " + message.replace("\n", " "))
-    if not analysis.digest:
+    if not analysis.training:
         lacks = "the shares of variance, the worked example and " * bool(analysis.ours)
         yield Paragraph(
             f"This estimator was pickled by an earlier release, so its report lacks "
             f"{lacks}any warnings about the input. Fit it again for those."
         )
-    elif analysis.digest["is_distorted"]:
+    elif analysis.training["is_distorted"]:
         yield Paragraph("The shares of variance are distorted; see above.")
     elif all(category == NOTE for category, _ in found):
         yield Paragraph("No warnings.")
@@ -96,7 +96,7 @@ def _levels(analysis: Analysis, groups: dict[str, list[int]], is_joint: bool) ->
         analysis.ours.encoding if analysis.ours else None,
     )
     features = {name: [j - first for j in group] for name, group in groups.items()}
-    products = analysis.digest["products"] if analysis.digest else []
+    products = analysis.training["products"] if analysis.training else []
     inner = [
         p
         for p in products
@@ -130,11 +130,14 @@ def _p_value(p_value: float, n_valid: int) -> str:
 def _model_facts(analysis: Analysis, inference: Inference) -> Iterator[tuple[str, str]]:
     model = analysis.ours
     yield "Model", analysis.model_name + " in a Pipeline" * bool(analysis.transform)
-    data, mean = f"{inference.basis.n_rows:,} rows", number(inference.basis.mean_y)
+    data, mean = (
+        f"{inference.fit_summary.n_rows:,} rows",
+        number(inference.fit_summary.mean_y),
+    )
     if model:
         data += f", y bounded by {model.bounds[0]:.10g} and {model.bounds[1]:.10g}"
-        (mean,) = outcomes([inference.basis.mean_y], model.bounds)
-    is_weighted = not np.isnan(inference.basis.mean_weight or np.nan)
+        (mean,) = outcomes([inference.fit_summary.mean_y], model.bounds)
+    is_weighted = not np.isnan(inference.fit_summary.mean_weight or np.nan)
     yield "Data", f"{data}, {'weighted ' * is_weighted}mean {mean}"
     if model and model.settings.formula:
         yield "Formula", str(model.settings.formula)
@@ -143,14 +146,14 @@ def _model_facts(analysis: Analysis, inference: Inference) -> Iterator[tuple[str
         yield "Outcome", f"{model.response.name}: {one!r} counts as 1, {zero!r} as 0"
     if model and model.n_dropped:
         yield "Dropped", f"{counted(model.n_dropped, 'row')} with a missing value"
-    if (weight := inference.basis.mean_weight) is None:
+    if (weight := inference.fit_summary.mean_weight) is None:
         yield "Weights", "none"
     elif not np.isnan(weight):
         kind = "trials" if model and model.response.has_trials else "sample_weight"
         if (
             kind == "trials"
-            and analysis.digest
-            and analysis.digest["has_sample_weight"]
+            and analysis.training
+            and analysis.training["has_sample_weight"]
         ):
             kind = "trials times sample_weight"
         yield "Weights", f"{kind}, mean {number(weight)}"
@@ -160,11 +163,13 @@ def _model_facts(analysis: Analysis, inference: Inference) -> Iterator[tuple[str
         yield "Penalty", f"L2, alpha={model.settings.alpha:g}: estimates are shrunk"
     counts = [
         f"{name}: {counted(count, 'level')}"
-        for name, count in inference.basis.n_levels.items()
+        for name, count in inference.fit_summary.n_levels.items()
     ]
     if counts and model and not model.factors:
         counts.append("no random effects")
-    elif model and (others := list(inference.basis.n_levels)[len(model.factors) :]):
+    elif model and (
+        others := list(inference.fit_summary.n_levels)[len(model.factors) :]
+    ):
         counts.append(f"no random effect of {', '.join(others)}")
     yield "Groups", "; ".join(counts) or "none"
     if model:
@@ -182,7 +187,11 @@ def _method_facts(inference: Inference, level: float) -> Iterator[tuple[str, str
     elif isinstance(inference, Jackknife):
         units = [
             f"each of the {count:,} "
-            + ("rows" if name not in inference.basis.n_levels else f"levels of {name}")
+            + (
+                "rows"
+                if name not in inference.fit_summary.n_levels
+                else f"levels of {name}"
+            )
             for name, count in inference.left_out.items()
         ]
         how = "refitted" if inference.is_refitted else "linearised"
@@ -195,7 +204,7 @@ def _method_facts(inference: Inference, level: float) -> Iterator[tuple[str, str
 
 
 def _resampling_facts(inference: Bootstrap, level: float) -> Iterator[tuple[str, str]]:
-    plan, factors = inference.plan, list(inference.basis.n_levels.items())
+    plan, factors = inference.plan, list(inference.fit_summary.n_levels.items())
 
     def drawn(factor: int) -> str:
         name, count = ("", len(plan.rows)) if factor == ROWS else factors[factor]
@@ -214,7 +223,7 @@ def _resampling_facts(inference: Bootstrap, level: float) -> Iterator[tuple[str,
         method += f", with {kind} standard errors"
     yield "Intervals", method + "; the envelope over the factors" * (len(schemes) > 1)
     terms_by_loss: dict[str, list[str]] = {}
-    for index in np.flatnonzero(inference.basis.has_estimate):
+    for index in np.flatnonzero(inference.fit_summary.has_estimate):
         if loss := describe_losses(inference.replicates.causes[:, index]):
             terms_by_loss.setdefault(loss, []).append(inference.terms.names[index])
     losses = [
@@ -231,20 +240,22 @@ def _coefficients(analysis: Analysis, inference: Inference) -> Iterator[Block]:
     )
     p_values = list(map(_exact_p_value, limits.p_values))
     if is_bootstrap:
-        p_values = list(map(_p_value, limits.p_values, limits.support))
+        p_values = list(map(_p_value, limits.p_values, limits.effective_size))
     names = {"estimate": "estimate", "exp(est)": "exp_estimate"}
     names |= {"lower": "lower", "upper": "upper"}
     columns = {"term": list(table.index)}
     columns |= {head: list(map(number, table[name])) for head, name in names.items()}
     columns["p"] = p_values
     if not is_bootstrap:
-        columns["df"] = [number(dof, 2) for dof in limits.support]
+        columns["df"] = [number(dof, 2) for dof in limits.effective_size]
     if table["base_std_error"].notna().any():
         columns["base SE"] = list(map(number, table["base_std_error"]))
         columns[ratio_name] = [number(ratio, 2) for ratio in table["width_ratio"]]
     if not analysis.ours:  # its link need not be the logit
         del columns["exp(est)"]
-    yield Table(list(columns), list(map(list, zip(*columns.values(), strict=True))))
+    yield TableBlock(
+        list(columns), list(map(list, zip(*columns.values(), strict=True)))
+    )
     notes = [f"lower, upper: the {percent(analysis.level)} {inference.name} interval."]
     if analysis.ours and analysis.ours.aliased.any():
         notes.append(
@@ -267,7 +278,7 @@ def _coefficients(analysis: Analysis, inference: Inference) -> Iterator[Block]:
             "Treat p-values below 0.05 with caution: their size says nothing of the "
             "size of an effect."
         )
-        beyond = np.rint(0.5 * limits.p_values * (limits.support + 1) - 1.0)
+        beyond = np.rint(0.5 * limits.p_values * (limits.effective_size + 1) - 1.0)
         if ((beyond > 0) & (beyond < _FEW) & (limits.p_values > _TINY_P)).any():
             notes.append(f"The smallest rest on under {_FEW} resamples, and are rough.")
     yield Paragraph(" ".join(notes))
@@ -290,7 +301,7 @@ def _joint_tests(analysis: Analysis, inference: Inference) -> Iterator[Block]:
         for row, (_, w, df, _, dof) in zip(rows, table.itertuples(), strict=True):
             row[1:3] = number(w / max(df, 1)), f"{df}, {number(dof)}"
     yield Heading("Joint tests")
-    yield Table(header, rows)
+    yield TableBlock(header, rows)
     if levels := _levels(analysis, groups, is_joint=True):
         yield Paragraph(
             f"Beside an interaction, a term is tested only as follows: {levels}."
@@ -303,9 +314,9 @@ def _random_effects(analysis: Analysis, inference: Inference) -> Iterator[Block]
         [f"{factor}: {parameter}", *map(number, values)]
         for (factor, parameter), *values in table.itertuples()
     ]
-    yield Table(["", *table.columns], rows)
+    yield TableBlock(["", *table.columns], rows)
     note = "SDs are on the logit scale."
-    source = "refits" if inference.basis.covariances is None else "jackknife"
+    source = "refits" if inference.fit_summary.covariances is None else "jackknife"
     source = "model" if isinstance(inference, Wald) else source
     note += f" lower, upper: the {percent(analysis.level)} interval, from the {source}."
     if analysis.model.singular:
@@ -317,17 +328,19 @@ def _random_effects(analysis: Analysis, inference: Inference) -> Iterator[Block]
 
 
 def _variance_shares(analysis: Analysis, inference: Inference) -> Iterator[Block]:
-    if not (digest := analysis.digest):
+    if not (training := analysis.training):
         return
     yield Heading("Shares of variance")
-    if digest["shares"] is None:
+    if training["shares"] is None:
         yield Paragraph("They could not be found in fit; call variance_shares.")
         return
     model = analysis.model
-    pairs = zip(shares.share_names(model), digest["shares"], strict=True)
-    yield Table(["source", "share"], [[name, f"{share:.3f}"] for name, share in pairs])
-    rows = rows_used(digest["n_sampled"][0], inference.basis.n_rows)
-    rows += ", by their weights" * (inference.basis.mean_weight is not None)
+    pairs = zip(shares.share_names(model), training["shares"], strict=True)
+    yield TableBlock(
+        ["source", "share"], [[name, f"{share:.3f}"] for name, share in pairs]
+    )
+    rows = rows_used(training["n_sampled"][0], inference.fit_summary.n_rows)
+    rows += ", by their weights" * (inference.fit_summary.mean_weight is not None)
     note = f"Of the variance of y, on its own scale, over {rows}. The fixed share"
     note += ", which includes the offset," * _has_offset(model)
     if model.factors:
@@ -336,7 +349,7 @@ def _variance_shares(analysis: Analysis, inference: Inference) -> Iterator[Block
     else:
         note += " is the R²"
     yield Paragraph(f"{note}.")
-    if digest["is_distorted"]:
+    if training["is_distorted"]:
         yield Paragraph(shares.DISTORTED)
 
 

@@ -83,7 +83,7 @@ def table(analysis: Analysis, exponentiate: bool, digits: int) -> pd.DataFrame:
         inference.of_terms(analysis.level),
         isinstance(inference, Bootstrap),
     )
-    estimates = np.where(inference.basis.has_estimate, terms.params, np.nan)
+    estimates = np.where(inference.fit_summary.has_estimate, terms.params, np.nan)
     numbers = np.column_stack([estimates, limits.interval])
     with np.errstate(over="ignore", invalid="ignore"):
         numbers = np.exp(numbers) if exponentiate else numbers
@@ -91,17 +91,22 @@ def table(analysis: Analysis, exponentiate: bool, digits: int) -> pd.DataFrame:
             numbers[:, 2] - numbers[:, 1], numbers[:, 0] if exponentiate else np.inf
         )
     rows = []
-    for own, size, p_value, support in zip(
-        numbers.tolist(), sizes, limits.p_values, limits.support, strict=True
+    for own, size, p_value, effective_size in zip(
+        numbers.tolist(), sizes, limits.p_values, limits.effective_size, strict=True
     ):
         estimate, lower, upper = (
             _fixed(value, _decimals(size, digits)) for value in own
         )
         interval = _BLANK if lower == _BLANK else f"[{lower}, {upper}]"
         # A bootstrap's p-value cannot be under that of no resample beyond the estimate.
-        least = 2.0 / (support + 1) if is_bootstrap else 0.0
+        least = 2.0 / (effective_size + 1) if is_bootstrap else 0.0
         rows.append(
-            [estimate, interval, _fixed(float(support), 1), _p_value(p_value, least)]
+            [
+                estimate,
+                interval,
+                _fixed(float(effective_size), 1),
+                _p_value(p_value, least),
+            ]
         )
     header = [
         "exp(Estimate)" if exponentiate else "Estimate",

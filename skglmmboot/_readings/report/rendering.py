@@ -19,7 +19,7 @@ class Paragraph(NamedTuple):
     text: str
 
 
-class Table(NamedTuple):
+class TableBlock(NamedTuple):
     """The first column holds names and the others numbers."""
 
     header: list[str]
@@ -30,7 +30,7 @@ class Facts(NamedTuple):
     pairs: list[tuple[str, str]]
 
 
-Block = Heading | Paragraph | Table | Facts
+Block = Heading | Paragraph | TableBlock | Facts
 
 
 class Report(str):

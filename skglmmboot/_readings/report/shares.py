@@ -11,7 +11,7 @@ from skglmmboot._input.columns.table import Table
 from skglmmboot._messages import warn
 from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.fitting.logistic_normal import logistic_normal
-from skglmmboot._model.levels.laplace import fit_levels
+from skglmmboot._model.levels.laplace import conditional_modes
 from skglmmboot._model.prediction.new_rows import label_codes, read_chunks
 from skglmmboot._model.prediction.outcomes import proportions_of, read_outcomes
 from skglmmboot._readings.analysis import Analysis
@@ -96,10 +96,10 @@ def split_variance(
 
 def _is_binomial(model: FittedModel) -> bool:
     """Tell whether the training rows are counts with just the assumed noise."""
-    scatter = model.scatter
-    if not (scatter and scatter.trials) or scatter.floor:
+    noise_model = model.noise_model
+    if not (noise_model and noise_model.trials) or noise_model.floor:
         return False
-    return abs(scatter.per_weight / model.dispersion - 1.0) < 1e-6
+    return abs(noise_model.per_weight / model.dispersion - 1.0) < 1e-6
 
 
 def _variance_bias(model: FittedModel, dispersion: float, n_rows: int) -> float:
@@ -150,7 +150,9 @@ def variance_shares(
         if not codes:
             return expit(logits.fixed)
         precisions = weights / model.dispersion
-        found = fit_levels(*logits, codes, observed, precisions, model.settings.solver)
+        found = conditional_modes(
+            *logits, codes, observed, precisions, model.settings.solver
+        )
         return expit(logits.fixed + found.logits)
 
     shares, is_distorted = split_variance(

@@ -27,7 +27,7 @@ ROWS_FOR_SHARES, ROWS_FOR_MEANS = 50_000, 5_000
 Found = TypeVar("Found")
 
 
-class Digest(TypedDict):
+class TrainingSummary(TypedDict):
     """It is fitted state. None of it depends on the refits, so any run's will serve."""
 
     shares: Array | None  # this and the next are None if they could not be found
@@ -41,7 +41,7 @@ class Digest(TypedDict):
 
 def summarize_fit(
     full: FullFit, transform: Transform | None, metadata: Metadata
-) -> Digest:
+) -> TrainingSummary:
     weights, key = full.dataset.weights, full.dataset.y
     if full.model and len(weights) > ROWS_FOR_MEANS:
         key = full.dataset.features()[:, : len(full.model.coef)] @ full.model.coef
@@ -51,7 +51,7 @@ def summarize_fit(
     if model := full.model:
         found = _attempt(lambda: _shares(full, model, *many))
         example = _attempt(lambda: _example(full, transform, metadata, *few))
-    return Digest(
+    return TrainingSummary(
         shares=found.shares if found else None,
         example=example,
         is_distorted=bool(found and found.is_distorted),

@@ -14,7 +14,7 @@ from skglmmboot.exceptions import SkglmmbootWarning
 def random_effects_summary(analysis: Analysis) -> pd.DataFrame:
     model, inference = analysis.model, analysis.inference
     names = analysis.terms.names[analysis.terms.features]
-    if inference and model.factors and inference.basis.covariances is None:
+    if inference and model.factors and inference.fit_summary.covariances is None:
         warn(
             SkglmmbootWarning,
             "The intervals of the random effects' SDs come from the refits alone, and "
@@ -45,7 +45,7 @@ def random_effects_summary(analysis: Analysis) -> pd.DataFrame:
 
 
 def _why_refits_alone(analysis: Analysis) -> str:
-    if analysis.inference and analysis.inference.basis.is_of_format_1:
+    if analysis.inference and analysis.inference.fit_summary.is_of_format_1:
         return (
             "As this estimator was pickled by release 0.1.0, fit it again; "
             "warm_start=True keeps its resamples."
@@ -72,7 +72,7 @@ def _interval(
 ) -> list[float]:
     if not analysis.inference:
         return []
-    if (evidence := analysis.inference.basis.covariances) is None:
+    if (evidence := analysis.inference.fit_summary.covariances) is None:
         values = _parameter(analysis.draws[0].covariances[factor], i, j)
         ends = analysis.infer(values[None])[0, :2]
         return list(np.clip(ends, *((0.0, np.inf) if i == j else (-1.0, 1.0))))

@@ -18,12 +18,12 @@ from skglmmboot._readings.report.rendering import (
 
 
 def worked_example(analysis: Analysis, inference: Inference) -> Iterator[Block]:
-    if not (analysis.digest and (example := analysis.digest["example"])):
+    if not (analysis.training and (example := analysis.training["example"])):
         return
     model = analysis.model
     before, after = outcomes(example["means"], model.bounds)
-    rows = rows_used(analysis.digest["n_sampled"][1], inference.basis.n_rows)
-    weighted = ", by their weights," * (inference.basis.mean_weight is not None)
+    rows = rows_used(analysis.training["n_sampled"][1], inference.fit_summary.n_rows)
+    weighted = ", by their weights," * (inference.fit_summary.mean_weight is not None)
     text = (
         f"Changing {example['change']} in every row, with the other columns as they "
         f"are, an expected outcome of {before} becomes {after}. These are the model's "

@@ -80,7 +80,7 @@ class Population:
         else:
             weights = checks.read_per_row("sample_weight", sample_weight, table.n_rows)
             weights = checks.read_weights(weights[kept], len(kept))
-        if analysis.kind == "conditional" and model.evidence is None:
+        if analysis.kind == "conditional" and model.likelihood is None:
             _warn_of_modes(model, rows)
         scenario, shares = (
             Scenario(analysis, table, metadata).take(kept),

@@ -19,7 +19,7 @@ _FARTHEST = 30.0
 _MOST_ON_BOUND = 0.95
 
 
-class Family(Protocol):
+class OutcomeFamily(Protocol):
     is_discrete: ClassVar[bool]
 
     @property

@@ -15,7 +15,7 @@ from skglmmboot._input.outcome import multiplied, read_trials
 from skglmmboot._limits import require_memory
 from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.fitting.logistic_normal import logistic_normal
-from skglmmboot._model.noise.noise_model import Scatter
+from skglmmboot._model.noise.noise_model import NoiseModel
 from skglmmboot._model.prediction.distribution.families import centred
 from skglmmboot._model.prediction.distribution.quantiles import outcome_quantiles
 from skglmmboot._model.prediction.distribution.shape import Shape, find_shape
@@ -27,7 +27,7 @@ _RESULTS_MIB = 16_384
 
 
 @dataclass(frozen=True)
-class Logits:
+class PredictiveLogits:
     """The true means' logits; NaN for a row that misses a value."""
 
     centre: Array
@@ -67,14 +67,14 @@ class Logits:
             np.zeros(len(self.centre)),
         )
 
-    def under(self, scatter: Scatter | None, row_variance: float = 0.0) -> Self:
+    def under(self, noise_model: NoiseModel | None, row_variance: float = 0.0) -> Self:
         """Give the levels the errors that they have under counts' real noise.
 
         The centres move so that the means stay the same, also beside a row's effect.
         """
-        if not scatter or scatter.level_noise is None:
+        if not noise_model or noise_model.level_noise is None:
             return self
-        new, (real, scale, power) = self, scatter.level_noise.T
+        new, (real, scale, power) = self, noise_model.level_noise.T
         if len(real):
             left = np.clip(self.unlearnt, 1e-12, 1.0)
             ratio = scale * ((1.0 - left) / left) ** power
@@ -95,7 +95,7 @@ def _moments(model: FittedModel, rows: NewRows) -> tuple[Array, list[Array], Arr
         loadings.append(priors[-1] * ~is_known)
     if any((levels >= 0).any() for levels in rows.levels):
         posterior = model.posterior()
-        x = posterior.evidence.coordinates(rows.features)
+        x = posterior.likelihood.coordinates(rows.features)
         for index, roots in enumerate(posterior.loadings(rows.levels)[0]):
             levels, z = rows.levels[index], model.factors[index].columns(rows.features)
             means = posterior.factors[index].means[levels]
@@ -109,10 +109,10 @@ def _moments(model: FittedModel, rows: NewRows) -> tuple[Array, list[Array], Arr
 
 
 def shape_of(model: FittedModel, purpose: str) -> Shape:
-    if model.scatter is None:
+    if model.noise_model is None:
         raise model.too_old(purpose)
     if "shape" not in model.cache:
-        model.cache["shape"] = find_shape(model.scatter)
+        model.cache["shape"] = find_shape(model.noise_model)
     return model.cache["shape"]
 
 
@@ -127,8 +127,8 @@ def row_weights(
 
     The ``observed`` ones are those that were read with the rows' outcomes.
     """
-    scatter, found = shape.scatter, []
-    if scatter.weighing == "ignored":
+    noise_model, found = shape.noise_model, []
+    if noise_model.weighing == "ignored":
         return np.ones(table.n_rows)
     if observed is not None and model.response.has_trials:
         return observed
@@ -137,12 +137,12 @@ def row_weights(
     if model.response.has_trials:
         trials = read_trials(model.roles_for(table), table, model.response)
         found += [] if trials is None else [trials]
-    if not found and scatter.weighing == "needed":
+    if not found and noise_model.weighing == "needed":
         raise ValueError(
             "A new count's distribution depends on its trials. Keep their column in X, "
             'or pass them as sample_weight. For the rate itself, set of="mean".'
         )
-    weights = multiplied(found) if found else np.full(table.n_rows, scatter.weight)
+    weights = multiplied(found) if found else np.full(table.n_rows, noise_model.weight)
     name = "trials" if sample_weight is None else "sample_weight"
     given = weights[~np.isnan(weights)] if model.settings.missing == "drop" else weights
     checks.require_finite(name, given)
@@ -180,10 +180,10 @@ def predict_quantiles(
     checks.require(is_valid, "quantiles", "numbers strictly between 0 and 1", quantiles)
     table, levels = Table(X, not model.feature_positions), levels.astype(float)
     found = _empty(table.n_rows, len(levels), "quantiles")
-    model.require_evidence("predict_quantiles")
-    logits = Logits.of(model, table, metadata, "conditional")
+    model.require_likelihood("predict_quantiles")
+    logits = PredictiveLogits.of(model, table, metadata, "conditional")
     if of == "mean":
-        logits = logits.under(model.scatter)
+        logits = logits.under(model.noise_model)
         spread = np.sqrt(logits.variance)[:, None] * ndtri(levels)
         return _in_units(model, expit(logits.centre[:, None] + spread))
     shape = shape_of(model, "predict_quantiles")
@@ -191,7 +191,7 @@ def predict_quantiles(
     complete = np.flatnonzero(~np.isnan(logits.centre) & (weights > 0))
     for start in range(0, len(complete), _CHUNK_ROWS):
         rows = complete[start : start + _CHUNK_ROWS]
-        own = logits.take(rows).under(shape.scatter, shape.row_variance)
+        own = logits.take(rows).under(shape.noise_model, shape.row_variance)
         sd = np.sqrt(own.variance + shape.row_variance)[:, None]
         found[rows] = outcome_quantiles(
             shape.family(weights[rows]), own.centre[:, None], sd, levels
@@ -213,12 +213,12 @@ def sample_y(
     rng = np.random.default_rng(checks.read_seed(random_state))
     shape, table = shape_of(model, "sample_y"), Table(X, not model.feature_positions)
     found = _empty(table.n_rows, n_samples, "samples")
-    logits = Logits.of(model, table, metadata, kind)
+    logits = PredictiveLogits.of(model, table, metadata, kind)
     weights = row_weights(model, shape, table, sample_weight)
     if not len(rows := np.flatnonzero(~np.isnan(logits.centre) & (weights > 0))):
         return found
     logits, family = (
-        logits.take(rows).under(shape.scatter, shape.row_variance),
+        logits.take(rows).under(shape.noise_model, shape.row_variance),
         shape.family(weights[rows]),
     )
     levels = [

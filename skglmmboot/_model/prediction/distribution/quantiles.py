@@ -4,7 +4,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr, ndtri
 
-from skglmmboot._model.prediction.distribution.families import Family
+from skglmmboot._model.prediction.distribution.families import OutcomeFamily
 from skglmmboot._typing import Array
 
 # By whether the family's ``cdf`` is a plain step.
@@ -16,7 +16,9 @@ _TOLERANCE = 2e-3
 _SECANT_ROUNDS, _MOST_ROUNDS = 8, 200
 
 
-def mixed_cdf(family: Family, position: Array, centre: Array, sd: Array) -> Array:
+def mixed_cdf(
+    family: OutcomeFamily, position: Array, centre: Array, sd: Array
+) -> Array:
     """Average the family's ``cdf`` over the logit.
 
     A normal's step in its place has a closed form, and what is left lies near the step.
@@ -36,7 +38,9 @@ def mixed_cdf(family: Family, position: Array, centre: Array, sd: Array) -> Arra
     return closed + (weights * rest).sum(axis=1, keepdims=True)
 
 
-def outcome_quantiles(family: Family, centre: Array, sd: Array, levels: Array) -> Array:
+def outcome_quantiles(
+    family: OutcomeFamily, centre: Array, sd: Array, levels: Array
+) -> Array:
     """Take (rows, 1) arrays. Each row's search is its own, whatever the other rows."""
     low, high = family.ends()
     at_low, at_high = np.zeros(low.shape), np.ones(low.shape)
@@ -54,7 +58,7 @@ def outcome_quantiles(family: Family, centre: Array, sd: Array, levels: Array) -
     return found
 
 
-def _search(family: Family, centre: Array, sd: Array, level: float) -> Array:
+def _search(family: OutcomeFamily, centre: Array, sd: Array, level: float) -> Array:
     """Find the lowest position whose ``cdf`` reaches the level, by guarded secants."""
     low, high = family.ends()
     found, rows = high.copy(), np.arange(len(centre))

@@ -14,10 +14,10 @@ from skglmmboot._input.columns.table import Table
 from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.fitting.logistic_normal import logistic_normal
 from skglmmboot._model.levels.factors import solves_equations
-from skglmmboot._model.noise.noise_model import Scatter
-from skglmmboot._model.prediction.distribution.families import Counts, Family
+from skglmmboot._model.noise.noise_model import NoiseModel
+from skglmmboot._model.prediction.distribution.families import Counts, OutcomeFamily
 from skglmmboot._model.prediction.distribution.predictive import (
-    Logits,
+    PredictiveLogits,
     row_weights,
     shape_of,
 )
@@ -76,12 +76,12 @@ def find_residuals(
     for start in range(0, len(kept), _CHUNK_ROWS):
         part = slice(start, start + _CHUNK_ROWS)
         own, observed = rows.take(part), outcomes[part]
-        logits = Logits.of_rows(model, own)
+        logits = PredictiveLogits.of_rows(model, own)
         if in_sample:
             fitted = weights[part] * is_known[part]
             logits = _without_own(model, own, logits, observed, fitted)
         mean = logistic_normal(logits.centre, logits.variance, 0, 1e-8)[0]
-        logits = logits.under(shape.scatter, shape.row_variance)
+        logits = logits.under(shape.noise_model, shape.row_variance)
         family = shape.family(sizes[kept[part]])
         sd = np.sqrt(logits.variance + shape.row_variance)[:, None]
         low, high = _chances(family, observed[:, None], logits.centre[:, None], sd)
@@ -104,12 +104,16 @@ def leave_one_out(
     y = (y - lower) / (upper - lower)
     if not _were_fitted(model, rows, y, weights):
         return None
-    logits = _without_own(model, rows, Logits.of_rows(model, rows), y, weights)
+    logits = _without_own(
+        model, rows, PredictiveLogits.of_rows(model, rows), y, weights
+    )
     mean = logistic_normal(logits.centre, logits.variance, 0, 1e-8)[0]
     return lower + (upper - lower) * mean
 
 
-def _chances(family: Family, y: Array, centre: Array, sd: Array) -> tuple[Array, Array]:
+def _chances(
+    family: OutcomeFamily, y: Array, centre: Array, sd: Array
+) -> tuple[Array, Array]:
     """Return the chances of an outcome below each one, and of one not above it."""
     if isinstance(family, Counts):
         count = np.rint(y * family.trials)
@@ -142,10 +146,10 @@ def _were_fitted(model: FittedModel, rows: NewRows, y: Array, weights: Array) ->
 def _without_own(
     model: FittedModel,
     rows: NewRows,
-    logits: Logits,
+    logits: PredictiveLogits,
     y: Array,
     weights: Array,
-) -> Logits:
+) -> PredictiveLogits:
     """Divide each logit's posterior by the normal that stands for its row's outcome.
 
     A row of weight 0 keeps its posterior.
@@ -172,16 +176,18 @@ def _without_own(
     # Noise that was fitted to leave-one-out errors holds a typical row's share of the
     # terms' error. So the row's own error is brought to that size, by its centre.
     information = np.maximum(precision * slope, 1e-300)
-    scatter = model.scatter or Scatter(model.dispersion, 0.0, 0.0, 1.0, "optional")
-    typical = np.minimum(scatter.term_share * (1.0 + information * of_levels), 0.9)
+    noise_model = model.noise_model or NoiseModel(
+        model.dispersion, 0.0, 0.0, 1.0, "optional"
+    )
+    typical = np.minimum(noise_model.term_share * (1.0 + information * of_levels), 0.9)
     own = 1.0 + information * (of_levels + of_terms)
     gain = np.sqrt(own * (1.0 + information * of_levels) / (1.0 - typical))
-    noise = np.maximum(scatter.per_weight + scatter.floor * weights, 1e-300)
+    noise = np.maximum(noise_model.per_weight + noise_model.floor * weights, 1e-300)
     most = of_levels + _MOST_FIXED * model.dispersion / noise
     pull = np.minimum((gain - 1.0) / information, most)
     growth = of_levels / np.where(logits.variance > 0, logits.variance, np.inf)
     growth = growth[:, None]
-    return Logits(
+    return PredictiveLogits(
         logits.centre - pull * precision * (y - mean),
         [loadings * np.sqrt(growth) for loadings in logits.loadings],
         np.minimum(logits.unlearnt * growth, 1.0),
