@@ -1,14 +1,17 @@
-"""Hold back warnings, and limit BLAS, without disturbing other threads."""
+"""Watch warnings, and limit BLAS, without disturbing other threads."""
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
+from typing import NamedTuple
 
 from threadpoolctl import ThreadpoolController
 
 this_thread = threading.local()
+# scikit-learn's parallel loops rebuild the filters, and keep only their patterns.
+_UNKNOWN_TEXT = "Raised inside a parallel step, where its text is not recorded."
 
 
 class Shared:
@@ -30,39 +33,78 @@ class Shared:
                 self._undo()
 
 
-class _MatchesInHoldingThreads(type):
-    def __subclasscheck__(cls, category: type) -> bool:
-        if (held := getattr(this_thread, "held", None)) is None:
-            return False
-        held.append(category)
+class Caught(NamedTuple):
+    category: type[Warning]
+    text: str
+
+
+class _Text:
+    """As a filter's pattern, is shown each message just before its category."""
+
+    pattern = ""
+
+    def match(self, text: str) -> bool:
+        this_thread.text = text
         return True
 
 
-class _Held(Warning, metaclass=_MatchesInHoldingThreads):
-    """As a filter's category, matches all warnings of a thread that holds them."""
+class _NotesEachWarning(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        """Tell the watchers, innermost first, and match if one holds it back."""
+        warning = Caught(category, vars(this_thread).pop("text", _UNKNOWN_TEXT))
+        for caught, holds in reversed(getattr(this_thread, "watchers", ())):
+            caught[warning] = None
+            if holds:
+                return True
+        return False
 
 
-def _remove_filter() -> None:
+class _Watched(Warning, metaclass=_NotesEachWarning):
+    """As a filter's category, sees every warning on its way to the later filters."""
+
+
+_WATCHER = ("ignore", _Text(), _Watched, None, 0)
+
+
+def _remove_filter(entry: object = _WATCHER) -> None:
     with suppress(ValueError):
-        warnings.filters.remove(("ignore", None, _Held, None, 0))  # type: ignore[attr-defined]
+        warnings.filters.remove(entry)  # type: ignore[attr-defined]
 
 
-_filter = Shared(lambda: _remove_filter)
+def _remove_watchers() -> None:
+    for _ in range(warnings.filters.count(_WATCHER)):  # type: ignore[arg-type]
+        _remove_filter()
+
+
+_filter = Shared(lambda: _remove_watchers)
 
 
 @contextmanager
-def held_warnings() -> Iterator[list[type]]:
-    """Silence this thread's warnings, and list their categories.
+def watched_warnings(hold: bool) -> Iterator[Collection[Caught]]:
+    """Collect this thread's distinct warnings, in order.
 
-    ``warnings.catch_warnings`` would swap the filters of every thread.
+    With ``hold`` they go no further, not even to an outer watcher. Without, the user's
+    own filters decide their fate. ``warnings.catch_warnings`` could not serve, since it
+    swaps the filters of every thread.
     """
-    outer, this_thread.held = getattr(this_thread, "held", None), []
+    caught: dict[Caught, None] = {}
+    outer = getattr(this_thread, "watchers", ())
+    this_thread.watchers = (*outer, (caught, hold))
     try:
         with _filter:
-            warnings.simplefilter("ignore", _Held)
-            yield this_thread.held
+            # Python skips the filters for a repeated warning, until they change.
+            warnings.simplefilter("ignore", _Watched)
+            if warnings.filters[1:2] != [_WATCHER]:
+                warnings.filters.insert(0, _WATCHER)  # type: ignore[attr-defined]
+            _remove_filter(("ignore", None, _Watched, None, 0))
+            yield caught
     finally:
-        this_thread.held = outer
+        this_thread.watchers = outer
+
+
+def held_warnings() -> AbstractContextManager[Collection[Caught]]:
+    """Silence this thread's warnings."""
+    return watched_warnings(hold=True)
 
 
 @cache

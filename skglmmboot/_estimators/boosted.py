@@ -5,14 +5,20 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 import pandas as pd
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
+from sklearn.base import MetaEstimatorMixin, RegressorMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter, validate_data
 
 from skglmmboot._estimators.methods import prediction, readings
 from skglmmboot._estimators.persistence import staging
+from skglmmboot._estimators.persistence.records import dump, load
+from skglmmboot._estimators.persistence.versioned import (
+    FORMAT_VERSION,
+    VersionedEstimator,
+)
 from skglmmboot._estimators.pipelines import routing, wrapped
+from skglmmboot._estimators.pipelines.markers import OurBoostedModel
 from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
 from skglmmboot._input.columns import checks
 from skglmmboot._messages import warn_of
@@ -32,7 +38,9 @@ def _default_estimator() -> FractionalLogitMixedRegressor:
     )
 
 
-class BoostedMixedRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
+class BoostedMixedRegressor(
+    OurBoostedModel, MetaEstimatorMixin, RegressorMixin, VersionedEstimator
+):
     """The mixed model with a nonlinear part: ``logit E[y] = x'β + f(x) + z'b``.
 
     f is a sum of rounds of ``regressor``, fitted to working residuals in ``cv`` folds
@@ -193,8 +201,8 @@ class BoostedMixedRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             fit = replace(fit, dataset=replace(fit.dataset, has_offset_argument=True))
         wrapped.store(self.estimator_, fit, sample_weight)
         self.diagnostics_ = self.estimator_.diagnostics_
-        self.n_rounds_, self._boosting = len(boosting.rounds), vars(boosting)
-        self._format_version = readings.FORMAT_VERSION
+        self.n_rounds_, self._boosting = len(boosting.rounds), dump(boosting)
+        self._format_version = FORMAT_VERSION
 
     def _check(self) -> None:
         cv = self.cv
@@ -229,7 +237,7 @@ class BoostedMixedRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             check_columns=partial(
                 validate_data, self, reset=False, skip_check_array=True
             ),
-            boosting=Boosting(**self._boosting),
+            boosting=load(Boosting, self._boosting),
         )
 
     def _analysis(self, confidence_level: float | None = None) -> Analysis:

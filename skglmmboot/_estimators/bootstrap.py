@@ -2,23 +2,19 @@
 
 import copy
 from collections.abc import Iterable
-from dataclasses import asdict
 from itertools import repeat
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
-from sklearn.utils import Tags
-from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skglmmboot._estimators import base
-from skglmmboot._estimators.methods import prediction, readings
+from skglmmboot._estimators.base_inference import BaseInference, keeps_warnings
+from skglmmboot._estimators.methods import readings
 from skglmmboot._estimators.persistence import migrations, staging
+from skglmmboot._estimators.persistence.records import dump, load
 from skglmmboot._estimators.pipelines import routing, wrapped
 from skglmmboot._estimators.pipelines.diagnostics import diagnose_features
-from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
 from skglmmboot._inference.bootstrap import diagnostics, identity
 from skglmmboot._inference.bootstrap.bootstrap import Bootstrap, Seeds
 from skglmmboot._inference.bootstrap.crosscheck import reference_jackknife
@@ -37,13 +33,11 @@ from skglmmboot._inference.refits.plan import Plan, Sampler
 from skglmmboot._inference.refits.replicates import Replicates, merge
 from skglmmboot._input.columns import checks
 from skglmmboot._messages import Diagnostic, as_diagnostics, warn_of
-from skglmmboot._progress import muted
 from skglmmboot._readings import coefficients
-from skglmmboot._readings.analysis import Analysis
 from skglmmboot._typing import Array
 
 
-class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
+class BootstrapInference(BaseInference):
     """Intervals and p-values from refitting an estimator on resampled groups.
 
     Whole levels of a grouping factor are drawn with replacement. A level drawn twice
@@ -143,12 +137,12 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     """
 
     __module__ = "skglmmboot"
-    __metadata_request__fit: ClassVar = {"groups": True}
-    __metadata_request__predict: ClassVar = {"groups": True, "kind": UNUSED}
-    __metadata_request__score: ClassVar = {"groups": True}
+    _migrations = migrations.BOOTSTRAP
+    _default_dispersion = 1.0
     _identity: dict[str, str | None]
+    _studentizer: dict[str, Any] | None
     _seeds: Seeds
-    _pivoting: tuple[Array, Array, Array, int] | None
+    method_: str
 
     def __init__(
         self,
@@ -179,11 +173,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _template(self) -> object:
-        default = FractionalLogitMixedRegressor()
-        return default if self.estimator is None else self.estimator
-
-    @base.keeps_warnings
+    @keeps_warnings
     def fit(
         self,
         X: Any,
@@ -220,9 +210,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         settings = readings.read_settings(self, BootstrapSettings)
         settings.check()
         params.update(groups=groups, sample_weight=sample_weight, offset=offset)
-        estimator = wrapped.refittable_clone(self._template())
-        with muted(not self.verbose):
-            full = wrapped.fit_fully(estimator, X, y, params)
+        estimator, full = self._fit_fully(X, y, params)
         full = full.with_clusters(self.resample_by, "resample_by", RESAMPLE_BY_WORDS)
         method = settings.resolve_method(full.last_step)
         plan = settings.plan(full.dataset)
@@ -241,8 +229,8 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         by_scheme = clusters or repeat(None, len(plan.schemes))
         errors, covariances = zip(*map(full.studentizers, by_scheme), strict=True)
         studentizer = None
-        if finished and self._pivoting:
-            studentizer = Studentizer(*self._pivoting)
+        if finished and self._studentizer:
+            studentizer = load(Studentizer, self._studentizer)
         elif method == "studentized" and covariances[0] is not None:
             studentizer = Studentizer.of(list(covariances))
         samplers = [Sampler(plan, scheme) for scheme in plan.schemes]
@@ -252,10 +240,9 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         for name in [name for name in vars(draft) if name.endswith("_")]:
             delattr(draft, name)
         validate_data(draft, X, skip_check_array=True)
-        draft.estimator_, draft.method_ = estimator, method
-        cls._store_full_fit(
-            draft, full, params, plan, described, np.array(errors), studentizer
-        )
+        draft.method_ = method
+        cls._store_settings(draft, described, np.array(errors), studentizer)
+        cls._store_design(draft, estimator, full, params, plan)
         *earlier, (seed, start) = seeds
         n_earlier, n_schemes = sum(count for _, count in earlier), len(plan.schemes)
 
@@ -281,41 +268,37 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         warn_of(found)
         return self
 
-    def _store_full_fit(
+    def _store_settings(
         self,
-        full: FullFit,
-        params: dict[str, Any],
-        plan: Plan,
         described: dict[str, str | None],
         errors: Array,
         studentizer: Studentizer | None,
     ) -> None:
+        """Store what a later run must share with this one, to be pooled with it."""
+        self._identity = described
+        self._scheme_errors = errors
+        self._studentizer = dump(studentizer)
+
+    def _store_design(
+        self, estimator: object, full: FullFit, params: dict[str, Any], plan: Plan
+    ) -> None:
         """Store all that precedes the resamples, and warn of it before they start."""
-        self._digest = base.digest(full, self.estimator_, params)
-        self._identity, self._columns = described, full.columns
-        self._scheme_errors, self._pivoting = (
-            errors,
-            studentizer[:] if studentizer else None,
-        )
-        terms = full.terms
-        self.term_names_, self.params_ = terms.names, terms.params
+        jackknife = reference_jackknife(full, self.n_resamples)
+        summary = FitSummary.of(full, jackknife.covariances if jackknife else None)
+        self._store_full_fit(estimator, full, summary, params)
         self.standard_errors_ = self._scheme_errors.max(axis=0)
         names = [full.factor_name(f) for scheme in plan.schemes for f in scheme]
         is_list = len(names) > 1 or isinstance(self.resample_by, list)
         self.resampled_by_ = names if is_list else names[0]
-        self._plan, self._label_names = vars(plan).copy(), full.label_names
+        self._plan, self._label_names = dump(plan), full.label_names
         found = diagnostics.diagnose_design(full, plan, self.method_, self.studentize)
         self._design_diagnostics = diagnose_features(self.estimator_, full)
         self._design_diagnostics += as_diagnostics(found)
-        jackknife = reference_jackknife(full, self.n_resamples)
-        fit_summary = FitSummary.of(full, jackknife.covariances if jackknife else None)
-        self._basis, self.n_levels_ = asdict(fit_summary), fit_summary.n_levels
         self._reference = None
         if jackknife:
             self._reference = np.array(
-                term_errors(jackknife.spread, fit_summary.has_estimate)
+                term_errors(jackknife.spread, summary.has_estimate)
             )
-        self._format_version = readings.FORMAT_VERSION
         warn_of(self._design_diagnostics)
 
     def _store_results(self, results: Replicates, seeds: Seeds) -> list[Diagnostic]:
@@ -326,7 +309,7 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self.bootstrap_params_ = results.params
         self.bootstrap_standard_errors_ = results.errors
         self.bootstrap_dispersion_ = results.dispersion
-        self._remains = lost_directions.packed(results.estimable_parts)
+        self._estimable_parts = lost_directions.packed(results.estimable_parts)
         self._term_covariances = results.term_covariances
         self._has_covariance = results.has_covariance
         by_factor = zip(self.n_levels_, results.covariances, strict=False)
@@ -342,14 +325,12 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
 
     def _run(self) -> identity.Run:
         return identity.Run(
-            self._identity, self.params_, self._seeds, Plan(**self._plan)
+            self._identity, self.params_, self._seeds, load(Plan, self._plan)
         )
 
     def _record(self) -> Bootstrap:
-        step = routing.last_step(self.estimator_)
         return Bootstrap(
-            terms=wrapped.terms_of(step, self.term_names_),
-            fit_summary=FitSummary.from_state(self._basis),
+            **self._shared_fields(),
             replicates=Replicates(
                 self.bootstrap_params_,
                 self.bootstrap_standard_errors_,
@@ -357,32 +338,18 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
                 self.bootstrap_dispersion_,
                 list(self.bootstrap_random_covariance_.values()),
                 lost_directions.unpacked(
-                    self._remains, self.bootstrap_params_, self.params_
+                    self._estimable_parts, self.bootstrap_params_, self.params_
                 ),
                 self._term_covariances,
                 self._has_covariance,
             ),
-            plan=Plan(**self._plan),
+            plan=load(Plan, self._plan),
             seeds=self._seeds,
             method=self.method_,
             studentize=str(self._identity["studentize"]),
             scheme_errors=self._scheme_errors,
             reference=self._reference,
-            studentizer=Studentizer(*self._pivoting) if self._pivoting else None,
-            diagnostics=self.diagnostics_,
-            plugs_in_modes=wrapped.plugs_in_modes(step),
-        )
-
-    def _analysis(self, confidence_level: float | None = None) -> Analysis:
-        check_is_fitted(self)
-        levels = confidence_level, self._confidence_level
-        return base.analyse(
-            self.estimator_,
-            self._record(),
-            self._columns,
-            *levels,
-            self.verbose,
-            self._digest,
+            studentizer=load(Studentizer, self._studentizer),
         )
 
     def summary(self) -> pd.DataFrame:
@@ -397,21 +364,6 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             the bootstrap interval's width over the base interval's.
         """
         return coefficients.summary(self._analysis())
-
-    conf_int = readings.conf_int
-    proportion_ratios = readings.proportion_ratios
-    midpoint_effects = readings.midpoint_effects
-    endpoint_effects = readings.endpoint_effects
-    proportion_change = readings.proportion_change
-    marginal_effects = readings.marginal_effects
-    marginal_means = readings.marginal_means
-    contrast = readings.contrast
-    joint_test = readings.joint_test
-    random_effects_summary = readings.random_effects_summary
-    variance_shares = readings.variance_shares
-    predict_interval = readings.predict_interval
-    table = readings.table
-    report = readings.report
 
     def get_resample(self, r: int) -> tuple[Array, Any]:
         """Return the data set behind one row of ``bootstrap_params_``.
@@ -463,32 +415,3 @@ class BootstrapInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         warn_of(cls._store_results(pooled, results, seeds))
         pooled.n_resamples = pooled.n_resamples_
         return pooled
-
-    predict = base.predict
-    score = base.score
-    predict_quantiles = prediction.predict_quantiles
-    sample_y = prediction.sample_y
-    residuals = prediction.residuals
-    update_levels = base.update_levels
-
-    def get_metadata_routing(self) -> MetadataRequest:
-        """Get the metadata that this estimator requests.
-
-        It requests what its estimator does, under the same aliases, and ``groups``
-        also for an estimator that takes no labels.
-
-        Returns
-        -------
-        routing : MetadataRequest
-            The requests of ``fit``, ``predict`` and ``score``.
-        """
-        return routing.mirror_requests(super().get_metadata_routing(), self._template())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migrations.migrate_bootstrap(state))
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "conf_int_")
-
-    def __sklearn_tags__(self) -> Tags:
-        return base.with_input_tags(super().__sklearn_tags__(), self._template())

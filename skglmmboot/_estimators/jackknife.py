@@ -1,37 +1,25 @@
 """The jackknife."""
 
-from dataclasses import asdict
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
-from sklearn.utils import Tags
-from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
-from skglmmboot._estimators import base
-from skglmmboot._estimators.methods import prediction, readings
-from skglmmboot._estimators.persistence import migrations, staging
-from skglmmboot._estimators.pipelines import routing, wrapped
-from skglmmboot._estimators.pipelines.diagnostics import diagnose_features
-from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
-from skglmmboot._inference.delta import term_errors
-from skglmmboot._inference.inference import FitSummary
+from skglmmboot._estimators.base_inference import BaseDeltaInference
+from skglmmboot._estimators.persistence import migrations
+from skglmmboot._estimators.persistence.records import load
+from skglmmboot._inference.delta import DeltaResult, term_errors
+from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.jackknife import procedure
 from skglmmboot._inference.jackknife.diagnostics import diagnose_jackknife
 from skglmmboot._inference.jackknife.jackknife import Jackknife
 from skglmmboot._inference.jackknife.variance import JackknifeVariance
 from skglmmboot._inference.refits.parallel import run_refits
-from skglmmboot._inference.settings import InferenceSettings
-from skglmmboot._messages import Diagnostic, as_diagnostics, warn_of
-from skglmmboot._progress import muted
-from skglmmboot._readings import coefficients
-from skglmmboot._readings.analysis import Analysis
 
 
-class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
+class JackknifeInference(BaseDeltaInference):
     """Intervals and p-values from leaving out each level of each factor in turn.
 
     A term's variance is the sum of its squared shifts, rescaled by what the fitted
@@ -99,9 +87,7 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     """
 
     __module__ = "skglmmboot"
-    __metadata_request__fit: ClassVar = {"groups": True}
-    __metadata_request__predict: ClassVar = {"groups": True, "kind": UNUSED}
-    __metadata_request__score: ClassVar = {"groups": True}
+    _migrations = migrations.JACKKNIFE
 
     def __init__(
         self,
@@ -118,110 +104,29 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _template(self) -> object:
-        default = FractionalLogitMixedRegressor(dispersion="estimate")
-        return default if self.estimator is None else self.estimator
-
-    @base.keeps_warnings
-    def fit(
-        self,
-        X: Any,
-        y: Any = None,
-        groups: Any = None,
-        sample_weight: Any = None,
-        offset: Any = None,
-        **params: Any,
-    ) -> Self:
-        """Fit the estimator on all the data, and again without each level.
-
-        Parameters
-        ----------
-        X, y, groups, sample_weight, offset, **params
-            As in ``BootstrapInference.fit``.
-
-        Returns
-        -------
-        self : object
-            The fitted estimator.
-        """
-        readings.read_settings(self, InferenceSettings).check()
-        params.update(groups=groups, sample_weight=sample_weight, offset=offset)
-        warn_of(self._fit(X, y, params))
-        return self
-
-    @staging.all_or_nothing
-    def _fit(self, X: object, y: object, params: dict[str, Any]) -> list[Diagnostic]:
-        """Return the diagnostics that the jackknife adds."""
-        estimator = wrapped.refittable_clone(self._template())
-        with muted(not self.verbose):
-            full = wrapped.fit_fully(estimator, X, y, params)
+    def _run(self, full: FullFit) -> DeltaResult:
         full = full.with_clusters(
             self.leave_out, "leave_out", procedure.LEAVE_OUT_WORDS
         )
         factors = procedure.choose_factors(self.leave_out, full.dataset)
-        run = partial(run_refits, self.n_jobs, self.verbose)
-        outcome = procedure.run_jackknife(full, full.working_fit, factors, run)
-        # A wrong fixed dispersion biases the SDs, which their intervals must allow for.
-        for_sds = (full.dispersed_fit and procedure.quick_jackknife(full)) or outcome
-        fit_summary = FitSummary.of(full, for_sds.covariances)
-
-        validate_data(self, X, skip_check_array=True)
-        self.estimator_, self.n_levels_ = estimator, fit_summary.n_levels
-        self.term_names_, self.params_ = full.terms.names, full.terms.params
-        errors, dof = term_errors(outcome.spread, fit_summary.has_estimate)
-        self.standard_errors_, self.degrees_of_freedom_ = errors, dof
+        refit = partial(run_refits, self.n_jobs, self.verbose)
+        result = procedure.run_jackknife(full, full.working_fit, factors, refit)
         self.left_out_ = list(map(full.factor_name, factors))
-        found = diagnose_features(estimator, full)
-        found += as_diagnostics(diagnose_jackknife(full, outcome, errors))
-        self.diagnostics_ = (full.model.diagnostics if full.model else []) + found
-        self._basis, self._spread = asdict(fit_summary), asdict(outcome.spread)
         self._labels = list(map(full.level_labels, factors))
-        self._shifts = [shifts.params for shifts in outcome.shifts.values()]
-        self._is_refitted = outcome.is_refitted
-        self._columns = full.columns
-        self._digest = base.digest(full, estimator, params)
-        self._confidence_level = self.confidence_level
-        self._format_version = readings.FORMAT_VERSION
-        self.conf_int_, self.pvalues_, _ = self._record().of_terms(
-            self.confidence_level
-        )
-        return found
+        self._shifts = [shifts.params for shifts in result.shifts.values()]
+        self._is_refitted = result.is_refitted
+        # A wrong fixed dispersion biases the SDs, which their intervals must allow for.
+        for_sds = (full.dispersed_fit and procedure.quick_jackknife(full)) or result
+        errors = term_errors(result.spread, full.has_estimate)[0]
+        doubts = list(diagnose_jackknife(full, result, errors))
+        return DeltaResult(full, result.spread, for_sds.covariances, doubts)
 
     def _record(self) -> Jackknife:
         return Jackknife(
-            wrapped.terms_of(routing.last_step(self.estimator_), self.term_names_),
-            FitSummary.from_state(self._basis),
-            self.diagnostics_,
-            wrapped.plugs_in_modes(routing.last_step(self.estimator_)),
-            JackknifeVariance.from_state(self._spread),
-            dict(zip(self.left_out_, map(len, self._labels), strict=True)),
-            self._is_refitted,
-        )
-
-    def _analysis(self, confidence_level: float | None = None) -> Analysis:
-        check_is_fitted(self)
-        levels = confidence_level, self._confidence_level
-        return base.analyse(
-            self.estimator_,
-            self._record(),
-            self._columns,
-            *levels,
-            self.verbose,
-            self._digest,
-        )
-
-    def summary(self) -> pd.DataFrame:
-        """Tabulate the jackknife's inference beside the base model's.
-
-        Returns
-        -------
-        table : DataFrame
-            The columns of ``BootstrapInference.summary``, and then the jackknife's
-            ``std_error`` and ``df``.
-        """
-        table = coefficients.summary(self._analysis())
-        return table.assign(
-            std_error=self.standard_errors_, df=self.degrees_of_freedom_
+            **self._shared_fields(),
+            spread=load(JackknifeVariance, self._variance),
+            left_out=dict(zip(self.left_out_, map(len, self._labels), strict=True)),
+            is_refitted=self._is_refitted,
         )
 
     def influence(self) -> pd.DataFrame:
@@ -246,40 +151,3 @@ class JackknifeInference(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
                 for shifts, labels in zip(self._shifts, self._labels, strict=True)
             ]
         return pd.concat(tables, keys=self.left_out_, names=["factor", "level"])
-
-    conf_int = readings.conf_int
-    proportion_ratios = readings.proportion_ratios
-    midpoint_effects = readings.midpoint_effects
-    endpoint_effects = readings.endpoint_effects
-    proportion_change = readings.proportion_change
-    marginal_effects = readings.marginal_effects
-    marginal_means = readings.marginal_means
-    contrast = readings.contrast
-    joint_test = readings.joint_test
-    random_effects_summary = readings.random_effects_summary
-    variance_shares = readings.variance_shares
-    predict_interval = readings.predict_interval
-    table = readings.table
-    report = readings.report
-    predict = base.predict
-    score = base.score
-    predict_quantiles = prediction.predict_quantiles
-    sample_y = prediction.sample_y
-    residuals = prediction.residuals
-    update_levels = base.update_levels
-
-    def get_metadata_routing(self) -> MetadataRequest:
-        """Get the metadata that this estimator requests, as the bootstrap does.
-
-        Returns
-        -------
-        routing : MetadataRequest
-            The requests of ``fit``, ``predict`` and ``score``.
-        """
-        return routing.mirror_requests(super().get_metadata_routing(), self._template())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migrations.migrate_jackknife(state))
-
-    def __sklearn_tags__(self) -> Tags:
-        return base.with_input_tags(super().__sklearn_tags__(), self._template())

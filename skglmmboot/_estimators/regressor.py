@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -13,6 +13,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skglmmboot._design.estimability import Estimability
 from skglmmboot._estimators.methods import prediction, readings
 from skglmmboot._estimators.persistence import migrations, staging
+from skglmmboot._estimators.persistence.records import dump, load
+from skglmmboot._estimators.persistence.versioned import (
+    FORMAT_VERSION,
+    VersionedEstimator,
+)
+from skglmmboot._estimators.pipelines.markers import OurRegressor
 from skglmmboot._input.formula.encoding import Encoding
 from skglmmboot._input.outcome import Response
 from skglmmboot._input.summaries import binary_columns, summarize_inputs
@@ -35,7 +41,7 @@ from skglmmboot._readings.coefficients import column_importances
 from skglmmboot._typing import Array
 
 
-class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
+class FractionalLogitMixedRegressor(OurRegressor, RegressorMixin, VersionedEstimator):
     """Logit regression of proportions, exact 0 and 1 included, with random effects.
 
     The model is ``E[y | x, b] = expit(x'β + z'b + offset)`` with ``b ~ N(0, Σ)``. It
@@ -189,6 +195,8 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = {"groups": True}
     __metadata_request__predict: ClassVar = {"groups": True, "kind": UNUSED}
     __metadata_request__score: ClassVar = {"groups": True}
+    _migrations = migrations.REGRESSOR
+    _added_parameters = migrations.ADDED_TO_REGRESSOR
 
     def __init__(
         self,
@@ -301,7 +309,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             self.separated_ |= estimability.is_separated(np.eye(len(self.params_)))
         is_blank = self.aliased_ | self.separated_ | estimability.aliased_terms()
         whole = estimates.covariance[0], estimates.robust_covariance[0]
-        self._estimability = vars(estimability)
+        self._estimability = dump(estimability)
         self._whole_covariances = whole if is_blank.any() else None
         mask = np.where(is_blank, np.nan, 1.0)
         self.cov_params_ = estimates.covariance[0] * mask * mask[:, None]
@@ -311,13 +319,13 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self.clustered_by_ = fit.cluster.name if fit.cluster else "rows"
 
         factors = fitted_factors(fit)
-        self._factors = [vars(factor) for factor in factors]
+        self._factors = dump(factors)
         self.random_covariance_ = {
             f.name: estimates.random_covariances[i][0] for i, f in enumerate(factors)
         }
-        self._evidence = vars(summarize_likelihood(fit, factors))
+        self._likelihood = dump(summarize_likelihood(fit, factors))
         covariances = list(self.random_covariance_.values())
-        self._scatter = vars(fit_noise_model(fit, factors, covariances))
+        self._noise_model = dump(fit_noise_model(fit, factors, covariances))
         self._cache: dict[str, Any] = {}
         self.singular_ = bool(solution.singular[0])
         self.dispersion_ = spec.dispersion or float(solution.dispersion[0])
@@ -327,7 +335,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self.n_iter_ = int(solution.n_iter[0])
         self.converged_ = bool(solution.converged[0])
         self._feature_positions = dataset.feature_positions
-        self.n_dropped_, self._response = dataset.n_dropped, vars(dataset.response)
+        self.n_dropped_, self._response = dataset.n_dropped, dump(dataset.response)
         self._weighted_means = None
         if np.ptp(dataset.weights) or len(dataset.y) < dataset.table.n_rows:
             means = dataset.weights @ fit.features / dataset.weights.sum()
@@ -336,13 +344,13 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
         self._offset_position = dataset.offset_position
         self._trials_position = dataset.trials_position
         self._is_binary = binary_columns(fit.features)
-        self._encoding = dataset.encoding and vars(dataset.encoding)
+        self._encoding = dump(dataset.encoding)
         self._input_summaries, self._dummy_sets = summarize_inputs(
             dataset, self._is_binary
         )
         self.bounds_ = fit.bounds
         self.diagnostics_ = []
-        self._format_version = readings.FORMAT_VERSION
+        self._format_version = FORMAT_VERSION
         found = diagnose_fit(self._model(), fit, sample_weight)
         self.diagnostics_ = as_diagnostics(found)
 
@@ -357,21 +365,21 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             coef=self.coef_,
             aliased=self.aliased_,
             separated=self.separated_,
-            estimability=Estimability(**self._estimability),
+            estimability=load(Estimability, self._estimability),
             whole_covariances=self._whole_covariances,
             covariance=(self._whole_covariances or [self.cov_params_])[0],
-            factors=[FittedFactor(**state) for state in self._factors],
+            factors=load(FittedFactor, self._factors),
             covariances=list(self.random_covariance_.values()),
             singular=self.singular_,
             dispersion=self.dispersion_,
             pearson_dispersion=self.pearson_dispersion_,
             diagnostics=self.diagnostics_,
-            likelihood=LevelLikelihood(**self._evidence) if self._evidence else None,
-            noise_model=NoiseModel(**self._scatter) if self._scatter else None,
+            likelihood=load(LevelLikelihood, self._likelihood),
+            noise_model=load(NoiseModel, self._noise_model),
             weighted_means=self._weighted_means,
             cache=self._cache,
             bounds=self.bounds_,
-            response=Response(**self._response),
+            response=load(Response, self._response),
             n_dropped=self.n_dropped_,
             has_offset=self._has_offset,
             offset_position=self._offset_position,
@@ -379,7 +387,7 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
             n_columns=self.n_features_in_,
             column_names=readings.column_names(self),
             feature_positions=self._feature_positions,
-            encoding=Encoding(**self._encoding) if self._encoding else None,
+            encoding=load(Encoding, self._encoding),
             input_summaries=self._input_summaries,
             is_binary=self._is_binary,
             dummy_sets=self._dummy_sets,
@@ -485,9 +493,6 @@ class FractionalLogitMixedRegressor(RegressorMixin, BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         return state | {"_cache": {}} if "_cache" in state else state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migrations.migrate_regressor(state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

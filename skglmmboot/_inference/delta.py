@@ -6,6 +6,7 @@ entries of the random covariances. Each is scaled to about one standard error.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, stdtr, stdtrit
@@ -19,7 +20,9 @@ from skglmmboot._inference.draws import (
     interval_scale,
     level_draws,
 )
+from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.inference import Inference, Limits
+from skglmmboot._inference.random_sds import CovarianceUncertainty
 from skglmmboot._inference.refits.lost_directions import LostDirections
 from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.prediction.mean import Draws
@@ -60,6 +63,15 @@ class DeltaVariance(ABC):
 
     @abstractmethod
     def covariance(self, gradients: Array) -> Array: ...
+
+
+class DeltaResult(NamedTuple):
+    """What the procedure of a delta-method inference returns."""
+
+    full: FullFit  # with any clusters that the procedure added
+    variance: DeltaVariance
+    covariances: list[CovarianceUncertainty] | None  # for the intervals of SDs
+    doubts: list[Warning]
 
 
 def t_limits(

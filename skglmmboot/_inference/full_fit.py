@@ -95,10 +95,7 @@ class FullFit:
         if not fit or not fit.spec.random or fit.spec.dispersion is None:
             return None
         # An effect per row already stands for the dispersion.
-        n_levels = max(
-            f.grouping.n_groups for f in fit.design.problem.structure.factors
-        )
-        if fit.design.problem.is_binary or 1.1 * n_levels > len(self.dataset.y):
+        if fit.design.problem.is_binary or fit.outcome.has_row_effects:
             return None
         weights = self.metadata.get("sample_weight")
         if may_be_binomial(fit) and WithinLevelNoise.of(fit, weights).excess() == 1:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -55,13 +55,6 @@ class FitSummary:
             full.dispersion_shift(),
             covariances,
         )
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        """Undo ``dataclasses.asdict``."""
-        fields, found = dict(state), state["covariances"]
-        fields["covariances"] = found and [CovarianceUncertainty(**f) for f in found]
-        return cls(**fields)
 
     def noise_ratio(self, model: FittedModel) -> float:
         """Return the rows' real dispersion over the one that the fit assumed."""

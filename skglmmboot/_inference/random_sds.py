@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri, stdtrit
 
+from skglmmboot._inference.working_model import WorkingModel
+from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 
 _CORRELATIONS = np.linspace(-1.0, 1.0, 2001)
@@ -98,3 +100,30 @@ def covariance_uncertainty(
     return CovarianceUncertainty(
         estimate, np.stack([model, observed]), total, unused, len(own)
     )
+
+
+def covariance_uncertainties(
+    working: WorkingModel, shifts: dict[Grouping, list[Array]]
+) -> list[CovarianceUncertainty]:
+    """Judge each covariance by the first left-out factor that holds its levels.
+
+    ``shifts`` has, per left-out grouping, the jackknife's shifts of each covariance.
+    """
+    fit, uncertainties = working.fit, []
+    estimates = fit.design.estimates(fit.solution).random_covariances
+    is_known = fit.spec.dispersion is not None or working.problem.is_binary
+    dof = max(len(working.weights) - working.weights @ working.fitted_variances, 1.0)
+    for index, information in enumerate(working.level_information()):
+        estimate, own = estimates[index][0], fit.dataset.factors[index].grouping
+        holders = (s[index] for g, s in shifts.items() if own.parent_in(g))
+        uncertainties.append(
+            covariance_uncertainty(
+                estimate,
+                next(holders, np.empty((0, *estimate.shape))),
+                *information,
+                fit.design.to_effects[index],
+                fit.spec.random[index].free,
+                np.inf if is_known else dof,
+            )
+        )
+    return uncertainties

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,11 +15,10 @@ from skglmmboot._model.fitting.terms import Terms
 from skglmmboot._model.prediction.mean import Draws, point_draws
 from skglmmboot._model.prediction.new_rows import NewRows, read_rows
 from skglmmboot._progress import Progress
+from skglmmboot._readings.training_summary import TrainingSummary
 from skglmmboot._typing import Array, Metadata
 
-if TYPE_CHECKING:
-    from skglmmboot._readings.report.training_rows import TrainingSummary
-
+COLUMNS = ["estimate", "lower", "upper", "p_value"]
 # Maps raw rows and their metadata to what the model's ``predict`` would receive.
 Transform = Callable[[object, Metadata], tuple[object, Metadata]]
 
@@ -36,9 +34,7 @@ class Analysis:
     columns: RawColumns | None = None  # of the raw training data, if kept
     kind: str = "marginal"  # of the predictions that are being read
     progress: Progress = field(default_factory=Progress)
-    training: "TrainingSummary | None" = (
-        None  # of an inference's fit; None in an old pickle
-    )
+    training: TrainingSummary | None = None  # an inference's; None in an old pickle
 
     @property
     def model(self) -> FittedModel:

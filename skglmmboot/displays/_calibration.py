@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from skglmmboot._estimators.pipelines import routing, unwrapping
-from skglmmboot._estimators.pipelines.wrapped import analysis_of, is_boosted
+from skglmmboot._estimators.pipelines.markers import OurBoostedModel
+from skglmmboot._estimators.pipelines.wrapped import analysis_of
 from skglmmboot._input.columns import checks
 from skglmmboot._model.prediction.distribution.residuals import leave_one_out
 from skglmmboot._process import held_warnings
@@ -160,7 +161,7 @@ def _held_out(
 ) -> Array | None:
     estimator = getattr(estimator, "best_estimator_", estimator)
     step = routing.last_step(estimator)
-    if not hasattr(step, "_analysis") or is_boosted(step):
+    if not hasattr(step, "_analysis") or isinstance(step, OurBoostedModel):
         return None
     analysis = replace(analysis_of(estimator), kind="conditional")
     if not analysis.ours:

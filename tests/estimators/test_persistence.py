@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skglmmboot import FractionalLogitMixedRegressor, JackknifeInference
-from skglmmboot._estimators.methods.readings import FORMAT_VERSION
+from skglmmboot._estimators.persistence.versioned import FORMAT_VERSION
 from skglmmboot.datasets import make_fractional_mixed
 from tests.helpers import bootstrap, quiet
 from tests.pickles import make_formulas

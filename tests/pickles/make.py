@@ -16,7 +16,7 @@ from skglmmboot import (
     JackknifeInference,
     WaldInference,
 )
-from skglmmboot._estimators.methods.readings import FORMAT_VERSION
+from skglmmboot._estimators.persistence.versioned import FORMAT_VERSION
 from skglmmboot.datasets import make_fractional_mixed
 from tests.helpers import Stairs
 

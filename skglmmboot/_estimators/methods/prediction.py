@@ -9,6 +9,7 @@ from sklearn import get_config
 from sklearn.metrics import r2_score
 
 from skglmmboot._estimators.methods.readings import Readable
+from skglmmboot._estimators.persistence.records import dump
 from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.prediction.distribution import predictive
 from skglmmboot._model.prediction.distribution.residuals import find_residuals
@@ -129,7 +130,7 @@ def update_in(
 ) -> None:
     """Update the levels of the regressor whose record ``model`` is, all or none."""
     factors, likelihood = update_levels(model, X, y, sample_weight, metadata)
-    new = {"_factors": list(map(vars, factors)), "_evidence": vars(likelihood)}
+    new = {"_factors": dump(factors), "_likelihood": dump(likelihood)}
     vars(regressor).update(new, _cache={})
 
 

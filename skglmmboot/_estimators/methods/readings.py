@@ -19,9 +19,6 @@ from skglmmboot._readings.report import paper, rendering, shares, variances
 from skglmmboot._readings.report.contents import describe
 from skglmmboot._typing import Array
 
-# Stored with every fitted estimator. Raise it, and migrate in ``__setstate__``,
-# when the meaning or layout of fitted state changes.
-FORMAT_VERSION = 4
 Record = TypeVar("Record")
 
 

@@ -1,15 +1,16 @@
 """Bring the state of a pickle from an earlier format to the current one."""
 
-from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.pipeline import Pipeline
 
 from skglmmboot._design.estimability import Estimability
-from skglmmboot._estimators.methods.readings import FORMAT_VERSION
 from skglmmboot._estimators.persistence.old_formulas import migrate_encoding
+from skglmmboot._estimators.persistence.records import dump
+from skglmmboot._estimators.persistence.versioned import State
+from skglmmboot._inference.bootstrap.studentizing import Studentizer
 from skglmmboot._inference.inference import FitSummary
 from skglmmboot._inference.refits import lost_directions
 from skglmmboot._inference.refits.replicates import NOT_CONVERGED
@@ -18,35 +19,21 @@ from skglmmboot._input.outcome import Response
 from skglmmboot._model.levels.factors import FittedFactor
 from skglmmboot._typing import Array
 
-State = dict[str, Any]
+# Format 4 names these attributes for what they hold.
+_RENAMED = {
+    "_basis": "_fit_summary",
+    "_digest": "_training_summary",
+    "_evidence": "_likelihood",
+    "_pivoting": "_studentizer",
+    "_remains": "_estimable_parts",
+    "_scatter": "_noise_model",
+    "_spread": "_variance",
+    "heirs": "children",
+}
 
 
-def migrate_regressor(state: State) -> State:
-    # Even an unfitted estimator needs the parameters that were added since.
-    added = {"formula": None, "n_quadrature": 1, "solver": "auto"}
-    added |= {
-        "trials": None,
-        "offset": None,
-        "missing": "raise",
-        "handle_known": "mode",
-    }
-    state = added | state
-    return _stepped(state, _regressor_from_1, _regressor_from_2, _regressor_from_3)
-
-
-def migrate_bootstrap(state: State) -> State:
-    return _stepped(state, _bootstrap_from_1, _bootstrap_from_2, dict)
-
-
-def migrate_jackknife(state: State) -> State:
-    return _stepped(state, dict, _jackknife_from_2, dict)
-
-
-def _stepped(state: State, *steps: Callable[[State], State]) -> State:
-    """Take a step from each format to the next, from the first that applies."""
-    for step in steps[state.get("_format_version", FORMAT_VERSION) - 1 :]:
-        state = step(state) | {"_format_version": FORMAT_VERSION}
-    return state
+def _renamed(state: State) -> State:
+    return {_RENAMED.get(name, name): value for name, value in state.items()}
 
 
 def _last_step(estimator: Any) -> Any:
@@ -54,21 +41,25 @@ def _last_step(estimator: Any) -> Any:
 
 
 def _regressor_from_3(state: State) -> State:
-    if likelihood := state["_evidence"]:
-        likelihood = {k.replace("heirs", "children"): v for k, v in likelihood.items()}
-    return state | {"_weighted_means": None, "_evidence": likelihood}
+    likelihood = state["_evidence"] and _renamed(state["_evidence"])
+    return _renamed(state) | {"_weighted_means": None, "_likelihood": likelihood}
+
+
+def _bootstrap_from_3(state: State) -> State:
+    studentizer = Studentizer(*state["_pivoting"]) if state["_pivoting"] else None
+    return _renamed(state) | {"_studentizer": dump(studentizer)}
 
 
 def _regressor_from_2(state: State) -> State:
     old = state["_encoding"]
     return state | {
         "_encoding": old and migrate_encoding(old, state["_input_summaries"]),
-        "_response": vars(Response()),
+        "_response": dump(Response()),
         "n_dropped_": 0,
         "_evidence": None,
         "_scatter": None,
         "_cache": {},
-        "_estimability": vars(_old_estimability(state)),
+        "_estimability": dump(_old_estimability(state)),
         "_whole_covariances": None,
         "_offset_position": None,
         "_trials_position": None,
@@ -98,10 +89,10 @@ def _regressor_from_1(state: State) -> State:
 def _migrate_factor(factor: State, covariance: Array, model: State) -> State:
     """Format 1 can only give a level's SDs with the other factors' effects held."""
     spec = RandomSpec.with_intercept(factor["slopes"], model["covariance"] == "full")
-    fitted = FittedFactor(**(factor | vars(spec)), sds=np.empty(0))
-    standard = fitted.posterior(covariance, model["dispersion_"])
+    fitted = FittedFactor(**(factor | dump(spec)), sds=np.empty(0))
+    standard = fitted.conditional_covariance(covariance, model["dispersion_"])
     posterior = fitted.to_effects @ standard @ fitted.to_effects.T
-    return vars(fitted) | {"sds": np.sqrt(np.abs(posterior.diagonal(axis1=1, axis2=2)))}
+    return dump(fitted) | {"sds": np.sqrt(np.abs(posterior.diagonal(axis1=1, axis2=2)))}
 
 
 def _jackknife_from_2(state: State) -> State:
@@ -150,4 +141,20 @@ def _bootstrap_from_1(state: State) -> State:
         state.pop("_dispersion_shift"),
         None,
     )
-    return state | {"_basis": asdict(fit_summary)}
+    return state | {"_basis": dump(fit_summary)}
+
+
+# For each estimator: the step that leads from a format to the next.
+REGRESSOR = {1: _regressor_from_1, 2: _regressor_from_2, 3: _regressor_from_3}
+BOOTSTRAP = {1: _bootstrap_from_1, 2: _bootstrap_from_2, 3: _bootstrap_from_3}
+JACKKNIFE = {2: _jackknife_from_2, 3: _renamed}
+WALD = {3: _renamed}
+ADDED_TO_REGRESSOR = {
+    "formula": None,
+    "n_quadrature": 1,
+    "solver": "auto",
+    "trials": None,
+    "offset": None,
+    "missing": "raise",
+    "handle_known": "mode",
+}

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from skglmmboot._estimators.persistence.records import dump
 from skglmmboot._input.columns.column import read_column
 from skglmmboot._input.columns.inputs import Inputs, InputType
 from skglmmboot._input.formula import evaluation, functions, values
@@ -31,8 +32,8 @@ def migrate_encoding(old: State, summaries: State) -> State:
     except (ValueError, KeyError):
         new = None
     if new and new.names == old["names"]:
-        return vars(new)
-    return vars(
+        return dump(new)
+    return dump(
         Encoding(inputs.types, [], None, [], old["names"], old["sources"], old["terms"])
     )
 

@@ -20,7 +20,7 @@ from sklearn.utils.metadata_routing import (
 )
 
 from skglmmboot._estimators.methods.readings import read_settings
-from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor as Regressor
+from skglmmboot._estimators.pipelines.markers import OurRegressor
 from skglmmboot._messages import listed
 from skglmmboot._model.fitting.settings import Settings
 from skglmmboot._typing import Metadata
@@ -102,7 +102,7 @@ def _by_step(estimator: object, given: Metadata) -> list[dict[str, object]]:
 
 
 def settings_of(step: object) -> Settings | None:
-    return read_settings(step, Settings) if isinstance(step, Regressor) else None
+    return read_settings(step, Settings) if isinstance(step, OurRegressor) else None
 
 
 def has_label_columns(step: object) -> bool:
@@ -200,7 +200,7 @@ def deliver(
 def _accepted(step: object, method: str, given: Metadata, used: set[str]) -> Metadata:
     """Drop what the method lacks, if a transformer or the resampling uses it."""
     declared = inspect.signature(getattr(step, method)).parameters
-    spare = used if isinstance(step, Regressor) else used | {"groups"}
+    spare = used if isinstance(step, OurRegressor) else used | {"groups"}
     accepted = {n: v for n, v in given.items() if n in declared or n not in spare}
     takes_any = any(p.kind is p.VAR_KEYWORD for p in declared.values())
     if not takes_any and (refused := accepted.keys() - declared.keys()):

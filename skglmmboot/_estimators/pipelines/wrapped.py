@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.base import clone
 
 from skglmmboot._estimators.pipelines import routing
-from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor as Regressor
+from skglmmboot._estimators.pipelines.markers import OurBoostedModel, OurRegressor
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.refits import coefficients
 from skglmmboot._input.columns.containers import exact_values, private_copy
@@ -27,14 +27,14 @@ from skglmmboot._typing import Array, Metadata
 
 
 def model_of(step: object) -> FittedModel | None:
-    return step._model() if isinstance(step, Regressor) else None  # noqa: SLF001
+    return step._model() if isinstance(step, OurRegressor) else None  # noqa: SLF001
 
 
 def plugs_in_modes(step: object) -> bool:
     return (model := model_of(step)) is not None and model.likelihood is None
 
 
-def store(step: Regressor, fit: Fit, sample_weight: object) -> None:
+def store(step: OurRegressor, fit: Fit, sample_weight: object) -> None:
     step._store(fit, sample_weight)  # noqa: SLF001
 
 
@@ -50,16 +50,12 @@ def transform_of(estimator: object) -> Transform | None:
     return deliver if routing.transformers(estimator) else None
 
 
-def is_boosted(step: object) -> bool:
-    return any(kind.__name__ == "BoostedMixedRegressor" for kind in type(step).__mro__)
-
-
 def analysis_of(
     estimator: Any, confidence_level: float | None = None, takes_trees: bool = False
 ) -> Analysis:
     """Read one of our fitted estimators, or a Pipeline that ends in one."""
     step = routing.last_step(estimator)
-    if is_boosted(step) and not takes_trees:
+    if isinstance(step, OurBoostedModel) and not takes_trees:
         raise ValueError(
             "This result needs a model's coefficients, and those of a "
             "BoostedMixedRegressor mean little. Use scikit-learn's partial_dependence "
@@ -89,7 +85,7 @@ def refittable_clone(estimator: object) -> object:
         raise ValueError(
             f"estimator must end in a model with coef_; it ends in {step!r}."
         )
-    if is_boosted(step):
+    if isinstance(step, OurBoostedModel):
         raise ValueError(
             "A BoostedMixedRegressor has no inference: its trees take over part of "
             "each coefficient, so those mean little. Wrap a "
@@ -116,7 +112,8 @@ def fit_fully(estimator: object, X: object, y: object, metadata: Metadata) -> Fu
     labels = given.get("groups", None if in_columns else metadata["groups"])
     fit = spec = None
     # A subclass may fit differently, so only the class itself is batched.
-    if type(step) is Regressor and labels is given.get("groups"):
+    is_batched = OurRegressor in type(step).__bases__ and labels is given.get("groups")
+    if is_batched:
         fit = step._fit(X, y, **given)  # noqa: SLF001
         dataset, spec = fit.dataset, fit.spec
         if step.diagnostics_:

@@ -1,7 +1,7 @@
 """What studentizing a combination of terms needs: their covariance in each resample."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from skglmmboot._typing import Array
 _CHUNK_NUMBERS = 2_000_000
 
 
-class Studentizer(NamedTuple):
+@dataclass(frozen=True)
+class Studentizer:
     """Its fields are fitted state."""
 
     to_terms: Array  # (terms, coordinates)

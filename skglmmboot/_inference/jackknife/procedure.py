@@ -16,7 +16,7 @@ from skglmmboot._inference.jackknife.variance import (
 )
 from skglmmboot._inference.random_sds import (
     CovarianceUncertainty,
-    covariance_uncertainty,
+    covariance_uncertainties,
 )
 from skglmmboot._inference.refits import replicates
 from skglmmboot._inference.refits.plan import ROWS, LeaveOneOut, Plan
@@ -133,7 +133,7 @@ def run_jackknife(
         omitted = quadratic(spread.to_terms, outside) / total
     elif cells and run:
         spread = replace(spread, cells=_refit_cells(full, cells, run, spread))
-    by_grouping = {groupings[factor]: shifts[factor] for factor in outer}
+    by_grouping = {groupings[factor]: shifts[factor].covariances for factor in outer}
     evidence = covariance_uncertainties(working, by_grouping) if working else None
     return JackknifeResult(shifts, spread, evidence, run is not None, omitted)
 
@@ -268,27 +268,3 @@ def _refit_cells(
     shifts = _refit(full, Grouping(sets[cells.index], n_sets), run, "cells", None)
     moved = shifts.params @ spread.from_terms.T
     return Source(n_sets, moved.T @ moved, None)
-
-
-def covariance_uncertainties(
-    working: WorkingModel, shifts: dict[Grouping, Shifts]
-) -> list[CovarianceUncertainty]:
-    """Judge each covariance by the first left-out factor that holds its levels."""
-    fit, evidence = working.fit, []
-    estimates = fit.design.estimates(fit.solution).random_covariances
-    is_known = fit.spec.dispersion is not None or working.problem.is_binary
-    dof = max(len(working.weights) - working.weights @ working.fitted_variances, 1.0)
-    for index, information in enumerate(working.level_information()):
-        estimate, own = estimates[index][0], fit.dataset.factors[index].grouping
-        holders = (s.covariances[index] for g, s in shifts.items() if own.parent_in(g))
-        evidence.append(
-            covariance_uncertainty(
-                estimate,
-                next(holders, np.empty((0, *estimate.shape))),
-                *information,
-                fit.design.to_effects[index],
-                fit.spec.random[index].free,
-                np.inf if is_known else dof,
-            )
-        )
-    return evidence

@@ -1,7 +1,6 @@
 """The jackknife's variance and degrees of freedom, for any gradient."""
 
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 
@@ -74,19 +73,6 @@ class JackknifeVariance(DeltaVariance):
 
     sources: list[Source]  # crossed with each other
     cells: Source | None  # the noise that each of several sources counts
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        """Undo ``dataclasses.asdict``."""
-
-        def source(fields: dict[str, Any]) -> Source:
-            n_levels, observed, model = fields.values()
-            return Source(n_levels, observed, model and Expectation(**model))
-
-        fields = dict(state)
-        fields["cells"] = state["cells"] and source(state["cells"])
-        fields["sources"] = list(map(source, state["sources"]))
-        return cls(**fields)
 
     def principal_axes(self, gradients: Array) -> tuple[Array, Array]:
         """Return a basis of the gradients' span in which shifts are uncorrelated.

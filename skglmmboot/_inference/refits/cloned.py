@@ -62,9 +62,9 @@ class Refitter:
             arguments["groups"] = format_labels(labels, self.label_names)
         elif self.label_place == "columns":
             X = pd.DataFrame(dict(enumerate(labels))).add_prefix("g").join(X)
-        with held_warnings() as categories, config_context(**self.config):
+        with held_warnings() as caught, config_context(**self.config):
             model.fit(X, self.y[rows], **arguments)
-        warned = any(issubclass(kind, ConvergenceWarning) for kind in categories)
+        warned = any(issubclass(w.category, ConvergenceWarning) for w in caught)
         return model, bool(getattr(model, "converged_", not warned))
 
 

@@ -1,14 +1,13 @@
 """From the fit on all the data to the model's own spread, and doubts about it."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from skglmmboot import exceptions
+from skglmmboot._inference.delta import DeltaResult
 from skglmmboot._inference.full_fit import FullFit
-from skglmmboot._inference.jackknife.procedure import covariance_uncertainties
-from skglmmboot._inference.random_sds import CovarianceUncertainty
+from skglmmboot._inference.random_sds import covariance_uncertainties
 from skglmmboot._inference.wald.reml import Estimate, Restricted
 from skglmmboot._inference.wald.wald import RemlVariance
 from skglmmboot._inference.working_model import WorkingModel
@@ -19,13 +18,7 @@ from skglmmboot._model.fitting.fit import Fit
 _LEAST_NOISE = 1e-8
 
 
-class WaldResult(NamedTuple):
-    spread: RemlVariance
-    covariances: list[CovarianceUncertainty]
-    doubts: list[Warning]
-
-
-def run_wald(full: FullFit) -> WaldResult:
+def run_wald(full: FullFit) -> DeltaResult:
     if (
         full.model
         and full.dataset.factors
@@ -55,7 +48,8 @@ def run_wald(full: FullFit) -> WaldResult:
             "dispersion from. Drop a term; or, for binomial counts, set dispersion=1."
         )
     estimate = restricted.maximize()
-    return WaldResult(
+    return DeltaResult(
+        full,
         RemlVariance.of(working, estimate),
         covariance_uncertainties(working, {}),
         list(_diagnose(fit, estimate)),
@@ -66,8 +60,7 @@ def _lacks_noise(fit: Fit) -> bool:
     problem = fit.design.problem
     y, weights = problem.rows.y.ravel(), problem.rows.weights.ravel()
     # An effect of each row takes the noise's place.
-    sizes = [segment.n_levels for segment in problem.structure.layout.segments]
-    if problem.is_binary or len(y) in sizes:
+    if problem.is_binary or fit.outcome.has_row_effects:
         return False
     spread = weights @ (y - problem.mean) ** 2
     return not np.ptp(y) or weights @ (y - fit.mean) ** 2 < _LEAST_NOISE * spread

@@ -13,8 +13,9 @@ from skglmmboot._model.boosting.links import linear_parts, over_new_levels
 from skglmmboot._model.boosting.nonlinear_part import NewLevels
 from skglmmboot._model.boosting.rounds import FIRST_EVIDENCE, Learner, boost
 from skglmmboot._model.fitting.fit import Fit
+from skglmmboot._model.fitting.logistic_normal import centre_for_mean
 from skglmmboot._model.levels.factors import fitted_factors
-from skglmmboot._model.prediction.distribution.families import centred
+from skglmmboot._model.levels.linear_predictor import random_parts
 from skglmmboot._typing import Array
 
 # A factor with a smaller share of the effects' variance is not worth its rounds.
@@ -26,15 +27,13 @@ class Effects:
     """What each factor adds to the training rows' logits, known and unknown."""
 
     def __init__(self, fit: Fit) -> None:
+        factors = fitted_factors(fit)
         covariances = fit.design.estimates(fit.solution).random_covariances
-        self.groupings, self.known, self.variances = [], [], []
-        for factor, coded, covariance in zip(
-            fitted_factors(fit), fit.dataset.factors, covariances, strict=False
-        ):
-            z = factor.columns(fit.features)
-            self.groupings.append(coded.grouping)
-            self.known.append((z * factor.effects[coded.grouping.index]).sum(axis=1))
-            self.variances.append(((z @ covariance[0]) * z).sum(axis=1))
+        self.groupings = [f.grouping for f in fit.dataset.factors[: len(factors)]]
+        levels = [grouping.index for grouping in self.groupings]
+        parts = random_parts(factors, [c[0] for c in covariances], fit.features, levels)
+        self.known = [part.at_modes for part in parts]
+        self.variances = [part.prior_variance for part in parts]
 
     def inside(self, factor: int) -> list[int]:
         """List the factors whose levels are new whenever this one's is."""
@@ -80,7 +79,7 @@ def learn_new_levels(
     weights = folds.weights[:, None] * (folds.of_row[:, None] != range(folds.n_folds))
     means = folds.y @ weights / weights.sum(axis=0)
     spread = np.full(len(means), variance.mean() + held.var())
-    intercepts = centred(means, spread) - held.mean()
+    intercepts = centre_for_mean(means, spread) - held.mean()
     alone = boost(folds, link, intercepts + held[:, None], trees, rng)
     share = _share_of_trees(folds, linear.mean, alone.mean) if alone.rounds else 0.0
     if not (share or linear.rounds):

@@ -76,7 +76,7 @@ def _diagnose_small_groups(model: FittedModel, fit: Fit) -> Iterator[Warning]:
             rows_per_level / width, information, problem.n_quadrature
         )
         has_trials = not is_estimated and dataset.weights.mean() >= 2
-        if rows_per_level < 1.1 and not has_trials:
+        if fit.outcome.is_row_effect(n_levels) and not has_trials:
             yield exceptions.SmallGroupsWarning(
                 f"groups: {factor.name!r} has about one row per level, so its variance "
                 "is barely identified. Check that it holds labels and not a continuous "

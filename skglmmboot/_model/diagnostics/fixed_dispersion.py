@@ -8,7 +8,7 @@ from skglmmboot._messages import listed
 from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.fitting.fit import ROUGH_TOLERANCE, Fit
 from skglmmboot._model.levels.factors import FittedFactor
-from skglmmboot._model.noise.within_levels import lacks_trials, may_be_binomial
+from skglmmboot._model.noise.within_levels import may_be_binomial
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import DispersionWarning
 
@@ -47,7 +47,7 @@ def diagnose_fixed_dispersion(model: FittedModel, fit: Fit) -> Iterator[Warning]
         )
     if shrunk.any():
         remedy = 'Set dispersion="estimate".'
-        if lacks_trials(fit):
+        if fit.outcome.lacks_trials:
             remedy += (
                 " Or, if y is a share of counted trials, give their number: name its "
                 "column in trials=, or write cbind(successes, failures) in a formula."

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from skglmmboot._model.fitting.fit import Fit
 from skglmmboot._model.fitting.settings import Settings
-from skglmmboot._model.noise.within_levels import WithinLevelNoise, holds_counts
+from skglmmboot._model.noise.within_levels import WithinLevelNoise
 from skglmmboot.exceptions import OverdispersionWarning
 
 # This many times the assumed variance lowers 95% coverage to 89%.
@@ -17,15 +17,15 @@ def diagnose_overdispersion(
     settings: Settings, fit: Fit, sample_weight: object
 ) -> Iterator[Warning]:
     dataset, problem = fit.dataset, fit.design.problem
-    has_trials, is_estimated = dataset.response.has_trials, fit.spec.dispersion is None
+    is_estimated = fit.spec.dispersion is None
     # Weighted zeros and ones are repeated rows, unless they were called trials.
-    if dataset.weights.max() < 2 or (problem.is_binary and not has_trials):
+    if dataset.weights.max() < 2 or fit.outcome.is_bernoulli:
         return
     if not fit.solution.converged[0]:
         return
     if (excess := WithinLevelNoise.of(fit, sample_weight).excess()) <= _MOST_NOISE:
         return
-    is_counts = holds_counts(fit)
+    is_counts = fit.outcome.holds_counts
     if not is_counts and (is_estimated or excess <= _MOST_NOISE_BY_WEIGHTS):
         return
     cause = "y is far noisier than its trials or weights allow"

@@ -12,6 +12,7 @@ from skglmmboot._design.tails import pulled_in, tail_discounts
 from skglmmboot._input.dataset import Dataset
 from skglmmboot._input.factors import CodedFactor
 from skglmmboot._limits import max_elements
+from skglmmboot._model.fitting.outcome_kind import OutcomeKind
 from skglmmboot._model.fitting.settings import (
     Settings,
     resolve_cluster,
@@ -69,6 +70,17 @@ class Fit:
     @cached_property
     def mean(self) -> Array:
         return expit(self.linear_predictor())
+
+    @cached_property
+    def outcome(self) -> OutcomeKind:
+        dataset, problem = self.dataset, self.design.problem
+        n_levels = [
+            f.grouping.n_groups for f in dataset.factors[: len(self.spec.random)]
+        ]
+        has_trials = dataset.response.has_trials
+        return OutcomeKind(
+            problem.rows.y.ravel(), dataset.weights, has_trials, n_levels
+        )
 
     def varied(
         self, dispersion: float | None, n_quadrature: int, tol: float | None = None

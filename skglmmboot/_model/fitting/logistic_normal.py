@@ -1,7 +1,7 @@
 """Expectations of the logistic function and its derivatives under a normal."""
 
 import numpy as np
-from scipy.special import expit, ndtr
+from scipy.special import expit, logit, ndtr
 
 from skglmmboot._typing import Array
 
@@ -77,3 +77,17 @@ def _over_logistic(mean: Array, sd: Array, digits: float) -> list[Array]:
         moments[1] += density
         moments[2] -= density * score / sd
     return moments
+
+
+def centre_for_mean(mean: Array, variance: Array) -> Array:
+    """Return the centre of a normal logit with this variance that has this mean."""
+    mean = np.clip(mean, 1e-200, 1.0 - 1e-12)
+    centre = wanted = logit(mean)
+    for _ in range(8):
+        found, slope = logistic_normal(centre, variance, 1, 1e-8)
+        found = np.clip(found, 1e-300, 1.0 - 1e-14)
+        gain = np.clip(
+            found * (1.0 - found) / np.maximum(slope, 1e-300), 1.0, 1.0 + variance
+        )
+        centre = centre + (wanted - logit(found)) * gain
+    return centre

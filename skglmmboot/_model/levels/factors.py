@@ -7,6 +7,7 @@ import pandas as pd
 
 from skglmmboot._input.formula.random_terms import RandomSpec
 from skglmmboot._model.fitting.fit import Fit
+from skglmmboot._model.levels.laplace import conditional_sds
 from skglmmboot._model.levels.likelihood import FittedRows, LevelLikelihood
 from skglmmboot._typing import Array
 
@@ -63,8 +64,11 @@ class FittedFactor:
         ones = np.ones((len(features), int(self.has_intercept)))
         return np.hstack([ones, features[:, self.slopes]])
 
-    def posterior(self, covariance: Array, dispersion: float) -> Array:
-        """Return each level's standardized covariance, given all the other effects."""
+    def conditional_covariance(self, covariance: Array, dispersion: float) -> Array:
+        """Return each level's (Σ⁻¹ + information / φ)⁻¹, on the standardized scale.
+
+        Unlike ``sds`` and the joint posterior, it holds all other factors' effects.
+        """
         prior = self.standardized(covariance)
         pivots = np.eye(len(prior)) + prior @ self.information / dispersion
         return np.linalg.solve(pivots, prior[None])
@@ -137,18 +141,3 @@ def summarize_likelihood(fit: Fit, factors: list[FittedFactor]) -> LevelLikeliho
     x = blank.coordinates(fit.features)
     own = FittedRows(x, fit.mean, rows.y.ravel(), rows.weights.ravel(), levels)
     return blank.of(own, [len(factor.effects) for factor in factors])
-
-
-def solves_equations(factor: FittedFactor, levels: Array, residuals: Array) -> bool:
-    """The training rows' residuals add up, in each level, to its effect's shrinkage."""
-    expected = factor.score_at_modes[:, 0]
-    gaps = np.bincount(levels, residuals, len(expected)) - expected
-    return bool(np.abs(gaps[levels]).max() <= 1e-3 * np.abs(residuals).max())
-
-
-def conditional_sds(to_effects: Array, root: Array, in_root: Array) -> Array:
-    """The log-determinant's derivative is 2 M S, and the posterior S (I - S M S) S."""
-    by_level = in_root.reshape(*root.shape, -1).transpose(2, 0, 1)
-    outer = to_effects @ root
-    posterior = outer @ (np.eye(len(root)) - 0.5 * root @ by_level) @ outer.T
-    return np.sqrt(np.maximum(posterior.diagonal(axis1=1, axis2=2), 0.0))

@@ -1,4 +1,9 @@
-"""The levels' modes on any rows, with the coefficients and the covariances held."""
+"""The levels' conditional modes and SDs, with the coefficients and covariances held.
+
+This is Laplace's normal about the mode, found by the solver's PIRLS. It is what glmmTMB
+reports, and so what ``random_effects_`` holds and ``predict`` plugs in. Whatever
+*averages* over a level uses ``posterior`` instead, which is centred on the mean.
+"""
 
 from typing import NamedTuple
 
@@ -88,3 +93,16 @@ def conditional_modes(
             break
         u = modes.u
     return ConditionalModes(structure, arrangement.positions, modes)
+
+
+def conditional_sds(to_effects: Array, root: Array, in_root: Array) -> Array:
+    """Return the SDs of Laplace's normal about the modes, as (levels, width).
+
+    With S the covariance's symmetric ``root`` and M a level's block of Z'V⁻¹Z, the
+    conditional covariance is S (I - S M S) S. The solver already has ``in_root``, the
+    derivative 2 M S of its log-determinant in S, so no inverse is needed.
+    """
+    by_level = in_root.reshape(*root.shape, -1).transpose(2, 0, 1)
+    outer = to_effects @ root
+    posterior = outer @ (np.eye(len(root)) - 0.5 * root @ by_level) @ outer.T
+    return np.sqrt(np.maximum(posterior.diagonal(axis1=1, axis2=2), 0.0))

@@ -161,7 +161,7 @@ def laplace_posterior(
     )
     for factor, covariance in zip(factors, covariances, strict=True):
         to_coordinates = likelihood.to_columns(factor.has_intercept, factor.slopes).T
-        roots = symmetric_root(factor.posterior(covariance, dispersion))
+        roots = symmetric_root(factor.conditional_covariance(covariance, dispersion))
         size = len(to_coordinates)
         levels.append(
             LevelPosterior(

@@ -12,11 +12,8 @@ from scipy.special import logit
 
 from skglmmboot._model.fitting.fit import Fit
 from skglmmboot._model.levels.factors import FittedFactor
-from skglmmboot._model.noise.within_levels import holds_counts
 from skglmmboot._typing import Array
 
-# Unweighted y in steps of one over at most this many is taken for counts.
-_MOST_STEPS = 30
 # Counts are binomial unless they depart from that by so many standard errors.
 _MORE, _LESS = 2.0, 3.0
 _N_LOGITS = 64
@@ -47,18 +44,20 @@ class NoiseModel:
     level_noise: Array | None = None
     term_share: float = 0.0  # terms over rows, if the noise was fitted to the rows
 
+    def is_binomial(self, dispersion: float) -> bool:
+        """Tell whether the rows are counts with just the noise of this dispersion."""
+        is_plain = self.trials and not self.floor
+        return bool(is_plain and abs(self.per_weight / dispersion - 1.0) < 1e-6)
+
 
 def fit_noise_model(
     fit: Fit, factors: list[FittedFactor], covariances: list[Array]
 ) -> NoiseModel:
     problem, weights = fit.design.problem, fit.dataset.weights
     y, mean, dispersion = problem.rows.y.ravel(), fit.mean, fit.solution.dispersion[0]
-    is_even, has_trials = (
-        weights.min() == weights.max(),
-        fit.dataset.response.has_trials,
-    )
+    outcome, is_even = fit.outcome, fit.outcome.has_even_weights
     typical = float(len(weights) / (1.0 / weights).sum())
-    if problem.is_binary and not has_trials:
+    if outcome.is_bernoulli:
         return NoiseModel(
             1.0, 0.0, 1.0, 1.0, "optional" if is_even and typical == 1 else "ignored"
         )
@@ -69,13 +68,10 @@ def fit_noise_model(
     squares = (y - mean) ** 2
     excess = squares - variances * dispersion / weights * leverages * left
     expected = variances * left**2
-    has_row_effects = any(1.1 * len(factor.effects) > len(y) for factor in factors)
-
-    is_whole = (weights == np.rint(weights)).all()
-    trials = 1.0 if is_whole and (has_trials or holds_counts(fit)) else 0.0
-    weighing = "needed" if has_trials or (trials and not is_even) else "optional"
-    if not trials and is_even:
-        trials = _denominator(y) / typical
+    has_row_effects, trials = outcome.has_row_effects, outcome.trials_per_weight
+    weighing = (
+        "needed" if outcome.has_trials or (trials and not is_even) else "optional"
+    )
     if trials:
         share, floor = (
             (1.0, 0.0)
@@ -130,7 +126,7 @@ def _leverages(
         else:
             # Slopes' own SDs depend on their origins; this trace does not.
             dispersion = fit.solution.dispersion[0]
-            posterior = factor.posterior(covariance, dispersion)
+            posterior = factor.conditional_covariance(covariance, dispersion)
             used = (posterior * factor.information).sum(axis=(1, 2)) / dispersion
         total += (used / np.bincount(codes, information))[codes] * information
     return np.clip(total, 0.0, 0.98)
@@ -176,18 +172,6 @@ def _level_noise(
         scale = np.exp(np.mean(logs - power * sizes))
         found[index] = np.clip(1.0 - excess / prior, 0.0, 1.0), scale, power
     return found
-
-
-def _denominator(y: Array) -> int:
-    """Return the fewest trials of which each y is a share, or 0."""
-    trials = np.arange(1, _MOST_STEPS + 1)
-    for values in (y[:32], None):
-        counts = trials[:, None] * (np.unique(y) if values is None else values)
-        if not len(
-            trials := trials[(np.abs(counts - np.rint(counts)) < 1e-5).all(axis=1)]
-        ):
-            return 0
-    return int(trials[0])
 
 
 def _of_counts(excess: Array, expected: Array, trials: Array) -> tuple[float, float]:

@@ -6,7 +6,6 @@ outcomes make it wild. So the squared residuals within levels are compared with
 """
 
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -23,7 +22,6 @@ _PLAIN = 5e-4
 _SDS, _JUMPS = 3.5, 8.0
 # Counts move in steps, so a few of them can hit their means exactly.
 _STEP = 0.5
-_MOST_TRIALS, _N_EXAMINED = 100_000, 50
 
 
 class _Sums(NamedTuple):
@@ -166,33 +164,6 @@ def _level_fit(
     return leverages, moves
 
 
-def holds_counts(fit: Fit) -> bool:
-    """Tell whether the weights are trials, and y their shares, perhaps rounded."""
-    y, weights = fit.design.problem.rows.y.ravel(), fit.dataset.weights
-    if weights.max() < 2:
-        return False
-    if fit.dataset.response.has_trials:
-        return True
-    if not _is_whole(weights, 1e-6):
-        return False
-    units = (unit for unit in (1e-2, 1e-3, 1e-4, 1e-5) if _is_whole(y / unit, 1e-6))
-    return _is_whole(y * weights, 0.501 * next(units, 1e-6) * weights)
-
-
-def lacks_trials(fit: Fit) -> bool:
-    """Tell whether y is made of ratios of whole numbers, with no trials given."""
-    values = np.unique(fit.design.problem.rows.y)
-    examined = values[:: 1 + len(values) // _N_EXAMINED].tolist()
-    return not holds_counts(fit) and all(
-        abs(Fraction(value).limit_denominator(_MOST_TRIALS) - value) < 1e-15
-        for value in examined
-    )
-
-
-def _is_whole(values: Array, tolerance: Array | float) -> bool:
-    return bool((np.abs(values - np.rint(values)) <= tolerance).all())
-
-
 def may_be_binomial(fit: Fit) -> bool:
     """Tell whether y holds counts that are not plainly less noisy than assumed.
 
@@ -200,6 +171,6 @@ def may_be_binomial(fit: Fit) -> bool:
     """
     return (
         fit.solution.dispersion[0] <= 1
-        and holds_counts(fit)
+        and fit.outcome.holds_counts
         and not WithinLevelNoise.of(fit, at_most=True).is_less()
     )

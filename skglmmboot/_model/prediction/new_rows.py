@@ -22,6 +22,7 @@ from skglmmboot._messages import as_diagnostics, counted, listed, warn, warn_of
 from skglmmboot._model.boosting.gaps import remedied
 from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.levels.factors import FittedFactor
+from skglmmboot._model.levels.linear_predictor import LinearPredictor, random_parts
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import MissingOffsetWarning
 
@@ -60,7 +61,14 @@ class NewRows:
         )
         return np.where(self.is_complete, logits, np.nan)
 
+    def linear_predictor(self, model: FittedModel) -> LinearPredictor:
+        parts = random_parts(
+            model.factors, model.covariances, self.features, self.levels
+        )
+        return LinearPredictor(self.fixed_logits(model), parts)
+
     def term_gradients(self, model: FittedModel) -> Array:
+        """Return the gradient of x'β in the terms: x, after any 1 for the intercept."""
         ones = np.ones((len(self.offset), int(model.terms.has_intercept)))
         return np.hstack([ones, self.features[:, : len(model.coef)]])
 

@@ -11,9 +11,10 @@ from skglmmboot._input.columns.column import Column, read_column
 from skglmmboot._input.columns.table import Table
 from skglmmboot._input.factors import Labels, code_factor, match_levels
 from skglmmboot._model.fitted_model import FittedModel
-from skglmmboot._model.levels.factors import FittedFactor, conditional_sds
-from skglmmboot._model.levels.laplace import conditional_modes
+from skglmmboot._model.levels.factors import FittedFactor
+from skglmmboot._model.levels.laplace import conditional_modes, conditional_sds
 from skglmmboot._model.levels.likelihood import FittedRows, LevelLikelihood
+from skglmmboot._model.levels.linear_predictor import RandomPart
 from skglmmboot._model.prediction.new_rows import NewRows, label_columns, read_rows
 from skglmmboot._model.prediction.outcomes import read_outcomes
 from skglmmboot._typing import Array, Metadata
@@ -57,9 +58,8 @@ def update_levels(
         for f, own in zip(factors, rows.levels, strict=True)
     ]
     n_old = len(old.mean)
-    held = np.zeros(len(rows.y))
-    for factor, z, own in zip(factors, columns, rows.levels, strict=True):
-        held += (z * factor.effects[own]).sum(axis=1)
+    parts = list(map(RandomPart, factors, model.covariances, columns, rows.levels))
+    held = np.sum([part.at_modes for part in parts], axis=0)
     fixed = np.r_[logit(old.mean) - held[:n_old], batch.rows.fixed_logits(model)]
 
     chosen = _connected(rows.levels, np.arange(len(fixed)) >= n_old)
@@ -67,7 +67,7 @@ def update_levels(
     weights = rows.weights[chosen] / model.dispersion
     fit = conditional_modes(
         fixed[chosen],
-        [z[chosen] @ root for z, root in zip(columns, roots, strict=True)],
+        [part.prior_loadings[chosen] for part in parts],
         [own[chosen] for own in rows.levels],
         rows.y[chosen],
         weights,
@@ -78,8 +78,8 @@ def update_levels(
     # How the new rows' logits would move with the terms, before the effects respond.
     gradients = np.zeros((len(chosen), len(model.terms.params)))
     gradients[-len(x) :] = batch.rows.term_gradients(model) + sum(
-        np.einsum("nw,nwt->nt", z[n_old:], f.effect_slopes[own])
-        for f, z, own in zip(factors, columns, codes, strict=True)
+        replace(part, z=part.z[n_old:], levels=part.levels[n_old:]).term_gradients
+        for part in parts
     )
     responses = fit.responses(-(weights * mean * (1.0 - mean))[:, None] * gradients)
     found = zip(roots, fit.effects, responses, fit.in_roots(), strict=True)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skglmmboot._model.prediction.new_rows import NewRows
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.blanks import Flaw, lacks_estimate, thinned
 from skglmmboot._typing import Array
@@ -78,9 +79,8 @@ class RowEstimability:
 
     def _sides(self, features: Array, offset: Array) -> Array:
         """Return the bound at which each row's logit lies, -1 or 1; or else 0."""
-        model = self._model
-        logits = features[:, : len(model.coef)] @ model.coef + model.intercept + offset
-        logits += features[:, -1] if model.has_offset_feature else 0.0
+        rows = NewRows(features, [], offset, self._model.has_offset_feature)
+        logits = rows.fixed_logits(self._model)
         return np.sign(logits) * (np.abs(logits) > _SATURATED)
 
     def flaws(self, case: Contribution, offset: Array) -> tuple[Array, Array]:

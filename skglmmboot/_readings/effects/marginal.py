@@ -17,7 +17,7 @@ from skglmmboot._input.columns import checks
 from skglmmboot._model.prediction.mean import Predictor
 from skglmmboot._model.prediction.new_rows import NewRows
 from skglmmboot._readings import blanks
-from skglmmboot._readings.analysis import Analysis
+from skglmmboot._readings.analysis import COLUMNS, Analysis
 from skglmmboot._readings.effects import evaluation
 from skglmmboot._readings.effects.estimability import (
     Contribution,
@@ -31,8 +31,6 @@ from skglmmboot._readings.scenarios.ties import warn_of_ties
 from skglmmboot._readings.scenarios.variables import find_variable, find_variables
 from skglmmboot._solver.algebra.operators import combine_codes
 from skglmmboot._typing import Array, Metadata
-
-COLUMNS = ["estimate", "lower", "upper", "p_value"]
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,8 @@ import pandas as pd
 from skglmmboot._input.dummies import stem
 from skglmmboot._messages import listed, warn
 from skglmmboot._readings import blanks
-from skglmmboot._readings.analysis import Analysis
+from skglmmboot._readings.analysis import COLUMNS, Analysis
 from skglmmboot._readings.blanks import Flaw
-from skglmmboot._readings.effects.marginal import COLUMNS
 from skglmmboot._readings.hypotheses.parsing import (
     Hypotheses,
     read_hypotheses,

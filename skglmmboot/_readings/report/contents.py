@@ -12,11 +12,11 @@ from skglmmboot._inference.refits.plan import ROWS
 from skglmmboot._inference.wald.wald import Wald
 from skglmmboot._messages import NOTE, Diagnostic, counted
 from skglmmboot._model.fitted_model import FittedModel
+from skglmmboot._process import watched_warnings
 from skglmmboot._readings import coefficients
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.hypotheses import contrasts
 from skglmmboot._readings.report import interactions, shares, variances
-from skglmmboot._readings.report.listening import heard_warnings
 from skglmmboot._readings.report.rendering import (
     Block,
     Facts,
@@ -36,10 +36,11 @@ _FEW, _TINY_P = 10, 0.002
 
 
 def describe(analyse: Callable[[], Analysis]) -> list[Block]:
-    with heard_warnings(Warning) as heard:
+    with watched_warnings(hold=False) as caught:
         analysis = analyse()
         inference = analysis.require_inference("report")
         blocks = list(_results(analysis, inference))
+    heard = [(w.category.__name__, w.text) for w in caught]
     return [*blocks, *_diagnostics(analysis, inference, heard)]
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import TypedDict
 
 import numpy as np
 
@@ -13,18 +12,10 @@ from skglmmboot._readings.scenarios.population import Population
 from skglmmboot._readings.scenarios.scenario import Scenario, Variable
 from skglmmboot._readings.scenarios.ties import tied_columns
 from skglmmboot._readings.scenarios.variables import feature_sources, list_variables
+from skglmmboot._readings.training_summary import Example
 from skglmmboot._typing import Array
 
 _MOST_TRIES, _ROWS_FOR_TIES = 6, 1000
-
-
-class Example(TypedDict):
-    """It is fitted state."""
-
-    change: str  # such as "dose from 1 to 3"
-    means: tuple[float, float]  # before and after, in the units of y
-    # If one coefficient carries the change: its feature, and how far that moves.
-    step: tuple[int, float] | None
 
 
 def find_example(scenario: Scenario, offset: Array, weights: Array) -> Example | None:

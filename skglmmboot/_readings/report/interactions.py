@@ -6,46 +6,31 @@ import numpy as np
 
 from skglmmboot._input.formula.encoding import Encoding, Part
 from skglmmboot._input.formula.translation import Expression
+from skglmmboot._readings.scenarios.products import find_ties
+from skglmmboot._readings.training_summary import Product
 from skglmmboot._typing import Array
 
-# A feature, another (or itself) that it is multiplied by, and that one's value where
-# the first one's coefficient is its effect.
-Product = tuple[int, int, float]
 _MOST_FEATURES = 300
-# Features leave under this share of a product that they hold, even in float32.
-_EXACT = 1e-5
 
 
 def find_products(features: Array, among: Array) -> list[Product]:
-    """Find ready-made products and squares, however they were scaled afterwards."""
-    among = among[np.ptp(features[:, among], axis=0) > 0]
-    if not 2 <= len(among) <= min(_MOST_FEATURES, len(features) - 6):
+    """Find the features that a single other feature holds the product or square of.
+
+    If s₁s₂ = w₁s₁ + w₂s₂ + w₃s₃ in standardized features, then s₃ does not move with s₁
+    where s₂ = w₁. So there the coefficient of the first feature is its whole effect.
+    """
+    if len(among) > _MOST_FEATURES:
         return []
-    X = features[:, among]
-    centres, scales = X.mean(axis=0), X.std(axis=0)
-    X = (X - centres) / scales
-    inverse = np.linalg.pinv(X)
-    # What lies in the features' span is orthogonal to any vector that is.
-    probe = np.random.default_rng(0).normal(size=len(X))
-    probe -= probe.mean() + X @ (inverse @ probe)
-    outside = ((X * probe[:, None]).T @ X) ** 2
-    is_inside = outside < 100 * _EXACT**2 * ((X**2).T @ X**2)
-    # Dummies that never meet have no product.
-    is_set = (features[:, among] != 0).astype(float)
-    found = []
-    for i, j in np.argwhere(np.triu(is_inside & (is_set.T @ is_set > 0))):
-        product = X[:, i] * X[:, j]
-        product -= product.mean()
-        weights = inverse @ product
-        left = np.linalg.norm(product - X @ weights)
-        others = set(np.flatnonzero(np.abs(weights) > 1e-3)) - {i, j}
-        if len(others) != 1 or left > 100 * _EXACT * np.linalg.norm(product):
+    X, products = features[:, among], set()
+    for (i, j), holders, weights in find_ties(X):
+        if len(holders) != 1:
             continue
-        for own, other in {(i, j), (j, i)}:
-            value = centres[other] + scales[other] * weights[own] / (1 + (i == j))
-            value *= abs(value) > 1e-3 * scales[other]
-            found.append((int(among[own]), int(among[other]), float(value) + 0.0))
-    return sorted(found)
+        for feature, other, weight in ((i, j, weights[0]), (j, i, weights[1])):
+            scale = X[:, other].std()
+            value = X[:, other].mean() + scale * weight / (1 + (i == j))
+            value *= abs(value) > 1e-3 * scale
+            products.add((int(among[feature]), int(among[other]), float(value) + 0.0))
+    return sorted(products)
 
 
 def conditions(

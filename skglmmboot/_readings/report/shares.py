@@ -31,23 +31,10 @@ class Split(NamedTuple):
     is_distorted: bool
 
 
-class Logits(NamedTuple):
-    """Rows' linear predictors: a fixed part, and a normal part from each factor."""
-
-    fixed: Array
-    loadings: list[Array]  # per factor, (rows, width), on standard normal effects
-
-
-def logits_of(model: FittedModel, features: Array, offset: Array | float) -> Logits:
-    pairs = zip(model.factors, model.covariances, strict=True)
-    loadings = [factor.columns(features) @ factor.root(own) for factor, own in pairs]
-    fixed = features[:, : len(model.coef)] @ model.coef + model.intercept + offset
-    return Logits(fixed, loadings)
-
-
 def split_variance(
     model: FittedModel,
-    logits: Logits,
+    fixed_logits: Array,
+    parts: Array,
     y: Array,
     precisions: Array,
     weights: Array,
@@ -55,6 +42,7 @@ def split_variance(
 ) -> Split:
     """Take proportions, their weights in the model, and those in the average.
 
+    ``parts`` holds each factor's variance z'Σz of each row's logit, as (factors, rows).
     ``conditional`` gives the rows' means under level effects that were learnt from
     data which include these rows.
     """
@@ -63,11 +51,10 @@ def split_variance(
         len(y),
         not (y * (1.0 - y)).any(),
     )
-    parts = np.reshape([(own**2).sum(axis=1) for own in logits.loadings], (-1, n_rows))
     whole = parts.sum(axis=0)
     # By symmetry, on the side where small variances keep their digits.
-    near, slope = logistic_normal(-np.abs(logits.fixed), whole, 1, 1e-10)[:2]
-    mean = np.where(logits.fixed > 0, 1.0 - near, near)
+    near, slope = logistic_normal(-np.abs(fixed_logits), whole, 1, 1e-10)[:2]
+    mean = np.where(fixed_logits > 0, 1.0 - near, near)
     between = np.maximum(near * (1.0 - near) - slope, 0.0)
     # The factors act through their sum. Only a split in proportion to their variances
     # gives two of them together what they get apart.
@@ -86,20 +73,13 @@ def split_variance(
     if not variances.any():
         variances[-1] = 1.0
     total, unit_noise = variances.sum(), weights @ (slope / precisions)
-    is_trusted = model.settings.estimates_dispersion or is_binary or _is_binomial(model)
+    is_binomial = model.noise_model and model.noise_model.is_binomial(model.dispersion)
+    is_trusted = model.settings.estimates_dispersion or is_binary or is_binomial
     if is_trusted or not unit_noise > 0:
         return Split(variances / total, False)
     dispersion = max(residual / unit_noise, 1e-300)
     bias = _variance_bias(model, dispersion, n_rows) * (weights @ slope**2)
     return Split(variances / total, bool(bias > _MOST_BIAS * total))
-
-
-def _is_binomial(model: FittedModel) -> bool:
-    """Tell whether the training rows are counts with just the assumed noise."""
-    noise_model = model.noise_model
-    if not (noise_model and noise_model.trials) or noise_model.floor:
-        return False
-    return abs(noise_model.per_weight / model.dispersion - 1.0) < 1e-6
 
 
 def _variance_bias(model: FittedModel, dispersion: float, n_rows: int) -> float:
@@ -132,31 +112,34 @@ def variance_shares(
     seen = read_outcomes(model, X, y, sample_weight)
     X, given = seen.rows_of(X, metadata)
     table, groups = Table(X, may_be_empty=True), given.get("groups")
-    chunks = []
-    for rows in read_chunks(model, table, groups, given.get("offset"), "marginal"):
-        in_X = rows.features[:, -1] if rows.has_offset_feature else 0.0
-        offset = np.where(rows.is_complete, rows.offset + in_X, np.nan)
-        chunks.append(logits_of(model, rows.features, offset))
+    chunks = [
+        rows.linear_predictor(model)
+        for rows in read_chunks(model, table, groups, given.get("offset"), "marginal")
+    ]
     fixed = np.concatenate([chunk.fixed for chunk in chunks])
     levels, is_labelled = label_codes(model, table, groups)
     if not (kept := is_labelled & ~np.isnan(fixed) & (seen.weights > 0)).any():
         raise ValueError("No row is left: each misses a feature or a label.")
-    by_factor = zip(*(chunk.loadings for chunk in chunks), strict=True)
-    logits = Logits(fixed[kept], [np.vstack(own)[kept] for own in by_factor])
+    by_factor = zip(*(chunk.random for chunk in chunks), strict=True)
+    loadings = [
+        np.vstack([p.prior_loadings for p in parts])[kept] for parts in by_factor
+    ]
+    fixed = fixed[kept]
+    variances = np.reshape([(z**2).sum(axis=1) for z in loadings], (-1, len(fixed)))
     observed, weights = proportions_of(model, seen.y[kept]), seen.weights[kept]
 
     def conditional() -> Array:
         codes = [own[kept] for own in levels]
         if not codes:
-            return expit(logits.fixed)
+            return expit(fixed)
         precisions = weights / model.dispersion
         found = conditional_modes(
-            *logits, codes, observed, precisions, model.settings.solver
+            fixed, loadings, codes, observed, precisions, model.settings.solver
         )
-        return expit(logits.fixed + found.logits)
+        return expit(fixed + found.logits)
 
     shares, is_distorted = split_variance(
-        model, logits, observed, weights, weights, conditional
+        model, fixed, variances, observed, weights, weights, conditional
     )
     if is_distorted:
         warn(DispersionWarning, DISTORTED)

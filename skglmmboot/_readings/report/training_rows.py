@@ -1,7 +1,7 @@
 """What the report needs of the training rows, summarised while ``fit`` has them."""
 
 from collections.abc import Callable
-from typing import TypedDict, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from scipy.special import expit
@@ -10,33 +10,21 @@ from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._input.columns.checks import read_per_row
 from skglmmboot._input.columns.containers import take_metadata
 from skglmmboot._input.columns.table import Table
-from skglmmboot._messages import Diagnostic
 from skglmmboot._model.fitted_model import FittedModel
-from skglmmboot._model.prediction.new_rows import column_positions
+from skglmmboot._model.prediction.new_rows import NewRows, column_positions
 from skglmmboot._process import held_warnings
 from skglmmboot._readings.analysis import Analysis, Transform
 from skglmmboot._readings.report import shares
-from skglmmboot._readings.report.example_means import Example, find_example
-from skglmmboot._readings.report.interactions import Product, find_products
+from skglmmboot._readings.report.example_means import find_example
+from skglmmboot._readings.report.interactions import find_products
 from skglmmboot._readings.scenarios.population import systematic_sample
 from skglmmboot._readings.scenarios.scenario import Scenario
+from skglmmboot._readings.training_summary import Example, Product, TrainingSummary
 from skglmmboot._typing import Array, Metadata
 
 # Shares cost a few numbers a row, and means a row of features each.
 ROWS_FOR_SHARES, ROWS_FOR_MEANS = 50_000, 5_000
 Found = TypeVar("Found")
-
-
-class TrainingSummary(TypedDict):
-    """It is fitted state. None of it depends on the refits, so any run's will serve."""
-
-    shares: Array | None  # this and the next are None if they could not be found
-    example: Example | None
-    is_distorted: bool  # whether a fixed dispersion has biased the shares
-    products: list[Product]
-    n_sampled: tuple[int, int]  # the rows behind the shares, and behind the example
-    has_sample_weight: bool
-    warnings: list[Diagnostic]  # those of ``fit`` that ``diagnostics_`` lacks
 
 
 def summarize_fit(
@@ -77,19 +65,21 @@ def _shares(
     dataset, (lower, upper) = full.dataset, model.bounds
     features = dataset.features()
     features = features if len(rows) == len(features) else features[rows]
-    offset = 0.0 if dataset.offset is None else dataset.offset[rows]
-    logits = shares.logits_of(model, features, offset)
-
-    def conditional() -> Array:
-        total = logits.fixed.copy()
-        for factor, coded in zip(model.factors, dataset.factors, strict=False):
-            effects = factor.effects[coded.grouping.index[rows]]
-            total += (factor.columns(features) * effects).sum(axis=1)
-        return expit(total)
-
+    offset = np.zeros(len(rows)) if dataset.offset is None else dataset.offset[rows]
+    levels = [f.grouping.index[rows] for f in dataset.factors[: len(model.factors)]]
+    predictor = NewRows(features, levels, offset).linear_predictor(model)
+    variances = np.reshape(
+        [p.prior_variance for p in predictor.random], (-1, len(rows))
+    )
     y = (dataset.y[rows] - lower) / (upper - lower)
     return shares.split_variance(
-        model, logits, y, dataset.weights[rows], weights, conditional
+        model,
+        predictor.fixed,
+        variances,
+        y,
+        dataset.weights[rows],
+        weights,
+        lambda: expit(predictor.at_modes),
     )
 
 

@@ -4,25 +4,20 @@ It may be a ready-made function of others, such as a product, a power or a logar
 Or a transformer may move other columns, or other rows, with it.
 """
 
-from collections.abc import Iterator
-from itertools import chain
-
 import numpy as np
 
 from skglmmboot._messages import listed, warn
 from skglmmboot._process import held_warnings
+from skglmmboot._readings.scenarios.products import find_ties
 from skglmmboot._readings.scenarios.scenario import Scenario, Variable
 from skglmmboot._readings.scenarios.variables import (
     PROBE_ROWS,
     moved_features,
     sample_values,
 )
-from skglmmboot._typing import Array
 from skglmmboot.exceptions import TiedColumnsWarning, WholeColumnWarning
 
 _MOST_ROWS = 5000
-# Columns leave under this share of a function that they hold, float32 or rounded.
-_EXACT = 1e-5
 # A row's features may differ between batches by this share of their size, in float32.
 _ROUNDING = 1e-4
 _FUNCTIONS = (np.log, np.log1p, np.sqrt, np.exp, np.reciprocal, np.abs, lambda x: x**3)
@@ -73,7 +68,10 @@ def tied_columns(
     sample = scenario.spread(min(scenario.table.n_rows, _MOST_ROWS))
     X = np.column_stack([sample.numbers(variable.position) for variable in numeric])
     names = np.array([variable.name for variable in numeric], dtype=object)
-    ties = [names[tie] for tie in _find_ties(X[np.isfinite(X).all(axis=1)])]
+    ties = [
+        names[tie.columns]
+        for tie in find_ties(X[np.isfinite(X).all(axis=1)], _FUNCTIONS)
+    ]
     asked = {variable.name for variable in moved}
     return list(dict.fromkeys(name for tie in ties if asked & set(tie) for name in tie))
 
@@ -102,44 +100,3 @@ def _followed_by_imputer(
             more, usual = (moved_features(p, variable.position, values) for p in probes)
             names += [variable.name] * bool((more & ~usual).any())
     return names
-
-
-def _find_ties(X: Array) -> Iterator[Array]:
-    """Yield the columns of each product or function of columns that X itself holds."""
-    varies = np.flatnonzero(np.ptp(X, axis=0) if len(X) else [])
-    X = X[:, varies]
-    if len(varies) < 2 or len(X) < len(varies) + 6:
-        return
-    standard = (X - X.mean(axis=0)) / X.std(axis=0)
-    basis, values, right = np.linalg.svd(standard, full_matrices=False)
-    kept = values > 1e-9 * values[0]
-    basis, to_columns = basis[:, kept], right[kept].T / values[kept]
-    # What lies in the columns' span is orthogonal to any vector that is.
-    probes = np.random.RandomState(0).normal(size=(len(X), 4))
-    probes -= probes.mean(axis=0)
-    probes -= basis @ (basis.T @ probes)
-    outside = sum(((standard * probe[:, None]).T @ standard) ** 2 for probe in probes.T)
-    sizes = (standard**2).T @ standard**2
-    pairs = np.argwhere(np.triu(outside < 100 * _EXACT**2 * sizes))
-    # Dummies that never meet have the product 0, and are dealt with elsewhere.
-    meet = np.abs(X).T @ np.abs(X) > 0
-    curved = np.flatnonzero((X * X != X).any(axis=0))
-    candidates = chain(
-        (([i, j], standard[:, i] * standard[:, j]) for i, j in pairs if meet[i, j]),
-        (([j], function(X[:, j])) for j in curved for function in _FUNCTIONS),
-    )
-    with np.errstate(all="ignore"):
-        for sources, values in candidates:
-            values = values - values.mean()
-            if not np.abs(values @ probes).max() < 10 * _EXACT * np.linalg.norm(values):
-                continue
-            # Without what the sources themselves explain, is there anything left?
-            own, whole = standard[:, sources], np.linalg.norm(values)
-            values = values - own @ np.linalg.lstsq(own, values, rcond=None)[0]
-            inside = basis.T @ values
-            left = np.linalg.norm(values - basis @ inside)
-            if left < 1e-3 * np.linalg.norm(values) > 1e-12 * whole:
-                weights = np.abs(to_columns @ inside)
-                yield varies[
-                    np.union1d(sources, np.flatnonzero(weights > 1e-3 * weights.max()))
-                ]

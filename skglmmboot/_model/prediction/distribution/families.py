@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol, Self
 
 import numpy as np
-from scipy.special import betainc, expit, logit
+from scipy.special import betainc, expit
 
-from skglmmboot._model.fitting.logistic_normal import logistic_normal
 from skglmmboot._typing import Array
 
 # Shares beyond this logit are on a bound.
@@ -173,17 +172,3 @@ class Shares:
         inside = np.clip(rng.beta(first, second), 1e-300, 1.0 - 2e-16)
         chance = rng.random(inside.shape)
         return np.where(chance < zero, 0.0, np.where(chance >= 1.0 - one, 1.0, inside))
-
-
-def centred(mean: Array, variance: Array) -> Array:
-    """Return the centre of a normal logit with this variance that has this mean."""
-    mean = np.clip(mean, 1e-200, 1.0 - 1e-12)
-    centre = wanted = logit(mean)
-    for _ in range(8):
-        found, slope = logistic_normal(centre, variance, 1, 1e-8)
-        found = np.clip(found, 1e-300, 1.0 - 1e-14)
-        gain = np.clip(
-            found * (1.0 - found) / np.maximum(slope, 1e-300), 1.0, 1.0 + variance
-        )
-        centre = centre + (wanted - logit(found)) * gain
-    return centre

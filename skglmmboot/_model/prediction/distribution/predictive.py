@@ -14,9 +14,8 @@ from skglmmboot._input.columns.table import Table
 from skglmmboot._input.outcome import multiplied, read_trials
 from skglmmboot._limits import require_memory
 from skglmmboot._model.fitted_model import FittedModel
-from skglmmboot._model.fitting.logistic_normal import logistic_normal
+from skglmmboot._model.fitting.logistic_normal import centre_for_mean, logistic_normal
 from skglmmboot._model.noise.noise_model import NoiseModel
-from skglmmboot._model.prediction.distribution.families import centred
 from skglmmboot._model.prediction.distribution.quantiles import outcome_quantiles
 from skglmmboot._model.prediction.distribution.shape import Shape, find_shape
 from skglmmboot._model.prediction.new_rows import NewRows, label_codes, read_chunks
@@ -82,29 +81,24 @@ class PredictiveLogits:
             pairs = zip(self.loadings, scales, strict=True)
             new = replace(self, loadings=[own * by[:, None] for own, by in pairs])
         mean = logistic_normal(self.centre, self.variance, 0, 1e-8)[0]
-        return replace(new, centre=centred(mean, new.variance + row_variance))
+        return replace(new, centre=centre_for_mean(mean, new.variance + row_variance))
 
 
 def _moments(model: FittedModel, rows: NewRows) -> tuple[Array, list[Array], Array]:
-    centre, loadings, priors = rows.fixed_logits(model), [], []
-    for factor, covariance, levels in zip(
-        model.factors, model.covariances, rows.levels, strict=True
-    ):
-        z, is_known = factor.columns(rows.features), (levels >= 0)[:, None]
-        priors.append(z @ factor.root(covariance))
-        loadings.append(priors[-1] * ~is_known)
-    if any((levels >= 0).any() for levels in rows.levels):
+    """Take a new level's from the prior, and a known one's from the posterior."""
+    predictor = rows.linear_predictor(model)
+    centre, parts = predictor.fixed, predictor.random
+    loadings = [part.prior_loadings * ~part.is_known[:, None] for part in parts]
+    if any(part.is_known.any() for part in parts):
         posterior = model.posterior()
         x = posterior.likelihood.coordinates(rows.features)
         for index, roots in enumerate(posterior.loadings(rows.levels)[0]):
-            levels, z = rows.levels[index], model.factors[index].columns(rows.features)
-            means = posterior.factors[index].means[levels]
-            centre += (z * means).sum(axis=1) * (levels >= 0)
+            centre += parts[index].at(posterior.factors[index].means)
             loadings[index] += np.einsum("nk,nkw->nw", x, roots)
-    unlearnt = np.ones((len(centre), len(priors)))
-    for index, (own, prior) in enumerate(zip(loadings, priors, strict=True)):
-        whole = (prior * prior).sum(axis=1)
-        np.divide((own * own).sum(axis=1), whole, unlearnt[:, index], where=whole > 0)
+    unlearnt = np.ones((len(centre), len(parts)))
+    for index, part in enumerate(parts):
+        variance, prior = (loadings[index] ** 2).sum(axis=1), part.prior_variance
+        np.divide(variance, prior, unlearnt[:, index], where=prior > 0)
     return centre, loadings, np.minimum(unlearnt, 1.0)
 
 

@@ -13,7 +13,7 @@ from skglmmboot._input.columns import checks
 from skglmmboot._input.columns.table import Table
 from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.fitting.logistic_normal import logistic_normal
-from skglmmboot._model.levels.factors import solves_equations
+from skglmmboot._model.levels.linear_predictor import RandomPart
 from skglmmboot._model.noise.noise_model import NoiseModel
 from skglmmboot._model.prediction.distribution.families import Counts, OutcomeFamily
 from skglmmboot._model.prediction.distribution.predictive import (
@@ -79,7 +79,7 @@ def find_residuals(
         logits = PredictiveLogits.of_rows(model, own)
         if in_sample:
             fitted = weights[part] * is_known[part]
-            logits = _without_own(model, own, logits, observed, fitted)
+            logits = _cavity(model, own, logits, observed, fitted)
         mean = logistic_normal(logits.centre, logits.variance, 0, 1e-8)[0]
         logits = logits.under(shape.noise_model, shape.row_variance)
         family = shape.family(sizes[kept[part]])
@@ -104,9 +104,7 @@ def leave_one_out(
     y = (y - lower) / (upper - lower)
     if not _were_fitted(model, rows, y, weights):
         return None
-    logits = _without_own(
-        model, rows, PredictiveLogits.of_rows(model, rows), y, weights
-    )
+    logits = _cavity(model, rows, PredictiveLogits.of_rows(model, rows), y, weights)
     mean = logistic_normal(logits.centre, logits.variance, 0, 1e-8)[0]
     return lower + (upper - lower) * mean
 
@@ -125,17 +123,10 @@ def _chances(
 
 def _were_fitted(model: FittedModel, rows: NewRows, y: Array, weights: Array) -> bool:
     """Only the training rows, or whole levels of them, solve the fit's equations."""
-    logits, columns = rows.fixed_logits(model), []
-    for factor, levels in zip(model.factors, rows.levels, strict=True):
-        z = factor.columns(rows.features)
-        logits += (z * factor.effects[levels]).sum(axis=1)
-        columns.append(z @ factor.to_effects[:, 0])
-    gaps = weights * (y - expit(logits))
+    predictor = rows.linear_predictor(model)
+    gaps = weights * (y - expit(predictor.at_modes))
     if model.factors:
-        pairs = zip(model.factors, rows.levels, columns, strict=True)
-        return any(
-            solves_equations(factor, levels, z * gaps) for factor, levels, z in pairs
-        )
+        return any(_solves_equations(part, gaps) for part in predictor.random)
     # A penalty leaves only the intercept's equation as it is.
     n_equations = 1 if model.settings.alpha else None
     scores = rows.term_gradients(model)[:, :n_equations] * gaps[:, None]
@@ -143,7 +134,15 @@ def _were_fitted(model: FittedModel, rows: NewRows, y: Array, weights: Array) ->
     return bool((np.abs(scores.sum(axis=0)) <= allowed).all())
 
 
-def _without_own(
+def _solves_equations(part: RandomPart, residuals: Array) -> bool:
+    """At the modes, a level's score Σ z w (y - μ) balances its prior's pull."""
+    scores = part.z @ part.factor.to_effects[:, 0] * residuals
+    expected = part.factor.score_at_modes[:, 0]
+    gaps = np.bincount(part.levels, scores, len(expected)) - expected
+    return bool(np.abs(gaps[part.levels]).max() <= 1e-3 * np.abs(scores).max())
+
+
+def _cavity(
     model: FittedModel,
     rows: NewRows,
     logits: PredictiveLogits,
@@ -155,13 +154,9 @@ def _without_own(
     A row of weight 0 keeps its posterior.
     """
     gradients, prior = rows.term_gradients(model), np.zeros(len(y))
-    for factor, levels, covariance in zip(
-        model.factors, rows.levels, model.covariances, strict=True
-    ):
-        z = factor.columns(rows.features)
-        prior += ((z @ factor.root(covariance)) ** 2).sum(axis=1)
-        slopes = factor.effect_slopes[levels] * (levels >= 0)[:, None, None]
-        gradients += np.einsum("nw,nwk->nk", z, slopes)
+    for part in rows.linear_predictor(model).random:
+        prior += part.prior_variance
+        gradients += part.term_gradients
     fixed = np.maximum(((gradients @ model.covariance) * gradients).sum(axis=1), 0.0)
     mean, slope = logistic_normal(logits.centre, logits.variance, 1, 1e-8)
     precision = weights / model.dispersion

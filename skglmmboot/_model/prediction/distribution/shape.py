@@ -7,13 +7,12 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.optimize import brentq, least_squares
 from scipy.special import expit
 
-from skglmmboot._model.fitting.logistic_normal import logistic_normal
+from skglmmboot._model.fitting.logistic_normal import centre_for_mean, logistic_normal
 from skglmmboot._model.noise.noise_model import NoiseModel
 from skglmmboot._model.prediction.distribution.families import (
     Counts,
     OutcomeFamily,
     Shares,
-    centred,
 )
 from skglmmboot._typing import Array
 
@@ -57,7 +56,7 @@ def find_shape(noise_model: NoiseModel) -> Shape:
 def _row_variance(means: Array, floor: float) -> float:
     def gap(sd: float) -> float:
         variance = np.full(len(means), sd * sd)
-        left = logistic_normal(centred(means, variance), variance, 1, 1e-8)[1]
+        left = logistic_normal(centre_for_mean(means, variance), variance, 1, 1e-8)[1]
         return 1.0 - left.sum() / (means @ (1.0 - means)) - floor
 
     if gap(0.0) >= 0:

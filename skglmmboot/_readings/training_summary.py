@@ -1,0 +1,31 @@
+"""What an inference keeps of its training rows for the report. It is fitted state."""
+
+from typing import TypedDict
+
+from skglmmboot._messages import Diagnostic
+from skglmmboot._typing import Array
+
+# A feature, another (or itself) that it is multiplied by, and that one's value where
+# the first one's coefficient is its effect.
+Product = tuple[int, int, float]
+
+
+class Example(TypedDict):
+    """A change in one raw column, and the marginal means on either side of it."""
+
+    change: str  # such as "dose from 1 to 3"
+    means: tuple[float, float]  # before and after, in the units of y
+    # If one coefficient carries the change: its feature, and how far that moves.
+    step: tuple[int, float] | None
+
+
+class TrainingSummary(TypedDict):
+    """None of it depends on the refits, so any run's will serve."""
+
+    shares: Array | None  # this and the next are None if they could not be found
+    example: Example | None
+    is_distorted: bool  # whether a fixed dispersion has biased the shares
+    products: list[Product]
+    n_sampled: tuple[int, int]  # the rows behind the shares, and behind the example
+    has_sample_weight: bool
+    warnings: list[Diagnostic]  # those of ``fit`` that ``diagnostics_`` lacks
