@@ -1,5 +1,7 @@
 """The jackknife against clones, and against its definition in dense matrices."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -117,6 +119,28 @@ def test_linearising_gives_what_refits_give(shape, params, rho, monkeypatch):
         j.random_effects_summary().filter(like="sd", axis=0) for j in (jack, refitted)
     )
     assert_allclose(*sds, atol=0.06)
+
+
+def test_degrees_of_freedom_do_not_jump_when_levels_become_too_many_to_keep(
+    monkeypatch,
+):
+    """One level alone has large x, which costs the spline's last term its freedom."""
+    rng = np.random.RandomState(0)
+    g = np.repeat(np.arange(520), 3)
+    x = np.where(g == 0, rng.uniform(3, 6, len(g)), rng.uniform(0, 3.2, len(g)))
+    mean = 1 / (1 + np.exp(1 - 0.3 * x - 0.3 * rng.normal(size=520)[g]))
+    rows = pd.DataFrame({"g": g, "x": x, "y": rng.beta(30 * mean, 30 * (1 - mean))})
+    model = Model(formula="y ~ bs(x, knots=c(1.5, 3)) + (1 | g)", dispersion="estimate")
+
+    def degrees_of_freedom():
+        jackknife = JackknifeInference(model).fit(rows)
+        return [*jackknife.degrees_of_freedom_, *jackknife.joint_test().df_denominator]
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        partly_kept = degrees_of_freedom()
+        monkeypatch.setattr(linearised, "_MOST_KEPT_LEVELS", 600)
+        assert_allclose(partly_kept, degrees_of_freedom(), rtol=0.15)
 
 
 def test_without_groups_it_is_near_hc2():

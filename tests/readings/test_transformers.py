@@ -146,6 +146,30 @@ def test_ranks_have_the_slope_of_the_function_that_they_estimate(
     assert effects.to_dict() == {"x": pytest.approx(expected, rel=0.1)}
 
 
+@pytest.mark.parametrize("noise", [0, 1e-6, 1e-3])
+@pytest.mark.parametrize("n_values", [14, 33])
+@pytest.mark.filterwarnings("ignore::skglmmboot.exceptions.StepWarning")
+def test_ranks_of_values_that_nearly_tie_have_the_slope_of_exact_ties(n_values, noise):
+    rng = np.random.RandomState(0)
+    years = rng.randint(n_values, size=2000)
+    X = pd.DataFrame({"x": years + noise * rng.randint(3, size=len(years))})
+    mean = expit(2 * years / n_values - 1)
+    y = rng.beta(60 * mean, 60 * (1 - mean))
+    model = fitted(preprocessing.QuantileTransformer(), X, y)
+    truth = np.mean(mean * (1 - mean)) * 2 / n_values
+    assert_allclose(model.marginal_effects(X).estimate["x"], truth, rtol=0.1)
+
+
+def test_normal_scores_of_rows_that_tie_at_an_end_warn_of_their_jump():
+    X, y = make_rows(1000)
+    X["x"] = X["x"].clip(lower=X["x"].quantile(0.03))
+    model = fitted(
+        preprocessing.QuantileTransformer(output_distribution="normal"), X, y
+    )
+    with pytest.warns(exceptions.StepWarning, match="'x' in steps too"):
+        model.marginal_effects(X)
+
+
 def test_ranks_at_single_rows_and_far_values():
     X, y = make_rows(1000)
     model = fitted(

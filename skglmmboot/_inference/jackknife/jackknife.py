@@ -28,7 +28,9 @@ class Jackknife(DeltaInference):
         variances, dofs = self.spread.variance(axes)
         estimates = np.linalg.solve(loadings, weights @ self.terms.params + constants)
         size, dof = len(axes), len(axes) / (1.0 / dofs).sum()
-        if not self.spread.cells and (model := self.spread.sources[0].expectation):
+        source = self.spread.sources[0]
+        model = source.expectation
+        if not self.spread.cells and model and len(model.by_level) == source.n_levels:
             # Signed alike however the terms are coded, so that the draws are too.
             signed = axes * np.where(estimates < 0, -1.0, 1.0)[:, None]
             dof = hotelling.matched_dof(model, signed, dof)

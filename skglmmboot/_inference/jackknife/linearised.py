@@ -12,7 +12,8 @@ from skglmmboot._model.fitting.fit import Fit
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 
-# Up to this many levels, and numbers, each level's own covariance is kept.
+# Up to this many levels, and numbers, each level's own covariance is kept. Beyond,
+# only those of the levels with a large leverage are.
 _MOST_KEPT_LEVELS, _MOST_KEPT_NUMBERS = 500, 500_000
 # A level with a smaller leverage is treated as if it were one row.
 _SMALL_LEVERAGE = 0.02
@@ -44,9 +45,10 @@ def leave_out(working: WorkingModel, grouping: Grouping, n_folds: int) -> LeftOu
     scores -= weights / weights.sum() * working.penalty_score
     leverage = total(np.einsum("ik,ik->i", held_out, influence))[:, 0]
     counts = np.bincount(grouping.index)
-    keeps_all = n_levels <= min(
-        _MOST_KEPT_LEVELS, _MOST_KEPT_NUMBERS / max(size, 1) ** 2
-    )
+    n_kept = min(_MOST_KEPT_LEVELS, _MOST_KEPT_NUMBERS // max(size, 1) ** 2)
+    keeps_all = n_levels <= n_kept
+    is_kept = np.zeros(n_levels, dtype=bool)
+    is_kept[np.argsort(-leverage)[:n_kept]] = True
     is_large = leverage > np.where(counts > 1, _SMALL_LEVERAGE, 0.5)
 
     # For a single row H has rank one, and N is H over 1 - its trace.
@@ -57,7 +59,7 @@ def leave_out(working: WorkingModel, grouping: Grouping, n_folds: int) -> LeftOu
     )
     expected = scaled.T @ influence
     by_term = total((scaled @ to_terms.T) * (influence @ to_terms.T))
-    by_level = np.empty((n_levels if keeps_all else 0, size, size))
+    by_level = []
     order, ends, lost = np.argsort(grouping.index, kind="stable"), counts.cumsum(), {}
     is_unpenalised = working.problem.penalty is None
     if not is_unpenalised:
@@ -76,12 +78,19 @@ def leave_out(working: WorkingModel, grouping: Grouping, n_folds: int) -> LeftOu
         covariance = inverse @ own
         shifts[level] = -inverse @ scores[level]
         expected += covariance
-        by_term[level] = ((to_terms @ covariance) * to_terms).sum(axis=1)
-        by_level[level : level + 1] = 0.5 * (covariance + covariance.T)
+        if is_kept[level]:
+            by_level.append(0.5 * (covariance + covariance.T))
+        else:
+            by_term[level] = ((to_terms @ covariance) * to_terms).sum(axis=1)
 
     squares = np.maximum((by_term * by_term).sum(axis=0), np.finfo(float).tiny)
     term_dof = np.maximum(by_term.sum(axis=0) ** 2 / squares - 1.0, 1.0)
-    expectation = Expectation(working.share(grouping), expected, by_level, term_dof)
+    expectation = Expectation(
+        working.share(grouping),
+        expected,
+        np.reshape(by_level, (len(by_level), size, size)),
+        term_dof,
+    )
     return LeftOut(working.newton_steps(shifts, grouping), expectation, lost)
 
 

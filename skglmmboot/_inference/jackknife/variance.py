@@ -19,28 +19,43 @@ class Expectation:
 
     share: Array  # the variance that they are meant to estimate
     expected: Array  # the sum of their covariances
-    by_level: Array  # each of those, as (levels, coordinates, coordinates); or none
-    term_dof: Array
+    # Those covariances, as (levels, coordinates, coordinates): of all levels if they
+    # are few, or else of the influential ones.
+    by_level: Array
+    term_dof: Array  # per term, of the levels that ``by_level`` leaves out
 
     def dof(self, gradients: Array, term_shares: Array) -> Array:
-        """Return ``(tr S)^2 / tr S^2``, with S the shifts' covariance over levels."""
-        if not len(self.by_level):
-            return 1.0 / np.maximum(term_shares @ (1.0 / self.term_dof), _TINY)
-        height = max(1, _CHUNK_NUMBERS // self.by_level[0].size // len(self.by_level))
-        parts = np.array_split(gradients, len(gradients) // height + 1)
-        return np.concatenate([self._exact_dof(part) for part in parts])
+        """Return Bell and McCaffrey's degrees of freedom, ``(tr S)² / tr S²``.
 
-    def _exact_dof(self, gradients: Array) -> Array:
-        # With e = N c for each level, S has c'e on its diagonal and -e'e off it.
+        S is the covariance, over levels, of the shifts along a gradient. The levels
+        that were not kept enter tr S² with the terms' own degrees of freedom, averaged
+        harmonically by ``term_shares``.
+        """
+        inverse_of_rest = term_shares @ (1.0 / self.term_dof)
+        if not len(self.by_level):
+            return 1.0 / np.maximum(inverse_of_rest, _TINY)
         gradients = gradients[:, : len(self.share)]
         lengths = np.linalg.norm(gradients, axis=1, keepdims=True)
         gradients = gradients / np.maximum(lengths, _TINY)
+        height = max(1, _CHUNK_NUMBERS // self.by_level[0].size // len(self.by_level))
+        parts = np.array_split(gradients, len(gradients) // height + 1)
+        trace, squares = np.hstack([self._traces(part) for part in parts])
+        rest = np.maximum(quadratic(gradients, self.expected) - trace, 0.0)
+        squares += rest**2 * inverse_of_rest
+        return np.maximum((trace + rest) ** 2 / np.maximum(squares, _TINY), 1.0)
+
+    def _traces(self, gradients: Array) -> Array:
+        """Return tr S and tr S² over the kept levels.
+
+        With e = N c for each level's covariance N and the gradient c, S has c'e on its
+        diagonal and -e'e off it.
+        """
         images = (gradients @ self.by_level).swapaxes(0, 1)
         diagonal = np.einsum("qgk,qk->qg", images, gradients)
         products = ((images.swapaxes(1, 2) @ images) ** 2).sum(axis=(1, 2))
         off_diagonal = products - ((images * images).sum(axis=2) ** 2).sum(axis=1)
         squares = (diagonal * diagonal).sum(axis=1) + np.maximum(off_diagonal, 0.0)
-        return np.maximum(diagonal.sum(axis=1) ** 2 / np.maximum(squares, _TINY), 1.0)
+        return np.array([diagonal.sum(axis=1), squares])
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from skglmmboot._input.summaries import QUANTILE_LEVELS, column_quantiles
 from skglmmboot._readings.scenarios.scenario import Scenario, Variable
@@ -30,6 +31,8 @@ _REACH = 2
 # A jump at a value matters if this many quantiles are equal to it: 5% of the rows at an
 # end, which chords leave out, or a quarter of them inside, which chords cross.
 _TIES_AT_AN_END, _TIES_INSIDE = 3, 13
+# A smooth density seldom changes fiftyfold within a quarter of the rows.
+_NEAR_TIE = 0.02
 
 
 @dataclass(frozen=True)
@@ -47,19 +50,30 @@ class Chords:
         quantiles = summary.get("quantiles")
         if quantiles is None:
             quantiles = column_quantiles(scenario.numbers(variable.position))
+        quantiles = _with_near_ties_joined(quantiles, summary["low"], summary["high"])
         knots = quantiles[(summary["low"] < quantiles) & (quantiles < summary["high"])]
         if not len(knots) or knots[0] == knots[-1]:
             # Too few rows are known, so spread the knots over their range.
             span = summary["high"] - summary["low"]
             knots = quantiles = summary["low"] + span * QUANTILE_LEVELS
         try:
-            if not _is_rough(scenario, variable, np.unique(knots)):
-                return None
+            is_kinked, is_vertical = _roughness(scenario, variable, np.unique(knots))
         except ValueError:  # a transformer refuses the values tried
             return None
+        if not (is_kinked or is_vertical):
+            return None
         counts = np.unique(quantiles, return_counts=True)[1]
-        at_ends = len(quantiles) - len(knots) >= _TIES_AT_AN_END
-        return cls(knots, bool(at_ends or counts.max() >= _TIES_INSIDE))
+        n_at_ends = [(quantiles == summary[end]).sum() for end in ("low", "high")]
+        # Normal scores send even a few rows that tie at an end far away.
+        at_ends = sum(n_at_ends) >= _TIES_AT_AN_END or (
+            is_vertical and max(n_at_ends) > 1
+        )
+        has_jump = bool(at_ends or counts.max() >= _TIES_INSIDE)
+        if has_jump and scenario.analysis.columns is None:
+            # The summary is of the given rows. If they are few, quantiles tie anyway.
+            x = scenario.numbers(variable.position)
+            has_jump = len(np.unique(x)) < len(x)
+        return cls(knots, has_jump)
 
     def slopes(self, scenario: Scenario, variable: Variable) -> Array:
         """Return the features' slopes, as (rows, features)."""
@@ -77,8 +91,26 @@ class Chords:
         return rise / (high - low)[:, None] * ~np.isnan(x)[:, None]
 
 
-def _is_rough(scenario: Scenario, variable: Variable, knots: Array) -> bool:
-    """Tell whether a sloped feature has many kinks, or is vertical at both its ends.
+def _with_near_ties_joined(quantiles: Array, low: float, high: float) -> Array:
+    """Make equal the quantiles that all but tie, as 13.56 and 13.559 do among years.
+
+    A chord between them would be as steep as the exact derivative. A gap is a near tie
+    if it is tiny beside the widest gap nearby, both below it and above it.
+    """
+    values = np.r_[low, quantiles, high]
+    gaps = np.diff(values)
+    padded = np.pad(gaps, _TIES_INSIDE, constant_values=np.inf)
+    widest = sliding_window_view(padded, _TIES_INSIDE).max(axis=1)
+    nearby = np.minimum(widest[: len(gaps)], widest[-len(gaps) :])
+    cluster = np.r_[0, np.cumsum(gaps > _NEAR_TIE * nearby)]
+    joined = values[np.searchsorted(cluster, cluster)]
+    return np.where(cluster == cluster[-1], high, joined)[1:-1]
+
+
+def _roughness(
+    scenario: Scenario, variable: Variable, knots: Array
+) -> tuple[bool, bool]:
+    """Tell whether a sloped feature has many kinks, and whether its ends are vertical.
 
     On a fine grid a smooth function's fourth differences are far smaller than its
     second ones. At a kink they are larger. Flat steps, as of bins, do not count.
@@ -95,14 +127,12 @@ def _is_rough(scenario: Scenario, variable: Variable, knots: Array) -> bool:
     slope, bend = np.median(first, axis=1), second.max(axis=1)
     is_sloped = slope > 1e-9 * np.abs(features).max(axis=(0, 1))
     has_kink = is_sloped & (bend > _VISIBLE * slope) & (fourth.max(axis=1) > 0.5 * bend)
-    if has_kink.sum(axis=0).max(initial=0) > _MOST_KINKS:
-        return True
-    # Normal scores are so, however few quantiles they interpolate.
+    is_kinked = has_kink.sum(axis=0).max(initial=0) > _MOST_KINKS
+    # Normal scores have vertical ends, however few quantiles they interpolate.
     low, high = variable.summary["low"], variable.summary["high"]
     ends = low + (high - low) * np.array([0.0, 1e-5, 1.0 - 1e-5, 1.0])
     ends[-1] = high
     at_ends = scenario.take(np.zeros(4, dtype=int)).at(variable, ends).features
     rises = np.abs(at_ends[1::2] - at_ends[::2]).min(axis=0)
-    return bool(
-        (is_sloped.all(axis=0) & (rises > 0.01 * np.ptp(features, axis=(0, 1)))).any()
-    )
+    is_vertical = is_sloped.all(axis=0) & (rises > 0.01 * np.ptp(features, axis=(0, 1)))
+    return bool(is_kinked), bool(is_vertical.any())
