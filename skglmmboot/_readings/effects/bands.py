@@ -14,6 +14,7 @@ from skglmmboot._typing import Array, Metadata
 
 
 def predict_interval(analysis: Analysis, X: object, metadata: Metadata) -> Array:
+    """Return pointwise confidence limits for E[y | row], as (rows, 2) in y's units."""
     rows = analysis.read(X, metadata)
     band = np.full((len(rows.offset), 2), np.nan)
     if not len(complete := np.flatnonzero(rows.is_complete)):

@@ -1,4 +1,7 @@
-"""A family of comparisons of cells' means, never held under all draws at once."""
+"""Differences and ratios of cell means, with their intervals and tests.
+
+The (comparisons, draws) array can be huge, so it is formed in chunks.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,11 +22,14 @@ from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import NoInteractionWarning
 
+# Comparisons times draws held at once (8 MB); a round value.
 _CHUNK_NUMBERS = 1_000_000
-# A row of the table, with its label, takes the room of this many numbers.
+# A row of the table, with its label, takes the room of about this many numbers.
 _PER_ROW = 40
-# Up to this many comparisons, their own covariance is small enough to form.
+# Up to this many comparisons, their covariance (2 MB) is formed and decomposed, at
+# cubic cost. Larger families use that of the cells.
 _FEW = 500
+# Comparisons times draws that would run for minutes; a round value.
 _MOST_WORK = 2e9
 
 
@@ -77,7 +83,7 @@ class Question:
 
 
 class CellMeans(NamedTuple):
-    """The mean proportion in each cell of a grid, and what those rest on."""
+    """The mean proportion in each cell of a grid, and whether it is estimable."""
 
     sums: Array  # (cells, draws), with the estimate first and nothing blanked
     tally: EstimabilityTally
@@ -86,20 +92,29 @@ class CellMeans(NamedTuple):
 
 @dataclass(frozen=True)
 class Comparisons:
+    """Contrasts of the cell means m, with a row of weights c for each.
+
+    A difference is c'm. A ratio is inferred on the log scale, as c' log m; with the
+    user's own weights, as log(c₊'m) - log(c₋'m), for c's positive and negative parts.
+    """
+
     analysis: Analysis
     question: Question
     family: ComparisonFamily
     cells: CellMeans
 
     def _lost_sets(self, chosen: Array | slice) -> Array:
-        """Tell which of the inference's sets of lost directions each comparison needs.
+        """Tell, as (comparisons, sets), which sets of lost directions each depends on.
 
-        As in an effect, a direction on which all the cells lie alike cancels from a
-        difference, though it leaves their means without intervals.
+        A lost direction is a combination of coefficients that a refit cannot estimate.
+        If it enters all the cells alike it cancels from a difference, which so keeps
+        its interval even though the means lose theirs.
         """
-        tally, weights = self.cells.tally, self.family.weights[chosen]
+        tally = self.cells.tally
+        weights = self.family.weights[chosen]
         assert tally.checker.refit_gaps
-        directions, sizes = tally.checker.refit_gaps.directions, abs(weights)
+        directions = tally.checker.refit_gaps.directions
+        sizes = abs(weights)
         is_difference = np.abs(weights.sum(axis=1)) < 1e-9 * sizes.sum(axis=1)
         is_lost = np.where(
             is_difference[:, None],
@@ -109,6 +124,7 @@ class Comparisons:
         return is_lost | (sizes @ tally.moves_along > 0)
 
     def _flaws(self) -> Array:
+        """Give each comparison the flaws of its cells, and flag lost resamples."""
         weights, tally = self.family.weights, self.cells.tally
         of_cells = tally.estimate_flaws[weights.indices]
         flaws = np.bitwise_or.reduceat(of_cells, weights.indptr[:-1])
@@ -120,11 +136,8 @@ class Comparisons:
         return flaws
 
     def _chunks(self) -> list[slice]:
-        size = max(
-            1,
-            _CHUNK_NUMBERS
-            // max(self.cells.sums.shape[1], self.cells.sketches.shape[1]),
-        )
+        width = max(self.cells.sums.shape[1], self.cells.sketches.shape[1])
+        size = max(1, _CHUNK_NUMBERS // width)
         return [
             slice(s, s + size) for s in range(0, self.family.weights.shape[0], size)
         ]
@@ -165,17 +178,14 @@ class Comparisons:
 
     def _draws(self, scaled: Array, chosen: Array | slice) -> Array:
         """Return ``_values`` under the inference's draws; NaN where one is lost."""
-        values, refit_gaps = (
-            self._values(scaled, chosen),
-            self.cells.tally.checker.refit_gaps,
-        )
-        return (
-            refit_gaps.blanked(values, self._lost_sets(chosen))
-            if refit_gaps
-            else values
-        )
+        values = self._values(scaled, chosen)
+        refit_gaps = self.cells.tally.checker.refit_gaps
+        if not refit_gaps:
+            return values
+        return refit_gaps.blanked(values, self._lost_sets(chosen))
 
     def table(self) -> pd.DataFrame:
+        """Tabulate the estimates, with any intervals and p-values."""
         is_blank = blanks.lacks_estimate(self.cells.tally.estimate_flaws)
         question = self.question
         scaled = self._scaled(np.where(is_blank[:, None], np.nan, self.cells.sums))
@@ -198,6 +208,11 @@ class Comparisons:
         return table
 
     def _limits(self, scaled: Array, null: float) -> Limits:
+        """Return the adjusted limits of each comparison minus ``null``.
+
+        ``scaled`` is (cells, draws). For ratios, ``null`` and the limits are
+        logarithms.
+        """
         inference = self.analysis.require_inference("marginal_means")
         weights = self.family.weights
 
@@ -224,9 +239,8 @@ class Comparisons:
             by_cell = np.zeros((len(scaled), len(covariance)))
             by_cell[cells[1:]] = symmetric_root(covariance)
             root = weights[chosen] @ by_cell
-            root /= np.sqrt(np.maximum(np.einsum("qk,qk->q", root, root), 1e-300))[
-                :, None
-            ]
+            variances = np.einsum("qk,qk->q", root, root)
+            root /= np.sqrt(np.maximum(variances, 1e-300))[:, None]
             return root
 
         return adjusted(

@@ -1,8 +1,11 @@
-"""The rule of estimability, for quantities that are sums over rows.
+"""Estimability of means, differences and slopes that are sums over rows.
 
-Each row's features are the gradient of its logit, and are judged alone, so that
-nothing passes by cancelling. Separated rows lie at a bound and add no gradient, so a
-sum may hold them as long as it neither moves rows among them nor has no others.
+A linear function x'β is estimable if x is orthogonal to every direction in β that the
+data leave undetermined: aliased, separated, or lost by a refit. Otherwise x is said to
+lean on that direction. Each row's x is tested alone, so that failures cannot cancel.
+
+A separated row's mean lies at 0 or 1, and has no gradient. A sum may include such rows
+if they stay at their bound, and if it has other rows too.
 """
 
 from collections.abc import Sequence
@@ -15,10 +18,12 @@ from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.blanks import Flaw, lacks_estimate, thinned
 from skglmmboot._typing import Array
 
-# A row that leans on a separated direction is at a bound beyond this logit.
+# A row that leans on a separated direction is at a bound beyond this logit, where its
+# mean is within 0.001 of it.
 _SATURATED = 7.0
 # An interval that misses this share of a mean's rows still covers about 94%.
 MOST_LOST = 0.1
+# Numbers checked at once (8 MB); a round value.
 _CHUNK_NUMBERS = 1_000_000
 
 
@@ -26,8 +31,8 @@ class Contribution(NamedTuple):
     """Some rows' part in one quantity: a mean, a difference of two, or a slope."""
 
     base: Array  # the rows' features as they are
-    cells: Sequence[Array]  # and where means are taken; for a slope, at the base
-    tangent: Array | None = None
+    cells: Sequence[Array]  # the features at which the mean or means are taken
+    tangent: Array | None = None  # for a slope, the features' derivative
 
     def take(self, rows: slice | Array) -> "Contribution":
         tangent = None if self.tangent is None else self.tangent[rows]
@@ -41,30 +46,27 @@ class Contribution(NamedTuple):
 
 
 class RowEstimability:
+    """Tests rows against the aliased, the separated and the lost directions."""
+
     def __init__(self, analysis: Analysis) -> None:
         self._model, self.rule = analysis.model, analysis.estimability
-        refit_gaps = (
-            analysis.inference.lost_directions(self.rule)
-            if analysis.inference
-            else None
-        )
-        self.refit_gaps = (
-            refit_gaps if refit_gaps and refit_gaps.directions.size else None
-        )
+        inference = analysis.inference
+        lost = inference.lost_directions(self.rule) if inference else None
+        self.refit_gaps = lost if lost and lost.directions.size else None
         self.has_gaps = bool(len(self.rule.aliased) or len(self.rule.separated))
         is_binary = self._model.is_binary[: len(self._model.coef)]
         # Redundant columns that are plain numbers may move apart; dummies may not.
         self._is_free = self.rule.is_redundant & (not analysis.transform)
-        self._is_free &= ~self.rule.aliased[:, analysis.terms.features][
-            :, is_binary
-        ].any(axis=1)
+        on_features = self.rule.aliased[:, analysis.terms.features]
+        self._is_free &= ~on_features[:, is_binary].any(axis=1)
         self._is_free |= not self.rule.is_exact
 
     def _leans(
         self, features: Array, directions: Array, is_change: bool = False
     ) -> Array:
+        """Tell which rows are not orthogonal to the directions, or to each set."""
         rows = self._gradients(features, is_change)
-        # One length serves all the rows, since each one's own would cost far more.
+        # The tolerance uses a sample's median length, as every row's would be slow.
         varied = rows[rows.any(axis=1)] if is_change else rows
         lengths = self.rule.lengths(varied[:: len(varied) // 16 + 1])
         return self.rule.leans(
@@ -72,6 +74,7 @@ class RowEstimability:
         )
 
     def _gradients(self, features: Array, is_change: bool = False) -> Array:
+        """Return ∂logit/∂β, as (rows, terms). A change has 0 for the intercept."""
         first = np.full(
             (len(features), int(self._model.terms.has_intercept)), 1.0 - is_change
         )
@@ -84,8 +87,9 @@ class RowEstimability:
         return np.sign(logits) * (np.abs(logits) > _SATURATED)
 
     def flaws(self, case: Contribution, offset: Array) -> tuple[Array, Array]:
-        """Return each row's flaws, and whether it is separated and stays so."""
-        rule, flaws = self.rule, np.zeros(len(offset), dtype=int)
+        """Return each row's flaws, and whether it is separated and stays at a bound."""
+        rule = self.rule
+        flaws = np.zeros(len(offset), dtype=int)
         is_settled = np.zeros(len(offset), dtype=bool)
         moved = [(cell, False) for cell in case.cells]
         moved += [] if case.tangent is None else [(case.tangent, True)]
@@ -102,7 +106,8 @@ class RowEstimability:
             sides = self._sides(case.base, offset) * self._leans(
                 case.base, rule.separated
             )
-            is_settled[:], leans_anywhere = True, np.zeros(len(offset), dtype=bool)
+            is_settled[:] = True
+            leans_anywhere = np.zeros(len(offset), dtype=bool)
             for features, is_change in moved:
                 leaning = self._leans(features, rule.separated, is_change)
                 stays = (sides != 0) & (
@@ -111,46 +116,46 @@ class RowEstimability:
                 flaws |= Flaw.SEPARATED * (leaning & ~stays)
                 is_settled &= leaning | is_change
                 leans_anywhere |= leaning
-            # A difference may not set a row at its bound against the same row off it.
+            # A difference is not estimable if a row is at a bound on only one side.
             flaws |= Flaw.SEPARATED * (leans_anywhere & ~is_settled)
         return flaws, is_settled
 
     def flaws_alone(self, case: Contribution, offset: Array) -> Array:
-        """Judge each row as a quantity of its own."""
+        """Return each row's flaws when it is reported alone, and not in a sum."""
         flaws, is_settled = self.flaws(case, offset)
         return flaws | Flaw.SEPARATED * is_settled
 
     def lost(self, case: Contribution) -> tuple[Array, Array]:
-        """Tell, as (rows, sets), which rows move along lost directions, or lie there.
+        """Test the rows against each set of directions that refits lost.
 
-        Refits lose the separated directions too, which ``flaws`` has dealt with.
+        Return two (rows, sets) masks: whether the edit or the effect moves a row along
+        the set, and, for a mean alone, whether the row leans on it. Separated rows are
+        left to ``flaws``.
         """
         assert self.refit_gaps
         directions, separated = self.refit_gaps.directions, self.rule.separated
-        counts = ~np.all([self._leans(cell, separated) for cell in case.cells], axis=0)[
-            :, None
-        ]
-        on = (
-            np.any([self._leans(cell, directions) for cell in case.cells], axis=0)
-            & counts
-        )
+        on_separated = [self._leans(cell, separated) for cell in case.cells]
+        counts = ~np.all(on_separated, axis=0)[:, None]
+        on_lost = [self._leans(cell, directions) for cell in case.cells]
+        on = np.any(on_lost, axis=0) & counts
         along = on & ~self._leans(case.base, directions)
         if (change := case.change) is None:
             return along, on
-        return along | (self._leans(change, directions, True) & counts), np.zeros_like(
-            on
-        )
+        along = along | (self._leans(change, directions, True) & counts)
+        return along, np.zeros_like(on)
 
     def without_lost(self, values: Array, case: Contribution) -> Array:
-        """Blank, in rows' own (rows, draws), the draws that cannot estimate them."""
+        """Set the (rows, draws) values to NaN where a draw cannot estimate a row."""
         if not self.refit_gaps:
             return values
         return self.refit_gaps.blanked(values, np.logical_or(*self.lost(case)))
 
     def sketch(self, features: Array, shares: Array) -> Array:
-        """Sum the gradients of the rows that are not separated, with uneven weights.
+        """Return Σ_i s_i (1.5 + cos i) x_i over the rows that are not separated.
 
-        Then a combination of such sums is 0 only if it is so in every row.
+        Here s is a row's share and x its gradient. The irregular weights act as a
+        random projection: barring coincidence, a contrast of such sums is 0 only if it
+        is 0 in every row.
         """
         weights = shares * (1.5 + np.cos(np.arange(len(shares))))
         if len(self.rule.separated):
@@ -159,7 +164,7 @@ class RowEstimability:
 
 
 class EstimabilityTally:
-    """Gathers, chunk by chunk, what weighted averages over rows rest on."""
+    """Accumulates the estimability of weighted averages, over chunks of rows."""
 
     def __init__(self, checker: RowEstimability, n_quantities: int) -> None:
         self.checker = checker
@@ -175,6 +180,7 @@ class EstimabilityTally:
     def add(
         self, quantity: int, case: Contribution, offset: Array, shares: Array
     ) -> None:
+        """Record some rows' part in one quantity. Rows with no share are skipped."""
         checker = self.checker
         if not (checker.has_gaps or checker.refit_gaps):
             return
@@ -202,10 +208,8 @@ class EstimabilityTally:
 
     def blanked(self, sums: Array) -> tuple[Array, Array]:
         """Blank what ``weighted_sums`` cannot estimate, and return the flaws too."""
-        flaws, is_lost = (
-            self.estimate_flaws,
-            self.moves_along | (self.shares_on > MOST_LOST),
-        )
+        flaws = self.estimate_flaws
+        is_lost = self.moves_along | (self.shares_on > MOST_LOST)
         if refit_gaps := self.checker.refit_gaps:
             flaws = flaws | thinned(refit_gaps.by_draw(is_lost))
             sums[:, 1:] = refit_gaps.blanked(sums[:, 1:], is_lost)

@@ -1,4 +1,7 @@
-"""Evaluate functions of rows under the estimate and every replicate, in tiles."""
+"""Evaluate functions of rows at the estimate and at every parameter draw.
+
+A tile is a slice of the rows, short enough that its (rows, draws) arrays stay small.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -12,12 +15,16 @@ from skglmmboot._readings.blanks import lacks_estimate
 from skglmmboot._readings.effects.estimability import Contribution, RowEstimability
 from skglmmboot._typing import Array
 
+# Rows times draws in a tile (400 kB). Fewer add overhead; more outgrow the cache.
 _TILE_ELEMENTS = 50_000
-# The error allowed in an estimate's integrals.
+# The error allowed in an estimate's integrals: close to double precision.
 _EXACT = 1e-14
+# Edited features held at once (64 MB); a round value.
 _MAX_CHUNK_NUMBERS = 8_000_000
-# In means of one row under one draw: the cost of setting a column, and a few minutes.
-_WORK_PER_POINT, _MOST_WORK = 3e4, 1e10
+# The rough cost of setting a column, in means of one row under one draw.
+_WORK_PER_POINT = 3e4
+# A few minutes of work, in the same unit.
+_MOST_WORK = 1e10
 # Maps a predictor for some of the rows, and their slice, to (rows, draws) arrays.
 Quantities = Callable[[Predictor, slice], Iterator[Array]]
 
@@ -48,7 +55,8 @@ def _tiles(
     error = _EXACT
     if analysis.inference and sets[0] is not analysis.estimate:
         error = analysis.inference.integral_error
-    n_rows, n_draws = len(rows.offset), sum(len(draws.intercept) for draws in sets)
+    n_rows = len(rows.offset)
+    n_draws = sum(len(draws.intercept) for draws in sets)
     height = max(1, min(_TILE_ELEMENTS, max_elements()) // n_draws)
     with analysis.progress.bar("Predicting", "rows", total=n_rows, leave=False) as bar:
         for start in range(0, n_rows, height):
@@ -69,7 +77,10 @@ def weighted_sums(
     weights: Array,
     sets: list[Draws] | None = None,
 ) -> Array:
-    """Sum over rows, into (quantities, draws). The first draw is the estimate."""
+    """Return Σ_i w_i q(row i) for each quantity q, as (quantities, 1 + draws).
+
+    Column 0 is at the estimate. The others follow ``sets``, by default the inference's.
+    """
     sums = []
     for draws in [analysis.estimate, *(sets or analysis.draws)]:
         tiles = _tiles(analysis, rows, [draws], quantities)
@@ -80,10 +91,11 @@ def weighted_sums(
 def weighted_means(
     analysis: Analysis, rows: NewRows, cells: Sequence[Array], weights: Array
 ) -> Array:
-    """Return the ``weighted_sums`` of the means at each cell's features.
+    """Return Σ_i w_i E[μ_i] at each cell's features, as (cells, 1 + draws).
 
-    A draw for each term would make a table of categories cost its square, so tiny
-    steps in the terms are taken along the gradient.
+    The delta method's draws hold a small step in each coefficient. Evaluating them all
+    would cost cells × terms passes over the rows, so they are replaced by the
+    first-order expansion m(β + δ) = m(β) + ∇m'δ.
     """
 
     def means(predictor: Predictor, tile: slice) -> Iterator[Array]:
@@ -91,7 +103,8 @@ def weighted_means(
 
     if not (analysis.draws and (n_steps := analysis.draws[0].n_term_steps)):
         return weighted_sums(analysis, rows, means, weights)
-    (probes, *others), has_intercept = analysis.draws, analysis.terms.has_intercept
+    probes, *others = analysis.draws
+    has_intercept = analysis.terms.has_intercept
     sets = [probes.without_term_steps(), *others]
     sums = weighted_sums(analysis, rows, means, weights, sets)
     point = Predictor(rows, analysis.estimate)
@@ -118,13 +131,17 @@ def by_row(
     cases: Sequence[Contribution],
     is_mean: bool = False,
 ) -> tuple[Array, Array]:
-    """Return ``summarize``'s columns as (rows, quantities, columns), and flaws."""
+    """Estimate each quantity in each row, without averaging.
+
+    Return ``summarize``'s columns as (rows, quantities, columns), and the flaws as
+    (rows, quantities).
+    """
 
     def inferred(values: Array, case: Contribution, tile: slice) -> Array:
         return analysis.infer(checker.without_lost(values, case.take(tile)), is_mean)
 
     estimates = _tiles(analysis, rows, [analysis.estimate], quantities)
-    found = np.concatenate([np.stack(list(values), 1) for _, values in estimates])
+    results = np.concatenate([np.stack(list(values), 1) for _, values in estimates])
     if analysis.draws:
         limits = [
             np.stack(
@@ -132,7 +149,7 @@ def by_row(
             )
             for tile, values in _tiles(analysis, rows, analysis.draws, quantities)
         ]
-        found = np.concatenate([found, np.concatenate(limits)], axis=2)
+        results = np.concatenate([results, np.concatenate(limits)], axis=2)
     flaws = np.column_stack([checker.flaws_alone(case, rows.offset) for case in cases])
-    found[lacks_estimate(flaws)] = np.nan
-    return found, flaws
+    results[lacks_estimate(flaws)] = np.nan
+    return results, flaws

@@ -1,4 +1,4 @@
-"""Which comparisons of cells' means a user asks for, as rows of weights."""
+"""Build the contrast matrix for the comparisons of cell means that a user asks for."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
@@ -40,7 +40,13 @@ def cell_names(columns: Columns) -> list[str]:
 def read_family(
     compare: object, outer: Columns, inner: Columns, sign: str, limit: Limit
 ) -> ComparisonFamily:
-    """Compare the ``inner`` columns' cells apart in each of the ``outer`` ones'."""
+    """Return contrasts among the ``inner`` cells, repeated in each ``outer`` cell.
+
+    The matrix is the Kronecker product I ⊗ C. A row of C compares two cells: all pairs,
+    each with the first ("control"), or each with the one before ("successive"). For
+    "interaction", C is the Kronecker product of each column's pairwise contrasts, which
+    gives differences of differences. A mapping gives the rows of C itself.
+    """
     sizes = [len(values) for _, values in inner]
     n_outer = prod(len(values) for _, values in outer)
     is_named = isinstance(compare, str) and compare in (*_PAIRS, "interaction")
@@ -49,7 +55,7 @@ def read_family(
     if isinstance(compare, Mapping):
         limit(n_outer * len(compare))
         labels = list(map(str, compare))
-        rows = [_read_weights(name, own, inner) for name, own in compare.items()]
+        rows = [_read_weights(name, given, inner) for name, given in compare.items()]
         weights = sparse.csr_array(np.array(rows))
     elif compare == "interaction":
         if len(sizes) < 2 or min(sizes) < 2:
@@ -59,12 +65,16 @@ def read_family(
             )
         limit(n_outer * prod(size * (size - 1) // 2 for size in sizes))
         names, parts = zip(
-            *(_pairs("pairwise", cell_names([own]), sign) for own in inner), strict=True
+            *(_pairs("pairwise", cell_names([column]), sign) for column in inner),
+            strict=True,
         )
-        labels = [" : ".join(f"({text})" for text in own) for own in product(*names)]
+        labels = [
+            " : ".join(f"({text})" for text in texts) for texts in product(*names)
+        ]
         weights = reduce(sparse.kron, parts)
     else:
-        size, shown = prod(sizes), [name for name, _ in inner]
+        size = prod(sizes)
+        shown = [name for name, _ in inner]
         checks.require(size > 1, "by", "columns with at least two cells", shown)
         limit(n_outer * (size - 1) * (size if compare == "pairwise" else 2) // 2)
         labels, weights = _pairs(str(compare), cell_names(inner), sign)
@@ -80,6 +90,7 @@ def read_family(
 def _pairs(
     kind: str, names: list[str], sign: str
 ) -> tuple[list[str], sparse.csr_array]:
+    """Return the labels and the (pairs, cells) matrix of +1 and -1."""
     first, second = _PAIRS[kind](len(names))
     unit = sparse.csr_array(sparse.identity(len(names)))
     labels = [
@@ -89,8 +100,9 @@ def _pairs(
 
 
 def _read_weights(name: object, given: Any, columns: Columns) -> Array:
-    """Take a weight for each cell in turn, or a mapping from cells to weights."""
-    argument, names = f"compare[{name!r}]", cell_names(columns)
+    """Read one contrast, from a weight per cell or a mapping of cells to weights."""
+    argument = f"compare[{name!r}]"
+    names = cell_names(columns)
     cells = [c if c[1:] else c[0] for c in product(*(values for _, values in columns))]
     if isinstance(given, Mapping | pd.Series):
         places = {cell: j for known in (names, cells) for j, cell in enumerate(known)}

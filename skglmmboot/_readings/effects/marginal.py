@@ -64,6 +64,7 @@ class _Changes:
 
     @property
     def cases(self) -> list[Contribution]:
+        """Describe each effect for the check of estimability."""
         cases = []
         for first, *others in self.moves:
             contrasts = [Contribution(self.base, [first, other]) for other in others]
@@ -71,6 +72,11 @@ class _Changes:
         return cases
 
     def __call__(self, predictor: Predictor, tile: slice) -> Iterator[Array]:
+        """Yield each effect on the proportion scale, as (rows, draws).
+
+        It is ∂E[μ]/∂x for a continuous column, and for a category the discrete change
+        E[μ | level] - E[μ | reference].
+        """
         features = self.features[tile]
         moments = predictor.moments(features, predictor.derivative_order)
         for moves in self.moves:
@@ -96,27 +102,32 @@ class _Effects:
     def __init__(
         self, population: Population, variables: list[Variable], slopes: Slopes
     ) -> None:
-        self._population, self._analysis = population, population.analysis
+        self._population = population
+        self._analysis = population.analysis
         self._variables, self._slopes = variables, slopes
         self.names = [name for variable in variables for name in variable.effect_names]
-        self._rows_rule = RowEstimability(self._analysis)
+        self._checker = RowEstimability(self._analysis)
 
     def _chunks(self, settings: Settings) -> Iterator[tuple[Population, _Changes]]:
         n_rows, width = self._population.rows.features.shape
         size = evaluation.chunk_rows(2 * len(self.names) * width)
         for start in range(0, n_rows, size):
             part = self._population.take(slice(start, start + size))
-            scenario, base = part.scenario.set(settings), part.rows.features
+            scenario = part.scenario.set(settings)
+            base = part.rows.features
             yield part, _Changes.of(scenario, self._variables, self._slopes, base)
 
     def average(self, settings: Settings) -> Array:
+        """Return the average marginal effects (AME), with some columns set."""
         chunks = self._chunks(settings)
         return self._summed(
             (part.rows, changes, part.shares) for part, changes in chunks
         )
 
     def _summed(self, parts: Iterable[tuple[NewRows, _Changes, Array]]) -> Array:
-        tally, sums = EstimabilityTally(self._rows_rule, len(self.names)), np.zeros(1)
+        """Average each effect, Σ s_i effect_i / Σ s_i, over the rows that have it."""
+        tally = EstimabilityTally(self._checker, len(self.names))
+        sums = np.zeros(1)
         present = np.zeros(len(self.names))
         for rows, changes, shares in parts:
             sums = sums + evaluation.weighted_sums(
@@ -131,8 +142,14 @@ class _Effects:
         return self._finish(evaluation.summarize(self._analysis, sums), flaws)
 
     def at_mean(self) -> Array:
-        """Continuous columns go to their means; the others are averaged as features."""
-        population, shares, means = self._population, self._population.shares, []
+        """Return the marginal effects at the mean (MEM).
+
+        Continuous columns are set to their means, and then the features and the offset
+        are averaged. The effect there is still averaged over the rows' group levels.
+        """
+        population = self._population
+        shares = self._population.shares
+        means = []
         for variable in self._variables:
             if variable.levels is None:
                 x = np.ma.masked_invalid(population.scenario.numbers(variable.position))
@@ -156,15 +173,16 @@ class _Effects:
         return self._summed([(rows, changes, np.bincount(codes, shares))])
 
     def by_row(self) -> Array:
+        """Return every row's effects, as (rows × effects, columns), in X's order."""
         width = len(COLUMNS) if self._analysis.inference else 1
         values = np.full((self._population.n_given, len(self.names), width), np.nan)
         flaws = np.zeros(values.shape[:2], dtype=int)
         for part, changes in self._chunks([]):
-            found, flaws[part.positions] = evaluation.by_row(
-                self._analysis, part.rows, changes, self._rows_rule, changes.cases
+            results, flaws[part.positions] = evaluation.by_row(
+                self._analysis, part.rows, changes, self._checker, changes.cases
             )
             values[part.positions] = np.where(
-                changes.is_present[..., None], found, np.nan
+                changes.is_present[..., None], results, np.nan
             )
         return self._finish(values, flaws).reshape(-1, width)
 
@@ -186,6 +204,11 @@ def marginal_effects(
     sample_weight: object,
     reference: Mapping[object, object],
 ) -> pd.DataFrame:
+    """Tabulate the marginal effects, in the units of y.
+
+    ``at`` is "average" (AME), "mean" (MEM), "rows" (no averaging), or a mapping of
+    columns to values, which gives the AME at each combination of them.
+    """
     at = dict(at) if isinstance(at, pd.Series) else at
     is_word = isinstance(at, str) and at in ("average", "mean", "rows")
     valid = is_word or isinstance(at, Mapping)

@@ -35,7 +35,8 @@ from skglmmboot._readings.scenarios.variables import find_variable, find_variabl
 from skglmmboot._solver.algebra.operators import combine_codes
 from skglmmboot._typing import Array, Metadata
 
-# Rows are taken in chunks that leave room for the features of this many points.
+# Rows are taken in chunks that leave room for the features of this many points. It is a
+# judgement: more would mean shorter chunks.
 _LEAST_POINTS = 4
 # Columns, each with the values to set it to.
 Grid = list[tuple[Variable, Sequence[object]]]
@@ -47,10 +48,8 @@ class _Request:
     def __init__(
         self, analysis: Analysis, X: object, metadata: Metadata, sample_weight: object
     ) -> None:
-        self._X, self.population = (
-            X,
-            Population.read(analysis, X, metadata, sample_weight),
-        )
+        self._X = X
+        self.population = Population.read(analysis, X, metadata, sample_weight)
         self.scenario = self.population.scenario
         self._variables = find_variables(self.scenario, {})
 
@@ -85,33 +84,41 @@ class _Request:
 
 
 def cell_means(population: Population, grid: Grid) -> CellMeans:
-    """Average the rows' expected proportions at each point of the grid."""
+    """Return the predictive margins (g-computation) at each point of the grid.
+
+        m(a) = Σ_i s_i E[μ | row i, with the grid's columns set to a]
+
+    The rows' shares s sum to 1. The means are proportions, at the estimate and at every
+    draw. The last column of the grid varies fastest.
+    """
     population, analysis = _merged(population), population.analysis
     n_rows, width = population.rows.features.shape
     n_points = prod(len(values) for _, values in grid)
     evaluation.require_few_points(analysis, n_rows, n_points, True)
     checker = RowEstimability(analysis)
-    tally, sums = EstimabilityTally(checker, n_points), np.zeros(1)
+    tally = EstimabilityTally(checker, n_points)
+    sums = np.zeros(1)
     sketches = np.zeros((n_points, len(analysis.terms.names)))
     size = evaluation.chunk_rows(width * min(n_points, _LEAST_POINTS))
     for start in range(0, n_rows, size):
-        part, found = population.take(slice(start, start + size)), list[Array]()
+        part = population.take(slice(start, start + size))
+        part_sums = list[Array]()
         rows, shares = part.rows, part.shares
         points = product(*([(v, value) for value in values] for v, values in grid))
         cells = (part.scenario.set(point).features for point in points)
-        while some := list(islice(cells, evaluation.chunk_rows(width * len(shares)))):
-            for index, features in enumerate(some, len(found)):
+        while batch := list(islice(cells, evaluation.chunk_rows(width * len(shares)))):
+            for index, features in enumerate(batch, len(part_sums)):
                 tally.add(
                     index, Contribution(rows.features, [features]), rows.offset, shares
                 )
                 sketches[index] += checker.sketch(features, shares)
-            found += list(evaluation.weighted_means(analysis, rows, some, shares))
-        sums = sums + np.array(found)
+            part_sums += list(evaluation.weighted_means(analysis, rows, batch, shares))
+        sums = sums + np.array(part_sums)
     return CellMeans(sums, tally, sketches)
 
 
 def _merged(population: Population) -> Population:
-    """Let one row stand for all that are alike, as most are in an experiment."""
+    """Merge identical rows and add their shares. Experiments have many of them."""
     encoding, rows = population.analysis.model.encoding, population.rows
     if population.analysis.transform or not (encoding and encoding.is_row_wise):
         return population
@@ -126,7 +133,8 @@ def _means_table(
     population: Population, grid: Grid, null: float | None, adjust: str | None
 ) -> pd.DataFrame:
     """Return each cell's mean in the units of y, and any interval and test."""
-    analysis, cells = population.analysis, cell_means(population, grid)
+    analysis = population.analysis
+    cells = cell_means(population, grid)
     sums, flaws = cells.tally.blanked(cells.sums)
     indexes = [
         pd.Index(points, name=v.name, dtype=object if v.levels else None)
@@ -151,7 +159,11 @@ def effect_curve(
     by: object,
     sample_weight: object,
 ) -> pd.DataFrame:
-    """Its ``attrs`` say of which ``kind`` the means are, given the rows' labels."""
+    """Return the partial dependence curve: the mean prediction along one feature.
+
+    An integer ``points`` spans a continuous column's 1st to 99th percentiles. The
+    table's ``attrs`` say of which ``kind`` the means are, given the rows' labels.
+    """
     checks.require_count("max_rows", max_rows)
     request = _Request(analysis, X, metadata, sample_weight)
     variable = request.variable(feature, "feature")
@@ -178,7 +190,11 @@ def effect_curve(
 
 
 def _sampled(population: Population, grid: Grid, size: int) -> Population:
-    """Sample rows whose means are those of all, at the grid's ends and middle."""
+    """Subsample the rows, by systematic sampling and then calibration.
+
+    The rows are sorted by their prediction at the grid's middle. The sample's shares
+    are calibrated to reproduce the mean of all rows at the grid's ends and middle.
+    """
     predictor = Predictor(population.rows, population.analysis.estimate, 1e-6)
     points = (
         [(v, list(values)[round(share * (len(values) - 1))]) for v, values in grid]
@@ -203,9 +219,11 @@ def marginal_means(
     question: Question,
     sample_weight: object,
 ) -> pd.DataFrame:
+    """Tabulate the predictive margins in the cells of ``by``, or their comparisons."""
     question.check()
     request = _Request(analysis, X, metadata, sample_weight)
-    grid, average = request.grid(by), request.population.average
+    grid = request.grid(by)
+    average = request.population.average
     if question.compare is None:
         null = _read_null(question.null, analysis)
         return average(
@@ -231,7 +249,7 @@ def _split(request: _Request, grid: Grid, within: Any) -> tuple[Grid, Grid]:
         within = {k: in_by.get(request.variable(k, "within").position) for k in keys}
     outer = request.grid(within, "within")
     taken = {variable.position for variable, _ in outer}
-    if not (inner := [own for own in grid if own[0].position not in taken]):
+    if not (inner := [column for column in grid if column[0].position not in taken]):
         raise ValueError(
             "within takes every column of by, which leaves none to compare."
         )
@@ -239,6 +257,7 @@ def _split(request: _Request, grid: Grid, within: Any) -> tuple[Grid, Grid]:
 
 
 def _read_null(null: float | None, analysis: Analysis) -> float | None:
+    """Convert the null mean from the units of y to a proportion."""
     if null is None:
         return None
     lower, upper = analysis.bounds
@@ -250,14 +269,18 @@ def _read_null(null: float | None, analysis: Analysis) -> float | None:
 def _infer_means(
     analysis: Analysis, values: Array, null: float | None, adjust: str | None
 ) -> dict[str, Array]:
+    """Return the means' intervals in the units of y, and p-values if there is a null.
+
+    ``values`` are proportions, as (cells, draws).
+    """
     inference = analysis.require_inference("marginal_means")
 
     def limits_at(level: float) -> Limits:
         return inference.of_quantities(values, level, True, null or 0.0)
 
-    def root_of(own: Array) -> Array:
+    def root_of(members: Array) -> Array:
         return correlation_root(
-            len(own), lambda: inference.covariance_of_quantities(values[own])
+            len(members), lambda: inference.covariance_of_quantities(values[members])
         )
 
     limits = adjusted(inference, limits_at, root_of, analysis.level, adjust)

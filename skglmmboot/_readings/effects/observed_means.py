@@ -23,8 +23,13 @@ def observed_means(
     columns: list[Array],
     factor: object,
 ) -> pd.Series:
-    """Index them by ``columns``. Without factors or labels, a row is its own group."""
-    model, raw = analysis.model, Table(X)
+    """Return Σ w y / Σ w for each group in each cell, indexed by ``columns``.
+
+    The groups are those of ``factor``, by default the one with the fewest levels.
+    Without factors or labels, a row is its own group.
+    """
+    model = analysis.model
+    raw = Table(X)
     if y is None and not model.response.columns:
         raise ValueError("observed needs the outcomes; pass them as y.")
     X, given = analysis.delivered(X, metadata)
@@ -39,19 +44,22 @@ def observed_means(
         )
     ):
         sample_weight = None  # these means count the trials already
-    seen = read_outcomes(model, X, y, sample_weight)
-    names = [own.name for own in model.factors]
+    outcomes = read_outcomes(model, X, y, sample_weight)
+    names = [fitted.name for fitted in model.factors]
     levels, _ = label_codes(model, Table(X, True), given.get("groups"))
-    sizes = [len(own.effects) for own in model.factors]
-    groups = np.arange(len(seen.is_kept))
+    sizes = [len(fitted.effects) for fitted in model.factors]
+    groups = np.arange(len(outcomes.is_kept))
     if isinstance(factor, str) and factor not in names:
         groups = raw.column(raw.position(factor, "observed")).as_objects()
     elif names:
         index = names.index(factor) if isinstance(factor, str) else np.argmin(sizes)
         groups = levels[index]
-    rows = pd.DataFrame(dict(enumerate(columns))).assign(group=groups)[seen.is_kept]
-    rows = rows.assign(weight=seen.weights, total=seen.weights * seen.y).dropna()
-    rows, (*others, last) = rows[rows["weight"] > 0].copy(), range(len(columns))
+    rows = pd.DataFrame(dict(enumerate(columns))).assign(group=groups)[outcomes.is_kept]
+    rows = rows.assign(
+        weight=outcomes.weights, total=outcomes.weights * outcomes.y
+    ).dropna()
+    rows = rows[rows["weight"] > 0].copy()
+    *others, last = range(len(columns))
 
     def grouped(table: pd.DataFrame, *keys: int) -> Any:
         return table.groupby([*keys, "group"], sort=False, observed=True)
