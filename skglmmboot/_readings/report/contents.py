@@ -31,11 +31,15 @@ from skglmmboot._readings.report.rendering import (
 from skglmmboot._readings.report.worked_example import worked_example
 
 _METHODS = {"studentized": "bootstrap-t", "percentile": "percentile", "basic": "basic"}
-# A p-value is rough if fewer resamples than this lie beyond it; a tiny one may be.
-_FEW, _TINY_P = 10, 0.002
+# A p-value is called rough if fewer resamples than this lie beyond the estimate: its
+# Monte Carlo error is then over about 1 / √10, or 30%.
+_FEW = 10
+# Below this p-value that error changes no conclusion; a judgement.
+_TINY_P = 0.002
 
 
 def describe(analyse: Callable[[], Analysis]) -> list[Block]:
+    """Build the report's blocks, ending with the warnings raised on the way."""
     with watched_warnings(hold=False) as caught:
         analysis = analyse()
         inference = analysis.require_inference("report")
@@ -68,10 +72,11 @@ def _results(analysis: Analysis, inference: Inference) -> Iterator[Block]:
 def _diagnostics(
     analysis: Analysis, inference: Inference, heard: list[Diagnostic]
 ) -> Iterator[Block]:
+    """List each distinct warning of the fit, the inference and the report itself."""
     of_fit = analysis.training["warnings"] if analysis.training else []
-    found = dict.fromkeys([*of_fit, *inference.diagnostics, *heard])
+    distinct = dict.fromkeys([*of_fit, *inference.diagnostics, *heard])
     yield Heading("Diagnostics")
-    for category, message in found:
+    for category, message in distinct:
         yield Paragraph(f"{category}: " + message.replace("\n", " "))
     if not analysis.training:
         lacks = "the shares of variance, the worked example and " * bool(analysis.ours)
@@ -81,7 +86,7 @@ def _diagnostics(
         )
     elif analysis.training["is_distorted"]:
         yield Paragraph("The shares of variance are distorted; see above.")
-    elif all(category == NOTE for category, _ in found):
+    elif all(category == NOTE for category, _ in distinct):
         yield Paragraph("No warnings.")
 
 
@@ -91,11 +96,10 @@ def _levels(analysis: Analysis, groups: dict[str, list[int]], is_joint: bool) ->
     A group that holds a feature and its square is tested jointly at every value. Only
     that feature's own coefficient holds at one.
     """
-    terms, first = analysis.terms, int(analysis.terms.has_intercept)
-    names, encoding = (
-        terms.names[terms.features],
-        analysis.ours.encoding if analysis.ours else None,
-    )
+    terms = analysis.terms
+    first = int(analysis.terms.has_intercept)
+    names = terms.names[terms.features]
+    encoding = analysis.ours.encoding if analysis.ours else None
     features = {name: [j - first for j in group] for name, group in groups.items()}
     products = analysis.training["products"] if analysis.training else []
     inner = [
@@ -120,7 +124,7 @@ def _exact_p_value(p_value: float) -> str:
 
 
 def _p_value(p_value: float, n_valid: int) -> str:
-    """Print a p-value that no resample contradicts as the bound that it is."""
+    """Format a bootstrap p-value; the least possible, 2 / (R + 1), as a bound."""
     bound = 2.0 / (n_valid + 1)
     if not p_value <= bound * (1 + 1e-9):
         return number(p_value, 2)
@@ -129,12 +133,11 @@ def _p_value(p_value: float, n_valid: int) -> str:
 
 
 def _model_facts(analysis: Analysis, inference: Inference) -> Iterator[tuple[str, str]]:
+    """Yield (label, text) pairs on the data and the model."""
     model = analysis.ours
     yield "Model", analysis.model_name + " in a Pipeline" * bool(analysis.transform)
-    data, mean = (
-        f"{inference.fit_summary.n_rows:,} rows",
-        number(inference.fit_summary.mean_y),
-    )
+    data = f"{inference.fit_summary.n_rows:,} rows"
+    mean = number(inference.fit_summary.mean_y)
     if model:
         data += f", y bounded by {model.bounds[0]:.10g} and {model.bounds[1]:.10g}"
         (mean,) = outcomes([inference.fit_summary.mean_y], model.bounds)
@@ -162,15 +165,11 @@ def _model_facts(analysis: Analysis, inference: Inference) -> Iterator[tuple[str
         yield "Offset", "added to the linear predictor"
     if model and model.settings.alpha:
         yield "Penalty", f"L2, alpha={model.settings.alpha:g}: estimates are shrunk"
-    counts = [
-        f"{name}: {counted(count, 'level')}"
-        for name, count in inference.fit_summary.n_levels.items()
-    ]
+    n_levels = inference.fit_summary.n_levels
+    counts = [f"{name}: {counted(count, 'level')}" for name, count in n_levels.items()]
     if counts and model and not model.factors:
         counts.append("no random effects")
-    elif model and (
-        others := list(inference.fit_summary.n_levels)[len(model.factors) :]
-    ):
+    elif model and (others := list(n_levels)[len(model.factors) :]):
         counts.append(f"no random effect of {', '.join(others)}")
     yield "Groups", "; ".join(counts) or "none"
     if model:
@@ -183,6 +182,7 @@ def _model_facts(analysis: Analysis, inference: Inference) -> Iterator[tuple[str
 
 
 def _method_facts(inference: Inference, level: float) -> Iterator[tuple[str, str]]:
+    """Yield (label, text) pairs on how the intervals were made."""
     if isinstance(inference, Bootstrap):
         yield from _resampling_facts(inference, level)
     elif isinstance(inference, Jackknife):
@@ -205,7 +205,9 @@ def _method_facts(inference: Inference, level: float) -> Iterator[tuple[str, str
 
 
 def _resampling_facts(inference: Bootstrap, level: float) -> Iterator[tuple[str, str]]:
-    plan, factors = inference.plan, list(inference.fit_summary.n_levels.items())
+    """Yield (label, text) pairs on the bootstrap's scheme and its lost resamples."""
+    plan = inference.plan
+    factors = list(inference.fit_summary.n_levels.items())
 
     def drawn(factor: int) -> str:
         name, count = ("", len(plan.rows)) if factor == ROWS else factors[factor]
@@ -234,11 +236,11 @@ def _resampling_facts(inference: Bootstrap, level: float) -> Iterator[tuple[str,
 
 
 def _coefficients(analysis: Analysis, inference: Inference) -> Iterator[Block]:
-    table, limits = coefficients.summary(analysis), inference.of_terms(analysis.level)
-    is_bootstrap, ratio_name = (
-        isinstance(inference, Bootstrap),
-        f"{inference.name[:4]}/base",
-    )
+    """Yield the table of coefficients, and its notes."""
+    table = coefficients.summary(analysis)
+    limits = inference.of_terms(analysis.level)
+    is_bootstrap = isinstance(inference, Bootstrap)
+    ratio_name = f"{inference.name[:4]}/base"
     p_values = list(map(_exact_p_value, limits.p_values))
     if is_bootstrap:
         p_values = list(map(_p_value, limits.p_values, limits.effective_size))
@@ -279,6 +281,7 @@ def _coefficients(analysis: Analysis, inference: Inference) -> Iterator[Block]:
             "Treat p-values below 0.05 with caution: their size says nothing of the "
             "size of an effect."
         )
+        # Invert p = 2 (beyond + 1) / (R + 1).
         beyond = np.rint(0.5 * limits.p_values * (limits.effective_size + 1) - 1.0)
         if ((beyond > 0) & (beyond < _FEW) & (limits.p_values > _TINY_P)).any():
             notes.append(f"The smallest rest on under {_FEW} resamples, and are rough.")
@@ -286,21 +289,24 @@ def _coefficients(analysis: Analysis, inference: Inference) -> Iterator[Block]:
 
 
 def _joint_tests(analysis: Analysis, inference: Inference) -> Iterator[Block]:
+    """Yield a joint test of each term that has several coefficients; F = Wald / df."""
     groups = {
-        name: own for name, own in contrasts.term_groups(analysis).items() if own[1:]
+        name: positions
+        for name, positions in contrasts.term_groups(analysis).items()
+        if positions[1:]
     }
     if not groups or not inference.can_test_jointly:
         return
     table = contrasts.joint_test(analysis, groups)
     rows = [
-        [name, number(w), str(df), _exact_p_value(p)]
-        for name, w, df, p in table[["statistic", "df", "p_value"]].itertuples()
+        [name, number(wald), str(df), _exact_p_value(p)]
+        for name, wald, df, p in table[["statistic", "df", "p_value"]].itertuples()
     ]
     header = ["term", "Wald", "df", "p"]
     if isinstance(inference, Wald):
         header = ["term", "F", "df", "p"]
-        for row, (_, w, df, _, dof) in zip(rows, table.itertuples(), strict=True):
-            row[1:3] = number(w / max(df, 1)), f"{df}, {number(dof)}"
+        for row, (_, wald, df, _, dof) in zip(rows, table.itertuples(), strict=True):
+            row[1:3] = number(wald / max(df, 1)), f"{df}, {number(dof)}"
     yield Heading("Joint tests")
     yield TableBlock(header, rows)
     if levels := _levels(analysis, groups, is_joint=True):
@@ -310,6 +316,7 @@ def _joint_tests(analysis: Analysis, inference: Inference) -> Iterator[Block]:
 
 
 def _random_effects(analysis: Analysis, inference: Inference) -> Iterator[Block]:
+    """Yield the table of SDs and correlations, and its note."""
     table = variances.random_effects_summary(analysis)
     rows = [
         [f"{factor}: {parameter}", *map(number, values)]
@@ -329,6 +336,7 @@ def _random_effects(analysis: Analysis, inference: Inference) -> Iterator[Block]
 
 
 def _variance_shares(analysis: Analysis, inference: Inference) -> Iterator[Block]:
+    """Yield the shares of variance that ``fit`` stored, and their note."""
     if not (training := analysis.training):
         return
     yield Heading("Shares of variance")

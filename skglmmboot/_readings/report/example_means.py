@@ -15,16 +15,25 @@ from skglmmboot._readings.scenarios.variables import feature_sources, list_varia
 from skglmmboot._readings.training_summary import Example
 from skglmmboot._typing import Array
 
-_MOST_TRIES, _ROWS_FOR_TIES = 6, 1000
+# Columns to try before giving up; a judgement, as each try adds to the time of ``fit``.
+_MOST_TRIES = 6
+# Rows searched for columns that are functions of others; a round value.
+_ROWS_FOR_TIES = 1000
 
 
 def find_example(scenario: Scenario, offset: Array, weights: Array) -> Example | None:
-    """Take training rows, and the offset that they were given as an argument."""
-    analysis, variables = scenario.analysis, list_variables(scenario)
+    """Return the marginal means before and after a change in one column, if any suits.
+
+    It uses the most significant column that can move alone and whose means are
+    estimable. ``scenario`` holds training rows, and ``offset`` their offset argument.
+    """
+    analysis = scenario.analysis
+    variables = list_variables(scenario)
     model, (lower, _) = analysis.model, analysis.bounds
     levels = [np.full(len(offset), INTEGRATED) for _ in model.factors]
     rows = NewRows(scenario.features, levels, offset, model.has_offset_feature)
-    n_rows, shares = len(offset), weights / weights.sum()
+    n_rows = len(offset)
+    shares = weights / weights.sum()
     population = Population(scenario, rows, shares, np.arange(n_rows), n_rows)
     for variable, feature in islice(_candidates(scenario, variables), _MOST_TRIES):
         ends, text = _change(scenario, variable, feature, variables)
@@ -47,26 +56,29 @@ def find_example(scenario: Scenario, offset: Array, weights: Array) -> Example |
 def _candidates(
     scenario: Scenario, variables: list[Variable]
 ) -> Iterator[tuple[Variable, int]]:
-    """Yield each column once, with its clearest feature; the clearest come first."""
-    terms, sources = scenario.analysis.terms, feature_sources(scenario.analysis)
-    left = [variable for variable in variables if variable.levels != []]
+    """Yield each column once, with its feature of largest |β / se|, largest first."""
+    terms = scenario.analysis.terms
+    sources = feature_sources(scenario.analysis)
+    remaining = [variable for variable in variables if variable.levels != []]
     with np.errstate(divide="ignore", invalid="ignore"):
-        clarity = np.abs(terms.params / terms.errors)[terms.features]
+        z_scores = np.abs(terms.params / terms.errors)[terms.features]
     names = terms.names[terms.features]
-    for j in np.argsort(-clarity, kind="stable")[: np.isfinite(clarity).sum()].tolist():
+    for j in np.argsort(-z_scores, kind="stable")[
+        : np.isfinite(z_scores).sum()
+    ].tolist():
         for variable in [
-            v for v in left if v.name in (sources[j] if sources else [names[j]])
+            v for v in remaining if v.name in (sources[j] if sources else [names[j]])
         ]:
-            left.remove(variable)
+            remaining.remove(variable)
             yield variable, j
-    if scenario.analysis.transform and len(clarity):
-        yield from ((variable, 0) for variable in left)
+    if scenario.analysis.transform and len(z_scores):
+        yield from ((variable, 0) for variable in remaining)
 
 
 def _change(
     scenario: Scenario, variable: Variable, feature: int, variables: list[Variable]
 ) -> tuple[list[object], str]:
-    """Choose two values that the rows have, so that neither mean is far-fetched."""
+    """Choose two typical values of a column, and describe the change in words."""
     name, terms = variable.name, scenario.analysis.terms
     if variable.category:
         names = {other.position: other.name for other in variables}
@@ -85,7 +97,8 @@ def _change(
         ends: list[object] = [low, high]
         words = [np.format_float_positional(end, trim="-") for end in (low, high)]
     else:
-        term, (first, *rest) = terms.names[terms.features][feature], variable.levels
+        term = terms.names[terms.features][feature]
+        first, *rest = variable.levels
         named = (level for level in rest if term.endswith((f".{level}]", f"_{level}")))
         ends = [first, next(named, variable.levels[-1])]
         words = [str(end) for end in ends]
@@ -93,7 +106,10 @@ def _change(
 
 
 def _quartiles(numbers: Array, variable: Variable) -> tuple[float, float]:
-    """Round them, so that the report prints exactly the values that were set."""
+    """Return the quartiles, or the range if they are equal.
+
+    They are rounded, so that the report prints exactly the values that were set.
+    """
     numbers = numbers[~np.isnan(numbers)]
     low, high = np.quantile(numbers, [0.25, 0.75], method="nearest").tolist()
     if low == high:

@@ -10,18 +10,20 @@ from skglmmboot._readings.scenarios.products import find_ties
 from skglmmboot._readings.training_summary import Product
 from skglmmboot._typing import Array
 
+# The search tries all pairs of features, and is skipped beyond this round number.
 _MOST_FEATURES = 300
 
 
 def find_products(features: Array, among: Array) -> list[Product]:
-    """Find the features that a single other feature holds the product or square of.
+    """Find the pairs of features whose product, or square, is one other feature.
 
     If s₁s₂ = w₁s₁ + w₂s₂ + w₃s₃ in standardized features, then s₃ does not move with s₁
     where s₂ = w₁. So there the coefficient of the first feature is its whole effect.
     """
     if len(among) > _MOST_FEATURES:
         return []
-    X, products = features[:, among], set()
+    X = features[:, among]
+    products = set()
     for (i, j), holders, weights in find_ties(X):
         if len(holders) != 1:
             continue
@@ -36,25 +38,26 @@ def find_products(features: Array, among: Array) -> list[Product]:
 def conditions(
     encoding: Encoding | None, products: list[Product], names: Array
 ) -> dict[int, list[str]]:
-    """Map each of the named features that is part of an interaction to its levels."""
-    found: dict[int, list[str]] = {}
+    """Map each feature in an interaction to phrases such as "at dose = 0"."""
+    phrases: dict[int, list[str]] = {}
     for feature, text in _of_formula(encoding, len(names)) if encoding else ():
-        found.setdefault(feature, []).append(text)
+        phrases.setdefault(feature, []).append(text)
     for feature, other, value in products:
-        found.setdefault(feature, []).append(f"at {names[other]} = {value:.3g}")
-    return found
+        phrases.setdefault(feature, []).append(f"at {names[other]} = {value:.3g}")
+    return phrases
 
 
-def listing(groups: Mapping[str, list[int]], found: Mapping[int, list[str]]) -> str:
+def listing(groups: Mapping[str, list[int]], phrases: Mapping[int, list[str]]) -> str:
     """Say where each group of features holds; nothing if none is in an interaction."""
     clauses = []
     for name, features in groups.items():
-        if texts := dict.fromkeys(t for j in features for t in found.get(j, ())):
+        if texts := dict.fromkeys(t for j in features for t in phrases.get(j, ())):
             clauses.append(f"{name} {' and '.join(texts)}")
     return "; ".join(clauses)
 
 
 def _of_formula(encoding: Encoding, n_fixed: int) -> Iterator[tuple[int, str]]:
+    """Yield (feature, phrase) for each formula term that lies within an interaction."""
     blocks = [
         (targets, {p[0]: p for p in parts if _expression(encoding, p[0]).columns})
         for targets, parts in encoding.blocks or ()
@@ -67,14 +70,14 @@ def _of_formula(encoding: Encoding, n_fixed: int) -> Iterator[tuple[int, str]]:
     ]
     pairs = zip(blocks, sources, strict=True)
     products = [(parts, used) for (_, parts), used in pairs if len(parts) > 1]
-    for (targets, own), columns in zip(blocks, sources, strict=True):
+    for (targets, term_parts), columns in zip(blocks, sources, strict=True):
         for parts, used in products:
-            is_part = own.keys() < parts.keys()
-            if not (own and (is_part or columns < used)):
+            is_part = term_parts.keys() < parts.keys()
+            if not (term_parts and (is_part or columns < used)):
                 continue
             for number, part in parts.items():
                 is_other = not columns >= set(_expression(encoding, number).columns)
-                if number not in own and (is_part or is_other):
+                if number not in term_parts and (is_part or is_other):
                     text = _where_zero(encoding, part)
                     yield from ((feature, text) for feature in targets if text)
 
@@ -87,13 +90,14 @@ def _where_zero(encoding: Encoding, part: Part) -> str:
     """Say where an expression's coded columns vanish, and their products with them."""
     number, is_boolean, coding = part
     expression = _expression(encoding, number)
-    name, levels = expression.name, encoding.expressions[number]["levels"]
+    name = expression.name
+    levels = encoding.expressions[number]["levels"]
     if is_boolean:
         levels = [False, True]
     elif expression.is_bare:
-        own = encoding.inputs[expression.columns[0]]
-        if own["kind"] == "category" and own["levels"] is not None:
-            levels = own["levels"].tolist()
+        column = encoding.inputs[expression.columns[0]]
+        if column["kind"] == "category" and column["levels"] is not None:
+            levels = column["levels"].tolist()
     if levels is None:
         is_single = coding.shape[-1] == 1
         return f"at {name} = 0" if is_single else f"where all columns of {name} are 0"

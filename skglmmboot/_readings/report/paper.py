@@ -13,6 +13,7 @@ from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.report.rendering import percent
 
 _BLANK = "–"
+# Smaller p-values are printed as "<0.001", by convention.
 _LEAST_P = 0.001
 _LATEX = {symbol: f"\\{symbol}" for symbol in "&%$#_{}"}
 _LATEX |= {
@@ -61,7 +62,7 @@ def _fixed(value: float, decimals: int) -> str:
 
 
 def _decimals(width: float, digits: int) -> int:
-    """Show more than was asked for only where the ends would look alike."""
+    """Return at least ``digits`` decimals, and so many significant in ``width``."""
     return (
         max(digits, int(digits - 1 - np.floor(np.log10(width))))
         if 0 < width < np.inf
@@ -76,13 +77,13 @@ def _p_value(value: float, least: float) -> str:
 
 
 def table(analysis: Analysis, exponentiate: bool, digits: int) -> pd.DataFrame:
+    """Format each term's estimate, interval, degrees of freedom and p-value as text."""
     checks.require_flag("exponentiate", exponentiate)
     checks.require_count("digits", digits)
-    inference, terms = analysis.require_inference("table"), analysis.terms
-    limits, is_bootstrap = (
-        inference.of_terms(analysis.level),
-        isinstance(inference, Bootstrap),
-    )
+    inference = analysis.require_inference("table")
+    terms = analysis.terms
+    limits = inference.of_terms(analysis.level)
+    is_bootstrap = isinstance(inference, Bootstrap)
     estimates = np.where(inference.fit_summary.has_estimate, terms.params, np.nan)
     numbers = np.column_stack([estimates, limits.interval])
     with np.errstate(over="ignore", invalid="ignore"):
@@ -91,14 +92,14 @@ def table(analysis: Analysis, exponentiate: bool, digits: int) -> pd.DataFrame:
             numbers[:, 2] - numbers[:, 1], numbers[:, 0] if exponentiate else np.inf
         )
     rows = []
-    for own, size, p_value, effective_size in zip(
+    for row, size, p_value, effective_size in zip(
         numbers.tolist(), sizes, limits.p_values, limits.effective_size, strict=True
     ):
         estimate, lower, upper = (
-            _fixed(value, _decimals(size, digits)) for value in own
+            _fixed(value, _decimals(size, digits)) for value in row
         )
         interval = _BLANK if lower == _BLANK else f"[{lower}, {upper}]"
-        # A bootstrap's p-value cannot be under that of no resample beyond the estimate.
+        # The least p-value that R resamples can give is 2 / (R + 1).
         least = 2.0 / (effective_size + 1) if is_bootstrap else 0.0
         rows.append(
             [
@@ -114,5 +115,5 @@ def table(analysis: Analysis, exponentiate: bool, digits: int) -> pd.DataFrame:
         "df",
         "p",
     ]
-    found = TextTable(rows, pd.Index(terms.names, name="Term"), header)
-    return found.drop(columns="df") if is_bootstrap else found
+    formatted = TextTable(rows, pd.Index(terms.names, name="Term"), header)
+    return formatted.drop(columns="df") if is_bootstrap else formatted

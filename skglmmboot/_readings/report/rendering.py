@@ -68,6 +68,7 @@ def _wrap(text: str, first: str = "") -> list[str]:
 
 
 def _lines(block: Block) -> list[str]:
+    """Render a block as lines of plain text."""
     if isinstance(block, Heading):
         return [block.text, "-" * len(block.text)]
     if isinstance(block, Paragraph):
@@ -115,6 +116,7 @@ def _markup(block: Block) -> str:
 
 
 def number(value: float, digits: int = 3) -> str:
+    """Format to ``digits`` significant digits; whole numbers in full up to 1e6."""
     if np.isnan(value):
         return "-"
     if 10**digits <= abs(value) < 1e6:
@@ -129,7 +131,8 @@ def percent(level: float) -> str:
 def outcomes(values: Sequence[float], bounds: tuple[float, float]) -> list[str]:
     """Print means with the digits that tell them from the bounds and each other."""
     points = np.unique([*values, *bounds])
-    span, gap = bounds[1] - bounds[0], np.diff(points).min()
+    span = bounds[1] - bounds[0]
+    gap = np.diff(points).min()
     digits = 3
     if (largest := np.abs(values).max()) > 0:
         finest = min(span / 1000, max(gap / 2, 1e-7 * largest))

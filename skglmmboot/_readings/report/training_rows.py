@@ -22,27 +22,34 @@ from skglmmboot._readings.scenarios.scenario import Scenario
 from skglmmboot._readings.training_summary import Example, Product, TrainingSummary
 from skglmmboot._typing import Array, Metadata
 
-# Shares cost a few numbers a row, and means a row of features each.
-ROWS_FOR_SHARES, ROWS_FOR_MEANS = 50_000, 5_000
-Found = TypeVar("Found")
+# Round sample sizes, which trade the time of ``fit`` for sampling error. Shares cost a
+# few numbers a row, and means a row of features each.
+ROWS_FOR_SHARES = 50_000
+ROWS_FOR_MEANS = 5_000
+Result = TypeVar("Result")
 
 
 def summarize_fit(
     full: FullFit, transform: Transform | None, metadata: Metadata
 ) -> TrainingSummary:
+    """Compute the report's shares of variance, worked example and products.
+
+    Large data are sampled systematically, in the order of x'β (of y for another
+    library's estimator).
+    """
     weights, key = full.dataset.weights, full.dataset.y
     if full.model and len(weights) > ROWS_FOR_MEANS:
         key = full.dataset.features()[:, : len(full.model.coef)] @ full.model.coef
     sizes = ROWS_FOR_SHARES, ROWS_FOR_MEANS
     many, few = (systematic_sample(weights, key, size) for size in sizes)
-    found, example = None, None
+    split, example = None, None
     if model := full.model:
-        found = _attempt(lambda: _shares(full, model, *many))
+        split = _attempt(lambda: _shares(full, model, *many))
         example = _attempt(lambda: _example(full, transform, metadata, *few))
     return TrainingSummary(
-        shares=found.shares if found else None,
+        shares=split.shares if split else None,
         example=example,
-        is_distorted=bool(found and found.is_distorted),
+        is_distorted=bool(split and split.is_distorted),
         products=_attempt(lambda: _products(full, few[0])) or [],
         n_sampled=(len(many[0]), len(few[0])),
         has_sample_weight="sample_weight" in full.metadata,
@@ -50,8 +57,8 @@ def summarize_fit(
     )
 
 
-def _attempt(find: Callable[[], Found]) -> Found | None:
-    """Users' code may refuse the rows tried. That costs a paragraph, not the fit."""
+def _attempt(find: Callable[[], Result]) -> Result | None:
+    """Return None on an error: a user's transformer must not fail the whole fit."""
     try:
         with held_warnings(), np.errstate(all="ignore"):
             return find()
@@ -62,6 +69,7 @@ def _attempt(find: Callable[[], Found]) -> Found | None:
 def _shares(
     full: FullFit, model: FittedModel, rows: Array, weights: Array
 ) -> shares.Split:
+    """Decompose the variance of y over these training rows, at the fitted modes."""
     dataset, (lower, upper) = full.dataset, model.bounds
     features = dataset.features()
     features = features if len(rows) == len(features) else features[rows]
@@ -90,7 +98,9 @@ def _example(
     rows: Array,
     weights: Array,
 ) -> Example | None:
-    dataset, table = full.dataset, full.raw if transform else full.dataset.table
+    """Rebuild the raw columns of these training rows, and find a worked example."""
+    dataset = full.dataset
+    table = full.raw if transform else full.dataset.table
     if not isinstance(table, Table):
         return None
     analysis = Analysis(
@@ -102,8 +112,8 @@ def _example(
     if not analysis.has_raw_columns:
         # The features are then the input, with any offset in X after them.
         positions = [*dataset.feature_positions, dataset.offset_position]
-        own = table.numbers([j for j in positions if j is not None], in_X)
-        table = Table(own, may_be_empty=True)
+        numbers = table.numbers([j for j in positions if j is not None], in_X)
+        table = Table(numbers, may_be_empty=True)
     elif transform:
         table = table.take(in_X)
     else:
@@ -114,17 +124,16 @@ def _example(
 
 
 def _products(full: FullFit, rows: Array) -> list[Product]:
+    """Find products among the features that are not aliased or coded by a formula."""
     if not isinstance(features := full.features, np.ndarray):
         return []
-    is_open = np.ones(len(full.terms.params), dtype=bool)
+    is_candidate = np.ones(len(full.terms.params), dtype=bool)
     if full.model:
-        is_open &= ~full.model.aliased
-    is_open = is_open[full.terms.features]
+        is_candidate &= ~full.model.aliased
+    is_candidate = is_candidate[full.terms.features]
     if encoding := full.dataset.encoding:
-        is_open &= ~encoding.is_coded[: len(is_open)]
+        is_candidate &= ~encoding.is_coded[: len(is_candidate)]
     # A formula's own interactions are read from its encoding.
-    for targets, parts in (
-        full.dataset.encoding and full.dataset.encoding.blocks
-    ) or ():
-        is_open[[j for j in targets if j < len(is_open)]] &= len(parts) == 1
-    return find_products(features[rows], np.flatnonzero(is_open))
+    for targets, parts in (encoding and encoding.blocks) or ():
+        is_candidate[[j for j in targets if j < len(is_candidate)]] &= len(parts) == 1
+    return find_products(features[rows], np.flatnonzero(is_candidate))

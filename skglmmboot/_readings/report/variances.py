@@ -12,6 +12,10 @@ from skglmmboot.exceptions import SkglmmbootWarning
 
 
 def random_effects_summary(analysis: Analysis) -> pd.DataFrame:
+    """Tabulate each factor's SDs and free correlations, with any intervals.
+
+    They are √Σ_ii and Σ_ij / √(Σ_ii Σ_jj), for the covariance Σ on the logit scale.
+    """
     model, inference = analysis.model, analysis.inference
     names = analysis.terms.names[analysis.terms.features]
     if inference and model.factors and inference.fit_summary.covariances is None:
@@ -70,15 +74,23 @@ def _parameter(covariance: Array, i: int, j: int) -> Array:
 def _interval(
     analysis: Analysis, factor: int, i: int, j: int, estimate: float
 ) -> list[float]:
+    """Return the interval of an SD (i = j) or a correlation, if there is an inference.
+
+    It comes from the factor's ``CovarianceUncertainty``, stretched to include the
+    estimate. Without one, the parameter is inferred from the draws like any quantity.
+    """
     if not analysis.inference:
         return []
     if (evidence := analysis.inference.fit_summary.covariances) is None:
         values = _parameter(analysis.draws[0].covariances[factor], i, j)
         ends = analysis.infer(values[None])[0, :2]
         return list(np.clip(ends, *((0.0, np.inf) if i == j else (-1.0, 1.0))))
-    own, level = evidence[factor], analysis.level
+    uncertainty = evidence[factor]
+    level = analysis.level
     lower, upper = (
-        own.sd_interval(i, level) if i == j else own.correlation_interval(i, j, level)
+        uncertainty.sd_interval(i, level)
+        if i == j
+        else uncertainty.correlation_interval(i, j, level)
     )
     # The evidence allows for a wrong fixed dispersion, which the estimate does not.
     return [np.fmin(lower, estimate), np.fmax(upper, estimate)]

@@ -18,6 +18,7 @@ from skglmmboot._readings.report.rendering import (
 
 
 def worked_example(analysis: Analysis, inference: Inference) -> Iterator[Block]:
+    """Yield the paragraph on the example that ``fit`` stored, if there is one."""
     if not (analysis.training and (example := analysis.training["example"])):
         return
     model = analysis.model
@@ -39,7 +40,7 @@ def worked_example(analysis: Analysis, inference: Inference) -> Iterator[Block]:
 
 
 def _ratio(analysis: Analysis, inference: Inference, feature: int, step: float) -> str:
-    """One coefficient carries the change, so it is the same ratio in every row."""
+    """Describe the odds ratio exp(step · β) of a change that moves one feature."""
     factors, terms = analysis.model.factors, inference.terms
     index = feature + terms.has_intercept
     with np.errstate(over="ignore"):
