@@ -24,37 +24,45 @@ from skglmmboot.exceptions import FewLevelsWarning
 def contrast(
     analysis: Analysis, hypotheses: object, adjust: str | None
 ) -> pd.DataFrame:
+    """Estimate each linear combination l'β + c, and test that it is 0.
+
+    Those that are not estimable are NaN, and do not count in the adjustment for
+    multiple comparisons.
+    """
     inference = analysis.require_inference("contrast")
     labels, weights, constants = read_hypotheses(hypotheses, list(analysis.terms.names))
     table = pd.DataFrame(np.nan, pd.Index(labels, name="hypothesis"), COLUMNS)
     table["estimate"] = weights @ analysis.terms.params + constants
     flaws = _flaws(analysis, weights)
-    known = ~blanks.lacks_estimate(flaws)
-    table.iloc[~known, 0] = np.nan
-    if known.any():
-        weights, constants = weights[known], constants[known]
+    is_estimable = ~blanks.lacks_estimate(flaws)
+    table.iloc[~is_estimable, 0] = np.nan
+    if is_estimable.any():
+        weights, constants = weights[is_estimable], constants[is_estimable]
         lost = _lost(analysis, weights)
-        flaws[known] |= blanks.thinned(lost)
+        flaws[is_estimable] |= blanks.thinned(lost)
         limits = adjusted(
             inference,
             lambda level: inference.of_contrasts(weights, constants, level, lost),
-            lambda own: correlation_root(
-                len(own),
-                lambda: inference.covariance_of_contrasts(weights[own], lost[own]),
+            lambda members: correlation_root(
+                len(members),
+                lambda: inference.covariance_of_contrasts(
+                    weights[members], lost[members]
+                ),
             ),
             analysis.level,
             adjust,
         )
-        table.iloc[known, 1:] = np.column_stack([limits.interval, limits.p_values])
+        table.iloc[is_estimable, 1:] = np.column_stack(
+            [limits.interval, limits.p_values]
+        )
     blanks.explain_table(analysis, labels, flaws, table)
     return table
 
 
 def _flaws(analysis: Analysis, weights: Array) -> Array:
     rule = analysis.estimability
-    return Flaw.ALIASED * rule.is_aliased(weights) | Flaw.SEPARATED * rule.is_separated(
-        weights
-    )
+    aliased = Flaw.ALIASED * rule.is_aliased(weights)
+    return aliased | Flaw.SEPARATED * rule.is_separated(weights)
 
 
 def _lost(analysis: Analysis, weights: Array) -> Array:
@@ -66,11 +74,14 @@ def _lost(analysis: Analysis, weights: Array) -> Array:
 
 def term_groups(analysis: Analysis) -> dict[str, list[int]]:
     """Map each formula term, or column, to its positions among the terms."""
-    model, names = analysis.ours, list(analysis.terms.names)
+    model = analysis.ours
+    names = list(analysis.terms.names)
     first = int(analysis.terms.has_intercept)
     if model and model.encoding:
         terms = model.encoding.terms.items()
-        return {name: [first + j for j in own] for name, own in terms if own}
+        return {
+            name: [first + j for j in features] for name, features in terms if features
+        }
     owners = names[first:]
     # An encoder's dummies of one column share the start of their names.
     for dummies, _ in (model.dummy_sets or []) if model and analysis.transform else []:
@@ -91,30 +102,31 @@ def term_groups(analysis: Analysis) -> dict[str, list[int]]:
 
 def _terms_by_column(analysis: Analysis) -> dict[str, list[int]]:
     """Map each raw column to the positions of the terms that it alone makes."""
-    terms, found = analysis.terms, dict[str, list[int]]()
+    terms = analysis.terms
+    by_column = dict[str, list[int]]()
     positions = range(len(terms.names))[terms.features]
     for position, sources in zip(
         positions, feature_sources(analysis) or (), strict=False
     ):
         if len(sources) == 1:
-            found.setdefault(sources[0], []).append(position)
-    return found
+            by_column.setdefault(sources[0], []).append(position)
+    return by_column
 
 
 def joint_test(analysis: Analysis, terms: Any) -> pd.DataFrame:
+    """Tabulate a Wald test of each group of hypotheses; by default, of each term."""
     analysis.require_inference("joint_test")
-    names, groups = list(analysis.terms.names), term_groups(analysis)
+    names = list(analysis.terms.names)
+    groups = term_groups(analysis)
     if terms is not None:
         by_column = _terms_by_column(analysis)
         groups = {c: by_column[c] for c in by_column if c not in names} | groups
     tests = read_tests(terms, names, groups)
-    found = [_test(analysis, hypotheses) for hypotheses in tests.values()]
+    results = [_test(analysis, hypotheses) for hypotheses in tests.values()]
     columns = ["statistic", "df", "p_value", "df_denominator", "flaw", "is_lost"]
-    table = pd.DataFrame(found, pd.Index(list(tests), name="term"), columns)
-    flaws, is_blank = (
-        table.pop("flaw").to_numpy(int),
-        table["p_value"].isna().to_numpy(),
-    )
+    table = pd.DataFrame(results, pd.Index(list(tests), name="term"), columns)
+    flaws = table.pop("flaw").to_numpy(int)
+    is_blank = table["p_value"].isna().to_numpy()
     is_lost = table.pop("is_lost").to_numpy(bool) & is_blank
     blanks.explain(analysis, list(tests), flaws, is_lost)
     if len(failed := table.index[is_blank & ~is_lost & (flaws == 0)]):
@@ -130,19 +142,22 @@ def joint_test(analysis: Analysis, terms: Any) -> pd.DataFrame:
 def _test(
     analysis: Analysis, hypotheses: Hypotheses
 ) -> tuple[float, int, float, float, int, bool]:
-    """What is aliased adds no degree of freedom; what is separated leaves no test."""
-    inference, rule = analysis.require_inference("joint_test"), analysis.estimability
+    """Run the Wald test of r = Lβ + c = 0, whose statistic is r' Cov(r)⁻¹ r.
+
+    The inference supplies the covariance and the reference distribution. L is first
+    reduced to independent estimable rows, so aliased terms add no degrees of freedom. A
+    separated term leaves no test.
+
+    Return the statistic, its degrees of freedom, the p-value, the denominator's degrees
+    of freedom, any flaw, and whether every draw lost the test.
+    """
+    inference = analysis.require_inference("joint_test")
+    rule = analysis.estimability
     basis = rule.testable(hypotheses.weights)
     weights, constants = basis @ hypotheses.weights, basis @ hypotheses.constants
     if not len(basis) or rule.is_separated(weights).any():
-        return (
-            np.nan,
-            len(basis),
-            np.nan,
-            np.nan,
-            Flaw.SEPARATED if len(basis) else Flaw.ALIASED,
-            False,
-        )
+        flaw = Flaw.SEPARATED if len(basis) else Flaw.ALIASED
+        return np.nan, len(basis), np.nan, np.nan, flaw, False
     lost = _lost(analysis, weights)
     statistic, p_value, dof = inference.joint_test(weights, constants, lost)
     return statistic, len(basis), p_value, dof, 0, bool(lost.any(axis=0).all())

@@ -16,12 +16,15 @@ from skglmmboot.exceptions import SkglmmbootWarning
 
 
 class Hypotheses(NamedTuple):
+    """The linear hypotheses ``weights @ β + constants = 0``."""
+
     labels: list[str]
     weights: Array  # (hypotheses, terms)
     constants: Array
 
 
 def read_hypotheses(given: Any, names: list[str]) -> Hypotheses:
+    """Read one or several hypotheses, each as text, a dict or a row of weights."""
     if isinstance(given, pd.DataFrame):
         given = {str(label): row for label, row in given.iterrows()}
     labelled: list[tuple[object, object]] = [(None, given)]
@@ -63,14 +66,16 @@ def read_tests(
                 "weights, put it in a list of rows.",
             )
         tests = dict(enumerate(given if is_nested else [given]))
-    found = {}
-    for label, own in tests.items():
-        hypotheses = _read_test(own, names, groups)
+    by_label = {}
+    for label, test in tests.items():
+        hypotheses = _read_test(test, names, groups)
         is_labelled = given is None or tests is given
-        found[str(label) if is_labelled else ", ".join(hypotheses.labels)] = hypotheses
+        by_label[str(label) if is_labelled else ", ".join(hypotheses.labels)] = (
+            hypotheses
+        )
         if hypotheses.constants.any():
             _require_consistent(hypotheses)
-    return found
+    return by_label
 
 
 def _is_list(given: object) -> bool:
@@ -78,7 +83,7 @@ def _is_list(given: object) -> bool:
 
 
 def _is_weights(given: Any, names: list[str]) -> bool:
-    """Tell weights from positions, which are fewer than the terms or all of them."""
+    """Tell whether ``given`` holds weights, as opposed to names or positions."""
     if isinstance(given, Mapping):
         is_named = all(as_named(key, names) in names for key in given)
         return bool(given) and is_named and all(map(is_number, given.values()))
@@ -86,9 +91,8 @@ def _is_weights(given: Any, names: list[str]) -> bool:
         return False
     if all(map(_is_list, given)):
         return all(len(row) == len(names) and all(map(is_number, row)) for row in given)
-    is_all_positions = all(map(is_integer, given)) and sorted(given) == list(
-        range(len(names))
-    )
+    positions = list(range(len(names)))
+    is_all_positions = all(map(is_integer, given)) and sorted(given) == positions
     return (
         len(given) == len(names) and all(map(is_number, given)) and not is_all_positions
     )
@@ -97,6 +101,7 @@ def _is_weights(given: Any, names: list[str]) -> bool:
 def _read_test(
     given: Any, names: list[str], groups: Mapping[Any, list[int]]
 ) -> Hypotheses:
+    """Read one joint test. A named term or group adds β_j = 0 for each coefficient."""
     if isinstance(given, pd.DataFrame | pd.Series) or _is_weights(given, names):
         return read_hypotheses(given, names)
     keys = list(given) if _is_list(given) else [given]
@@ -110,7 +115,8 @@ def _read_test(
             f"terms must be names, distinct positions, or rows of {len(names)} "
             f"weights, the intercept's first; got {given!r}."
         )
-    positions, others = set[int](), []
+    positions = set[int]()
+    others = []
     for key in keys:
         name = as_named(key, [*groups, *names])
         if isinstance(key, Mapping) or _is_list(key):
@@ -128,6 +134,7 @@ def _read_test(
 
 
 def _require_consistent(hypotheses: Hypotheses) -> None:
+    """Refuse Lβ + c = 0 if it has no solution: rank [L c] > rank L."""
     whole = np.column_stack([hypotheses.weights, hypotheses.constants])
     if np.linalg.matrix_rank(whole) > np.linalg.matrix_rank(hypotheses.weights):
         raise ValueError(f"terms: {listed(hypotheses.labels)} cannot all hold at once.")
@@ -162,7 +169,11 @@ def _read(one: Any, names: list[str]) -> Array:
 
 
 def _parse(text: str, names: list[str]) -> Array:
-    """Names may hold any character, so they are taken out first, the longest first."""
+    """Parse text such as "a - 2 * b = 1" into the terms' weights and a constant.
+
+    Names may hold any character, so they are first replaced by placeholders, the
+    longest first.
+    """
     choices = "|".join(
         map(pattern_of, sorted(filter(None, names), key=len, reverse=True))
     )
@@ -184,7 +195,7 @@ def _parse(text: str, names: list[str]) -> Array:
 
 
 def _linear(node: ast.expr, n_terms: int) -> Array:
-    """Evaluate sums and multiples alone; nothing is ever run as code."""
+    """Reduce a linear expression to weights and a constant, without running it."""
     row = np.zeros(n_terms + 1)
     if isinstance(node, ast.Constant) and is_number(node.value):
         row[-1] = node.value
@@ -193,9 +204,8 @@ def _linear(node: ast.expr, n_terms: int) -> Array:
         row[:-1][int(node.id[1:])] = 1.0
         return row
     if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
-        return _linear(node.operand, n_terms) * (
-            -1 if isinstance(node.op, ast.USub) else 1
-        )
+        sign = -1 if isinstance(node.op, ast.USub) else 1
+        return _linear(node.operand, n_terms) * sign
     if isinstance(node, ast.BinOp):
         left, right = _linear(node.left, n_terms), _linear(node.right, n_terms)
         if isinstance(node.op, ast.Add | ast.Sub):
@@ -210,6 +220,7 @@ def _linear(node: ast.expr, n_terms: int) -> Array:
 
 
 def _write(row: Array, names: list[str]) -> str:
+    """Write a row of weights as text, such as "a - 2 * b"."""
     parts = [
         f"{'-' if weight < 0 else '+'} "
         f"{f'{abs(weight):g} * ' * bool(abs(weight) != 1)}{name}"
