@@ -21,16 +21,22 @@ from skglmmboot._readings.scenarios.scenario import Scenario, Variable
 from skglmmboot._typing import Array
 
 # The range is scanned in so many intervals of about equal mass, each of so many cells.
-_INTERVALS, _CELLS = 50, 32
-# An interval has a kink if its slope changes by this share from one cell to the next.
+# Round values: a finer scan transforms more rows.
+_INTERVALS = 50
+_CELLS = 32
+# An interval has a kink if its slope changes by this share from one cell to the next. A
+# judgement.
 _VISIBLE = 0.05
-# A hinge or a linear spline has a few kinks, and keeps its exact derivative.
+# A hinge or a linear spline has a few kinks, and keeps its exact derivative. With more
+# than this, a judgement, chords replace it.
 _MOST_KINKS = 8
-# Quantiles are 2% of the rows apart, and a chord reaches this many more on each side.
+# Quantiles are 2% of the rows apart, and a chord reaches this many more on each side. A
+# longer chord is less noisy, but smooths more.
 _REACH = 2
 # A jump at a value matters if this many quantiles are equal to it: 5% of the rows at an
 # end, which chords leave out, or a quarter of them inside, which chords cross.
-_TIES_AT_AN_END, _TIES_INSIDE = 3, 13
+_TIES_AT_AN_END = 3
+_TIES_INSIDE = 13
 # A smooth density seldom changes fiftyfold within a quarter of the rows.
 _NEAR_TIE = 0.02
 
@@ -44,7 +50,7 @@ class Chords:
 
     @classmethod
     def find(cls, scenario: Scenario, variable: Variable) -> Self | None:
-        """Return None if the features are smooth enough for their own derivatives."""
+        """Choose a column's knots; None if it is smooth enough for its derivative."""
         if not (scenario.analysis.transform and (summary := variable.summary)):
             return None
         quantiles = summary.get("quantiles")
@@ -76,8 +82,12 @@ class Chords:
         return cls(knots, has_jump)
 
     def slopes(self, scenario: Scenario, variable: Variable) -> Array:
-        """Return the features' slopes, as (rows, features)."""
-        x, last = scenario.numbers(variable.position), len(self.knots) - 1
+        """Return (f(high) - f(low)) / (high - low), as (rows, features).
+
+        The knots low and high lie about 5% of the rows below and above each row's x.
+        """
+        x = scenario.numbers(variable.position)
+        last = len(self.knots) - 1
         below = np.searchsorted(self.knots, x, "left") - 1
         above = np.searchsorted(self.knots, x, "right")
         # Near an end the chord is shorter, so that it stays centred on its row.
@@ -124,7 +134,8 @@ def _roughness(
     )
     features = rows.at(variable, grid.ravel()).features.reshape(*grid.shape, -1)
     first, second, fourth = (np.abs(np.diff(features, n, axis=1)) for n in (1, 2, 4))
-    slope, bend = np.median(first, axis=1), second.max(axis=1)
+    slope = np.median(first, axis=1)
+    bend = second.max(axis=1)
     is_sloped = slope > 1e-9 * np.abs(features).max(axis=(0, 1))
     has_kink = is_sloped & (bend > _VISIBLE * slope) & (fourth.max(axis=1) > 0.5 * bend)
     is_kinked = has_kink.sum(axis=0).max(initial=0) > _MOST_KINKS

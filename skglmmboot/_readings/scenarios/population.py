@@ -27,8 +27,9 @@ from skglmmboot._readings.scenarios.scenario import Scenario
 from skglmmboot._typing import Array, Metadata
 from skglmmboot.exceptions import AveragingWarning, PlugInWarning
 
-# Another average differs much if it moves a result by this share of its size, and by
-# half a standard error. Without an interval, it must move it twice as far.
+# Another weighting matters if it moves a result by this share of its size, and by half
+# a standard error; without an interval, by twice this share. It is a judgement: a lower
+# value would warn of smaller differences.
 _MUCH = 0.05
 
 
@@ -56,24 +57,32 @@ class Population:
         sample_weight: object = None,
         is_average: bool = True,
     ) -> Self:
-        """Keep the rows that miss no feature; in an average, those that fit keeps."""
-        model, table = analysis.model, Table(X, may_be_empty=True)
+        """Read X, without the rows that miss a feature.
+
+        An average also leaves out the rows that ``missing="drop"`` would drop in a fit.
+        """
+        model = analysis.model
+        table = Table(X, may_be_empty=True)
         inner, given = analysis.delivered(X if analysis.transform else table, metadata)
-        inner, groups = as_table(inner, may_be_empty=True), given.get("groups")
+        inner = as_table(inner, may_be_empty=True)
+        groups = given.get("groups")
         rows = read_rows(model, inner, groups, given.get("offset"), analysis.kind)
         if not analysis.has_raw_columns:
             # The checked features are then the input.
-            table, metadata = Table(rows.features, may_be_empty=True), {}
+            table = Table(rows.features, may_be_empty=True)
+            metadata = {}
         elif not analysis.transform:
             table = table.detached(column_positions(model, table, False).values())
 
-        trials, is_kept = rows_trials(model, inner), rows.is_complete
+        trials = rows_trials(model, inner)
+        is_kept = rows.is_complete
         if is_average and model.settings.missing == "drop":
             is_kept = _without_gaps(is_kept, model, inner, groups, trials)
         if not (kept := np.flatnonzero(is_kept)).size:
             raise ValueError("Every row of X misses a feature.")
         kept = kept[level_order([codes[kept] for codes in rows.levels], len(kept))]
-        rows, fit_weights = rows.take(kept), None
+        rows = rows.take(kept)
+        fit_weights = None
         if sample_weight is None:
             weights = np.ones(len(kept))
             fit_weights = _fit_weights(model, rows, kept, table.n_rows, trials)
@@ -82,10 +91,8 @@ class Population:
             weights = checks.read_weights(weights[kept], len(kept))
         if analysis.kind == "conditional" and model.likelihood is None:
             _warn_of_modes(model, rows)
-        scenario, shares = (
-            Scenario(analysis, table, metadata).take(kept),
-            weights / weights.sum(),
-        )
+        scenario = Scenario(analysis, table, metadata).take(kept)
+        shares = weights / weights.sum()
         return cls(scenario, rows, shares, kept, table.n_rows, fit_weights)
 
     @property
@@ -94,7 +101,7 @@ class Population:
 
     @property
     def kind(self) -> str:
-        """Whose means these are. Without a known level they are not conditional."""
+        """The kind of the means: "conditional" only if some row has a known level."""
         codes = np.concatenate([[AT_ZERO], *self.rows.levels])
         if (codes >= 0).any():
             return "conditional"
@@ -126,15 +133,18 @@ class Population:
         )
         shares = self.fit_weights / self.fit_weights.sum()
         with held_warnings():
-            other = read(replace(self, scenario=scenario, shares=shares))["estimate"]
+            reweighted = read(replace(self, scenario=scenario, shares=shares))[
+                "estimate"
+            ]
         estimates = table["estimate"].to_numpy()
         origins = self.analysis.bounds if origin is None else [origin]
-        least = _MUCH * np.abs(np.subtract.outer(origins, estimates)).min(axis=0)
-        half_error = 2.0 * least
+        threshold = _MUCH * np.abs(np.subtract.outer(origins, estimates)).min(axis=0)
+        # A 95% interval is about 4 standard errors wide.
+        half_error = 2.0 * threshold
         if "lower" in table:
             half_error = (table["upper"] - table["lower"]).to_numpy() / 8.0
-        least = np.fmax(np.fmax(least, half_error), 1e-9 * self.analysis.span)
-        if (differs := np.abs(other.to_numpy() - estimates) > least).any():
+        threshold = np.fmax(np.fmax(threshold, half_error), 1e-9 * self.analysis.span)
+        if (differs := np.abs(reweighted.to_numpy() - estimates) > threshold).any():
             model = self.analysis.model
             cause = (
                 "by their trials" if model.response.has_trials else "by their weights"
@@ -166,7 +176,8 @@ def systematic_sample(weights: Array, key: Array, size: int) -> tuple[Array, Arr
         return np.arange(len(weights)), weights
     order = np.argsort(key, kind="stable")
     ends = np.cumsum(weights[order])
-    start, step = np.random.RandomState(0).random_sample(), ends[-1] / size
+    start = np.random.RandomState(0).random_sample()
+    step = ends[-1] / size
     points = (start + np.arange(size)) * step
     rows, counts = np.unique(order[np.searchsorted(ends, points)], return_counts=True)
     return rows, counts * step
@@ -178,7 +189,8 @@ def calibrated(shares: Array, columns: Array, targets: Array) -> Array:
     These are the linear calibration weights of Deville and Särndal (1992),
     ``w (1 + (x - mean)' Cov⁻¹ (targets - mean))``, cut off at 0.
     """
-    means, scales = shares @ columns, np.ptp(columns, axis=0)
+    means = shares @ columns
+    scales = np.ptp(columns, axis=0)
     scales = np.where(scales > 0, scales, np.inf)
     centred = (columns - means) / scales
     covariance = (centred.T * shares) @ centred
@@ -220,10 +232,8 @@ def _fit_weights(
     if trials is not None:
         weights = np.maximum(np.nan_to_num(trials[kept], posinf=0.0), 0.0)
     elif model.weighted_means and model.weighted_means[0] == n_given:
-        features, equal = (
-            rows.features[:, : model.n_features],
-            np.full(len(kept), 1 / len(kept)),
-        )
+        features = rows.features[:, : model.n_features]
+        equal = np.full(len(kept), 1 / len(kept))
         weights = calibrated(equal, features, model.weighted_means[1])
     else:
         return None

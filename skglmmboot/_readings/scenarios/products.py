@@ -14,9 +14,11 @@ import numpy as np
 
 from skglmmboot._typing import Array
 
-# Columns leave under this share of a function that they hold, float32 or rounded.
+# The relative residual that the screen allows: about 100 times float32's precision, so
+# that rounded columns pass. A higher value sends more pairs to the full check.
 _EXACT = 1e-5
-# The share that a regression on the columns may leave, and the least weight to count.
+# The relative residual that the full regression may leave, and the least relative
+# weight of a column that counts in it. A round value.
 _NEGLIGIBLE = 1e-3
 
 
@@ -35,7 +37,12 @@ class Tie(NamedTuple):
 def find_ties(
     X: Array, functions: Sequence[Callable[[Array], Array]] = ()
 ) -> Iterator[Tie]:
-    """Try the product of each pair of columns, and these functions of each column."""
+    """Yield the products of two columns, and ``functions`` of one, in the span of X.
+
+    A centred candidate v is screened by v'r ≈ 0, for four random r orthogonal to the
+    standardized columns (Freivalds' test). One that passes is confirmed by least
+    squares on all the columns, once its own sources are regressed out.
+    """
     varies = np.flatnonzero(np.ptp(X, axis=0) if len(X) else [])
     X = X[:, varies]
     if len(varies) < 2 or len(X) < len(varies) + 6:
@@ -48,9 +55,11 @@ def find_ties(
     probes = np.random.RandomState(0).normal(size=(len(X), 4))
     probes -= probes.mean(axis=0)
     probes -= basis @ (basis.T @ probes)
-    outside = sum(((standard * probe[:, None]).T @ standard) ** 2 for probe in probes.T)
+    probe_squares = sum(
+        ((standard * probe[:, None]).T @ standard) ** 2 for probe in probes.T
+    )
     sizes = (standard**2).T @ standard**2
-    pairs = np.argwhere(np.triu(outside < 100 * _EXACT**2 * sizes))
+    pairs = np.argwhere(np.triu(probe_squares < 100 * _EXACT**2 * sizes))
     # Dummies that never meet have the product 0, and are dealt with elsewhere.
     meet = np.abs(X).T @ np.abs(X) > 0
     curved = np.flatnonzero((X * X != X).any(axis=0))
@@ -69,8 +78,8 @@ def find_ties(
             linear = np.linalg.lstsq(standard[:, distinct], values, rcond=None)[0]
             values = values - standard[:, distinct] @ linear
             inside = basis.T @ values
-            left = np.linalg.norm(values - basis @ inside)
-            if left < _NEGLIGIBLE * np.linalg.norm(values) > 1e-12 * size:
+            residual = np.linalg.norm(values - basis @ inside)
+            if residual < _NEGLIGIBLE * np.linalg.norm(values) > 1e-12 * size:
                 weights = to_columns @ inside
                 counts = np.abs(weights) > _NEGLIGIBLE * np.abs(weights).max()
                 holders = np.setdiff1d(np.flatnonzero(counts), sources)

@@ -48,7 +48,10 @@ Settings = Sequence[tuple[Variable, Any]]
 
 @dataclass(frozen=True)
 class Scenario:
-    """Transformers get the rows in the user's container, since they may need it."""
+    """Raw rows whose columns can be set to counterfactual values.
+
+    The rows stay in the user's type of container, which transformers may need.
+    """
 
     analysis: Analysis
     table: Table

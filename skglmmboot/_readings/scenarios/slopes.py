@@ -12,7 +12,7 @@ from skglmmboot.exceptions import StepWarning
 
 
 class Slopes:
-    """Takes each column's derivative, or its chords, and notes what it meets."""
+    """Differentiates the features, and records any jumps and infinite slopes."""
 
     def __init__(self, scenario: Scenario, variables: list[Variable]) -> None:
         self._chords: dict[int, Chords | None] = {}
@@ -28,10 +28,8 @@ class Slopes:
         """Return the features' change per unit of a column, as (rows, features)."""
         if chords := self._chords[variable.position]:
             assert variable.summary
-            slopes, x = (
-                chords.slopes(scenario, variable),
-                scenario.numbers(variable.position),
-            )
+            slopes = chords.slopes(scenario, variable)
+            x = scenario.numbers(variable.position)
             # Beyond the training range there are no knots, and so no noise.
             is_outside = (x < variable.summary["low"]) | (x > variable.summary["high"])
             if len(rows := np.flatnonzero(is_outside)):

@@ -5,19 +5,31 @@ import numpy as np
 from skglmmboot._readings.scenarios.scenario import Scenario, Variable
 from skglmmboot._typing import Array
 
-_INTERVALS, _ROWS, _MOST_SUSPECTS = 512, 6, 16
-_LEAST_HALVINGS, _MOST_HALVINGS = 16, 100
-# An interval is suspect if a feature's change in it departs this many times as far
-# from its neighbours' as theirs does from the next.
+# The scan's intervals, the rows scanned, and the intervals then bisected. Round values:
+# higher ones miss fewer jumps, and transform more rows.
+_INTERVALS = 512
+_ROWS = 6
+_MOST_SUSPECTS = 16
+# A change that survives this many halvings, to 1/65,536 of an interval, is a jump.
+_LEAST_HALVINGS = 16
+# A safeguard, for changes that neither fade nor settle.
+_MOST_HALVINGS = 100
+# An interval is suspect if a feature's change in it departs this many times as far from
+# its neighbours' as theirs does from the next. A judgement: a lower value only adds
+# suspects, which bisection then checks.
 _SPIKE = 3.0
-# A jump of less than this share of a feature's range is of no account.
+# A jump of less than this share of a feature's range is ignored; a round value.
 _VISIBLE = 1e-3
 # Values of the column, and the scaled features there.
 _End = tuple[Array, Array]
 
 
 def has_steps(scenario: Scenario, variable: Variable) -> bool:
-    """Scan the training range in a few rows, and halve the suspect intervals."""
+    """Tell whether any feature is discontinuous in a column, over its training range.
+
+    This is a heuristic. It scans a grid in a few rows for spikes in the features'
+    second differences, and then bisects the most suspect intervals.
+    """
     if variable.summary is None:
         return False
     grid = np.linspace(
@@ -34,12 +46,10 @@ def has_steps(scenario: Scenario, variable: Variable) -> bool:
         np.diff(features, axis=1) / scales, ((0, 0), (2, 2), (0, 0)), "reflect"
     )
     gaps = np.abs(np.diff(changes, axis=1))
-    own, beside = (
-        np.maximum(gaps[:, 1:-2], gaps[:, 2:-1]),
-        np.minimum(gaps[:, :-3], gaps[:, 3:]),
-    )
+    spike = np.maximum(gaps[:, 1:-2], gaps[:, 2:-1])
+    background = np.minimum(gaps[:, :-3], gaps[:, 3:])
     scores = np.where(
-        own > _SPIKE * beside, np.minimum(own, np.abs(changes[:, 2:-2])), 0.0
+        spike > _SPIKE * background, np.minimum(spike, np.abs(changes[:, 2:-2])), 0.0
     ).max(axis=2, initial=0.0)
     worst = np.argsort(-scores, axis=None)[:_MOST_SUSPECTS]
     row, interval = np.unravel_index(worst[scores.flat[worst] > _VISIBLE], scores.shape)
@@ -52,7 +62,11 @@ def has_steps(scenario: Scenario, variable: Variable) -> bool:
 def _keeps_a_gap(
     suspects: Scenario, variable: Variable, scales: Array, lower: _End, upper: _End
 ) -> bool:
-    """Halve each interval towards its larger change. A steep curve's soon fades."""
+    """Bisect each interval towards its larger change, and tell whether any persists.
+
+    The change of a continuous feature tends to 0, however steep it is; a jump's does
+    not.
+    """
     (low, at_low), (high, at_high) = lower, upper
     gaps = np.abs(at_high - at_low).max(axis=1)
     for count in range(_MOST_HALVINGS):
@@ -61,7 +75,9 @@ def _keeps_a_gap(
         below, above = (
             np.abs(at_middle - end).max(axis=1) for end in (at_low, at_high)
         )
-        earlier, gaps, is_below = gaps, np.maximum(below, above), below > above
+        earlier = gaps
+        gaps = np.maximum(below, above)
+        is_below = below > above
         is_steady = (gaps > _VISIBLE) & (gaps > 0.999 * earlier)
         if (gaps <= _VISIBLE).all() or (count >= _LEAST_HALVINGS and is_steady.any()):
             break

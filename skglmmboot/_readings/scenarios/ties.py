@@ -17,8 +17,10 @@ from skglmmboot._readings.scenarios.variables import (
 )
 from skglmmboot.exceptions import TiedColumnsWarning, WholeColumnWarning
 
+# Rows searched for ties. An exact relation holds in any sample; more only cost time.
 _MOST_ROWS = 5000
-# A row's features may differ between batches by this share of their size, in float32.
+# A row's features may differ between batches by this share of their size. It is a round
+# value, well above float32's rounding.
 _ROUNDING = 1e-4
 _FUNCTIONS = (np.log, np.log1p, np.sqrt, np.exp, np.reciprocal, np.abs, lambda x: x**3)
 
@@ -90,13 +92,16 @@ def _followed_by_imputer(
 ) -> list[str]:
     """Name the columns that move more features where other columns have gaps."""
     gaps = {v.position: scenario.table.column(v.position).missing for v in variables}
-    n_gaps, names = sum(gaps.values(), np.zeros(scenario.table.n_rows)), []
+    n_gaps = sum(gaps.values(), np.zeros(scenario.table.n_rows))
+    names = []
     complete = np.flatnonzero(n_gaps == 0)
     for variable in moved:
         gapped = np.flatnonzero((n_gaps > 0) & ~gaps[variable.position])
         if len(gapped) and len(complete) and variable.summary:
             values = sample_values(scenario, variable.position, variable.summary)
             probes = (scenario.take(r).spread(PROBE_ROWS) for r in (gapped, complete))
-            more, usual = (moved_features(p, variable.position, values) for p in probes)
-            names += [variable.name] * bool((more & ~usual).any())
+            with_gaps, without_gaps = (
+                moved_features(p, variable.position, values) for p in probes
+            )
+            names += [variable.name] * bool((with_gaps & ~without_gaps).any())
     return names

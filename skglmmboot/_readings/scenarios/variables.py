@@ -19,9 +19,13 @@ from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.scenarios.scenario import Scenario, Variable
 from skglmmboot._typing import Array
 
+# Rows on which transformers are probed. A round value: more cost time, and fewer may
+# miss a column that matters only in some rows.
 PROBE_ROWS = 64
+# A nudge, as a share of the gap to the nearest value: far too small to reach it.
 _NUDGE = 1e-4
-# A first nudge that moves a feature this many times as far as a second has jumped.
+# A first nudge that moves a feature this many times as far as a second has jumped. A
+# smooth feature would give a ratio near 1.
 _JUMP = 100.0
 
 
@@ -39,20 +43,24 @@ def find_variables(
 ) -> list[Variable]:
     """List the columns that matter: neither labels nor columns that are dropped."""
     described, dummy_sets = _describe(scenario)
-    found = list(described.values())
+    variables = list(described.values())
     if scenario.analysis.has_raw_columns:
-        table, probe = scenario.table, scenario.spread(PROBE_ROWS)
+        table = scenario.table
+        probe = scenario.spread(PROBE_ROWS)
         chosen = {table.position(k, "reference"): v for k, v in reference.items()}
         with held_warnings():  # of encoders, about the values tried
-            found = [v for old in found if (v := _probed(scenario, probe, old, chosen))]
-    return _with_categories(found, dummy_sets)
+            variables = [
+                v for old in variables if (v := _probed(scenario, probe, old, chosen))
+            ]
+    return _with_categories(variables, dummy_sets)
 
 
 def _describe(scenario: Scenario) -> tuple[dict[int, Variable], list[DummySet]]:
     """Describe the columns by position: as in training, where that is known."""
     analysis, table, model = scenario.analysis, scenario.table, scenario.analysis.model
     if not analysis.has_raw_columns:
-        found, dummy_sets = _features_as_variables(analysis), model.dummy_sets
+        variables = _features_as_variables(analysis)
+        dummy_sets = model.dummy_sets
     else:
         if analysis.transform:
             columns, dummy_sets = analysis.columns or summaries.summarize_table(table)
@@ -70,21 +78,25 @@ def _describe(scenario: Scenario) -> tuple[dict[int, Variable], list[DummySet]]:
                 described.setdefault(
                     place, summaries.summarize_column(table.column(place))
                 )
-        found = {}
+        variables = {}
         for j, summary in described.items():
             is_binary = summaries.is_dummy(summary)
             is_listed = is_binary or not summary["is_numeric"]
             levels = (summary["values"] or []) if is_listed else None
-            found[j] = Variable(table.name(j), j, summary, levels, is_binary)
+            variables[j] = Variable(table.name(j), j, summary, levels, is_binary)
     if dummy_sets is None:
-        binary = [j in found and found[j].is_binary for j in range(table.n_columns)]
+        binary = [
+            j in variables and variables[j].is_binary for j in range(table.n_columns)
+        ]
         dummy_sets = summaries.dummy_sets_of(table.column, table.all_names, binary)
-    return found, dummy_sets
+    return variables, dummy_sets
 
 
 def _features_as_variables(analysis: Analysis) -> dict[int, Variable]:
-    model, names = analysis.model, analysis.terms.names[analysis.terms.features]
-    found = {
+    """Describe the columns of a model whose input columns are its features."""
+    model = analysis.model
+    names = analysis.terms.names[analysis.terms.features]
+    variables = {
         j: Variable(name, j, None, [0, 1] if is_binary else None, is_binary)
         for j, (name, is_binary) in enumerate(
             zip(names, model.is_binary.tolist(), strict=True)
@@ -92,13 +104,14 @@ def _features_as_variables(analysis: Analysis) -> dict[int, Variable]:
     }
     if (place := model.offset_position) is not None:
         name = model.column_names[place] if model.column_names else f"x{place}"
-        found[len(names)] = Variable(name, len(names), is_offset=True)
-    return found
+        variables[len(names)] = Variable(name, len(names), is_offset=True)
+    return variables
 
 
 def _with_categories(
     variables: list[Variable], dummy_sets: list[DummySet]
 ) -> list[Variable]:
+    """Tell each dummy the other dummies of its category, and its reference."""
     by_position = {variable.position: variable for variable in variables}
     for category, is_complete in dummy_sets:
         # Where one is always on, the reference is one without an effect, or the last.
@@ -136,13 +149,11 @@ def moved_features(probe: Scenario, position: int, values: list[object]) -> Arra
     """Tell which features change when a column of these rows takes other values."""
     before = probe.features
     is_moved = np.zeros(before.shape[1], dtype=bool)
-    for value in (
-        (_evenly(values, len(before)), values[0], values[-1]) if values else ()
-    ):
+    tried = (_evenly(values, len(before)), values[0], values[-1]) if values else ()
+    for value in tried:
         after = probe.replacing({position: value}).features
-        is_moved |= ((after != before) & ~(np.isnan(after) & np.isnan(before))).any(
-            axis=0
-        )
+        differs = (after != before) & ~(np.isnan(after) & np.isnan(before))
+        is_moved |= differs.any(axis=0)
     return is_moved
 
 
@@ -192,7 +203,7 @@ def _probed(
     variable: Variable,
     chosen: Mapping[int, object],
 ) -> Variable | None:
-    """Settle what sort of variable a column is; None if the model ignores it."""
+    """Classify a column as continuous, categorical or offset; None if it is unused."""
     position, summary = variable.position, variable.summary
     assert summary
     values = sample_values(scenario, position, summary)
@@ -209,9 +220,10 @@ def _probed(
 
 
 def _is_encoded(probe: Scenario, variable: Variable, distinct: list[object]) -> bool:
-    """Tell whether numbers stand for categories: a nudge off them breaks, or jumps.
+    """Tell whether the transformers treat a numeric column as categories.
 
-    Ranks jump at tied values too. But they also rise between them, as codes do not.
+    This is a heuristic: a tiny nudge off a category's code raises an error, or makes a
+    feature jump. Ranks also jump at tied values, but unlike codes they rise in between.
     """
     assert variable.summary
     low, high = variable.summary["low"], variable.summary["high"]
@@ -219,7 +231,8 @@ def _is_encoded(probe: Scenario, variable: Variable, distinct: list[object]) -> 
     # Small beside each value's neighbours, as well as beside the column's spread.
     gaps = np.abs(values[:, None] - values)
     nudge = _NUDGE * np.where(gaps > 0, gaps, variable.summary["scale"]).min(axis=1)
-    jumps, has_slope = [], False
+    jumps = []
+    has_slope = False
     for sign in (1.0, -1.0):
         try:
             at, once, twice = (
@@ -245,6 +258,7 @@ def _is_encoded(probe: Scenario, variable: Variable, distinct: list[object]) -> 
 def _reference_first(
     probe: Scenario, position: int, levels: list[object], chosen: Mapping[int, object]
 ) -> list[object]:
+    """Put the reference level first: the user's, or the one the encoder drops."""
     if position in chosen:
         if chosen[position] not in levels:
             raise ValueError(
