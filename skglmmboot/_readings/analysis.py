@@ -1,4 +1,4 @@
-"""What a reading starts from: a model, its inference if any, and the way in."""
+"""The input of every reading: a model, any inference, and any transformers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -25,6 +25,12 @@ Transform = Callable[[object, Metadata], tuple[object, Metadata]]
 
 @dataclass(frozen=True)
 class Analysis:
+    """A fitted model and its inference, from which results are computed.
+
+    A reading (an effect, a mean, a band) is evaluated at ``estimate`` and at each of
+    the parameter values in ``draws``. ``infer`` turns the latter into intervals.
+    """
+
     model_name: str
     terms: Terms
     ours: FittedModel | None  # None for another library's estimator
@@ -62,7 +68,7 @@ class Analysis:
 
     @property
     def has_raw_columns(self) -> bool:
-        """Whether the features are made from the input, and are not just it."""
+        """Whether a formula or transformers make the features from the input."""
         return bool(self.transform or (self.ours and self.ours.encoding))
 
     def require_inference(self, purpose: str) -> Inference:
@@ -74,7 +80,7 @@ class Analysis:
         return self.inference
 
     def delivered(self, X: object, metadata: Metadata) -> tuple[object, Metadata]:
-        """Return what the model itself receives."""
+        """Return X and its metadata after any transformers."""
         return (
             self.transform(private_copy(X), metadata)
             if self.transform
@@ -82,6 +88,7 @@ class Analysis:
         )
 
     def read(self, X: object, metadata: Metadata) -> NewRows:
+        """Convert raw input to the model's features, level codes and offsets."""
         X, given = self.delivered(X, metadata)
         return read_rows(
             self.model, X, given.get("groups"), given.get("offset"), self.kind

@@ -1,4 +1,4 @@
-"""Why a reading leaves a number out, said once for all its rows."""
+"""Why a result is NaN or unreliable, with one warning per cause."""
 
 from collections.abc import Sequence
 from enum import IntFlag
@@ -19,11 +19,13 @@ from skglmmboot.exceptions import (
 
 
 class Flaw(IntFlag):
+    """Bit flags for what is wrong with a quantity. The first two make it NaN."""
+
     ALIASED = 1
     SEPARATED = 2
-    # No cause for a blank: the number is that of the model without redundant columns.
+    # The estimate is that of the model without its redundant columns.
     REDUCED = 4
-    # Nor is this: its interval rests on a part of the resamples.
+    # The interval rests on only some of the resamples.
     THINNED = 8
 
 
@@ -32,7 +34,10 @@ def lacks_estimate(flaws: Array) -> Array:
 
 
 def thinned(is_lost: Array) -> Array:
-    """Take (quantities, draws)."""
+    """Flag the quantities that over ``MOST_LOST`` of the draws lose, but not all.
+
+    ``is_lost`` is (quantities, draws), and true where a draw cannot estimate one.
+    """
     shares = is_lost.mean(axis=1)
     return Flaw.THINNED * ((shares > MOST_LOST) & (shares < 1))
 
@@ -43,13 +48,13 @@ def explain(
     flaws: Array,
     lacks_interval: Array | bool = False,
 ) -> None:
-    """Warn of the blanks among the labelled quantities."""
+    """Warn once per kind of flaw, naming the quantities that have it."""
 
     def named(chosen: Array) -> str:
         return listed(dict.fromkeys(labels[j] for j in np.flatnonzero(chosen).tolist()))
 
     is_exact = analysis.estimability.is_exact or not analysis.ours
-    old = (
+    pickle_note = (
         "" if is_exact else " This pickle knows only which terms are so; fit it again."
     )
     penalty = f", or {analysis.ours.settings.penalty_advice}" if analysis.ours else ""
@@ -57,19 +62,19 @@ def explain(
         warn(
             AliasedColumnsWarning,
             f"The data cannot estimate {names}, which need aliased terms: a cell "
-            f"without rows, or columns that never vary apart.{old}",
+            f"without rows, or columns that never vary apart.{pickle_note}",
         )
     if names := named((flaws & Flaw.REDUCED > 0) & ~lacks_estimate(flaws)):
         warn(
             AliasedColumnsWarning,
             f"The results for {names} are those of the model without its aliased "
-            f"columns, and so include the effects of those.{old}",
+            f"columns, and so include the effects of those.{pickle_note}",
         )
     if names := named(flaws & (Flaw.ALIASED | Flaw.SEPARATED) == Flaw.SEPARATED):
         warn(
             SeparationWarning,
             f"The data cannot estimate {names}, which rest on separated rows, whose "
-            f"outcomes all lie at a bound. Merge categories{penalty}.{old}",
+            f"outcomes all lie at a bound. Merge categories{penalty}.{pickle_note}",
         )
     if names := named((flaws & Flaw.THINNED > 0) & ~lacks_estimate(flaws)):
         warn(

@@ -1,4 +1,4 @@
-"""Adjust a family of intervals and p-values for being looked at together."""
+"""Multiple comparisons: Holm's step-down and the single-step max-t adjustments."""
 
 from collections.abc import Callable
 
@@ -12,9 +12,18 @@ from skglmmboot._limits import require_parameters
 from skglmmboot._messages import as_diagnostics, warn_of
 from skglmmboot._typing import Array
 
-_POINTS, _REACH = 2000, 1e-3
-_DRAWS, _LEAST_DRAWS = 100_000, 4000
-_CHUNK_NUMBERS, _MOST_NUMBERS = 2_000_000, 50_000_000
+# The simulated max |Z| is summarised by this many quantiles, to save time.
+_N_QUANTILES = 2000
+# A smaller tail probability would rest on under two of those quantiles.
+_LEAST_SIMULATED_P = 1e-3
+# A simulated 5% tail has a standard error of 0.07% at the most draws, and of 0.34% at
+# the least.
+_MOST_DRAWS = 100_000
+_LEAST_DRAWS = 4000
+# Normals held at once (16 MB); a round value.
+_CHUNK_NUMBERS = 2_000_000
+# Draws times members to aim for; a round value that trades time for precision.
+_MOST_NUMBERS = 50_000_000
 
 
 def adjusted(
@@ -24,9 +33,26 @@ def adjusted(
     level: float,
     adjust: str | None,
 ) -> Limits:
-    """Return the family's limits. Members without a p-value do not count.
+    """Return intervals and p-values that control the familywise error rate.
 
-    ``root_of`` maps some members to rows whose products are their correlations.
+    For m members, not counting those without a p-value:
+
+    "holm" is Holm's step-down method. It leaves the intervals alone, and turns the i-th
+    smallest p-value into
+
+        min(1, max over j ≤ i of (m - j + 1) p_(j)).
+
+    "max-t" is the single-step max-t adjustment, from the simulated max |Z| of normals
+    with the members' correlations. If the inference pools its variances (Wald), the
+    p-value is P(max |T| > |t|) for a multivariate t on the members' median degrees of
+    freedom. Otherwise it is Šidák's correction for an effective number of tests k,
+
+        p → 1 - (1 - p)^k,    level → level^(1/k),
+
+    so that each member keeps its own reference distribution.
+
+    ``limits_at`` gives the unadjusted limits at a confidence level. ``root_of`` maps
+    members' indices to R, (members, rank), with R R' their correlation matrix.
     """
     require(
         adjust in (None, "holm", "max-t"), "adjust", 'None, "holm" or "max-t"', adjust
@@ -41,23 +67,28 @@ def adjusted(
         steps = p_values[order] * np.arange(len(order), 0, -1)
         p_values[order] = np.minimum(np.maximum.accumulate(steps), 1.0)
         return limits._replace(p_values=p_values)
-    largest = _largest_normals(root_of(counted))
+    max_z = _simulate_max_z(root_of(counted))
     if inference.pools_variances:
         dof = min(float(np.median(limits.effective_size[counted])), MOST_DOF)
-        own, family = _studentized_tails(largest, dof, len(counted))
+        log_single, log_family = _studentized_tails(max_z, dof, len(counted))
         with np.errstate(divide="ignore"):
-            p_values = np.exp(np.interp(np.log(p_values), own, family))
+            p_values = np.exp(np.interp(np.log(p_values), log_single, log_family))
         p_values = np.minimum(p_values, len(counted) * limits.p_values)
-        each = np.exp(np.interp(np.log1p(-level), family, own))
-        return limits_at(1.0 - each)._replace(p_values=p_values)
-    size = _independent_tests(largest, level, len(counted))
-    warn_of(as_diagnostics(inference.diagnose_level(level ** (1.0 / size))))
+        alpha_each = np.exp(np.interp(np.log1p(-level), log_family, log_single))
+        return limits_at(1.0 - alpha_each)._replace(p_values=p_values)
+    n_effective = _effective_n_tests(max_z, level, len(counted))
+    warn_of(as_diagnostics(inference.diagnose_level(level ** (1.0 / n_effective))))
     with np.errstate(divide="ignore"):
-        p_values = -np.expm1(size * np.log1p(-p_values))
-    return limits_at(level ** (1.0 / size))._replace(p_values=p_values)
+        p_values = -np.expm1(n_effective * np.log1p(-p_values))
+    return limits_at(level ** (1.0 / n_effective))._replace(p_values=p_values)
 
 
 def correlation_root(size: int, covariance: Callable[[], Array]) -> Array:
+    """Return R, (size, rank), with R R' the correlation matrix of ``covariance()``.
+
+    It is U √Λ from the eigendecomposition, without the null eigenvalues. The covariance
+    is computed only once it is known to fit in memory.
+    """
     require_parameters(
         size, f'adjust="max-t" for {size:,} quantities', 'Use adjust="holm"'
     )
@@ -67,41 +98,49 @@ def correlation_root(size: int, covariance: Callable[[], Array]) -> Array:
     return vectors[:, values > 1e-10] * np.sqrt(values[values > 1e-10])
 
 
-def _largest_normals(root: Array) -> Array:
-    """Draw the largest |z| of normals with the family's correlations."""
+def _simulate_max_z(root: Array) -> Array:
+    """Draw max_j |Z_j| for Z ~ N(0, root root'), with a fixed seed."""
     # A large family's maximum varies little, so fewer draws find its quantile.
-    n_draws = int(np.clip(_MOST_NUMBERS // len(root), _LEAST_DRAWS, _DRAWS))
-    rng, height = (
-        np.random.RandomState(0),
-        int(np.clip(_CHUNK_NUMBERS // len(root), 1, n_draws)),
-    )
-    largest = [
-        np.abs(rng.standard_normal((height, root.shape[1])) @ root.T).max(axis=1)
-        for _ in range(n_draws // height)
+    n_draws = int(np.clip(_MOST_NUMBERS // len(root), _LEAST_DRAWS, _MOST_DRAWS))
+    rng = np.random.RandomState(0)
+    chunk_size = int(np.clip(_CHUNK_NUMBERS // len(root), 1, n_draws))
+    maxima = [
+        np.abs(rng.standard_normal((chunk_size, root.shape[1])) @ root.T).max(axis=1)
+        for _ in range(n_draws // chunk_size)
     ]
-    return np.concatenate(largest)
+    return np.concatenate(maxima)
 
 
-def _independent_tests(largest: Array, level: float, n_members: int) -> float:
-    """Count the independent tests whose largest |z| has this family's critical value.
+def _effective_n_tests(max_z: Array, level: float, n_members: int) -> float:
+    """Return the effective number of independent tests, for Šidák's correction.
 
-    Each member keeps its own distribution; only their dependence is taken as normal.
+    With c the ``level`` quantile of max |Z|, it solves (2 Φ(c) - 1)^k = level:
+
+        k = log(level) / log(2 Φ(c) - 1),    clipped to [1, n_members].
     """
-    each = 1.0 - 2.0 * ndtr(-np.quantile(largest, level))
-    return float(np.clip(np.log(level) / np.log(max(each, level)), 1.0, n_members))
+    level_each = 1.0 - 2.0 * ndtr(-np.quantile(max_z, level))
+    return float(
+        np.clip(np.log(level) / np.log(max(level_each, level)), 1.0, n_members)
+    )
 
 
-def _studentized_tails(
-    largest: Array, dof: float, n_members: int
-) -> tuple[Array, Array]:
-    """Return rising log p-values of one t, and of the largest with one denominator.
+def _studentized_tails(max_z: Array, dof: float, n_members: int) -> tuple[Array, Array]:
+    """Tabulate log p of one t against its max-t adjusted log p, both increasing.
 
-    That is Tukey's test for all pairs, and Dunnett's against a control.
+    The members share one denominator, T_j = Z_j / √(χ²_ν / ν), with ν = ``dof``. So at
+    the t whose two-sided p-value is p,
+
+        P(max |T| > |t|) = E[F_ν(ν max |Z|² / t²)],
+
+    where F_ν is the chi-squared distribution function. For all pairs that is Tukey's
+    test, and against a control Dunnett's.
     """
-    own = np.r_[np.geomspace(1e-12, 1e-2, 100), np.linspace(0.011, 0.999, 200)]
-    points = np.quantile(largest, (np.arange(_POINTS) + 0.5) / _POINTS)
-    ratios = points / stdtrit(dof, own / 2.0)[:, None]
-    family = chdtr(dof, dof * ratios**2).mean(axis=1)
-    # Beyond the draws' reach, Bonferroni's bound takes over.
-    family = np.clip(np.maximum(family, _REACH), own, n_members * own)
-    return np.log(np.append(own, 1.0)), np.log(np.append(family, 1.0))
+    p_single = np.r_[np.geomspace(1e-12, 1e-2, 100), np.linspace(0.011, 0.999, 200)]
+    quantiles = np.quantile(max_z, (np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES)
+    ratios = quantiles / stdtrit(dof, p_single / 2.0)[:, None]
+    p_family = chdtr(dof, dof * ratios**2).mean(axis=1)
+    # In tails too small to simulate, use the floor or Bonferroni's bound, if lower.
+    p_family = np.clip(
+        np.maximum(p_family, _LEAST_SIMULATED_P), p_single, n_members * p_single
+    )
+    return np.log(np.append(p_single, 1.0)), np.log(np.append(p_family, 1.0))

@@ -5,8 +5,8 @@ from typing import TypedDict
 from skglmmboot._messages import Diagnostic
 from skglmmboot._typing import Array
 
-# A feature, another (or itself) that it is multiplied by, and that one's value where
-# the first one's coefficient is its effect.
+# (i, j, value): the model holds the product of features i and j (a square if i = j),
+# and i's coefficient is its whole slope where feature j has this value.
 Product = tuple[int, int, float]
 
 
@@ -20,7 +20,7 @@ class Example(TypedDict):
 
 
 class TrainingSummary(TypedDict):
-    """None of it depends on the refits, so any run's will serve."""
+    """Facts about the fit on all the data. None of them depends on the refits."""
 
     shares: Array | None  # this and the next are None if they could not be found
     example: Example | None
