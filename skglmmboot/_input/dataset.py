@@ -1,4 +1,4 @@
-"""The arguments of ``fit``, read and checked, with the absent rows removed."""
+"""The arguments of ``fit``, read and checked, without the rows that are left out."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ from skglmmboot._input.roles import Roles
 from skglmmboot._messages import counted
 from skglmmboot._typing import Array
 
-# Gives a table without gaps in the columns at some positions, from the rows kept.
+# Imputes missing values: (table, positions of the columns, mask of the rows kept).
 Filler = Callable[[Table, list[int], Array], Table]
 
 
@@ -43,6 +43,8 @@ class Written(NamedTuple):
 
 @dataclass(frozen=True)
 class Dataset:
+    """The training data. Each per-row array holds only the ``rows`` that were kept."""
+
     table: Table
     rows: Array  # positions in X of the rows kept
     n_dropped: int  # for a missing value
@@ -86,7 +88,8 @@ class Dataset:
     ) -> "Dataset":
         """Add the columns of X that ``given`` names as factors without random effects.
 
-        They follow the model's own. The ``words`` mean something else to the argument.
+        They come after the model's factors. ``words`` are the argument's reserved
+        values, which never name a column.
         """
         factors, names = list(self.factors), self.table.all_names
         for key in given if isinstance(given, list) else [given]:
@@ -133,9 +136,15 @@ def read_dataset(
     offset: object,
     fill: Filler | None = None,
 ) -> Dataset:
-    """Without ``roles`` the features are another estimator's, and are left unread."""
-    reads_features, roles = roles is not None, roles or Roles()
-    rows, formula = RowFilter(table.n_rows, roles.drops_missing), roles.formula
+    """Read and check the outcome, weights, labels, offsets and features.
+
+    Rows of weight 0 are left out, as are incomplete ones under ``missing="drop"``.
+    With ``roles=None`` the features are another estimator's, and are left unread.
+    """
+    reads_features = roles is not None
+    roles = roles or Roles()
+    rows = RowFilter(table.n_rows, roles.drops_missing)
+    formula = roles.formula
     for term in formula.random if formula else ():
         for name in set(term.columns).difference(table.all_names):
             raise unknown_column(term.text, name)
@@ -143,73 +152,90 @@ def read_dataset(
     labels = read_labels(
         list(formula.factors) if formula else roles.labels, groups, table
     )
-    trials, offsets = (
+    trials_position, offset_position = (
         None if column is None else table.position(column, name)
         for name, column in (("trials", roles.trials), ("offset", roles.offset))
     )
-    taken = {trials, offsets, *(j for factor in labels for j in factor.positions)}
+    taken = {
+        trials_position,
+        offset_position,
+        *(j for factor in labels for j in factor.positions),
+    }
     positions = [j for j in range(table.n_columns) if j not in taken]
-    right, coded = None, []
+    right_side, coded = None, []
     if formula:
         skipped = {*outcome.columns, *(table.name(j) for j in taken if j is not None)}
-        right = RightSide.of(formula, table.all_names, skipped)
-        if formula.response.strip("`") in map(term_name, right.fixed.terms):
+        right_side = RightSide.of(formula, table.all_names, skipped)
+        if formula.response.strip("`") in map(term_name, right_side.fixed.terms):
             raise bad_term(formula.response, "the outcome is on the right side as well")
-        coded = [name for name, is_coded in right.columns.items() if is_coded]
-        positions = sorted(table.position(name, "formula") for name in right.columns)
+        coded = [name for name, is_coded in right_side.columns.items() if is_coded]
+        positions = sorted(
+            table.position(name, "formula") for name in right_side.columns
+        )
 
-    argument = (
+    given_offset = (
         None if offset is None else checks.read_per_row("offset", offset, table.n_rows)
     )
-    in_column = None if offsets is None else table.numbers([offsets])[:, 0]
-    for vector in (argument, in_column):
+    column_offset = (
+        None if offset_position is None else table.numbers([offset_position])[:, 0]
+    )
+    for vector in (given_offset, column_offset):
         if vector is not None:
             rows.check_vector("offset", vector)
     for column in (column for factor in labels for column in factor.columns):
         rows.check_labels("groups", column)
     if fill:
-        for expression in right.fixed.offsets if right else ():
+        for expression in right_side.fixed.offsets if right_side else ():
             taken.update(table.position(name, "formula") for name in expression.columns)
         table = fill(table, [j for j in positions if j not in taken], rows.is_kept)
     columns, values = None, None
-    if right or (reads_features and table.has_categories(positions)):
+    if right_side or (reads_features and table.has_categories(positions)):
         columns = [table.column(position) for position in positions]
-        require_numeric(c for c in columns if not right and c.kind != "category")
+        require_numeric(c for c in columns if not right_side and c.kind != "category")
         for column in columns:
             rows.check_column("X", column)
     elif reads_features:
         values = table.numbers(positions)
         rows.check_matrix(values, lambda j: table.name(positions[j]))
 
-    observed, kept = outcome.finish(), rows.kept
+    observed = outcome.finish()
+    kept = rows.kept
     if len(observed.y) < 2:
         raise ValueError("fit needs at least 2 rows of positive weight; got 1 sample.")
-    argument, in_column = (v if v is None else v[kept] for v in (argument, in_column))
+    given_offset = None if given_offset is None else given_offset[kept]
+    column_offset = None if column_offset is None else column_offset[kept]
     dataset = Dataset(
         table,
         np.flatnonzero(rows.is_kept),
         rows.n_dropped,
         *observed,
-        offset=add_offsets(argument, in_column),
-        has_offset_argument=argument is not None and bool(argument.any()),
+        offset=add_offsets(given_offset, column_offset),
+        has_offset_argument=given_offset is not None and bool(given_offset.any()),
         factors=[code_factor(factor, kept) for factor in labels],
         feature_positions=positions,
-        trials_position=trials,
-        offset_position=offsets,
+        trials_position=trials_position,
+        offset_position=offset_position,
         values=None if values is None else values[kept],
     )
     if columns is None:
         return dataset
-    return _encoded(dataset, [column.take(kept) for column in columns], coded, right)
+    return _encoded(
+        dataset, [column.take(kept) for column in columns], coded, right_side
+    )
 
 
 def _encoded(
-    dataset: Dataset, columns: list[Column], coded: list[str], right: RightSide | None
+    dataset: Dataset,
+    columns: list[Column],
+    coded: list[str],
+    right_side: RightSide | None,
 ) -> Dataset:
-    inputs, written = learn_inputs(columns, coded, dataset.weights, bool(right)), None
-    if right:
-        encoded, random = right.learn(inputs)
-        written = Written(right.fixed.has_intercept, random)
+    """Add the features that the formula, or else dummy coding, makes of the columns."""
+    inputs = learn_inputs(columns, coded, dataset.weights, bool(right_side))
+    written = None
+    if right_side:
+        encoded, random = right_side.learn(inputs)
+        written = Written(right_side.fixed.has_intercept, random)
     else:
         encoder = Encoder(inputs)
         encoded = encoder.finish(encoder.add_columns())

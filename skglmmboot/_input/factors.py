@@ -38,6 +38,10 @@ class CodedFactor:
     levels: list[Array]  # per column of labels, each level's label
 
     def entropy(self, weights: Array) -> float:
+        """Return the Shannon entropy -Σ p log p of the levels' shares p of the weight.
+
+        Its exponential is an effective number of levels.
+        """
         shares = np.bincount(self.grouping.index, weights) / weights.sum()
         return float(-shares @ np.log(shares))
 
@@ -119,11 +123,11 @@ def labels_from_columns(groups: Any, table: Table) -> list[Labels]:
 
 
 def read_labels(label_columns: object, groups: object, table: Table) -> list[Labels]:
-    if label_columns is not None and (
-        found := labels_from_columns(label_columns, table)
-    ):
+    """Read the labels from the named columns of X, or else from ``fit(groups=...)``."""
+    labels = [] if label_columns is None else labels_from_columns(label_columns, table)
+    if labels:
         refuse_second_labels(groups, label_columns)
-        return found
+        return labels
     return labels_from_argument(groups, table.n_rows)
 
 
@@ -160,13 +164,13 @@ def match_levels(columns: Sequence[Column], levels: Sequence[Array]) -> Array:
     """Give each row's position among a fitted factor's levels; -1 for a new one."""
     if len(columns) == 1:
         return match(columns[0], levels[0])
-    found, known = [], []
+    row_codes, level_codes = [], []
     for column, by_level in zip(columns, levels, strict=True):
         known_codes, known_distinct = pd.factorize(by_level)
-        found.append(match(column, known_distinct))
-        known.append(known_codes)
-    rows = pd.MultiIndex.from_arrays(found)
-    return pd.MultiIndex.from_arrays(known).get_indexer(rows)
+        row_codes.append(match(column, known_distinct))
+        level_codes.append(known_codes)
+    rows = pd.MultiIndex.from_arrays(row_codes)
+    return pd.MultiIndex.from_arrays(level_codes).get_indexer(rows)
 
 
 def factor_index(key: Any, factors: Sequence[CodedFactor]) -> int | None:
@@ -193,7 +197,7 @@ def find_factor(key: Any, factors: Sequence[CodedFactor], argument: str) -> int:
 
 
 def largest_entropy(factors: Sequence[CodedFactor], weights: Array) -> int:
-    """Return the first factor of largest entropy; rounding does not break ties."""
+    """Return the position of the factor of largest entropy; of near ties, the first."""
     if len(factors) == 1:
         return 0
     entropies = np.array([factor.entropy(weights) for factor in factors])
@@ -205,6 +209,8 @@ def find_factors(
 ) -> list[int]:
     """Return the sorted positions of one factor, or of a list of distinct ones."""
     keys = given if isinstance(given, list) else [given]
-    found = sorted({find_factor(key, factors, argument) for key in keys})
-    require(0 < len(found) == len(keys), argument, "a list of distinct factors", given)
-    return found
+    positions = sorted({find_factor(key, factors, argument) for key in keys})
+    require(
+        0 < len(positions) == len(keys), argument, "a list of distinct factors", given
+    )
+    return positions

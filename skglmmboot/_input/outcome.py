@@ -70,9 +70,10 @@ class Observed(NamedTuple):
 
 
 class OutcomeReader:
-    """Narrows ``rows`` as it reads; ``finish`` takes those that are left in the end.
+    """Reads y and the weights, and removes from ``rows`` those that cannot be used.
 
-    New rows are read as the ``known`` response was.
+    Call ``finish`` once the other inputs have removed theirs. For new rows, ``known``
+    says how the training outcome was read.
     """
 
     def __init__(
@@ -84,40 +85,37 @@ class OutcomeReader:
         rows: RowFilter,
         known: Response | None = None,
     ) -> None:
-        self._table, self._rows, self._known = table, rows, known
+        self._table = table
+        self._rows = rows
+        self._known = known
         self._response = known or Response()
         self.columns: tuple[str, ...] = ()
-        self._weights = (
-            {}
-            if sample_weight is None
-            else {
-                "sample_weight": checks.read_per_row(
-                    "sample_weight", sample_weight, table.n_rows
-                )
-            }
-        )
+        self._weights: dict[str, Array] = {}
+        if sample_weight is not None:
+            self._weights["sample_weight"] = checks.read_per_row(
+                "sample_weight", sample_weight, table.n_rows
+            )
         if roles.trials is not None:
-            self._weights["trials"] = table.numbers(
-                [table.position(roles.trials, "trials")]
-            )[:, 0]
+            position = table.position(roles.trials, "trials")
+            self._weights["trials"] = table.numbers([position])[:, 0]
         for weights in self._weights.values():
             rows.leave_out(weights == 0)
         for name, weights in self._weights.items():
             rows.check_vector(name, weights)
             checks.require_weights(name, weights[~np.isnan(weights)])
         text = roles.formula.response if roles.formula else ""
-        self._own = self._left_side(text, y is not None, roles.trials) if text else None
-        self._given = (
-            None
-            if y is None
-            else self._argument(y, bool(text) or self._response.categories is not None)
+        self._formula_y = (
+            self._left_side(text, y is not None, roles.trials) if text else None
         )
-        if self._own is None and y is None:
+        may_be_text = bool(text) or self._response.categories is not None
+        self._given_y = None if y is None else self._argument(y, may_be_text)
+        if self._formula_y is None and y is None:
             raise ValueError(
                 "This method requires y to be passed, but the target y is None."
             )
 
     def _argument(self, y: Any, may_be_text: bool) -> Column:
+        """Read the argument y as numbers or, if it ``may_be_text``, as categories."""
         n_rows = self._table.n_rows
         if (
             may_be_text
@@ -135,6 +133,7 @@ class OutcomeReader:
     def _left_side(
         self, text: str, has_argument: bool, trials: object
     ) -> Column | None:
+        """Read the formula's left side; None if X lacks it and y can stand in."""
         table, rows = self._table, self._rows
         is_pair = called(tokenize(text)) == "cbind"
         try:
@@ -169,19 +168,21 @@ class OutcomeReader:
     def _evaluate(
         self, expression: Expression, sources: list[Column], is_pair: bool
     ) -> Column:
+        """Evaluate the left side on the rows kept; return a column as long as X."""
         rows = self._rows
         rows.require_some()
         sources = [source.take(rows.kept) for source in sources]
-        n_rows, learnt = np.count_nonzero(rows.is_kept), dict(self._response.learnt)
-        # Absent rows get a neighbour's value, which nothing reads.
-        spread = np.maximum(np.cumsum(rows.is_kept) - 1, 0)
+        n_rows = np.count_nonzero(rows.is_kept)
+        learnt = dict(self._response.learnt)
+        # Rows that are left out get a neighbour's value, which nothing reads.
+        kept_index = np.maximum(np.cumsum(rows.is_kept) - 1, 0)
 
         def run(
             chosen: Array | slice, state: evaluation.Learnt, is_learning: bool = False
         ) -> Any:
-            series = [as_series(own.take(chosen), own.kind) for own in sources]
-            found = evaluation.run(expression, series, state, is_learning)
-            return found.values if isinstance(found, Coded) else found
+            series = [as_series(source.take(chosen), source.kind) for source in sources]
+            output = evaluation.run(expression, series, state, is_learning)
+            return output.values if isinstance(output, Coded) else output
 
         result = run(slice(None), learnt, not self._known)
         if np.shape(result) != (n_rows, *[2] * is_pair):
@@ -198,14 +199,15 @@ class OutcomeReader:
             self._response = replace(self._response, dependence=verdict)
         self._response = replace(self._response, learnt=learnt)
         if is_pair:
-            return self._shares(result[spread], expression.name)
-        column = read_column(expression.name, result).take(spread)
+            return self._shares(result[kept_index], expression.name)
+        column = read_column(expression.name, result).take(kept_index)
         is_listed = "level" in expression.code or any(
             s.order != "sorted" for s in sources
         )
         return column if is_listed else replace(column, order="sorted")
 
     def _shares(self, counts: Array, name: str) -> Column:
+        """Return successes / trials from (rows, 2) counts, and store the trials."""
         if counts.dtype.kind not in "fiu":
             raise bad_term(name, "the outcome's successes and failures must be numbers")
         trials = counts.sum(axis=1, dtype=float)
@@ -224,27 +226,30 @@ class OutcomeReader:
         return Column(name, "number", shares, np.isnan(shares))
 
     def finish(self) -> Observed:
+        """Return the kept rows' outcome and weights; two versions of y must agree."""
         self._rows.require_some()
-        kept, response = self._rows.kept, self._response
-        found = [own.take(kept) for own in (self._own, self._given) if own is not None]
+        kept = self._rows.kept
+        response = self._response
+        candidates = self._formula_y, self._given_y
+        outcomes = [column.take(kept) for column in candidates if column is not None]
         if not self._known:
             response = replace(response, has_trials="trials" in self._weights)
-            if found[0].kind == "category":
-                response = _with_categories(response, found[0])
-        y, *others = (_numbers(column, response) for column in found)
+            if outcomes[0].kind == "category":
+                response = _with_categories(response, outcomes[0])
+        y, *others = (_numbers(column, response) for column in outcomes)
         if others and not np.allclose(others[0], y, rtol=1e-6, atol=0):
             raise ValueError(
                 f"y differs from the formula's left side, {response.name!r}. Give "
                 "only one of them."
             )
-        factors = [weights[kept] for weights in self._weights.values()]
+        multipliers = [weights[kept] for weights in self._weights.values()]
         return Observed(
-            y, multiplied(factors) if factors else np.ones(len(y)), response
+            y, multiplied(multipliers) if multipliers else np.ones(len(y)), response
         )
 
 
 def multiplied(weights: list[Array]) -> Array:
-    """Take ``sample_weight``, the trials, or both."""
+    """Return the product of ``sample_weight`` and the trials, or the one given."""
     if weights[1:] and np.ptp(weights[0]) and (weights[0] == weights[1]).all():
         raise ValueError(
             "The trials were given twice: in X, and as sample_weight, which "
@@ -256,12 +261,9 @@ def multiplied(weights: list[Array]) -> Array:
 def read_trials(roles: Roles, table: Table, response: Response) -> Array | None:
     """Return new rows' trials, if X holds them. Their outcomes need not be known."""
     if roles.trials is not None:
-        is_there = not isinstance(roles.trials, str) or roles.trials in table.all_names
-        return (
-            table.numbers([table.position(roles.trials, "trials")])[:, 0]
-            if is_there
-            else None
-        )
+        if isinstance(roles.trials, str) and roles.trials not in table.all_names:
+            return None
+        return table.numbers([table.position(roles.trials, "trials")])[:, 0]
     assert roles.formula
     expression = translate(roles.formula.response, response.columns)
     known = {
@@ -284,30 +286,29 @@ def read_trials(roles: Roles, table: Table, response: Response) -> Array | None:
         ]
         return evaluation.run(expression, series, response.learnt, False).sum(axis=1)
 
-    # In cbind(k, n - k) any k will do.
+    # The trials are known if they do not depend on what stands in for a missing
+    # value, as with k in cbind(k, n - k).
     first, second = trials(0.0), trials(1.0)
     is_known = np.isclose(first, second, rtol=1e-12, atol=1e-9)
     return np.where(is_known, first, np.nan) if is_known.any() else None
 
 
 def _with_categories(response: Response, column: Column) -> Response:
+    """Record which of two categories counts as 1: the later in their order."""
     levels = labels.encode(column, "y", in_own_order=True)[1]
     if len(levels) != 2:
-        advice = (
-            ""
-            if len(levels) < 2
-            else (
+        advice = ""
+        if len(levels) > 2:
+            advice = (
                 f" Say which count as 1, as in {response.name} == "
-                f"{levels.tolist()[-1]!r}, "
-                "or map them to numbers."
+                f"{levels.tolist()[-1]!r}, or map them to numbers."
             )
-        )
         raise ValueError(
             f"The outcome {response.name!r} must hold numbers, or two categories; it "
             f"has {len(levels):,}: {listed(levels.tolist())}.{advice}"
         )
     words = [str(level).strip().casefold() for level in levels]
-    # R's alphabet puts "no" before "Yes".
+    # R sorts without regard to case, so "no" comes before "Yes".
     if column.order == "sorted" and levels.dtype == object and words[0] > words[1]:
         levels, words = levels[::-1], words[::-1]
     is_guessed = column.order == "sorted" and tuple(words) not in _NO_AND_YES

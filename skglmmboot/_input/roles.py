@@ -1,4 +1,4 @@
-"""The parts that an estimator's parameters give to the columns of X."""
+"""Which columns of X hold the labels, trials and offset, and the formula if any."""
 
 from dataclasses import dataclass
 

@@ -12,10 +12,13 @@ from skglmmboot._input.dataset import Dataset
 from skglmmboot._input.dummies import DummySet, find_dummy_sets
 from skglmmboot._typing import Array
 
-# Past this many distinct values, a list of them must be far shorter than the data.
-_ALWAYS_LISTED, _MOST_LISTED = 100, 2000
+# A column's distinct values are stored if there are at most half as many as rows, with
+# that limit kept between these round values. Higher ones would make pickles larger.
+_ALWAYS_LISTED = 100
+_MOST_LISTED = 2000
 # Numbers with at most this many values, such as months, may be read one by one.
 FEW_VALUES = 12
+# About every second percentile, short of the extremes, where outliers lie.
 QUANTILE_LEVELS = np.linspace(0.005, 0.995, 51)
 
 
@@ -45,8 +48,13 @@ def binary_columns(values: Array) -> Array:
 
 
 def summarize_column(column: Column) -> ColumnSummary:
+    """Return a column's range, its scale and, if they are few, its distinct values.
+
+    The scale is the SD; for a constant column it is the absolute value, or else 1.
+    """
     column = column.take(~column.missing) if column.missing.any() else column
-    most, values = np.clip(len(column) // 2, _ALWAYS_LISTED, _MOST_LISTED), None
+    most = np.clip(len(column) // 2, _ALWAYS_LISTED, _MOST_LISTED)
+    values = None
     if column.kind != "other" and len(column.factorized[1]) <= most:
         values = column.distinct()
     if not (column.is_numeric and len(column)):
@@ -76,6 +84,7 @@ def column_quantiles(numbers: Array) -> Array:
 
 
 def summarize_table(table: Table) -> RawColumns:
+    """Summarize every column of a table, and find the sets of dummies among them."""
     columns = list(map(table.column, range(table.n_columns)))
     summaries = list(map(summarize_column, columns))
     for column, summary in zip(columns, summaries, strict=True):
@@ -101,7 +110,10 @@ def dummy_sets_of(
 def summarize_inputs(
     dataset: Dataset, is_binary: Array
 ) -> tuple[dict[str, ColumnSummary], list[DummySet]]:
-    """Describe an encoding's inputs; find the dummies among them, or the features."""
+    """Summarize an encoding's input columns, and find the sets of dummies among them.
+
+    Without an encoding there are no summaries, and the sets are among the features.
+    """
     if not (encoding := dataset.encoding):
         binary = np.flatnonzero(is_binary).tolist()
         names = dataset.feature_names if binary else []
@@ -115,12 +127,14 @@ def summarize_inputs(
             summaries[column.name] = _of_categories(values)
     # Columns that a formula multiplies are not one category's dummies.
     crossed = {
-        n
-        for own in encoding.sources
-        if sum(is_dummy(summaries[m]) for m in own) > 1
-        for n in own
+        name
+        for sources in encoding.sources
+        if sum(is_dummy(summaries[source]) for source in sources) > 1
+        for name in sources
     }
-    dummies = [is_dummy(own) and name not in crossed for name, own in summaries.items()]
+    dummies = [
+        is_dummy(summary) and name not in crossed for name, summary in summaries.items()
+    ]
     return summaries, dummy_sets_of(
         dataset.inputs.__getitem__, list(summaries), dummies
     )

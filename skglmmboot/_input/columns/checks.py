@@ -15,7 +15,8 @@ from skglmmboot._typing import Array
 
 # Share of the range by which y may pass a bound; covers float32 rounding.
 _ROUNDING = 1e-6
-# Whole numbers up to this are counts rather than percentages.
+# Whole numbers up to this are taken for counts rather than percentages. It is a
+# judgement, and decides only the advice in an error message.
 _LARGEST_COUNT = 25
 _AS_PROPORTIONS = (
     "pass y = successes / trials, and the trials as sample_weight or as the column "
@@ -56,7 +57,7 @@ def require_fraction(name: str, value: object) -> None:
 
 
 def read_seed(state: object) -> int:
-    """Turn a ``random_state`` into a seed, which moves a generator on."""
+    """Turn a ``random_state`` into an integer seed. A generator is advanced."""
     require_random_state(state)
     if is_integer(state):
         return int(state)
@@ -199,12 +200,14 @@ def to_proportions(
 
 
 def _range_advice(y: Array, upper: float, has_trials: bool) -> str:
+    """Suggest remedies for y out of bounds: it may be codes, percentages or counts."""
     advice = []
     if len(distinct := np.unique(y)) == 2:
         advice.append(
             f"For two outcomes, compare it with one, as in y == {distinct[1]:g}."
         )
-    most, is_whole = y.max(), (y == np.rint(y)).all()
+    most = y.max()
+    is_whole = (y == np.rint(y)).all()
     if y.min() >= 0 and most >= 2:
         may_be_percent = 2 < most <= 100 + 100 * _ROUNDING and upper != 100
         if may_be_percent and not (is_whole and most <= _LARGEST_COUNT):

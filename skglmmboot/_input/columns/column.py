@@ -82,10 +82,10 @@ class Column:
 
     def distinct(self) -> list[Any]:
         """List the values that occur, sorted."""
-        found = self.factorized[1]
-        if self.kind == "number" and found.dtype == object:
-            found = pd.unique(pd.to_numeric(found))
-        values = pd.Series(found).tolist()
+        unique = self.factorized[1]
+        if self.kind == "number" and unique.dtype == object:
+            unique = pd.unique(pd.to_numeric(unique))
+        values = pd.Series(unique).tolist()
         try:
             return sorted(values)
         except TypeError:
@@ -99,7 +99,7 @@ class Column:
 
 
 def read_column(name: str, data: Any) -> Column:
-    """Read a column of any library; nothing else looks at a column's type."""
+    """Read a column of any library. Only this function inspects its dtype."""
     values, is_dictionary = unpacked(data)
     if isinstance(values, pd.Categorical):
         order: Order = "ranked" if values.ordered else "listed"

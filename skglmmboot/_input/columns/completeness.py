@@ -1,4 +1,4 @@
-"""Which rows count: none of weight 0, and with missing="drop" none with a gap."""
+"""Leave out the rows of weight 0 and, with missing="drop", the incomplete ones."""
 
 from collections.abc import Callable
 
@@ -14,15 +14,17 @@ _OR_DROP = ', or set missing="drop"'
 
 
 class RowFilter:
-    """Narrows the rows down as the inputs are checked; absent rows are not checked."""
+    """A mask of the rows kept so far. Each check looks only at those rows."""
 
     def __init__(self, n_rows: int, drops_missing: bool) -> None:
-        self.is_kept, self.n_dropped = np.ones(n_rows, dtype=bool), 0
-        self._drops, self._advice = drops_missing, _OR_DROP * (not drops_missing)
+        self.is_kept = np.ones(n_rows, dtype=bool)
+        self.n_dropped = 0
+        self._drops = drops_missing
+        self._advice = _OR_DROP * (not drops_missing)
 
     @property
     def kept(self) -> Array | slice:
-        """An index of the rows, which copies nothing if it is of all."""
+        """An index of the rows kept; a slice, which copies nothing, if that is all."""
         return slice(None) if self.is_kept.all() else np.flatnonzero(self.is_kept)
 
     def leave_out(self, is_absent: Array) -> None:
@@ -41,7 +43,7 @@ class RowFilter:
             self.leave_out(is_missing)
 
     def _advice_on(self, values: Array) -> str:
-        """Infinite values are not missing, and are never dropped."""
+        """Suggest dropping rows only for NaN: infinite values are never dropped."""
         return self._advice if np.isnan(values).any() else ""
 
     def check_vector(self, name: str, values: Array, where: str = "") -> None:

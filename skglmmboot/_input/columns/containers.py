@@ -34,7 +34,7 @@ def _column_values(column: Any) -> Array:
     if is_null.any():
         if values.dtype.kind in "Mm":
             return np.where(is_null, values.dtype.type("NaT"), values)
-        if column.dtype.is_integer():  # whose last digits the floats have lost
+        if column.dtype.is_integer():  # floats would lose a long id's last digits
             return np.array(column.to_list(), dtype=object)
         values = values.astype(object)
         values[is_null] = None
@@ -47,7 +47,7 @@ def foreign_frame(data: Any) -> Any:
 
 
 def unpacked(data: Any) -> tuple[Any, bool]:
-    """Return a column as NumPy's or pandas' array; tell if it was a dictionary."""
+    """Return a column as a NumPy or pandas array, and if it was dictionary-encoded."""
     if isinstance(data, pd.Series | pd.Index):
         data = data.values if isinstance(data.dtype, np.dtype) else data.array
     if isinstance(data, pd.arrays.SparseArray):

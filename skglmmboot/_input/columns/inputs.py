@@ -14,12 +14,14 @@ from skglmmboot._messages import listed, warn
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import ManyCategoriesWarning, UnknownCategoryWarning
 
-# With more categories than this, or fewer rows in each, a column may be labels.
-_MANY_CATEGORIES, _FEW_ROWS = 50, 3
+# With more categories than this, or over 10 with fewer rows each on average, a column
+# may hold group labels. Both are judgements, and decide only a warning.
+_MANY_CATEGORIES = 50
+_FEW_ROWS = 3
 
 
 class InputType(TypedDict):
-    """What the training rows' ``Column`` was. It is fitted state."""
+    """A column's type and categories in training. It is fitted state."""
 
     kind: Kind
     is_ranked: bool
@@ -30,6 +32,8 @@ class InputType(TypedDict):
 
 @dataclass(frozen=True)
 class Inputs:
+    """Some rows' input columns by name, with their training types and codes."""
+
     n_rows: int
     types: dict[str, InputType]
     columns: dict[str, Column]
@@ -39,8 +43,8 @@ class Inputs:
         return replace(
             self,
             n_rows=len(np.empty((self.n_rows, 0))[rows]),
-            columns={name: own.take(rows) for name, own in self.columns.items()},
-            codes={name: own[rows] for name, own in self.codes.items()},
+            columns={name: column.take(rows) for name, column in self.columns.items()},
+            codes={name: codes[rows] for name, codes in self.codes.items()},
         )
 
     def only(self, names: Collection[str]) -> Self:
@@ -54,17 +58,21 @@ class Inputs:
 
     def series(self, name: str, is_coded: bool) -> pd.Series:
         """Give an expression a column, in the type that it had in training."""
-        own, column = self.types[name], self.columns[name]
-        if own["kind"] == "category":
-            index = pd.Index(own["levels"], tupleize_cols=False)
+        trained = self.types[name]
+        column = self.columns[name]
+        if trained["kind"] == "category":
+            index = pd.Index(trained["levels"], tupleize_cols=False)
             codes = self.codes[name]
-            return pd.Series(pd.Categorical.from_codes(codes, index, own["is_ranked"]))
-        if is_coded and own["levels"] is not None:
-            return pd.Series(own["levels"][self.codes[name]])
-        return as_series(column, own["kind"])
+            return pd.Series(
+                pd.Categorical.from_codes(codes, index, trained["is_ranked"])
+            )
+        if is_coded and trained["levels"] is not None:
+            return pd.Series(trained["levels"][self.codes[name]])
+        return as_series(column, trained["kind"])
 
 
 def as_series(column: Column, kind: Kind) -> pd.Series:
+    """Convert a column to a pandas Series of that kind, for a formula to compute on."""
     if kind == "category":
         codes, distinct = column.factorized
         values: Any = pd.Categorical.from_codes(
@@ -73,11 +81,9 @@ def as_series(column: Column, kind: Kind) -> pd.Series:
         return pd.Series(values if column.order != "sorted" else column.as_objects())
     if kind not in ("number", "boolean"):
         series = pd.Series(column.values, copy=True)
-        return (
-            pd.to_datetime(series)
-            if kind == "date" and series.dtype == object
-            else series
-        )
+        if kind == "date" and series.dtype == object:
+            return pd.to_datetime(series)
+        return series
     require_numeric([column])
     numbers = column.numbers
     is_boolean = kind == "boolean" and (numbers * numbers == numbers).all()
@@ -90,7 +96,8 @@ def learn_inputs(
     """Learn the training rows' categories, also those of the ``coded`` columns."""
     types, codes = dict[str, InputType](), {}
     for column in columns:
-        name, levels, shares = column.name, None, None
+        name = column.name
+        levels, shares = None, None
         if name in types:
             raise ValueError(f"X has more than one column named {name!r}.")
         if column.kind == "category" or name in coded:
@@ -127,11 +134,11 @@ def match_inputs(
         if (levels := types[name]["levels"]) is not None:
             codes[name] = labels.match(column, levels, "X")
             if (is_new := (codes[name] < 0) & ~column.missing).any():
-                _object_to_unknown(column.take(is_new), handle_unknown)
+                _report_unknown(column.take(is_new), handle_unknown)
     return Inputs(n_rows, types, columns, codes)
 
 
-def _object_to_unknown(unknown: Column, handle_unknown: str) -> None:
+def _report_unknown(unknown: Column, handle_unknown: str) -> None:
     if handle_unknown == "error":
         raise ValueError(
             f"X: {unknown.name!r} has unknown categories, not seen in fit: "

@@ -15,7 +15,7 @@ from skglmmboot.exceptions import LabelWarning
 
 
 def missing_labels(column: Column) -> Array:
-    """Tell which rows have no label; infinity is none."""
+    """Tell which rows have no label. Infinity counts as missing."""
     if column.kind == "number" and column.values.dtype.kind in "fO":
         return ~np.isfinite(column.numbers)
     return column.missing
@@ -49,12 +49,12 @@ def encode(
 def match(column: Column, known: Array, argument: str = "groups") -> Array:
     """Find each row's label among the known ones; -1 where it is new or missing."""
     present = ~missing_labels(column)
-    found = np.full(len(column), -1)
+    positions = np.full(len(column), -1)
     if present.any():
         whole = column if present.all() else column.take(present)
         codes, distinct = encode(whole, argument)
-        found[present] = _look_up(distinct, known, column.name, argument)[codes]
-    return found
+        positions[present] = _look_up(distinct, known, column.name, argument)[codes]
+    return positions
 
 
 def _canonical(distinct: Any) -> Array:
@@ -87,7 +87,7 @@ def _check_float_digits(labels: Array, name: str) -> None:
 
 
 def _spelling(level: Any) -> str:
-    """What is left of a label without its type, case and surrounding space."""
+    """Return a label as text, without case, surrounding space or padding zeros."""
     if isinstance(level, bytes):
         level = level.decode(errors="replace")
     text = str(level)
@@ -102,6 +102,7 @@ def _spelling(level: Any) -> str:
 
 
 def warn_of_lookalikes(levels: Array, name: str, argument: str = "groups") -> None:
+    """Warn of levels that differ only in case, whitespace, padding or type."""
     if levels.dtype != object:
         return
     first_seen: dict[str, Any] = {}
@@ -154,6 +155,7 @@ def _look_up(new: Array, known: Array, name: str, argument: str) -> Array:
 
 
 def _near_misses(unknown: Array, known: Array) -> list[tuple[Any, Any]]:
+    """Pair new labels with known ones that differ only in spelling or rounding."""
     if object in (unknown.dtype, known.dtype):
         spell = _spelling
     elif unknown.dtype.kind == known.dtype.kind == "f":

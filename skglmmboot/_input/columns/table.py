@@ -21,11 +21,12 @@ from skglmmboot._typing import Array
 class Table:
     """A data frame of any library, an array or a sparse matrix.
 
-    It ``may_be_empty`` of columns where groups alone make a model.
+    ``may_be_empty`` allows X without columns, for a model of groups alone.
     """
 
     def __init__(self, X: Any, may_be_empty: bool = False) -> None:
-        self.data, self._foreign = X, containers.foreign_frame(X)
+        self.data = X
+        self._foreign = containers.foreign_frame(X)
         self._columns: dict[int, Column] = {}
         self._changed: set[int] = set()  # columns whose records differ from the data
         self.names: list[object] = []
@@ -176,12 +177,12 @@ class Table:
         )
 
     def detached(self, positions: Iterable[int]) -> Self:
-        """Keep the records of these columns, and nothing of the container."""
+        """Return a table of only these columns, with no reference to X itself."""
         columns = {position: self.column(position) for position in positions}
         return self._holding(columns, self.n_rows)
 
     def with_records(self, columns: dict[int, Column]) -> Self:
-        """Let these records stand for their columns."""
+        """Return a copy in which these columns replace those at their positions."""
         table = copy.copy(self)
         vars(table).update(_columns=self._columns | columns, _changed=set(columns))
         return table

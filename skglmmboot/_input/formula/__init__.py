@@ -5,7 +5,7 @@ rest. Each expression is translated to Python over aliased columns, so no name o
 category is ever code. The ``Encoder`` counts the features before it builds them, and
 stores each as a product of coded expressions.
 
-formulaic supplies splines, scales and contrast matrices, and the tests hold names and
-coding to its. Its own expansion is not used: that has no bound on size, and gives
-booleans, ``%in%`` and a bracketed intercept other meanings than R does.
+formulaic supplies splines, scales and contrast matrices, and the tests compare names
+and coding with formulaic's. Its expansion is not used: that has no bound on size, and
+gives booleans, ``%in%`` and a bracketed intercept other meanings than R does.
 """

@@ -29,14 +29,14 @@ def levels_of(values: Any) -> list[object]:
 def codes_among(values: Any, levels: list[object]) -> Array:
     codes, distinct = pd.factorize(pd.Series(values))
     by_level = {level: code for code, level in enumerate(levels)}
-    found = [by_level.get(value, -1) for value in distinct.tolist()]
-    if (codes < 0).any() or -1 in found:
-        unknown = [v for v, code in zip(distinct, found, strict=True) if code < 0]
+    positions = [by_level.get(value, -1) for value in distinct.tolist()]
+    if (codes < 0).any() or -1 in positions:
+        unknown = [v for v, code in zip(distinct, positions, strict=True) if code < 0]
         raise ValueError(
             f"it gives a category that is not among its levels: "
             f"{listed(map(str, unknown or [None]))}. Make it a column of X"
         )
-    return np.array(found, dtype=np.intp)[codes]
+    return np.array(positions, dtype=np.intp)[codes]
 
 
 def as_text(value: object) -> str:
@@ -46,6 +46,7 @@ def as_text(value: object) -> str:
 
 
 def _same_as(wanted: Any, levels: list[object]) -> list[object]:
+    """Replace each wanted value by the level that R writes the same, if any."""
     by_text = {as_text(level): level for level in levels}
     return [by_text.get(as_text(one), one) for one in pd.Series(wanted).tolist()]
 
@@ -79,12 +80,13 @@ def factor(
     *,
     _state: State,
 ) -> pd.Series:
+    """Return R's ``factor``, with the levels that it had in training."""
     if not _state:
-        own = [
+        present = [
             int(v) if isinstance(v, float) and v.is_integer() else v
             for v in levels_of(x)
         ]
-        _state["levels"] = own if levels is None else _same_as(levels, own)
+        _state["levels"] = present if levels is None else _same_as(levels, present)
     codes, names = codes_among(x, _state["levels"]), _state["levels"]
     if labels is not None:
         if np.size(labels) != len(names):
@@ -96,6 +98,7 @@ def factor(
 
 
 def relevel(x: Any, ref: object, *, _state: State) -> pd.Series:
+    """Return R's ``relevel``: ``ref`` becomes the first level, the reference."""
     if not _state:
         levels = levels_of(x)
         (first,) = _same_as([ref], levels)

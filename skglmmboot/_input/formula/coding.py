@@ -1,8 +1,10 @@
 """Which of a term's categories get contrasts, and which a dummy for every level.
 
-A term spans a piece for each way of leaving out its categories. It gets the pieces
-that no earlier term has, and a piece with a category's contrasts joins the piece
-without that category into one with all its dummies.
+This is patsy's and formulaic's way to avoid redundant columns. With all its dummies,
+``a:b`` spans four pieces: the intercept, a's contrasts, b's contrasts, and their
+products. A term keeps the pieces that no earlier term has. Two pieces that differ only
+in that one has a category's contrasts (REDUCED) and the other lacks it (ABSENT) are
+then merged into one with all its dummies (FULL).
 """
 
 import inspect
@@ -24,28 +26,30 @@ Piece = tuple[int, ...]
 def pieces_of(
     terms: Sequence[Sequence[int]], spanning: set[int], has_intercept: bool
 ) -> Iterator[list[Piece]]:
-    """Code each term. The ``spanning`` expressions' columns add up to a constant."""
+    """Yield each term's pieces. A ``spanning`` expression's columns sum to 1."""
     seen = {frozenset[int]()} if has_intercept else set()
     for term in terms:
         choices = [(REDUCED, ABSENT) if e in spanning else (FULL,) for e in term]
         joined: dict[Piece, int] = {}
         candidates = sorted(product(*choices), key=lambda piece: -piece.count(ABSENT))
         for rank, piece in enumerate(candidates):
-            members = frozenset(e for e, own in zip(term, piece, strict=True) if own)
+            members = frozenset(
+                e for e, coding in zip(term, piece, strict=True) if coding
+            )
             if members not in seen:
                 seen.add(members)
-                joined[_absorbing(piece, joined)] = rank
+                joined[_absorb(piece, joined)] = rank
         yield list(joined)
 
 
-def _absorbing(piece: Piece, earlier: dict[Piece, int]) -> Piece:
-    """Take out of ``earlier`` what the piece can absorb, and return what it becomes."""
+def _absorb(piece: Piece, earlier: dict[Piece, int]) -> Piece:
+    """Merge a piece with the ``earlier`` ones that it can absorb, and remove those."""
     while True:
-        reduced = (j for j, own in enumerate(piece) if own == REDUCED)
+        reduced = (j for j, coding in enumerate(piece) if coding == REDUCED)
         lesser = {(*piece[:j], ABSENT, *piece[j + 1 :]): j for j in reduced}
-        if not (found := lesser.keys() & earlier.keys()):
+        if not (absorbable := lesser.keys() & earlier.keys()):
             return piece
-        first = min(found, key=earlier.__getitem__)
+        first = min(absorbable, key=earlier.__getitem__)
         del earlier[first]
         piece = (*piece[: lesser[first]], FULL, *piece[lesser[first] + 1 :])
 
@@ -57,9 +61,10 @@ def width(value: Value, coding: int) -> int:
 
 
 def coded(name: str, value: Value, coding: int) -> tuple[Array, list[str]]:
-    """Return the columns of the dummies to take, or a matrix for them; and the names.
+    """Return an expression's coding, and the names of the columns that it makes.
 
-    A boolean's dummies are those of False and True.
+    The coding is a vector of the dummies to keep, or a (levels, columns) contrast
+    matrix. A boolean's dummies are those of False and True.
     """
     if value.is_boolean:
         if coding == REDUCED:
@@ -67,7 +72,8 @@ def coded(name: str, value: Value, coding: int) -> tuple[Array, list[str]]:
         return np.arange(2), [f"{name}[False]", f"{name}[True]"]
     if value.labels is None:
         return np.array([0]), [name]
-    is_reduced, labels = coding == REDUCED, value.labels
+    is_reduced = coding == REDUCED
+    labels = value.labels
     if value.contrasts is None or len(labels) == is_reduced:
         mark = "T." * (is_reduced and value.is_category)
         names = [f"{name}[{mark}{label}]" for label in labels[is_reduced:]]

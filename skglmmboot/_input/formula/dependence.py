@@ -12,7 +12,8 @@ from skglmmboot._messages import listed
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import WholeColumnWarning
 
-# "held": only through summaries such as a mean, which keep their training values.
+# How a row's value depends on the other rows. "held": only through summaries such as a
+# mean, which keep their training values. "free": in some other way, as a rank does.
 Dependence = Literal["none", "held", "free"]
 
 
@@ -23,10 +24,14 @@ def probe(
     values: Array,
     evaluate: Callable[[Array | slice, Learnt], Array],
 ) -> tuple[Learnt, Dependence]:
-    """Evaluate a few rows alone. Return what is worth keeping, and the verdict."""
+    """Test an expression's dependence on other rows, by evaluating a few rows alone.
+
+    It is a spot check, not a proof. Return the state to keep, and the verdict.
+    """
     if compiled(expression.code).is_row_wise:
         return learnt, "none"
-    n_rows, flat = len(values), values.reshape(len(values), -1)
+    n_rows = len(values)
+    flat = values.reshape(n_rows, -1)
     # A cap or a threshold may touch only the rows at a column's ends.
     keys = [flat[:, 0], flat[:, -1], *(c.numbers for c in sources if c.is_numeric)]
     ends = [int(find(key)) for key in keys for find in (np.argmin, np.argmax)]
@@ -41,7 +46,7 @@ def probe(
         is_same = alone.shape == values[rows].shape
         return is_same and np.allclose(alone, values[rows], 1e-9, noise, equal_nan=True)
 
-    transforms = {call: own for call, own in learnt.items() if isinstance(own, dict)}
+    transforms = {call: kept for call, kept in learnt.items() if isinstance(kept, dict)}
     if is_same_alone(transforms):
         return learnt, "none"
     if len(transforms) < len(learnt) and is_same_alone(learnt):
@@ -49,10 +54,10 @@ def probe(
     return transforms, "free"
 
 
-def diagnose(found: Iterable[tuple[str, Dependence]]) -> Iterator[Warning]:
-    """Take expressions' names, each with its verdict."""
+def diagnose(verdicts: Iterable[tuple[str, Dependence]]) -> Iterator[Warning]:
+    """Warn of the expressions, given by name, that depend on other rows."""
     by_verdict: dict[str, list[str]] = {}
-    for name, verdict in found:
+    for name, verdict in verdicts:
         by_verdict.setdefault(verdict, []).append(name)
     if names := by_verdict.get("held"):
         yield WholeColumnWarning(

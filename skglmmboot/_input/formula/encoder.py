@@ -33,7 +33,9 @@ class Encoder:
     def __init__(
         self, inputs: Inputs, learn: Learner = values.learn, booleans_span: bool = True
     ) -> None:
-        self._inputs, self._learn, self._booleans_span = inputs, learn, booleans_span
+        self._inputs = inputs
+        self._learn = learn
+        self._booleans_span = booleans_span
         self._numbers: dict[tuple[str, tuple[str, ...]], int] = {}
         self._expressions: list[Expression] = []
         self._fitted: list[FittedExpression] = []
@@ -53,12 +55,14 @@ class Encoder:
         return self._numbers[key]
 
     def add_columns(self) -> dict[str, list[int]]:
-        """Add every input; a category is coded against its first, whatever else."""
+        """Add each input as a term. Categories always drop their first level."""
         numbers = [self._number(Expression.of_column(n)) for n in self._inputs.types]
-        for number, own in zip(numbers, self._inputs.types.values(), strict=True):
-            if own["levels"] is not None:
+        for number, input_type in zip(
+            numbers, self._inputs.types.values(), strict=True
+        ):
+            if input_type["levels"] is not None:
                 self._values[number] = self._values[number]._replace(
-                    labels=list(own["levels"])
+                    labels=list(input_type["levels"])
                 )
         terms = [[number] for number in numbers]
         pieces = [[(REDUCED,)] for _ in terms]
@@ -71,35 +75,33 @@ class Encoder:
     ) -> dict[str, list[int]]:
         """Add a formula's terms, and return the features of each.
 
-        Where only the columns' span matters, and 0/1 numbers span what factors would,
-        booleans stay numbers: their terms then have the plainer names.
+        ``is_span_alone`` says that only the span of the columns matters, which is not
+        so for uncorrelated random effects. Booleans then stay 0/1 numbers, which have
+        plainer names, if that gives as many columns as coding them as categories.
         """
         terms = [list(map(self._number, term)) for term in expansion.terms]
-        for term, own in zip(expansion.terms, terms, strict=True):
+        for term, numbers in zip(expansion.terms, terms, strict=True):
             cells = prod(
                 max(coding.width(self._values[n], FULL), 1 + self._spans(n))
-                for n in own
+                for n in numbers
             )
             self._require(cells - 1, f"The term {term_name(term)[:80]!r}")
         chosen = self._pieces(terms, expansion.has_intercept, self._booleans_span)
         if is_span_alone and any(value.is_boolean for value in self._values):
             plain = self._pieces(terms, expansion.has_intercept, False)
-            chosen = (
-                plain
-                if self._count(terms, plain) == self._count(terms, chosen)
-                else chosen
-            )
+            if self._count(terms, plain) == self._count(terms, chosen):
+                chosen = plain
         for offset in expansion.offsets:
-            value = self._values[number := self._number(offset)]
+            number = self._number(offset)
+            value = self._values[number]
             if value.data.shape[1:] != (1,):
                 raise bad_term(offset.name, "an offset must be one column of numbers")
             self._offsets.append(number)
-        found: dict[str, list[int]] = {}
-        for term, own in zip(
-            expansion.terms, self._add_terms(terms, chosen), strict=True
-        ):
-            found.setdefault(term_name(term), []).extend(own)
-        return found
+        by_term: dict[str, list[int]] = {}
+        added = self._add_terms(terms, chosen)
+        for term, features in zip(expansion.terms, added, strict=True):
+            by_term.setdefault(term_name(term), []).extend(features)
+        return by_term
 
     def _spans(self, number: int) -> bool:
         return self._values[number].spans_intercept
@@ -107,13 +109,14 @@ class Encoder:
     def _pieces(
         self, terms: list[list[int]], has_intercept: bool, booleans_span: bool
     ) -> list[list[Piece]]:
+        """Choose each term's codings, so that no column is redundant."""
         booleans = {n for n, value in enumerate(self._values) if value.is_boolean}
         spanning = {n for n in range(len(self._values)) if self._spans(n)}
         spanning |= booleans if booleans_span else set()
         # A literal only scales its term, so it takes no part in the ranks.
         literals = {n for n, e in enumerate(self._expressions) if e.is_literal}
         varying = [[n for n in term if n not in literals] for term in terms]
-        found = []
+        by_term = []
         for term, pieces in zip(
             terms, coding.pieces_of(varying, spanning, has_intercept), strict=True
         ):
@@ -124,8 +127,10 @@ class Encoder:
                 dict(zip((n for n in term if n not in literals), p, strict=True))
                 for p in pieces
             )
-            found.append([tuple((own | plain)[n] for n in term) for own in by_number])
-        return found
+            by_term.append(
+                [tuple((codings | plain)[n] for n in term) for codings in by_number]
+            )
+        return by_term
 
     def _count(self, terms: list[list[int]], pieces: Sequence[Sequence[Piece]]) -> int:
         return sum(
@@ -134,8 +139,8 @@ class Encoder:
                 for n, how in zip(term, piece, strict=True)
                 if how
             )
-            for term, own in zip(terms, pieces, strict=True)
-            for piece in own
+            for term, term_pieces in zip(terms, pieces, strict=True)
+            for piece in term_pieces
         )
 
     def _require(self, n_features: int, subject: str) -> None:
@@ -152,11 +157,16 @@ class Encoder:
             "X, once its categories are coded",
         )
         return [
-            [feature for piece in own for feature in self._add_block(term, piece)]
-            for term, own in zip(terms, pieces, strict=True)
+            [
+                feature
+                for piece in term_pieces
+                for feature in self._add_block(term, piece)
+            ]
+            for term, term_pieces in zip(terms, pieces, strict=True)
         ]
 
     def _add_block(self, term: list[int], piece: Piece) -> list[int]:
+        """Add the features of one piece of a term, and return their positions."""
         parts: list[Part] = []
         names = []
         for number, how in zip(term, piece, strict=True):
@@ -164,15 +174,17 @@ class Encoder:
             if not how:
                 continue
             try:
-                matrix, own = coding.coded(expression.name, value, how)
+                matrix, part_names = coding.coded(expression.name, value, how)
             except (ValueError, TypeError, IndexError) as error:
                 raise evaluation.failure(expression, error) from error
             parts.append((number, value.is_boolean, matrix))
-            names += [own] * (not expression.is_literal)
-        numbers, n_known = tuple(part[0] for part in parts), len(self._features)
-        joined = [":".join(reversed(own)) for own in product(*reversed(names))]
+            names += [part_names] * (not expression.is_literal)
+        numbers = tuple(part[0] for part in parts)
+        n_known = len(self._features)
+        joined = [":".join(reversed(cell)) for cell in product(*reversed(names))]
         # Two categories, such as 7 and "7", may be written alike.
-        repeats, targets = Counter[str](), []
+        repeats = Counter[str]()
+        targets = []
         for name in joined:
             key = name, numbers, repeats[name]
             targets.append(self._features.setdefault(key, len(self._features)))
@@ -182,14 +194,14 @@ class Encoder:
         return targets
 
     def encoding(self, terms: dict[str, list[int]]) -> Encoding:
-        """``terms`` are those with coefficients."""
+        """Return the encoding so far. ``terms`` maps fixed terms to their features."""
         order = {name: rank for rank, name in enumerate(self._inputs.types)}
         sources = [
             sorted(
-                {c for n in own for c in self._expressions[n].columns},
+                {c for n in numbers for c in self._expressions[n].columns},
                 key=order.__getitem__,
             )
-            for _, own, _ in self._features
+            for _, numbers, _ in self._features
         ]
         names = [name for name, _, _ in self._features]
         return Encoding(

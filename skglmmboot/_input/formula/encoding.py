@@ -24,7 +24,7 @@ _MADE_HERE = '. The formula made them, so missing="drop" does not apply'
 
 @dataclass(frozen=True)
 class Encoding:
-    """Its fields are fitted state."""
+    """How input columns become the design matrix. Its fields are fitted state."""
 
     inputs: dict[str, InputType]  # the raw columns that the features come from
     expressions: list[FittedExpression]
@@ -36,30 +36,31 @@ class Encoding:
 
     @property
     def is_row_wise(self) -> bool:
-        return all(own["dependence"] != "free" for own in self.expressions)
+        return all(fitted["dependence"] != "free" for fitted in self.expressions)
 
     @property
     def is_coded(self) -> Array:
         """Which features code a category, alone or in a product."""
 
-        def is_category(own: FittedExpression) -> bool:
-            expression = Expression(*own["expression"])
+        def is_category(fitted: FittedExpression) -> bool:
+            expression = Expression(*fitted["expression"])
             is_column = (
                 expression.is_bare
                 and self.inputs[expression.columns[0]]["kind"] == "category"
             )
-            return is_column or own["levels"] is not None
+            return is_column or fitted["levels"] is not None
 
-        found = np.zeros(len(self.names), dtype=bool)
+        codes_category = np.zeros(len(self.names), dtype=bool)
         for targets, parts in self.blocks or ():
-            found[targets] = any(
+            codes_category[targets] = any(
                 is_category(self.expressions[part[0]]) for part in parts
             )
-        return found
+        return codes_category
 
     def diagnose(self) -> Iterator[Warning]:
         return dependence.diagnose(
-            (own["expression"][0], own["dependence"]) for own in self.expressions
+            (fitted["expression"][0], fitted["dependence"])
+            for fitted in self.expressions
         )
 
     def encode(self, inputs: Inputs) -> tuple[Array, Array | None]:
@@ -70,6 +71,11 @@ class Encoding:
     def assemble(
         self, data: Callable[[int], Array], n_rows: int
     ) -> tuple[Array, Array | None]:
+        """Build the (rows, features) design matrix, and the sum of the offsets.
+
+        ``data`` gives an expression's values by its number. Each block is the row-wise
+        Kronecker product of its parts' coded columns.
+        """
         if self.blocks is None:
             raise ValueError(
                 "This estimator was pickled by release 0.2.0, which misread its "
@@ -84,9 +90,8 @@ class Encoding:
                         n_rows, len(other.T) * len(block.T)
                     )
                 is_run = targets and targets == list(range(targets[0], targets[-1] + 1))
-                features[
-                    :, slice(targets[0], targets[-1] + 1) if is_run else targets
-                ] = block
+                columns = slice(targets[0], targets[-1] + 1) if is_run else targets
+                features[:, columns] = block
         require_finite_columns(features, self.names.__getitem__, _MADE_HERE)
         for number in self.offsets:
             where = f", in {self.expressions[number]['expression'][0]!r}"

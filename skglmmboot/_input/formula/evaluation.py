@@ -69,31 +69,30 @@ class _Rewriter(ast.NodeTransformer):
         links = zip(
             node.ops, [node.left, *node.comparators], node.comparators, strict=False
         )
-        found = [
+        tests = [
             _call("_compare", ast.Constant(type(o).__name__), a, b) for o, a, b in links
         ]
-        return _call("_And", *found) if found[1:] else found[0]
+        return _call("_And", *tests) if tests[1:] else tests[0]
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
-        number, name = self._numbers.get(node), getattr(node.func, "id", "")
+        number = self._numbers.get(node)
+        name = getattr(node.func, "id", "")
         has_column = any(ALIAS.fullmatch(getattr(n, "id", "")) for n in ast.walk(node))
         self.generic_visit(node)
         if number is not None:
             head = map(ast.Constant, (number, name, has_column))
-            node.func, node.args = (
-                ast.Name("_run", ast.Load()),
-                [*head, node.func, *node.args],
-            )
+            node.args = [*head, node.func, *node.args]
+            node.func = ast.Name("_run", ast.Load())
         return node
 
 
 @lru_cache(maxsize=1024)
 def compiled(code: str) -> Program:
+    """Compile translated code with R's operators, and tell if it works row by row."""
     tree = ast.parse(code, mode="eval")
     plain = functions.FUNCTIONS.keys() - functions.OF_WHOLE_COLUMNS.keys()
-    is_row_wise = all(
-        getattr(c.func, "id", "") in plain for c in calls(tree)
-    ) and not any(
+    has_plain_calls = all(getattr(c.func, "id", "") in plain for c in calls(tree))
+    is_row_wise = has_plain_calls and not any(
         isinstance(node, ast.Subscript | ast.List | ast.Tuple | ast.comprehension)
         or (
             isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "contr"
@@ -112,8 +111,13 @@ def compiled(code: str) -> Program:
 def run(
     expression: Expression, columns: Sequence[Any], learnt: Learnt, is_learning: bool
 ) -> Any:
-    """Evaluate it. While it ``is_learning``, it fills ``learnt``."""
-    program, n_rows = compiled(expression.code), len(columns[0]) if columns else 0
+    """Evaluate an expression on its columns.
+
+    With ``is_learning``, transforms' states and summaries such as a mean are stored in
+    ``learnt``. Otherwise those in ``learnt`` are reused.
+    """
+    program = compiled(expression.code)
+    n_rows = len(columns[0]) if columns else 0
 
     def call(
         number: int,
@@ -151,7 +155,10 @@ def failure(expression: Expression, error: Exception) -> ValueError:
 
 
 def _takes_floats(function: Any) -> bool:
-    """NumPy would compute the exponential of a boolean in half precision."""
+    """Tell whether it is a ufunc of floats, whose boolean arguments need converting.
+
+    NumPy would compute the exponential of a boolean in half precision.
+    """
     return isinstance(function, np.ufunc) and any("d" in t[0] for t in function.types)
 
 

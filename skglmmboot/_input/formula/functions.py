@@ -14,28 +14,27 @@ from skglmmboot._limits import require_memory
 
 
 def as_number(value: Any) -> Any:
-    """In arithmetic a boolean is 0 or 1; NumPy would add two of them as "or"."""
+    """Convert booleans to 0 and 1, since NumPy would add two of them as "or"."""
     is_boolean = getattr(getattr(value, "dtype", None), "kind", "") == "b"
     return value.astype(float) if is_boolean else value
 
 
 def _plain(value: Any) -> Any:
-    """Categories as their values, which compare whatever categories the other has."""
+    """Convert a categorical to its values, so that it compares with any other."""
     is_category = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
     return value.astype(value.cat.categories.dtype) if is_category else value
 
 
 def _power(base: Any, exponent: Any) -> Any:
+    """Keep a power of small integers an integer; compute any other in floats."""
     is_small = type(base) is type(exponent) is int and abs(base) < 2**16
-    return (
-        base**exponent
-        if is_small and 0 <= exponent < 64
-        else np.float_power(base, exponent)
-    )
+    if is_small and 0 <= exponent < 64:
+        return base**exponent
+    return np.float_power(base, exponent)
 
 
 def _comparable(value: Any, other: Any) -> Any:
-    """R compares a number with text as text, so 2 equals "2"."""
+    """Convert a value to the type of the column ``other``: in R, 2 equals "2"."""
     if not isinstance(other, pd.Series) or other.empty:
         return value
     example = other.iloc[0]
@@ -52,6 +51,7 @@ def _comparable(value: Any, other: Any) -> Any:
 
 
 def _compare(name: str, left: Any, right: Any) -> Any:
+    """Compare as R does. ``name`` is that of the ``ast`` operator, such as "LtE"."""
     if name in ("In", "NotIn"):
         if not np.ndim(left):
             return (left in right) == (name == "In")
@@ -112,6 +112,7 @@ def _log(x: Any, base: float | None = None) -> Any:
 
 
 def _as_numeric(x: Any) -> Any:
+    """Return R's ``as.numeric``: floats, with dates as days since 1970."""
     if isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
         raise ValueError(
             "R would number the categories in an order that a frame may not keep. "
@@ -127,7 +128,7 @@ def _as_numeric(x: Any) -> Any:
 
 
 def _summary(function: Callable[..., Any]) -> Callable[..., Any]:
-    """R's summaries pool their arguments. No value is missing by now."""
+    """Make a summary pool its arguments, as R's do. Missing values never reach it."""
     return lambda *values, na_rm=True: function(np.hstack(values))
 
 
@@ -251,8 +252,8 @@ def is_known(name: str) -> bool:
 
 def namespace(names: tuple[str, ...]) -> dict[str, Any]:
     """Return what code that holds these names may refer to."""
-    found = {"np": np, "contr": _Contrasts(), **_OPERATIONS, **FUNCTIONS}
-    return found | {
+    scope = {"np": np, "contr": _Contrasts(), **_OPERATIONS, **FUNCTIONS}
+    return scope | {
         n: splines.formulaic_transforms()[n] for n in CONTRASTS if n in names
     }
 

@@ -32,14 +32,15 @@ class Formula(NamedTuple):
     @property
     def factors(self) -> dict[tuple[str, ...], list[RandomTerm]]:
         """The random terms by factor; ``a:b`` and ``b:a`` are one."""
-        found: dict[frozenset[str], list[RandomTerm]] = {}
+        by_columns: dict[frozenset[str], list[RandomTerm]] = {}
         for term in self.random:
-            found.setdefault(frozenset(term.columns), []).append(term)
-        return {terms[0].columns: terms for terms in found.values()}
+            by_columns.setdefault(frozenset(term.columns), []).append(term)
+        return {terms[0].columns: terms for terms in by_columns.values()}
 
 
 @lru_cache(maxsize=64)
 def parse(formula: str) -> Formula:
+    """Parse a formula in lme4's notation, without looking at any data."""
     *left, right = (run for _, run in split(tokenize(formula), ["~"]))
     if any(token.is_operator("=", ",") for token in right):
         cause = (
@@ -79,7 +80,7 @@ def _fixed_terms(tokens: Tokens, random: list[RandomTerm]) -> Iterator[str]:
 
 
 def _has_bar(tokens: Tokens) -> bool:
-    """Look for a bar outside the calls, in which it means "or"."""
+    """Tell whether there is a bar outside any call; inside one it means "or"."""
     return any(
         token.is_operator("|")
         or (
@@ -92,7 +93,7 @@ def _has_bar(tokens: Tokens) -> bool:
 
 
 def _is_structure(term: Tokens) -> bool:
-    """Tell whether a term is ``(... | ...)``, alone or in a covariance's name."""
+    """Tell whether a term is ``(... | ...)``, or a call such as ``diag(... | ...)``."""
     structures = (
         "us",
         "diag",
@@ -110,6 +111,7 @@ def _is_structure(term: Tokens) -> bool:
 
 
 def _random_terms(term: Tokens) -> list[RandomTerm]:
+    """Read ``(effects | factor)`` as a term per factor; ``a/b`` gives two."""
     text, structure = written(term), called(term) or "us"
     if structure not in ("us", "diag"):
         raise bad_term(
@@ -129,15 +131,15 @@ def _random_terms(term: Tokens) -> list[RandomTerm]:
 
 
 def _factors(tokens: Tokens, text: str) -> list[tuple[str, ...]]:
-    """Each factor of ``a/b/c`` is the combination of all the columns so far."""
-    found: list[tuple[str, ...]] = []
+    """Expand nesting: ``a/b/c`` gives the factors a, a:b and a:b:c."""
+    factors: list[tuple[str, ...]] = []
     for _, level in split(tokens, "/"):
-        outer = found[-1] if found else ()
+        outer = factors[-1] if factors else ()
         if [token.kind for token in level] == ["("]:
-            found += [outer + inner for inner in _factors(level[0].inner, text)]
+            factors += [outer + inner for inner in _factors(level[0].inner, text)]
         else:
-            found.append(outer + _combined(level, ":", text))
-    return found
+            factors.append(outer + _combined(level, ":", text))
+    return factors
 
 
 def _combined(tokens: Tokens, separator: str, text: str) -> tuple[str, ...]:

@@ -9,6 +9,8 @@ from skglmmboot._typing import Array
 
 @dataclass(frozen=True)
 class RandomSpec:
+    """One factor's random effects, intercept first, with block-diagonal covariance."""
+
     has_intercept: bool
     slopes: list[int]  # positions among the features
     blocks: list[int]  # the sizes of the runs of effects that may be correlated

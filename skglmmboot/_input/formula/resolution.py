@@ -19,7 +19,7 @@ class RightSide:
     def of(
         cls, formula: Formula, available: tuple[str, ...], taken: set[str]
     ) -> "RightSide":
-        """``taken`` are the columns with another part to play, which ``.`` skips."""
+        """Expand the terms. ``.`` skips the grouping columns and those ``taken``."""
         skipped = frozenset(taken).union(*formula.factors)
         random = [
             [(term, expand(term.effects, available, skipped)) for term in terms]
@@ -33,7 +33,10 @@ class RightSide:
     @property
     def columns(self) -> dict[str, bool]:
         """Map the columns that it uses to whether it makes categories of them."""
-        parts = [self.fixed, *(own for pairs in self.random for _, own in pairs)]
+        parts = [
+            self.fixed,
+            *(effects for pairs in self.random for _, effects in pairs),
+        ]
         expressions = [expression for part in parts for expression in part.expressions]
         coded = {name for expression in expressions for name in expression.coded}
         return {name: name in coded for e in expressions for name in e.columns}
@@ -50,19 +53,19 @@ def _random_spec(
 ) -> RandomSpec:
     """Join one factor's terms, which are uncorrelated; the intercept's comes first."""
     slopes: list[int] = []
-    blocks, has_intercept = [], False
+    blocks = []
+    has_intercept = False
     for term, effects in sorted(terms, key=lambda pair: not pair[1].has_intercept):
-        own = [
-            j for found in encoder.add(effects, term.correlated).values() for j in found
-        ]
+        by_term = encoder.add(effects, term.correlated)
+        new_slopes = [j for features in by_term.values() for j in features]
         if has_intercept and effects.has_intercept:
             cause = "the factor gets a second intercept. Write (0 + ... | factor)"
             raise bad_term(term.text, cause)
-        if set(own) & set(slopes):
+        if set(new_slopes) & set(slopes):
             raise bad_term(term.text, "the factor gets a slope that it already has")
-        if not (width := effects.has_intercept + len(own)):
+        if not (width := effects.has_intercept + len(new_slopes)):
             raise bad_term(term.text, "there is no effect left of the bar")
         has_intercept |= effects.has_intercept
-        slopes += own
+        slopes += new_slopes
         blocks += [width] if term.correlated else [1] * width
     return RandomSpec(has_intercept, slopes, blocks)

@@ -20,8 +20,8 @@ def as_named(key: object, names: Iterable[object]) -> object:
     if not isinstance(key, str) or key in texts:
         return key
     wanted = _spelling(key)
-    found = [name for name in texts if _spelling(name) == wanted]
-    return found[0] if len(found) == 1 else key
+    matches = [name for name in texts if _spelling(name) == wanted]
+    return matches[0] if len(matches) == 1 else key
 
 
 def pattern_of(name: str) -> str:

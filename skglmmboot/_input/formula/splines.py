@@ -10,7 +10,7 @@ from skglmmboot._limits import require_terms
 from skglmmboot._typing import Array
 
 State = dict[str, Any]
-# A B-spline takes time in the square of its degree.
+# A B-spline takes time in the square of its degree. A round value, ten times a cubic's.
 _HIGHEST_DEGREE = 30
 
 
@@ -43,7 +43,11 @@ def bs(
     _state: State,
     **options: Any,
 ) -> Any:
-    """Continue past the training range, as held-out rows need a spline to."""
+    """Return the B-spline basis of R's ``bs``.
+
+    By default its end polynomials continue past the training range, where held-out rows
+    may lie.
+    """
     if degree > _HIGHEST_DEGREE:
         raise ValueError(f"the degree is beyond the limit of {_HIGHEST_DEGREE}")
     _require_width(x, _state, df, degree + np.size(knots))
@@ -73,6 +77,7 @@ def poly(x: Any, *args: Any, **options: Any) -> Any:
 
 
 def _poly(x: Any, degree: int = 1, raw: bool = False, *, _state: State) -> Any:
+    """Return R's ``poly``: polynomials orthogonal on the training rows, or powers."""
     _require_width(x, _state, degree)
     if not (raw or _state) and degree >= len(np.unique(x)):
         raise ValueError("the degree must be less than the number of distinct values")
@@ -81,6 +86,7 @@ def _poly(x: Any, degree: int = 1, raw: bool = False, *, _state: State) -> Any:
 
 
 def _quantile_knots(x: Array, n_knots: int, low: float, high: float) -> Array:
+    """Place knots at the quantiles j / (n_knots + 1) of x within the bounds."""
     shares = np.linspace(0, 1, max(n_knots, 0) + 2)[1:-1]
     return np.quantile(x[(x >= low) & (x <= high)], shares)
 
@@ -94,7 +100,13 @@ def ns(
     *,
     _state: State,
 ) -> dict[int, Array]:
-    """Return the cubic B-splines' combinations that are straight beyond the bounds."""
+    """Return the natural cubic spline basis of R's ``ns``, as columns numbered from 1.
+
+    With B the cubic B-splines, less the first unless there is an ``intercept``, and c
+    the value of x clipped to the boundary knots, it is (B(c) + (x - c) B'(c)) N. N is
+    an orthonormal basis of the combinations whose second derivative is 0 at both
+    boundary knots. Inner knots default to df - 1 - intercept quantiles of x.
+    """
     x = np.asarray(x, dtype=float)
     _require_width(x, _state, df)
     if not _state:
@@ -108,9 +120,11 @@ def ns(
                 "give the knots"
             )
         _state["knots"] = np.r_[[low] * 4, inner, [high] * 4]
-    every = _state["knots"]
-    splines = BSpline(every, np.eye(len(every) - 4)[:, int(not intercept) :], 3)
-    straight = np.linalg.qr(splines(every[[0, -1]], nu=2).T, mode="complete")[0][:, 2:]
-    inside = np.clip(x, every[0], every[-1])
-    basis = (splines(inside) + (x - inside)[:, None] * splines(inside, nu=1)) @ straight
+    all_knots = _state["knots"]
+    splines = BSpline(all_knots, np.eye(len(all_knots) - 4)[:, int(not intercept) :], 3)
+    curvature = splines(all_knots[[0, -1]], nu=2)
+    null_space = np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
+    inside = np.clip(x, all_knots[0], all_knots[-1])
+    extended = splines(inside) + (x - inside)[:, None] * splines(inside, nu=1)
+    basis = extended @ null_space
     return dict(enumerate(basis.T, 1))

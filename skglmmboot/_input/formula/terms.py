@@ -18,8 +18,10 @@ from skglmmboot._input.formula.tokens import (
 from skglmmboot._input.formula.translation import Expression, translate
 from skglmmboot.exceptions import DesignTooLargeError
 
+# A round value. It stops the expansion of a * b * c * ..., which doubles with each
+# column, before that exhausts time or memory.
 MOST_TERMS = 10_000
-# Products that are formed and found to be repeats cost time too.
+# Products that turn out to be repeats cost time too.
 _MOST_PRODUCTS = 100 * MOST_TERMS
 # These mean nothing between terms, so brackets around them hold an expression.
 _OF_VALUES = ("<", "<=", ">", ">=", "==", "!=", "&", "!", "%%", "%/%")
@@ -48,41 +50,54 @@ def term_name(term: Term) -> str:
 def expand(text: str, available: tuple[str, ...], taken: frozenset[str]) -> Expansion:
     """Expand one side of a bar, or a fixed part. ``.`` skips the ``taken`` columns."""
     expander = _Expander(text, available, taken)
-    found = expander.result()
-    in_offsets = {name for offset in found.offsets for name in offset.columns}
+    expansion = expander.result()
+    in_offsets = {name for offset in expansion.offsets for name in offset.columns}
     if expander.has_dot and not in_offsets <= taken:
         return expand(text, available, taken | in_offsets)
     # A misspelt ``. - name`` would leave that column in the model.
-    for expression in expander.expressions if expander.has_dot else found.expressions:
+    checked = expander.expressions if expander.has_dot else expansion.expressions
+    for expression in checked:
         for name in set(expression.columns).difference(available):
             raise unknown_column(expression.name, name)
-    return found
+    return expansion
 
 
 class _Expander:
+    """A recursive-descent parser of Wilkinson-Rogers notation.
+
+    From ``_sum`` down to ``_primary``, each method reads operators that bind tighter.
+    ``is_added`` is False within a subtraction, where 0 and 1 swap their meanings.
+    """
+
     def __init__(
         self, text: str, available: tuple[str, ...], taken: frozenset[str]
     ) -> None:
-        self._text, self._available, self._taken = text, available, taken
+        self._text = text
+        self._available = available
+        self._taken = taken
         self._numbers: dict[tuple[str, tuple[str, ...]], int] = {}
         self._offsets: set[int] = set()
-        self._has_intercept, self._n_products = True, 0
+        self._has_intercept = True
+        self._n_products = 0
         self.expressions: list[Expression] = []
         self.has_dot = False
 
     def result(self) -> Expansion:
-        found = self._sum(tokenize(self._text), True)
+        """Expand the text, set the offsets apart, and sort the terms by degree."""
+        expanded = self._sum(tokenize(self._text), True)
         offsets = [self.expressions[n] for n in sorted(self._offsets)]
-        if sum(not self._offsets.isdisjoint(own) for own in found) != len(
-            offsets
-        ) or any(frozenset([number]) not in found for number in self._offsets):
+        n_with_offset = sum(
+            not self._offsets.isdisjoint(numbers) for numbers in expanded
+        )
+        are_alone = all(frozenset([number]) in expanded for number in self._offsets)
+        if n_with_offset != len(offsets) or not are_alone:
             raise bad_term(
                 self._text, "an offset can only be added, as a term of its own"
             )
         terms = [
-            tuple(self.expressions[number] for number in own)
-            for own in found.values()
-            if self._offsets.isdisjoint(own)
+            tuple(self.expressions[number] for number in numbers)
+            for numbers in expanded.values()
+            if self._offsets.isdisjoint(numbers)
         ]
         for term in terms:
             if all(expression.is_literal for expression in term):
@@ -109,6 +124,7 @@ class _Expander:
         return total
 
     def _product(self, tokens: Tokens, is_added: bool) -> _Terms:
+        """Expand ``a * b`` to a + b + a:b, and ``a / b`` to a + a:b."""
         (_, first), *rest = split(tokens, "*/")
         left = self._nesting(first, is_added)
         for operator, run in rest:
@@ -135,6 +151,7 @@ class _Expander:
         return left
 
     def _power(self, tokens: Tokens, is_added: bool) -> _Terms:
+        """Expand ``(a + b + c)^k`` to all the interactions of up to k terms."""
         (_, base), *exponents = split(tokens, ["^", "**"])
         terms = self._primary(base, is_added)
         for _, exponent in exponents:
@@ -151,6 +168,7 @@ class _Expander:
         return terms
 
     def _primary(self, tokens: Tokens, is_added: bool) -> _Terms:
+        """Read an operand: a column, a call, a bracket, 0, 1 or the dot."""
         if not tokens:
             raise bad_term(self._text, "a term is missing")
         first, text = tokens[0], written(tokens)
@@ -181,7 +199,8 @@ class _Expander:
             return self._single(translate(text, self._available))
         if text != ".":
             return self._single(Expression.of_column(column_name(first)))
-        self.has_dot, others = True, dict[frozenset[int], tuple[int, ...]]()
+        self.has_dot = True
+        others: _Terms = {}
         for name in self._available:
             if name not in self._taken:
                 self._add(others, self._single(Expression.of_column(name)).values())
@@ -205,9 +224,9 @@ class _Expander:
             return dict(left or right)
         self._n_products += len(left) * len(right)
         self._require_few(self._n_products <= _MOST_PRODUCTS)
-        found: _Terms = {}
-        self._add(found, (a + b for a in left.values() for b in right.values()))
-        return found
+        products: _Terms = {}
+        self._add(products, (a + b for a in left.values() for b in right.values()))
+        return products
 
     def _add(self, total: _Terms, terms: Iterable[tuple[int, ...]]) -> None:
         for term in terms:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from skglmmboot.exceptions import DesignTooLargeError
 
+# A round value, meant to keep recursive parsing within Python's recursion limit.
 MOST_NESTING = 64
-_LONGEST_QUOTE = 120
+_LONGEST_QUOTE = 120  # characters of a term that an error message repeats
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _TOKEN = re.compile(
     r"""
@@ -60,6 +61,7 @@ def too_deep() -> DesignTooLargeError:
 
 @lru_cache(maxsize=256)
 def tokenize(text: str) -> tuple[Token, ...]:
+    """Split text into tokens. A bracket becomes one token that holds its contents."""
     levels: list[list[Token]] = [[]]
     opened: list[int] = []
     for match in _TOKEN.finditer(text):

@@ -58,13 +58,14 @@ class Expression(NamedTuple):
 
 @lru_cache(maxsize=1024)
 def translate(text: str, available: tuple[str, ...], is_r: bool = True) -> Expression:
-    """Translate; unless it ``is_r``, the operators keep their meanings in Python."""
+    """Translate text to code. With ``is_r=False``, operators keep Python's meanings."""
     tokens = tokenize(text)
     writer = _Writer(text, available, is_r)
     try:
         tree = ast.parse(writer.write(tokens, "("), mode="eval")
         coded = [writer.columns[int(alias[1:])] for alias in _coded_aliases(tree)]
-        code, name = ast.unparse(tree), writer.name(tokens)
+        code = ast.unparse(tree)
+        name = writer.name(tokens)
     except SyntaxError as error:
         cause = f"the expression cannot be read: {error.msg}"
         raise bad_term(text, cause) from error
@@ -90,14 +91,18 @@ class _Piece(NamedTuple):
 
 
 class _Writer:
+    """Writes an expression's tokens as Python, and collects the columns it uses."""
+
     def __init__(self, text: str, available: tuple[str, ...], is_r: bool) -> None:
-        self._text, self._available, self._is_r = text, frozenset(available), is_r
+        self._text = text
+        self._available = frozenset(available)
+        self._is_r = is_r
         self._binds_names = bool(re.search(r"\b(lambda|for)\s+\w", text))
         self._column_starts: set[int] = set()
         self.columns: list[str] = []
 
     def name(self, tokens: Tokens) -> str:
-        """Space the text as Python does, unless it would read the text otherwise."""
+        """Return the name to show: spaced as Python does, or else as it was typed."""
         names: dict[str, str] = {}
 
         def aliased(tokens: Tokens) -> Iterator[str]:
@@ -120,8 +125,10 @@ class _Writer:
         return ast.unparse(tree)
 
     def write(self, tokens: Tokens, bracket: str) -> str:
+        """Return Python code for the tokens inside a bracket of this kind."""
         pieces: list[_Piece] = []
-        follows_operand, index = False, 0
+        follows_operand = False
+        index = 0
         while index < len(tokens):
             token, after = tokens[index], tokens[index + 1 : index + 2]
             index += 1
@@ -132,7 +139,8 @@ class _Writer:
                 text = _OPERATORS.get(token.text) if self._is_r else None
                 piece = _Piece(text or token.text, is_sign or token.text in ("^", "**"))
             elif token.text == "Q" and (quoted := _quoted_argument(after)) is not None:
-                piece, index = _Piece(self._alias(quoted), True), index + 1
+                piece = _Piece(self._alias(quoted), True)
+                index += 1
             elif follows_operand and (
                 column := re.fullmatch(r"\[\s*,\s*(\d+)\s*]", token.text)
             ):
@@ -152,6 +160,7 @@ class _Writer:
         return " ".join(piece.text for piece in pieces)
 
     def _operand(self, token: Token, after: Tokens, follows_operand: bool) -> str:
+        """Return the code for a token that is not an operator."""
         if token.kind in "([{":
             return f"{token.kind}{self.write(token.inner, token.kind)}{token.text[-1]}"
         if token.kind == "number":
@@ -169,6 +178,7 @@ class _Writer:
         return self._name(token, is_followed and after[0].kind == "(")
 
     def _name(self, token: Token, is_called: bool) -> str:
+        """Resolve a name as a column, a function, an attribute or a constant."""
         name = token.text.rpartition("::")[2]
         if name in self._available and not is_called:
             self._column_starts.add(token.start)

@@ -19,7 +19,7 @@ from skglmmboot._typing import Array
 
 
 class FittedExpression(TypedDict):
-    """It is fitted state."""
+    """An expression with what it learnt from the training rows. It is fitted state."""
 
     expression: tuple[Any, ...]  # the fields of an ``Expression``
     learnt: Learnt
@@ -42,14 +42,17 @@ class Value(NamedTuple):
 def learn(
     expression: Expression, inputs: Inputs, known: FittedExpression | None = None
 ) -> tuple[FittedExpression, Value]:
-    """Evaluate the training rows; or stand-ins for them, if all is ``known``."""
+    """Evaluate an expression on the training rows, and record what it learns.
+
+    With ``known``, that state is reused, and the rows may be made up.
+    """
     learnt, levels = (known["learnt"], known["levels"]) if known else ({}, None)
     value = _evaluate(expression, inputs, learnt, levels, not known)
     levels = value.labels if value.is_category and not expression.is_bare else None
 
     def evaluated(rows: Array | slice, state: Learnt) -> Array:
-        own = inputs.only(expression.columns).take(rows)
-        return _evaluate(expression, own, state, levels, False).data
+        subset = inputs.only(expression.columns).take(rows)
+        return _evaluate(expression, subset, state, levels, False).data
 
     sources = [inputs.columns[name] for name in expression.columns]
     learnt, dependence = probe(expression, sources, learnt, value.data, evaluated)
@@ -63,7 +66,11 @@ def learn(
 
 
 def apply(fitted: FittedExpression, inputs: Inputs) -> Array:
-    """Return the ``data`` of new rows; with a new category, dummies and not codes."""
+    """Return the ``Value.data`` of new rows.
+
+    A row with an unseen category gets Σ p_k f(k), the expression's mean over the
+    training categories k with shares p_k. Codes are then returned as dummies.
+    """
     expression = Expression(*fitted["expression"])
     name = next(
         (
@@ -78,13 +85,13 @@ def apply(fitted: FittedExpression, inputs: Inputs) -> Array:
         return _evaluate(
             expression, inputs, fitted["learnt"], fitted["levels"], False
         ).data
-    # Such a row gets the training rows' average over that column.
-    inputs, shares = inputs.only(expression.columns), inputs.types[name]["shares"]
+    inputs = inputs.only(expression.columns)
+    shares = inputs.types[name]["shares"]
     assert shares is not None
     width = len(fitted["levels"] or shares)
 
-    def dense(own: Inputs) -> Array:
-        data = apply(fitted, own)
+    def dense(subset: Inputs) -> Array:
+        data = apply(fitted, subset)
         return data if data.ndim == 2 else (data[:, None] == np.arange(width)) * 1.0
 
     is_new = inputs.codes[name] < 0
@@ -113,20 +120,22 @@ def _evaluate(
     levels: list[object] | None,
     is_learning: bool,
 ) -> Value:
+    """Evaluate an expression. A bare column is read without running any code."""
     if expression.is_bare:
         name = expression.columns[0]
-        own, column = inputs.types[name], inputs.columns[name]
-        if own["kind"] == "category":
+        trained = inputs.types[name]
+        column = inputs.columns[name]
+        if trained["kind"] == "category":
             labels = (
-                pd.Index(own["levels"], tupleize_cols=False).tolist()
+                pd.Index(trained["levels"], tupleize_cols=False).tolist()
                 if is_learning
-                else own["levels"]
+                else trained["levels"]
             )
             return Value(inputs.codes[name], labels, spans_intercept=True)  # type: ignore[arg-type]
-        if is_learning and own["kind"] == "date":
+        if is_learning and trained["kind"] == "date":
             raise bad_term(name, _DATES)
         require_numeric([column])
-        return Value(column.numbers[:, None], is_boolean=own["kind"] == "boolean")
+        return Value(column.numbers[:, None], is_boolean=trained["kind"] == "boolean")
     columns = [inputs.series(n, n in expression.coded) for n in expression.columns]
     result = evaluation.run(expression, columns, learnt, is_learning)
     try:
@@ -142,6 +151,7 @@ _DATES = (
 
 
 def _as_value(result: Any, n_rows: int, levels: list[object] | None) -> Value:
+    """Convert whatever an expression returned to columns of floats, or to codes."""
     if not isinstance(result, Coded | Mapping | pd.DataFrame) and np.ndim(result) < 2:
         result = result if np.ndim(result) else np.full(n_rows, result)
         kind = read_column("", result).kind
