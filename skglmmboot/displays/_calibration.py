@@ -84,7 +84,8 @@ class CalibrationDisplay(Display):
         weights = options.get("sample_weight")
         if seen := unwrapping.find_outcomes(estimator, X, y, weights, given):
             seen, y_pred = seen.beside(partial(unwrapping.predict, estimator), X, given)
-            (X, given), y = seen.rows_of(X, given), seen.y
+            X, given = seen.rows_of(X, given)
+            y = seen.y
             options["sample_weight"] = seen.weights
         else:
             y_pred = unwrapping.predict(estimator, X, given)
@@ -109,6 +110,9 @@ class CalibrationDisplay(Display):
     ) -> Self:
         """Plot the calibration of given predictions.
 
+        With residuals e, and weights w that sum to 1 in a bin, its mean residual is
+        ``m = sum(w * e)``, with standard error ``sqrt(sum(w**2 * (e - m)**2))``.
+
         Parameters
         ----------
         y_true, y_pred : array-like of shape (n_samples,)
@@ -127,7 +131,8 @@ class CalibrationDisplay(Display):
         checks.require_count("n_bins", n_bins)
         predicted = checks.read_vector("y_pred", y_pred, None)
         observed = checks.read_vector("y_true", y_true, len(predicted))
-        residuals, limits = observed - predicted, (observed.min(), observed.max())
+        residuals = observed - predicted
+        limits = observed.min(), observed.max()
         weights = checks.read_weights(sample_weight, len(predicted))
         _, rank = np.unique(predicted, return_inverse=True)
         shares = np.bincount(rank, weights) / weights.sum()
@@ -159,6 +164,7 @@ class CalibrationDisplay(Display):
 def _held_out(
     estimator: Any, X: Any, y: Any, fitted: Array, given: Metadata, sample_weight: Any
 ) -> Array | None:
+    """Return approximate leave-one-out predictions of training rows, or else None."""
     estimator = getattr(estimator, "best_estimator_", estimator)
     step = routing.last_step(estimator)
     if not hasattr(step, "_analysis") or isinstance(step, OurBoostedModel):

@@ -15,9 +15,11 @@ from skglmmboot._messages import listed
 from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._typing import Array
 
-_LONGEST_LABEL = 40
-_MOST_LINES = 3
-_AXIS_CHARACTERS, _MOST_TICKS = 64, 80
+# These four are judgements of what stays legible in a figure of the default size.
+_LONGEST_LABEL = 40  # characters in a line
+_MOST_LINES = 3  # of a wrapped label
+_AXIS_CHARACTERS = 64  # that fit along the axis before its labels are turned
+_MOST_TICKS = 80  # from this many categories, only some are named
 GUIDE = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 
 
@@ -44,7 +46,7 @@ class Display:
         """Open axes that are tall enough to list these names, the first on top."""
         labels = distinct_labels(names, wrapped_label)
         lines = [text.split("\n") for text in labels] or [[""]]
-        width = 5.5 + 0.07 * max(len(line) for own in lines for line in own)
+        width = 5.5 + 0.07 * max(len(line) for parts in lines for line in parts)
         height = max(0.1 + 0.16 * max(map(len, lines)), 0.16 * per_row)
         ax = self._open(ax, (width, max(2.6, 1.3 + height * len(labels))))
         ax.set_yticks(np.arange(len(labels)), labels)
@@ -90,9 +92,9 @@ def distinct_labels(
     # Names may differ only in their type or spacing, or in too many places.
     for alike in _alike(labels):
         for j in alike:
-            own = names[j]
+            name = names[j]
             labels[j] = shorten(
-                repr(own.item() if isinstance(own, np.generic) else own)
+                repr(name.item() if isinstance(name, np.generic) else name)
             )
     if _alike(labels):
         labels = [f"{text} [{j}]" for j, text in enumerate(labels, 1)]
@@ -101,7 +103,7 @@ def distinct_labels(
 
 def _alike(labels: list[str]) -> list[list[int]]:
     repeated = [text for text, count in Counter(labels).items() if count > 1]
-    return [[j for j, own in enumerate(labels) if own == text] for text in repeated]
+    return [[j for j, other in enumerate(labels) if other == text] for text in repeated]
 
 
 def _common_start(first: str, second: str) -> str:
@@ -110,16 +112,17 @@ def _common_start(first: str, second: str) -> str:
 
 
 def _differences(texts: list[str]) -> list[str]:
-    """Keep each text's start, and the words from where it parts with its nearest."""
-    found, head = [], _LONGEST_LABEL // 4
+    """Shorten each text to its start and the part that sets it apart from the rest."""
+    shortened = []
+    head = _LONGEST_LABEL // 4
     for text in texts:
-        common = (_common_start(text, own) for own in texts if own != text)
+        common = (_common_start(text, other) for other in texts if other != text)
         shared = max(common, key=len, default="")
         start = max(shared.rfind(" ") + 1, len(shared) - head)
-        own = f"{text[:head]}…{text[start:]}" if start > head else text
-        is_long = len(own) > _LONGEST_LABEL
-        found.append(f"{own[: _LONGEST_LABEL - 1]}…" if is_long else own)
-    return found
+        short = f"{text[:head]}…{text[start:]}" if start > head else text
+        is_long = len(short) > _LONGEST_LABEL
+        shortened.append(f"{short[: _LONGEST_LABEL - 1]}…" if is_long else short)
+    return shortened
 
 
 def category_ticks(ax: Any, names: Iterable[object], notes: Sequence[str] = ()) -> None:

@@ -20,12 +20,15 @@ from skglmmboot.displays._canvas import (
 )
 from skglmmboot.effects import effect_curve
 
-# The data are shown by this many of their quantiles.
+# The rug shows this many quantiles of the data, so its size does not grow with them.
 _MARKS = 301
+_N_COLOURS = 10  # in matplotlib's default cycle
 # Once the colours have run out, these tell the curves apart.
-_N_COLOURS, _DASHES, _MARKERS = 10, ("-", "--", ":", "-."), "osD^v"
+_DASHES = ("-", "--", ":", "-.")
+_MARKERS = "osD^v"
 _GROUPS = {"s": 10, "alpha": 0.4, "linewidths": 0}
-_MOST_COUNTS, _MOST_NOTES = 3, 8
+_MOST_COUNTS = 3  # a label lists this many cells' counts; of more, only the range
+_MOST_NOTES = 8  # with more categories, a count that they share goes in the title
 _WHOSE = {
     "conditional": "for these groups",
     "marginal": "for the population",
@@ -133,7 +136,8 @@ class EffectCurveDisplay(Display):
         curve = effect_curve(
             estimator, X, feature, sample_weight=sample_weight, **options
         )
-        analysis, table = analysis_of(estimator), Table(X)
+        analysis = analysis_of(estimator)
+        table = Table(X)
         names = [*curve.index.names[:-1], feature]
         columns = [
             shown_values(table.column(table.position(name, "feature")))
@@ -176,8 +180,10 @@ class EffectCurveDisplay(Display):
         join : bool, default=False
             Join each category's mean to the next's, for ordered ones.
         """
-        curve, index = self.curve, self.curve.index.get_level_values(-1)
-        by, outcome = list(curve.index.names[:-1]), f"Expected {label(self.outcome)}"
+        curve = self.curve
+        index = curve.index.get_level_values(-1)
+        by = list(curve.index.names[:-1])
+        outcome = f"Expected {label(self.outcome)}"
         notes = [_WHOSE[self.kind]] if self.kind else []
         if "lower" in curve and self.confidence_level:
             notes.append(f"with {100 * self.confidence_level:g}% interval")
@@ -186,7 +192,7 @@ class EffectCurveDisplay(Display):
         if by:
             keys = curve.index.droplevel(-1).unique()
             lines = [
-                _Line(name, *(_part(own, key) for own in lines[0][1:]))
+                _Line(name, *(_part(table, key) for table in lines[0][1:]))
                 for key, name in zip(keys, distinct_labels(keys), strict=True)
             ]
         if is_curve := index.dtype.kind in "fiu":
@@ -208,6 +214,7 @@ class EffectCurveDisplay(Display):
         return self
 
     def _draw_curves(self, ax: Any, lines: list[_Line]) -> Any:
+        """Draw a numeric column's curves and bands, above a rug of its values."""
         ax = self._open(ax)
         for j, (_, curve, _, observed) in enumerate(lines):
             dashes = _DASHES[j // _N_COLOURS % len(_DASHES)]
@@ -235,7 +242,9 @@ class EffectCurveDisplay(Display):
     def _draw_categories(
         self, ax: Any, lines: list[_Line], names: pd.Index, vertical: bool, join: bool
     ) -> Any:
-        notes, rows = self._notes(lines, names), np.arange(len(names))
+        """Draw each category's means and intervals, with the lines side by side."""
+        notes = self._notes(lines, names)
+        rows = np.arange(len(names))
         if vertical:
             ax = self._open(
                 ax, (float(np.clip(0.22 * len(names) * len(lines), 6.4, 16)), 4.2)
@@ -278,10 +287,10 @@ class EffectCurveDisplay(Display):
         # A column that is set to values of its own has no rows to count.
         if not counts or not any(map(len, counts)):
             return []
-        found = np.zeros((len(names) + 1, len(counts)), dtype=int)
-        for j, own in enumerate(counts):
-            found[_positions(names, own.index), j] = own
-        return [f"n = {_counted(row)}" for row in found[:-1].tolist()]
+        by_category = np.zeros((len(names) + 1, len(counts)), dtype=int)
+        for j, line_counts in enumerate(counts):
+            by_category[_positions(names, line_counts.index), j] = line_counts
+        return [f"n = {_counted(row)}" for row in by_category[:-1].tolist()]
 
 
 def _counted(cells: list[int]) -> str:
@@ -293,7 +302,7 @@ def _counted(cells: list[int]) -> str:
 
 
 def _positions(names: pd.Index, values: pd.Index) -> Array:
-    """Match as Python does, to which 1, 1.0 and True are alike; -1 for no match."""
+    """Find values among the names, or give -1. As in Python, 1 == 1.0 == True."""
     places = {name: j for j, name in enumerate(names)}
     return np.array([places.get(value, -1) for value in values], dtype=int)
 
@@ -302,8 +311,8 @@ def _part(table: Any, key: object) -> Any:
     """Keep the rows whose index starts with this key, and drop it from them."""
     if table is None:
         return None
-    is_own = np.array([own == key for own in table.index.droplevel(-1)], dtype=bool)
-    return table[is_own].droplevel(list(range(table.index.nlevels - 1)))
+    is_kept = np.array([cell == key for cell in table.index.droplevel(-1)], dtype=bool)
+    return table[is_kept].droplevel(list(range(table.index.nlevels - 1)))
 
 
 def _keys(names: list[Any], table: Table) -> list[Any]:

@@ -71,17 +71,16 @@ class BootstrapDistributionDisplay(Display):
         names = list(boot.terms.names)
         first = min(boot.terms.features.start, len(names) - 1)
         index = choose(first if term is None else term, names, "term")
-        values, name = boot.pivots()[:, index], names[index]
+        values = boot.pivots()[:, index]
+        name = names[index]
         if not np.isfinite(values).any():
             raise ValueError(
                 f"term {name!r} has no t values: it is not estimable, or the estimator "
                 "has no standard errors."
             )
-        valid, resampled, factors = (
-            np.isfinite(values),
-            None,
-            list(boot.fit_summary.n_levels),
-        )
+        valid = np.isfinite(values)
+        resampled = None
+        factors = list(boot.fit_summary.n_levels)
         if len(boot.plan.schemes) > 1:
             drawn = ["rows" if f == ROWS else factors[f] for f, *_ in boot.plan.schemes]
             resampled = np.resize(drawn, len(values))[valid]
@@ -89,7 +88,8 @@ class BootstrapDistributionDisplay(Display):
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax`` or a new figure, and return this display."""
-        ax, values = self._open(ax), self.t_values
+        ax = self._open(ax)
+        values = self.t_values
         # A few wild resamples must not squeeze the rest into one bar.
         low, high = np.quantile(values, [0.002, 0.998])
         n_bins = min(60, 2 + int(len(values) ** 0.5))
@@ -101,14 +101,13 @@ class BootstrapDistributionDisplay(Display):
                 f"resampling {text}": values[drawn == by]
                 for by, text in zip(factors, distinct_labels(factors), strict=True)
             }
-        level, across = self.confidence_level, ax.get_xaxis_transform()
-        for index, (name, own) in enumerate(parts.items()):
-            density, colour = (
-                np.histogram(own, edges)[0] / (len(own) * np.diff(edges)),
-                f"C{index}",
-            )
+        level = self.confidence_level
+        across = ax.get_xaxis_transform()
+        for index, (name, draws) in enumerate(parts.items()):
+            density = np.histogram(draws, edges)[0] / (len(draws) * np.diff(edges))
+            colour = f"C{index}"
             ax.stairs(density, edges, fill=True, color=colour, alpha=0.5, label=name)
-            ends = quantiles(own[:, None], level)[0]
+            ends = quantiles(draws[:, None], level)[0]
             ax.vlines(
                 ends, 0, 1, colour, ":", transform=across, label=f"its {100 * level:g}%"
             )

@@ -75,7 +75,8 @@ class IntervalDisplay(Display):
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax`` or a new figure, and return this display."""
-        table, rows = self.summary, np.arange(len(self.summary))
+        table = self.summary
+        rows = np.arange(len(table))
         ax = self._open_with_rows(ax, table.index)
         ax.axvline(0.0, **GUIDE)
         if table["base_lower"].notna().any():

@@ -1,4 +1,4 @@
-"""A factor's effects, level by level."""
+"""A caterpillar plot of a factor's effects, level by level."""
 
 from typing import Any, Self
 
@@ -8,6 +8,7 @@ import pandas as pd
 from skglmmboot._estimators.pipelines.wrapped import analysis_of
 from skglmmboot.displays._canvas import GUIDE, Display, choose, distinct_labels, label
 
+# A judgement: each name adds a line to the height of the figure.
 _MOST_NAMED_LEVELS = 40
 _NAMED_AT_EACH_END = 3
 
@@ -75,8 +76,10 @@ class RandomEffectsDisplay(Display):
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax`` or a new figure, and return this display."""
         order = np.argsort(-self.effects.to_numpy(), kind="stable")
-        effects, margin = self.effects.iloc[order], 2.0 * self.sds.iloc[order]
-        rows, ends = np.arange(len(order)), (effects - margin, effects + margin)
+        effects = self.effects.iloc[order]
+        margin = 2.0 * self.sds.iloc[order]
+        rows = np.arange(len(order))
+        ends = effects - margin, effects + margin
         if len(order) <= _MOST_NAMED_LEVELS:
             ax = self._open_with_rows(ax, effects.index)
             ax.hlines(rows, *ends)
@@ -101,7 +104,7 @@ class RandomEffectsDisplay(Display):
 
 
 def _name_extremes(ax: Any, effects: pd.Series) -> None:
-    """List them below and above the curve's two ends, where the plot is empty."""
+    """Label the levels at the curve's two ends, in the plot's empty corners."""
     style = {"arrowstyle": "-", "color": "0.5", "linewidth": 0.6}
     rows = [
         row % len(effects) for row in range(-_NAMED_AT_EACH_END, _NAMED_AT_EACH_END)

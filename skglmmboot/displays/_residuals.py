@@ -19,7 +19,11 @@ from skglmmboot.displays._canvas import (
     shown_values,
 )
 
-_MOST_POINTS, _MOST_BINS, _PER_BIN = 5000, 12, 15
+_MOST_POINTS = 5000  # a round value; more would overlap, and slow the drawing
+# Judgements. More bins show a finer curve, but the mean of n standard normal residuals
+# has standard error 1 / √n, which is about 0.26 for 15.
+_MOST_BINS = 12
+_PER_BIN = 15
 _POINTS = {"linestyle": "", "marker": "o", "markersize": 3, "markeredgewidth": 0}
 
 
@@ -89,23 +93,21 @@ class ResidualDisplay(Display):
         """
         analysis = analysis_of(estimator)
         rows, given = analysis.delivered(X, {"groups": groups, "offset": offset})
-        found = find_residuals(
+        residuals = find_residuals(
             analysis.model, rows, y, sample_weight, given, in_sample, random_state
         )
         if feature is None:
             name = f"Predicted {outcome_name(analysis.model)}"
-            return cls(found.values, found.predictions, name).plot(ax)
+            return cls(residuals.values, residuals.predictions, name).plot(ax)
         table = Table(X)
         position = table.position(feature, "feature")
-        values, name = (
-            pd.Series(shown_values(table.column(position))),
-            table.name(position),
-        )
+        values = pd.Series(shown_values(table.column(position)))
+        name = table.name(position)
         if any(name in factor.name.split(":") for factor in analysis.model.factors):
             values = values.astype(object)
         if isinstance(X, pd.DataFrame) and X.dtypes.iloc[position] == "category":
             values = X.iloc[:, position]
-        return cls(found.values, values, name).plot(ax)
+        return cls(residuals.values, values, name).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on a pair of Axes or a new figure, and return this display."""
@@ -127,8 +129,9 @@ class ResidualDisplay(Display):
 
 
 def _draw_quantiles(ax: Any, ordered: Array) -> None:
+    """Draw a normal Q-Q plot: the i-th of n residuals against Φ⁻¹((i - ½) / n)."""
     expected = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
-    # Evenly along the axis, which keeps every point of the tails.
+    # Thin the points evenly along the axis, which keeps all those in the tails.
     grid = np.linspace(expected[0], expected[-1], _MOST_POINTS)
     shown = np.unique(np.searchsorted(expected, grid).clip(max=len(ordered) - 1))
     ax.axline((0, 0), slope=1, **GUIDE)
@@ -137,21 +140,24 @@ def _draw_quantiles(ax: Any, ordered: Array) -> None:
 
 
 def _draw_against(ax: Any, residuals: Array, against: pd.Series) -> None:
-    rng, is_numeric = np.random.default_rng(0), against.dtype.kind in "fiu"
+    """Draw the residuals against a column, with their mean and SD in each bin.
+
+    A bin is one value or, for numbers with many values, a run of about equal count.
+    """
+    rng = np.random.default_rng(0)
+    is_numeric = against.dtype.kind in "fiu"
     bins, values = pd.factorize(against, sort=True)
-    places = spread = against.to_numpy(float) if is_numeric else bins
+    places = jittered = against.to_numpy(float) if is_numeric else bins
     if not is_numeric:
-        spread = bins + rng.uniform(-0.2, 0.2, len(bins))
+        jittered = bins + rng.uniform(-0.2, 0.2, len(bins))
         category_ticks(ax, values)
     elif len(values) > _MOST_BINS:
-        counts, n_bins = (
-            np.bincount(bins),
-            np.clip(len(bins) // _PER_BIN, 2, _MOST_BINS),
-        )
+        counts = np.bincount(bins)
+        n_bins = np.clip(len(bins) // _PER_BIN, 2, _MOST_BINS)
         bins = (n_bins * (counts.cumsum() - 0.5 * counts) / len(bins)).astype(int)[bins]
     shown = rng.permutation(len(residuals))[:_MOST_POINTS]
     ax.plot(
-        spread[shown],
+        jittered[shown],
         residuals[shown],
         alpha=0.5 if len(shown) < 500 else 0.2,
         **_POINTS,
