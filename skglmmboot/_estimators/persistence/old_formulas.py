@@ -22,10 +22,14 @@ from skglmmboot._input.formula.translation import ALIAS, Expression, translate
 from skglmmboot._input.formula.values import FittedExpression, Value
 
 State = dict[str, Any]
-_STAND_INS = 16
+_STAND_INS = 16  # made-up rows; a few suffice, since nothing is learnt from them
 
 
 def migrate_encoding(old: State, summaries: State) -> State:
+    """Return the stored ``Encoding`` for an old one.
+
+    If its features cannot be reproduced it gets no blocks, and refuses to predict.
+    """
     inputs = _stand_ins(old, summaries)
     try:
         new = _relearn(old, inputs)
@@ -44,9 +48,10 @@ def _stand_ins(old: State, summaries: State) -> Inputs:
     for name in old["inputs"]:
         levels, shares, is_typed = old["categories"].get(name, (None, None, False))
         if levels is None:
-            own = summaries[name]
+            summary = summaries[name]
             data = np.resize(
-                own["values"] or np.linspace(own["low"], own["high"], _STAND_INS),
+                summary["values"]
+                or np.linspace(summary["low"], summary["high"], _STAND_INS),
                 _STAND_INS,
             )
         else:
@@ -61,9 +66,12 @@ def _stand_ins(old: State, summaries: State) -> Inputs:
 
 
 def _relearn(old: State, inputs: Inputs) -> Encoding:
+    """Rebuild the encoding with the knots, means and levels that formulaic stored."""
     transforms, categories = State(), State()
     for state, _ in old["parts"]:
-        transforms |= {_key(text): own for text, own in state["transforms"].items()}
+        transforms |= {
+            _key(text): stored for text, stored in state["transforms"].items()
+        }
         categories |= state["categories"]
 
     def learn(expression: Expression, inputs: Inputs) -> tuple[FittedExpression, Value]:
@@ -95,13 +103,16 @@ def _relearn(old: State, inputs: Inputs) -> Encoding:
 
 
 def _expansion(text: str, available: tuple[str, ...]) -> Expansion:
+    """Expand a formula into terms as formulaic does."""
+
     def expression(factor: Any) -> Expression:
         if factor.eval_method.value == "lookup":
             return Expression.of_column(factor.expr)
-        found = translate(factor.expr, available, is_r=False)
+        translated = translate(factor.expr, available, is_r=False)
         # formulaic's exp10 is the tenth power.
-        return found._replace(
-            name=factor.expr, code=found.code.replace("exp10(", "(lambda v: v ** 10)(")
+        return translated._replace(
+            name=factor.expr,
+            code=translated.code.replace("exp10(", "(lambda v: v ** 10)("),
         )
 
     terms = list(import_module("formulaic").Formula(text))
@@ -121,6 +132,6 @@ def _written(call: ast.Call, expression: Expression) -> str:
 
 
 def _key(call: str) -> str:
-    """formulaic filed a transform under its text, with odd names made identifiers."""
+    """Normalize a call's text, which formulaic used as the key of its state."""
     call = re.sub(r"\bQ\('(.*?)'\)", lambda m: re.sub(r"\W", "_", m[1]), call)
     return re.sub(r"\b_(?=\d)", "", call)

@@ -1,4 +1,4 @@
-"""What an inference has to say of the features that its estimator was given."""
+"""An inference's warnings about features: redundant ones, and those made from y."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -27,9 +27,8 @@ def diagnose_features(estimator: object, full: FullFit) -> list[Diagnostic]:
 
 def _explain_bases(estimator: object, full: FullFit) -> Iterator[Warning]:
     """Say why a full one-hot encoding or spline basis leaves a blank in the summary."""
-    if not (
-        (model := full.model) and model.aliased.any() and full.features is not None
-    ):
+    model = full.model
+    if not (model and model.aliased.any() and full.features is not None):
         return
     blanks = model.estimability.dropped[full_bases(model, full.features)]
     if not len(blanks):
@@ -53,9 +52,8 @@ def _explain_bases(estimator: object, full: FullFit) -> Iterator[Warning]:
 
 def _diagnose_steps(estimator: object) -> Iterator[Warning]:
     steps = (part for step in routing.transformers(estimator) for part in _parts(step))
-    if names := dict.fromkeys(
-        type(step).__name__ for step in steps if _learns_from_y(step)
-    ):
+    names = dict.fromkeys(type(step).__name__ for step in steps if _learns_from_y(step))
+    if names:
         yield SupervisedStepWarning(
             f"The step {listed(names)} was fitted on y, once, so the intervals leave "
             "out its sampling error. They are too narrow, and the p-values too small. "
@@ -82,7 +80,10 @@ def _parts(step: Any) -> Iterator[Any]:
 
 
 def _learns_from_y(step: Any) -> bool:
-    """Go by scikit-learn's tags, but for selectors, whose tags leave y optional."""
+    """Tell whether a step is fitted on y.
+
+    scikit-learn's tags say so, except for selectors, whose tags leave y optional.
+    """
     if isinstance(step, FrozenEstimator) or not hasattr(step, "__sklearn_tags__"):
         return False
     if isinstance(step, SelectorMixin):

@@ -30,7 +30,7 @@ _DECLARED = ("groups", "sample_weight", "offset", "kind")
 
 
 class _Outlet(BaseEstimator):
-    """Gives back what reaches it.
+    """A stand-in for a Pipeline's last step, which returns the X that it receives.
 
     It requests the ``names`` of metadata, since an old Pipeline would refuse those
     that only an estimator inside a transformer takes.
@@ -73,17 +73,17 @@ def transformers(estimator: object) -> list[Any]:
 
 def unprefixed(estimator: object, metadata: Metadata) -> Metadata:
     """Read ``model__groups`` as ``groups``, if "model" names a Pipeline's last step."""
-    found = dict(metadata)
+    plain = dict(metadata)
     prefix = "".join(f"{pipeline.steps[-1][0]}__" for pipeline in _pipelines(estimator))
     for name in _DECLARED if prefix else ():
-        if (value := found.pop(prefix + name, None)) is None:
+        if (value := plain.pop(prefix + name, None)) is None:
             continue
-        if found.get(name) is not None:
+        if plain.get(name) is not None:
             raise ValueError(
                 f"{name} and {prefix}{name} say the same; give one of them."
             )
-        found[name] = value
-    return found
+        plain[name] = value
+    return plain
 
 
 def for_predict(metadata: Metadata) -> Metadata:
@@ -92,13 +92,14 @@ def for_predict(metadata: Metadata) -> Metadata:
 
 
 def _by_step(estimator: object, given: Metadata) -> list[dict[str, object]]:
-    """Sort ``step__name`` keywords: each Pipeline's transformers', then the model's."""
-    rest, found = {n: v for n, v in given.items() if "__" in n}, []
+    """Split ``step__name`` keywords into a dict per Pipeline, and one for the model."""
+    rest = {n: v for n, v in given.items() if "__" in n}
+    by_pipeline = []
     for pipeline in _pipelines(estimator):
         last = f"{pipeline.steps[-1][0]}__"
-        found.append({n: v for n, v in rest.items() if not n.startswith(last)})
+        by_pipeline.append({n: v for n, v in rest.items() if not n.startswith(last)})
         rest = {n.removeprefix(last): v for n, v in rest.items() if n.startswith(last)}
-    return [*found, rest]
+    return [*by_pipeline, rest]
 
 
 def settings_of(step: object) -> Settings | None:
@@ -112,7 +113,10 @@ def has_label_columns(step: object) -> bool:
 def _consumed(
     routing: MetadataRequest | MetadataRouter, method: str, names: set[str]
 ) -> set[str]:
-    """A router's own ``consumes`` overlooks that ``fit_transform`` calls ``fit``."""
+    """Return those of the ``names`` that something inside requests for this method.
+
+    A router's ``consumes`` overlooks that ``fit_transform`` calls ``fit``.
+    """
     if not isinstance(routing, MetadataRouter):
         return set(routing.consumes(method, names))
     callers = {method, *method.split("_")} if method == "fit_transform" else {method}
@@ -133,12 +137,12 @@ def _requested(estimator: object, method: str, given: Metadata) -> dict[str, obj
 
 
 def _requests(step: object, method: str) -> Metadata:
-    """Return the step's requests; with ``groups=[]`` ours still has use for labels."""
+    """Return the step's metadata requests; with ``groups=[]``, labels are unset."""
     requests = getattr(get_routing_for_object(step), method, None)
-    found = dict(getattr(requests, "requests", {}))
+    aliases = dict(getattr(requests, "requests", {}))
     if (settings := settings_of(step)) and settings.declines_random_effects:
-        found["groups"] = None
-    return found
+        aliases["groups"] = None
+    return aliases
 
 
 def transform(
@@ -169,7 +173,8 @@ def deliver(
     For ``"fit"`` this fits the transformers, in place.
     """
     given = {n: v for n, v in unprefixed(estimator, metadata).items() if v is not None}
-    step, (X, used) = last_step(estimator), transform(estimator, method, X, given, y)
+    step = last_step(estimator)
+    X, used = transform(estimator, method, X, given, y)
     routed = wanted = _requested(step, method, given)
     if wanted:
         mapping = MethodMapping().add(caller=method, callee=method)
@@ -198,7 +203,10 @@ def deliver(
 
 
 def _accepted(step: object, method: str, given: Metadata, used: set[str]) -> Metadata:
-    """Drop what the method lacks, if a transformer or the resampling uses it."""
+    """Return the keywords to pass to the method, or raise if it does not take one.
+
+    One that it lacks is dropped if a transformer or the resampling uses it.
+    """
     declared = inspect.signature(getattr(step, method)).parameters
     spare = used if isinstance(step, OurRegressor) else used | {"groups"}
     accepted = {n: v for n, v in given.items() if n in declared or n not in spare}
@@ -218,18 +226,20 @@ def call(
     return getattr(last_step(estimator), method)(X, *y, **arguments)
 
 
-def mirror_requests(own: MetadataRequest, estimator: object) -> MetadataRequest:
+def mirror_requests(wrapper: MetadataRequest, estimator: object) -> MetadataRequest:
     """Add to a wrapper's own requests whatever its estimator asks for."""
-    routing, step = get_routing_for_object(estimator), last_step(estimator)
+    routing = get_routing_for_object(estimator)
+    step = last_step(estimator)
     for method in ("fit", "predict", "score"):
-        request, inner = getattr(own, method), _requests(step, method)
+        request = getattr(wrapper, method)
+        inner = _requests(step, method)
         wanted = _consumed(routing, method, set(_names(routing)))
         for name in wanted | inner.keys() & request.requests.keys():
             is_default = request.requests.get(name) is (name == "groups" or None)
             # An unset request stays so, and raises as it would without the wrapper.
             if is_default and inner.get(name, True) is not None:
                 request.add_request(param=name, alias=name in wanted)
-    return own
+    return wrapper
 
 
 def _names(routing: MetadataRequest | MetadataRouter) -> Iterator[str]:

@@ -45,7 +45,10 @@ def find_settings(estimator: object) -> list[Settings]:
 def find_outcomes(
     estimator: Any, X: object, y: object, sample_weight: object, metadata: Metadata
 ) -> Outcomes | None:
-    """Read the outcomes as the model inside does, if X has any say in them."""
+    """Read the outcomes as the model inside does.
+
+    Return None if X cannot affect them: without a formula, trials or dropped rows.
+    """
     if not any(
         s.parsed or s.trials is not None or s.missing == "drop"
         for s in find_settings(estimator)
@@ -59,26 +62,27 @@ def find_outcomes(
         return find_outcomes(
             routing.last_step(estimator), X, y, sample_weight, metadata
         )
-    found = (
+    by_child = (
         find_outcomes(c, X, y, sample_weight, metadata) for c in _children(estimator)
     )
-    return next(filter(None, found), None)
+    return next(filter(None, by_child), None)
 
 
 def outcome_bounds(estimator: Any) -> tuple[float, float] | None:
     """Return the range of y in the outermost estimator's units, if a model knows it."""
     if hasattr(estimator, "bounds_"):
         return estimator.bounds_
-    found = list(filter(None, map(outcome_bounds, _children(estimator))))
-    if not found:
+    inner_bounds = list(filter(None, map(outcome_bounds, _children(estimator))))
+    if not inner_bounds:
         return None
-    ends = np.reshape(found, (-1, 1))
+    ends = np.reshape(inner_bounds, (-1, 1))
     if {"regressor_", "transformer_"} <= vars(estimator).keys():
         ends = estimator.transformer_.inverse_transform(ends)
     return float(np.min(ends)), float(np.max(ends))
 
 
 def predict(estimator: Any, X: object, metadata: Metadata) -> Array:
+    """Predict, passing the metadata through any wrappers; warn if one cannot."""
     given = {name: value for name, value in metadata.items() if value is not None}
     step = routing.last_step(estimator)
     declared = inspect.signature(step.predict).parameters

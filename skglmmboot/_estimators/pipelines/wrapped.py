@@ -31,6 +31,7 @@ def model_of(step: object) -> FittedModel | None:
 
 
 def plugs_in_modes(step: object) -> bool:
+    """Tell whether the model has only its levels' modes, and not their posterior."""
     return (model := model_of(step)) is not None and model.likelihood is None
 
 
@@ -76,11 +77,8 @@ def analysis_of(
 
 def refittable_clone(estimator: object) -> object:
     """Clone an estimator, unless its last step could not be fitted anew."""
-    step = (
-        None
-        if getattr(estimator, "steps", True) == []
-        else routing.last_step(estimator)
-    )
+    is_empty = getattr(estimator, "steps", True) == []
+    step = None if is_empty else routing.last_step(estimator)
     if not hasattr(step, "fit"):
         raise ValueError(
             f"estimator must end in a model with coef_; it ends in {step!r}."
@@ -103,7 +101,8 @@ def refittable_clone(estimator: object) -> object:
 
 def fit_fully(estimator: object, X: object, y: object, metadata: Metadata) -> FullFit:
     """Fit the estimator in place, and keep what its last step received."""
-    step, transform = routing.last_step(estimator), transform_of(estimator)
+    step = routing.last_step(estimator)
+    transform = transform_of(estimator)
     metadata = routing.unprefixed(estimator, metadata)
     # Transformers may work in place.
     raw = _raw_table(private_copy(X)) if transform else None
@@ -117,17 +116,17 @@ def fit_fully(estimator: object, X: object, y: object, metadata: Metadata) -> Fu
         fit = step._fit(X, y, **given)  # noqa: SLF001
         dataset, spec = fit.dataset, fit.spec
         if step.diagnostics_:
-            better = zip(
+            new_names = zip(
                 dataset.table.all_names,
                 _column_names(estimator, dataset.table),
                 strict=True,
             )
-            step.diagnostics_ = renamed(step.diagnostics_, dict(better))
+            step.diagnostics_ = renamed(step.diagnostics_, dict(new_names))
         warn_of(step.diagnostics_)
     else:
         rest = labels, given.get("sample_weight"), given.get("offset")
         if settings := routing.settings_of(step):
-            with held_warnings():  # which its own fit is about to give
+            with held_warnings():  # step.fit gives the same ones below
                 dataset, spec = settings.read(X, y, *rest)
         else:
             dataset = read_dataset(Table(X, labels is not None), None, y, *rest)
@@ -141,7 +140,8 @@ def fit_fully(estimator: object, X: object, y: object, metadata: Metadata) -> Fu
         by_column = _column_names(estimator, dataset.table)
         names = [by_column[position] for position in dataset.feature_positions]
     terms = terms_of(step, term_names(names, has_intercept))
-    model, columns = model_of(step), None
+    model = model_of(step)
+    columns = None
     if model and isinstance(raw, Table) and not sparse.issparse(raw.data):
         for_rows = routing.for_predict(metadata)
         scenario = Scenario(
@@ -153,7 +153,7 @@ def fit_fully(estimator: object, X: object, y: object, metadata: Metadata) -> Fu
 
 
 def _raw_table(X: Any) -> object:
-    """Leave other input than a table, such as a list of texts, as it is."""
+    """Wrap X as a Table; leave other input, such as a list of texts, as it is."""
     shape = X.shape if hasattr(X, "shape") else exact_values(X).shape
     return Table(X) if len(shape) == 2 and all(shape) else X
 
