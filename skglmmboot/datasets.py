@@ -138,6 +138,10 @@ def _one_each(name: str, values: Any, count: int) -> Array:
 
 
 def _features(rng: Any, n_samples: int, n_features: int, correlated: bool) -> Array:
+    """Draw features of mean 0 and variance 1, alternately normal and uniform.
+
+    The normal ones are Z L, with correlation matrix L'L: L has columns of length 1.
+    """
     X = rng.uniform(-np.sqrt(3.0), np.sqrt(3.0), (n_samples, n_features))
     n_normal = (n_features + 1) // 2
     loadings = (
@@ -151,6 +155,8 @@ def _features(rng: Any, n_samples: int, n_features: int, correlated: bool) -> Ar
 def _labels(
     rng: Any, n_samples: int, sizes: list[int], crossed: bool, balanced: bool
 ) -> list[Array]:
+    """Draw each factor's level per row. Every level gets at least one row."""
+
     def assign(n_items: int, size: int) -> Array:
         codes = np.arange(n_items) % size
         if not balanced:
@@ -160,7 +166,10 @@ def _labels(
 
     if crossed:
         return [assign(n_samples, size) for size in sizes]
-    labels, codes, n_items = {}, np.arange(n_samples), n_samples
+    # From the finest factor up, each level is assigned to one of the next factor.
+    labels = {}
+    codes = np.arange(n_samples)
+    n_items = n_samples
     for index in sorted(range(len(sizes)), key=lambda i: -sizes[i]):
         labels[index] = codes = assign(n_items, sizes[index])[codes]
         n_items = sizes[index]
@@ -170,6 +179,11 @@ def _labels(
 def _outcomes(
     rng: Any, mean: Array, noise: str, rho: float, boundary_fraction: float
 ) -> Array:
+    """Draw outcomes of mean μ; each is Bernoulli with chance ``boundary_fraction``.
+
+    Beta noise is Beta(κμ, κ(1 - μ)) with κ = 1 / rho² - 1, so its variance is
+    rho² μ (1 - μ). Uniform noise is μ + rho min(μ, 1 - μ) U(-1, 1).
+    """
     binary = (rng.random(len(mean)) < mean).astype(float)
     if noise == "uniform":
         y = mean + rho * np.minimum(mean, 1 - mean) * rng.uniform(-1, 1, len(mean))

@@ -73,6 +73,8 @@ def d2_quasi_deviance_score(
 ) -> float:
     """Return the share of the deviance around the mean that predictions explain.
 
+    It is ``1 - D(y, y_pred) / D(y, mean of y)``, where D is ``mean_quasi_deviance``.
+
     Parameters
     ----------
     y_true, y_pred, sample_weight, bounds
@@ -108,18 +110,20 @@ def _read(
 
 
 def _deviance(y: Array, mean: Array, weights: Array) -> float:
+    """Return 2 Σ w (y log(y / μ) + (1 - y) log((1 - y) / (1 - μ))) / Σ w."""
     mean = np.where(mean > 0, np.minimum(mean, 1.0 - _EPSILON), _EPSILON)
     terms = rel_entr(y, mean) + rel_entr(1.0 - y, 1.0 - mean)
     return max(0.0, 2.0 * float(np.average(terms, weights=weights)))
 
 
 class _Scorer:
-    """Unlike ``make_scorer``, hands routed labels on to ``predict``."""
+    """A scorer that, unlike ``make_scorer``, passes routed labels to ``predict``."""
 
     def __init__(
         self, metric: Callable[..., float], sign: int, **requests: object
     ) -> None:
-        self._metric, self._sign = metric, sign
+        self._metric = metric
+        self._sign = sign
         wanted = dict.fromkeys(("groups", "sample_weight", "offset"), True)
         self._requests = {**wanted, **requests}
 
@@ -132,17 +136,21 @@ class _Scorer:
         groups: Any = None,
         offset: Any = None,
     ) -> float:
-        found = unwrapping.find_settings(estimator)
+        """Score the predictions for X, reading y and its bounds as the model does."""
+        all_settings = unwrapping.find_settings(estimator)
         bounds = unwrapping.outcome_bounds(estimator) or (0.0, 1.0)
-        if any(not model.expects_label_argument for model in found):
+        if any(not settings.expects_label_argument for settings in all_settings):
             groups = None  # they were routed for the splitter
         given = {"groups": groups, "offset": offset}
-        if seen := unwrapping.find_outcomes(estimator, X, y_true, sample_weight, given):
-            seen, y_pred = seen.beside(partial(unwrapping.predict, estimator), X, given)
-            y_true, sample_weight = seen.y, seen.weights
+        outcomes = unwrapping.find_outcomes(estimator, X, y_true, sample_weight, given)
+        if outcomes:
+            outcomes, y_pred = outcomes.beside(
+                partial(unwrapping.predict, estimator), X, given
+            )
+            y_true, sample_weight = outcomes.y, outcomes.weights
         else:
             y_pred = unwrapping.predict(estimator, X, given)
-        if any(isinstance(model.bounds, str) for model in found):
+        if any(isinstance(settings.bounds, str) for settings in all_settings):
             y_true = np.clip(y_true, *bounds)  # test rows may leave the training range
         return self._sign * self._metric(
             y_true, np.clip(y_pred, *bounds), sample_weight=sample_weight, bounds=bounds
