@@ -1,7 +1,7 @@
-"""What a single fit has to tell its user.
+"""Run every check of a single fit, and collect the warnings.
 
-No message quotes a figure that changes from fit to fit, so that Python shows it once
-in a whole search.
+No message quotes a figure that changes from fit to fit, so that Python shows it once in
+a whole search.
 """
 
 from collections.abc import Iterator
@@ -24,13 +24,14 @@ from skglmmboot._model.levels.factors import FittedFactor
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 
-# The p-value under which a difference is plain.
-_PLAIN = 1e-3
+# The level of the F test. A judgement: strict, so that false alarms are rare.
+_SIGNIFICANCE = 1e-3
 
 
 def diagnose_fit(
     model: FittedModel, fit: Fit, sample_weight: object
 ) -> Iterator[Warning]:
+    """Yield the fit's warnings: of its data, its estimates and its random effects."""
     yield from fit.dataset.diagnose()
     if model.settings.expects_label_argument and not fit.dataset.factors:
         yield exceptions.MissingGroupsWarning(
@@ -56,7 +57,7 @@ def diagnose_fit(
     if model.factors:
         yield from diagnose_identification(model, fit)
         yield from _diagnose_small_groups(model, fit)
-        yield from _diagnose_swallowed_columns(model, fit)
+        yield from _diagnose_missing_main_effects(model, fit)
         yield from _diagnose_labels_as_features(model, fit)
         yield from diagnose_fixed_dispersion(model, fit)
         yield from diagnose_approximation(model, fit)
@@ -65,6 +66,11 @@ def diagnose_fit(
 
 
 def _diagnose_small_groups(model: FittedModel, fit: Fit) -> Iterator[Warning]:
+    """Warn of levels that are too small to tell a variance from the rows' noise.
+
+    That is so with about one row per level, unless the rows have trials, or with little
+    information per level when the dispersion is estimated too.
+    """
     dataset, problem = fit.dataset, fit.design.problem
     is_estimated = model.settings.estimates_dispersion
     for factor in model.factors:
@@ -92,19 +98,23 @@ def _diagnose_small_groups(model: FittedModel, fit: Fit) -> Iterator[Warning]:
 
 
 def _is_too_thin(rows_per_effect: float, information: float, n_quadrature: int) -> bool:
-    """Mark where simulation shows the SD to be biased."""
+    """Tell whether estimating the dispersion would bias the SD by over about 10%.
+
+    The limits are empirical, from simulation. ``information`` is a level's Σ w μ (1 -
+    μ) / φ, at the pooled mean.
+    """
     least = 1.0 if rows_per_effect < 3.5 and n_quadrature == 1 else 0.3
     return rows_per_effect < 1.9 or information < least
 
 
-def _diagnose_swallowed_columns(model: FittedModel, fit: Fit) -> Iterator[Warning]:
-    """Find a column that is only part of a combination, whose levels differ by it."""
+def _diagnose_missing_main_effects(model: FittedModel, fit: Fit) -> Iterator[Warning]:
+    """Warn if ``a`` is used only in a factor ``a:b``, yet the outcome differs by it."""
     used = {f.positions[0] for f in model.factors if len(f.positions) == 1}
     used.update(model.feature_positions)
     for factor, covariance in zip(model.factors, model.covariances, strict=True):
         for position, labels in zip(factor.positions, factor.levels, strict=False):
-            is_swallowed = position not in used and factor.has_intercept
-            if is_swallowed and _differ_by(labels, factor, covariance, model):
+            is_omitted = position not in used and factor.has_intercept
+            if is_omitted and _intercepts_differ_by(labels, factor, covariance, model):
                 name = fit.dataset.table.name(position)
                 yield exceptions.LabelWarning(
                     f"groups: {name!r} is named only inside {factor.name!r}, so it is "
@@ -114,7 +124,7 @@ def _diagnose_swallowed_columns(model: FittedModel, fit: Fit) -> Iterator[Warnin
 
 
 def _diagnose_labels_as_features(model: FittedModel, fit: Fit) -> Iterator[Warning]:
-    """Find labels that came as an argument, and were also left in X to be coded."""
+    """Warn if the labels passed as ``groups`` are also a categorical feature in X."""
     dataset = fit.dataset
     if not (model.settings.expects_label_argument and dataset.encoding):
         return
@@ -122,8 +132,8 @@ def _diagnose_labels_as_features(model: FittedModel, fit: Fit) -> Iterator[Warni
         if column.kind != "category":
             continue
         codes, distinct = column.take(dataset.rows).factorized
-        own = Grouping(codes, len(distinct))
-        if any(own.divides_like(f.grouping) for f in dataset.factors):
+        categories = Grouping(codes, len(distinct))
+        if any(categories.divides_like(f.grouping) for f in dataset.factors):
             yield exceptions.LabelWarning(
                 f"X: {column.name!r} holds the group labels, so each level gets a "
                 "coefficient, and no variance is left for new levels. Drop the column, "
@@ -131,22 +141,27 @@ def _diagnose_labels_as_features(model: FittedModel, fit: Fit) -> Iterator[Warni
             )
 
 
-def _differ_by(
+def _intercepts_differ_by(
     labels: Array, factor: FittedFactor, covariance: Array, model: FittedModel
 ) -> bool:
-    """Run a one-way analysis of variance on the levels' own intercepts."""
+    """Test by a weighted one-way ANOVA whether the levels' intercepts vary by label.
+
+    ``labels`` has one entry per level. A level's unshrunken intercept is its score over
+    its information I, and has weight 1 / (τ² + φ / I), where τ² is the intercepts'
+    variance. F is the ratio of the weighted mean squares between and within labels.
+    """
     codes, distinct = pd.factorize(labels)
     between_dof, within_dof = len(distinct) - 1, len(codes) - len(distinct)
     information = np.maximum(factor.information[:, 0, 0], 1e-150)
     variance = factor.standardized(covariance)[0, 0]
-    weights, own = (
-        1.0 / (variance + model.dispersion / information),
-        factor.score[:, 0] / information,
-    )
-    means = (np.bincount(codes, weights * own) / np.bincount(codes, weights))[codes]
-    between = weights @ (means - np.average(own, weights=weights)) ** 2
-    within = weights @ (own - means) ** 2
+    weights = 1.0 / (variance + model.dispersion / information)
+    intercepts = factor.score[:, 0] / information
+    means = (np.bincount(codes, weights * intercepts) / np.bincount(codes, weights))[
+        codes
+    ]
+    between = weights @ (means - np.average(intercepts, weights=weights)) ** 2
+    within = weights @ (intercepts - means) ** 2
     if not (between_dof and within_dof and within):
         return False
     statistic = between / between_dof / (within / within_dof)
-    return fdtrc(between_dof, within_dof, statistic) < _PLAIN
+    return fdtrc(between_dof, within_dof, statistic) < _SIGNIFICANCE

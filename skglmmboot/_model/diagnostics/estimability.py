@@ -1,4 +1,4 @@
-"""The directions in which a fit has no estimate, and what it says of them."""
+"""Find the aliased and the separated terms of a fit, and warn of them."""
 
 from collections.abc import Iterator
 
@@ -11,14 +11,23 @@ from skglmmboot._model.fitting.fit import Fit
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import AliasedColumnsWarning, SeparationWarning
 
-# A flat direction may lie among the covariances; this share of it makes it the terms'.
+# A flat direction of the Hessian may lie among the covariances. It counts as separation
+# if its part among the coefficients is at least this long. A judgement.
 _IN_TERMS = 0.03
+# A y of 0 or 1 that is fitted this closely is predicted perfectly. A round value, which
+# is scaled down for outcomes rarer than 10%.
 _AT_BOUND = 1e-3
-# Sums of columns hold to this share, in float32 too.
+# The relative error allowed in a sum of columns: about 100 times float32's rounding.
 _ROUNDING = 1e-5
 
 
 def find_estimability(fit: Fit, has_separation: bool) -> Estimability:
+    """Collect the combinations of coefficients that have no estimate.
+
+    Aliased ones are the null space of X. Separated ones are spanned by the Hessian's
+    flat directions and by ``_free_directions``. An aliased one is *redundant* if it
+    involves no coded category, and so cannot stem from an empty cell.
+    """
     terms, encoding = fit.design.terms, fit.dataset.encoding
     is_coded = np.zeros(len(terms.aliased), dtype=bool)
     if encoding and len(terms.null):
@@ -36,16 +45,15 @@ def find_estimability(fit: Fit, has_separation: bool) -> Estimability:
 
 
 def _free_directions(fit: Fit) -> Array:
-    """Find those that only rows fitted at their bounds could tell.
+    """Return the null space of X without its perfectly predicted rows, as columns.
 
-    Rows beside a cut in a continuous column keep enough curvature to hide these.
+    The Hessian can miss these directions: rows beside a cut in a continuous column keep
+    enough curvature to hide them.
     """
     problem = fit.design.problem
-    y, features = (
-        problem.rows.y.ravel(),
-        problem.rows.features
-        / np.maximum(np.abs(problem.rows.features).max(axis=0), 1.0),
-    )
+    y = problem.rows.y.ravel()
+    features = problem.rows.features
+    features = features / np.maximum(np.abs(features).max(axis=0), 1.0)
     near = _AT_BOUND * min(1.0, 10.0 * min(problem.mean, 1.0 - problem.mean))
     others = features[:, (y * (1.0 - y) > 0) | (np.abs(y - fit.mean) > near)]
     values, vectors = np.linalg.eigh(others @ others.T / len(y))
@@ -74,7 +82,7 @@ def full_bases(model: FittedModel, features: Array) -> Array:
 
 
 def _is_partition(features: Array, weights: Array) -> bool:
-    """Judge the columns of positive weight, which may have been scaled since."""
+    """Tell whether the columns of positive weight are a rescaled partition of unity."""
     members = np.flatnonzero(weights > 0)
     columns = features[:, members]
     heights = (columns - columns.min(axis=0)) * weights[members]
@@ -82,13 +90,14 @@ def _is_partition(features: Array, weights: Array) -> bool:
         return False
     if columns.min() >= 0 and np.abs(columns.sum(axis=1) - 1.0).max() < _ROUNDING:
         return True
-    # Scaled, they are still local: the first, and the last, never meet some other.
+    # Rescaled, a basis is still local: the support of its first column is disjoint
+    # from some other column's, and so is that of its last.
     is_raised = heights > _ROUNDING * heights.max(axis=0)
     return not any(is_raised[is_raised[:, j]].any(axis=0).all() for j in (0, -1))
 
 
 def diagnose_estimability(model: FittedModel, features: Array) -> Iterator[Warning]:
-    """Warn of aliased and separated terms. An inference explains the full bases."""
+    """Warn of separated terms, and of aliased ones that are not of a full basis."""
     names, rule = model.terms.names, model.estimability
     if (is_unplanned := ~full_bases(model, features)).any():
         message = (

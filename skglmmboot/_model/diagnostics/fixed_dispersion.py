@@ -12,18 +12,27 @@ from skglmmboot._model.noise.within_levels import may_be_binomial
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import DispersionWarning
 
-# Warn if estimating the dispersion would multiply an SD by this much.
+# Warn if estimating the dispersion would multiply an SD by this much, which is to say
+# that it is shrunk by a quarter. A judgement.
 _RISE = 4.0 / 3.0
-# Between these, the moment estimate of that factor is too rough, and a refit decides.
+# Between these, the moment estimate of that factor is too rough, and a refit decides. A
+# wider range costs more refits.
 _DOUBTFUL = (1.18, 1.45)
-# A Pearson dispersion under this share of the assumed one is well below it.
+# An SD of zero warns if the Pearson dispersion is under this share of the assumed one.
+# A round value; nearer 1, more SDs that are truly zero would warn.
 _UNDERDISPERSED = 0.75
-_CHANCE = 3.0
+# A variance counts only if it would be this many standard errors above zero.
+_LEAST_Z = 3.0
 # With more rows than this, that refit would cost more than a borderline case is worth.
 _MOST_REFITTED_ROWS = 100_000
 
 
 def diagnose_fixed_dispersion(model: FittedModel, fit: Fit) -> Iterator[Warning]:
+    """Warn if y is underdispersed, and an SD is zero or shrunk as a result.
+
+    The Pearson dispersion over the assumed one must be under 1 - 2 √(2 / n), which is
+    two standard errors of χ² / n below 1. Counts that may be binomial never warn.
+    """
     if fit.spec.dispersion is None or fit.design.problem.is_binary:
         return
     ratio = model.pearson_dispersion / model.dispersion
@@ -37,14 +46,12 @@ def diagnose_fixed_dispersion(model: FittedModel, fit: Fit) -> Iterator[Warning]
     for factor in model.factors:
         names += [f"{effect} of {factor.name}" for effect in factor.effect_names]
         is_used += list(factor.to_effects.diagonal() != 0)
-    now = np.concatenate([covariance.diagonal() for covariance in model.covariances])
+    variances = np.concatenate([c.diagonal() for c in model.covariances])
     cause = "is estimated at zero"
-    shrunk = (now == 0) & is_used & (ratio < _UNDERDISPERSED)
+    shrunk = (variances == 0) & is_used & (ratio < _UNDERDISPERSED)
     if not shrunk.any():
-        cause, shrunk = (
-            "is shrunk by a quarter or more",
-            _would_rise(model, fit, now, ratio),
-        )
+        cause = "is shrunk by a quarter or more"
+        shrunk = _is_shrunk(model, fit, variances, ratio)
     if shrunk.any():
         remedy = 'Set dispersion="estimate".'
         if fit.outcome.lacks_trials:
@@ -60,27 +67,41 @@ def diagnose_fixed_dispersion(model: FittedModel, fit: Fit) -> Iterator[Warning]
         )
 
 
-def _would_rise(model: FittedModel, fit: Fit, now: Array, ratio: float) -> Array:
-    """The variance that the assumed noise wrongly claims would go to the effects."""
+def _is_shrunk(model: FittedModel, fit: Fit, variances: Array, ratio: float) -> Array:
+    """Mark the effects whose SD would rise by ``_RISE`` if φ were estimated.
+
+    By the method of moments, the levels' unshrunken effects have variance τ² + v, where
+    the sampling variance v is proportional to φ. If φ is truly ``ratio`` times the
+    assumed one, τ² should be τ² + (1 - ratio) v. A refit decides borderline cases.
+    """
     pairs = zip(model.factors, model.covariances, strict=True)
-    errors = np.concatenate([_level_errors(*pair, model.dispersion) for pair in pairs])
-    then = now + (1.0 - ratio) * errors
-    # A variance that chance alone could give is not worth a warning.
+    sampling = np.concatenate(
+        [_sampling_variances(*pair, model.dispersion) for pair in pairs]
+    )
+    corrected = variances + (1.0 - ratio) * sampling
+    # If a variance is truly zero, its estimate has standard error √(2 / levels) v.
     n_levels = np.array([len(f.effects) for f in model.factors for _ in f.effect_names])
-    is_real = then > _CHANCE * np.sqrt(2.0 / n_levels) * ratio * errors
+    is_real = corrected > _LEAST_Z * np.sqrt(2.0 / n_levels) * ratio * sampling
     if len(fit.dataset.y) > _MOST_REFITTED_ROWS:
-        return is_real & (then > _RISE**2 * now)
-    is_clear = is_real & (then > _DOUBTFUL[1] ** 2 * now) & (now > 0)
-    if is_clear.any() or not (is_real & (then > _DOUBTFUL[0] ** 2 * now)).any():
+        return is_real & (corrected > _RISE**2 * variances)
+    is_clear = is_real & (corrected > _DOUBTFUL[1] ** 2 * variances) & (variances > 0)
+    is_possible = is_real & (corrected > _DOUBTFUL[0] ** 2 * variances)
+    if is_clear.any() or not is_possible.any():
         return is_clear
-    other = fit.varied(None, fit.spec.n_quadrature, ROUGH_TOLERANCE)
-    covariances = other.design.estimates(other.solution).random_covariances
-    then = np.concatenate([covariance[0].diagonal() for covariance in covariances])
-    return is_real & (then > _RISE**2 * now) & other.solution.converged[0]
+    refit = fit.varied(None, fit.spec.n_quadrature, ROUGH_TOLERANCE)
+    covariances = refit.design.estimates(refit.solution).random_covariances
+    corrected = np.concatenate([covariance[0].diagonal() for covariance in covariances])
+    return is_real & (corrected > _RISE**2 * variances) & refit.solution.converged[0]
 
 
-def _level_errors(factor: FittedFactor, covariance: Array, dispersion: float) -> Array:
-    """Return each effect's sampling variance in a level of typical weight."""
+def _sampling_variances(
+    factor: FittedFactor, covariance: Array, dispersion: float
+) -> Array:
+    """Return each effect's sampling variance in a typical level, on the user's scale.
+
+    With a level's information I and the effect's variance τ², the level has weight a =
+    1 / (τ² + 1 / I). The result is Σ a / Σ a² - τ², the mean of 1 / I under weights a².
+    """
     information = np.einsum("gjj->gj", factor.information) / dispersion + 1e-100
     variances = factor.standardized(covariance).diagonal()
     weights = information / (1.0 + variances * information)

@@ -13,6 +13,7 @@ from skglmmboot.exceptions import CovarianceWarning
 
 
 def diagnose_identification(model: FittedModel, fit: Fit) -> Iterator[Warning]:
+    """Warn of aliased slopes, unidentified covariances and duplicated factors."""
     names, design = fit.dataset.feature_names, fit.design
     coded = fit.dataset.factors
     for index, factor in enumerate(model.factors):
@@ -30,9 +31,9 @@ def diagnose_identification(model: FittedModel, fit: Fit) -> Iterator[Warning]:
                 "SDs and correlations are arbitrary: its random slopes vary too little "
                 "within levels. Remove a slope whose feature is constant in each level."
             )
-        own = coded[index].grouping
+        grouping = coded[index].grouping
         for other in coded[:index]:
-            if own.divides_like(other.grouping):
+            if grouping.divides_like(other.grouping):
                 yield CovarianceWarning(
                     f"groups: {other.name!r} and {factor.name!r} divide the rows "
                     "alike, so only the sum of their variances is identified. Remove "
@@ -41,8 +42,14 @@ def diagnose_identification(model: FittedModel, fit: Fit) -> Iterator[Warning]:
 
 
 def _is_identified(factor: FittedFactor, segment: Segment) -> bool:
-    """A change E of the covariance is unseen if ``G E G`` is 0 for each level's G."""
-    grams, tiny = factor.information, np.finfo(float).tiny
+    """Tell whether the Fisher information of the covariance's entries has full rank.
+
+    With G a level's Z'WZ, a change E of the covariance leaves the likelihood alone if G
+    E G = 0 in every level. So the matrix tested is Σ tr(G Eⱼ G Eₖ) over the levels, for
+    the free entries j and k, with each G scaled to a trace of 1.
+    """
+    grams = factor.information
+    tiny = np.finfo(float).tiny
     grams = grams / np.maximum(np.einsum("gjj->g", grams), tiny)[:, None, None]
     flat = grams.reshape(len(grams), -1)
     products = (flat.T @ flat).reshape((segment.width,) * 4)

@@ -9,13 +9,15 @@ from skglmmboot.exceptions import OverdispersionWarning
 
 # This many times the assumed variance lowers 95% coverage to 89%.
 _MOST_NOISE = 1.5
-# Weights that are not trials may stand for repeated rows, and so get more room.
+# Weights that are not trials may stand for repeated rows, and so get more room. A
+# judgement: at this ratio standard errors are half what they should be.
 _MOST_NOISE_BY_WEIGHTS = 4.0
 
 
 def diagnose_overdispersion(
     settings: Settings, fit: Fit, sample_weight: object
 ) -> Iterator[Warning]:
+    """Warn if ``WithinLevelNoise.excess`` is large, and suggest a remedy."""
     dataset, problem = fit.dataset, fit.design.problem
     is_estimated = fit.spec.dispersion is None
     # Weighted zeros and ones are repeated rows, unless they were called trials.

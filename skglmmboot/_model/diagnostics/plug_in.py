@@ -10,13 +10,25 @@ from skglmmboot._model.prediction.mean import Predictor, point_draws
 from skglmmboot._model.prediction.new_rows import NewRows
 from skglmmboot.exceptions import PlugInWarning
 
-_MOST_COST = 0.1
-# Below this first-order cost, the posterior need not be found.
+# Warn if the rarer outcome is understated by this share. A round value.
+_MOST_SHORTFALL = 0.1
+# Below this first-order estimate of that share, the costly posterior is not computed.
+# It is half the limit, as a margin.
 _NEGLIGIBLE = 0.05
+# The means are compared on a sample of this many rows, to bound the time.
 _MOST_ROWS = 20_000
 
 
 def diagnose_plug_in(model: FittedModel, fit: Fit) -> Iterator[Warning]:
+    """Compare the mean prediction at the modes with the mean over the posterior.
+
+    To first order, an effect of variance τ² in a level of information I makes the
+    plug-in prediction of a rare outcome too low by the share
+
+        |1 - 2μ| τ² / (2 (1 + τ² I)²)
+
+    That is averaged over levels and summed over effects, to screen out most fits.
+    """
     if model.settings.handle_known != "mode" or not fit.solution.converged[0]:
         return
     rough = 0.0
@@ -37,7 +49,10 @@ def diagnose_plug_in(model: FittedModel, fit: Fit) -> Iterator[Warning]:
     draws = point_draws(model, is_averaged=True)
     expected = Predictor(rows, draws, 1e-6).moments(rows.features, 0)[0].mean()
     at_modes = fit.mean[chosen].mean()
-    if min(at_modes / expected, (1.0 - at_modes) / (1.0 - expected)) < 1.0 - _MOST_COST:
+    if (
+        min(at_modes / expected, (1.0 - at_modes) / (1.0 - expected))
+        < 1.0 - _MOST_SHORTFALL
+    ):
         yield PlugInWarning(
             "The levels hold so little information that predict, which plugs in their "
             "most likely effects, understates the rarer outcome by over a tenth. Set "

@@ -15,17 +15,21 @@ from skglmmboot._solver.algebra.layout import Factor
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import SeparationWarning
 
-# In logits. At the first, three levels in four are within 5% of a bound. The second
-# is enough if the fit also puts every row on its own side.
-_HUGE_SD, _LARGE_SD = 10.0, 5.0
-# More rows on the wrong side, per row of the rarer outcome, are not separation.
+# In logits. At this SD, three levels in four are within 5% of a bound.
+_HUGE_SD = 10.0
+# This SD is enough if every y is 0 or 1 and is classified correctly. A judgement.
+_LARGE_SD = 5.0
+# With more misclassified rows than this, per row of the rarer outcome, a large SD is
+# put down to a poor integral if there is one. A round value.
 _MANY_WRONG = 0.1
 
 
 def diagnose_runaway(
     model: FittedModel, fit: Fit, *, is_poorly_integrated: bool
 ) -> Iterator[Warning]:
-    problem, sds = fit.design.problem, []
+    """Warn of a huge SD on the logit scale, if at least half of y is 0 or 1."""
+    problem = fit.design.problem
+    sds = []
     for position in fit.design.solver_order:
         segment = problem.structure.layout.segments[position]
         root = segment.root(fit.solution.params[0, problem.n_terms :])
@@ -34,7 +38,7 @@ def diagnose_runaway(
         return
     y = problem.rows.y.ravel()
     at_bound = y * (1.0 - y) == 0
-    # Fractions have logits of their own, however far apart.
+    # Fractions inside (0, 1) have finite logits, and so cannot be separated.
     if at_bound.mean() < 0.5:
         return
     n_wrong = (fit.linear_predictor() * (y - 0.5) <= 0).sum()
@@ -63,8 +67,8 @@ def _large_sd(factor: Factor, root: Array) -> float:
     if not 2.0 * np.abs(columns).max() * np.abs(root).sum() > _LARGE_SD:
         return 0.0
     sds = [np.median(np.linalg.norm(columns @ root, axis=1))]
-    for column, own in zip(columns.T, root, strict=True):
+    for column, root_row in zip(columns.T, root, strict=True):
         changes = np.abs(column - np.quantile(column, 0.5, method="lower"))
         if changes.any():
-            sds.append(np.median(changes[changes > 0]) * np.linalg.norm(own))
+            sds.append(np.median(changes[changes > 0]) * np.linalg.norm(root_row))
     return float(max(sds))
