@@ -16,12 +16,15 @@ from skglmmboot._model.fitting.fit import Fit
 from skglmmboot._solver.algebra.layout import Factor
 from skglmmboot._typing import Array
 
-# The chance with which the model's own data may pass for less noisy.
-_PLAIN = 5e-4
-# The like for more noisy: so many SDs, and so many of the largest term for the skew.
-_SDS, _JUMPS = 3.5, 8.0
-# Counts move in steps, so a few of them can hit their means exactly.
-_STEP = 0.5
+# The level of the one-sided test for less noise. A judgement.
+_SIGNIFICANCE = 5e-4
+# The test for more noise asks for an excess of this many SDs (2e-4 of a normal), plus
+# this many times the largest term's scale, for the sum's skew. Lower values find more
+# overdispersion in small data, and raise more false alarms.
+_SDS = 3.5
+_JUMPS = 8.0
+# A continuity correction: a few counts can hit their means exactly.
+_CONTINUITY = 0.5
 
 
 class _Sums(NamedTuple):
@@ -33,49 +36,67 @@ class _Sums(NamedTuple):
 
 @dataclass(frozen=True)
 class WithinLevelNoise:
-    """Each row's squared residual as a count, and what the model expects of it."""
+    """A moment test of binomial variance, on the residuals within levels.
+
+    It has no textbook name. A row has n trials (its weight over the dispersion), k = n
+    y successes, and residual r = k - n μ, less its level's fit. With leverage h,
+
+        squares = (1 - 1 / n) r²,    expected = (1 - h) k (n - k) / n
+
+    have about the same mean if the counts are binomial. All fields are (rows,).
+    """
 
     squares: Array
     expected: Array
-    variances: Array  # of the counts, as fitted
-    left: Array  # the share of that which no effect absorbs
+    variances: Array  # n μ (1 - μ)
+    left: Array  # 1 - h: the share of that variance which no effect absorbs
     worth: Array  # 1 - 1 / n, since a single trial says nothing of noise
-    copies: Array
+    copies: Array  # how many identical rows each stands for
 
     @classmethod
     def of(cls, fit: Fit, sample_weight: object = None, at_most: bool = False) -> Self:
-        """Beside trials, ``sample_weight`` repeats rows and adds no trials.
+        """Compute the residuals and leverages of a fit.
 
-        What the lesser factors absorb is known only within bounds. ``at_most`` errs
-        towards finding more noise, as befits a test for less.
+        The factor with the most effects is regressed out of the residuals. The other
+        factors' leverages are known only within bounds: by default a low one is used,
+        which errs towards finding less noise. ``at_most`` uses a high one, as befits a
+        test for less noise. Beside trials, ``sample_weight`` repeats rows and adds no
+        trials.
         """
         problem = fit.design.problem
-        y, dispersion = problem.rows.y.ravel(), fit.solution.dispersion[0]
-        dataset, copies = fit.dataset, np.ones(len(y))
+        y = problem.rows.y.ravel()
+        dispersion = fit.solution.dispersion[0]
+        dataset = fit.dataset
+        copies = np.ones(len(y))
         if dataset.response.has_trials and sample_weight is not None:
             given = read_per_row("sample_weight", sample_weight, dataset.table.n_rows)
             copies = np.maximum(given[dataset.rows], 1.0)
         trials = problem.rows.weights.ravel() / copies / dispersion
         mean = fit.mean
-        variances, residuals = trials * mean * (1.0 - mean), trials * (y - mean)
-        factors, left = _absorbing_factors(fit), np.ones(len(y))
+        variances = trials * mean * (1.0 - mean)
+        residuals = trials * (y - mean)
+        factors = _absorbing_factors(fit)
+        left = np.ones(len(y))
         if factors:
             # Without shrinkage, no error in the SD reaches the residuals.
             first = factors[0][0]
-            leverages, moves = _level_fit(first, variances, residuals, copies)
-            left, residuals = 1.0 - leverages, residuals - moves
+            leverages, fitted = _level_fit(first, variances, residuals, copies)
+            left = 1.0 - leverages
+            residuals = residuals - fitted
         for other, prior in factors[1:]:
             if at_most:
-                # What it takes from one row, the first factor's whole level loses.
+                # Charge its leverages to the first factor's levels, each as a whole.
                 codes = first.grouping.index
                 taken = _level_fit(other, variances, residuals, copies)[0]
-                had = np.maximum(np.bincount(codes, left), 1e-6)
-                left *= np.maximum(1.0 - np.bincount(codes, taken) / had, 0.0)[codes]
+                level_dof = np.maximum(np.bincount(codes, left), 1e-6)
+                left *= np.maximum(1.0 - np.bincount(codes, taken) / level_dof, 0.0)[
+                    codes
+                ]
             else:
-                # It takes at least what its first effect would take alone.
+                # Its leverage is at least that of its first effect, fitted alone.
                 codes = other.grouping.index
-                own = prior * variances * other.columns[:, 0] ** 2
-                taken = own / (1.0 + np.bincount(codes, copies * own)[codes])
+                signal = prior * variances * other.columns[:, 0] ** 2
+                taken = signal / (1.0 + np.bincount(codes, copies * signal)[codes])
                 left = np.minimum(left, 1.0 - taken)
         if at_most or not factors:
             left -= problem.n_terms / copies.sum()
@@ -85,30 +106,43 @@ class WithinLevelNoise:
         return cls(worth * residuals**2, expected, variances, left, worth, copies)
 
     def is_less(self) -> bool:
+        """Test for underdispersion, by Satterthwaite's scaled chi-squared.
+
+        With the sums of ``_summed``, d seen / expected is about χ² on d = 2 (expected /
+        sd)² degrees of freedom. Rows have weights 1 / (1 + n μ (1 - μ)).
+        """
         seen, expected, sd, _ = self._summed(1.0 / (1.0 + self.variances))
         if not (sd > 0 and expected > 0):
             return False
         dof = 2.0 * (expected / sd) ** 2
-        return bool(chdtr(dof, dof * (seen + _STEP) / expected) < _PLAIN)
+        return bool(chdtr(dof, dof * (seen + _CONTINUITY) / expected) < _SIGNIFICANCE)
 
     def excess(self) -> float:
-        """Return how many times the assumed variance it is, or 1 if not plainly more.
+        """Return the variance over the assumed one, or 1 if not significantly more.
 
-        Rows count about alike, and then by their information: a few large ones can
-        rule the estimates.
+        It is the larger of two estimates. Weights 1 / (1 + n μ (1 - μ)) count the rows
+        about alike. Weights 1 count them by their information, as the fit does, in
+        which a few large rows can dominate.
         """
         ratio = 1.0
         for weights in (1.0 / (1.0 + self.variances), np.ones(len(self.variances))):
             seen, expected, sd, jump = self._summed(weights)
             if seen > expected + _SDS * sd + _JUMPS * jump:
-                # More noise also lowers k (n - k), which this undoes.
-                own = self.worth * self.expected + (1.0 - self.worth) * self.squares
-                assumed = (weights * self.copies) @ own
+                # More noise also lowers k (n - k), by as much as it adds to r².
+                binomial = (
+                    self.worth * self.expected + (1.0 - self.worth) * self.squares
+                )
+                assumed = (weights * self.copies) @ binomial
                 ratio = max(ratio, seen / assumed)
         return ratio
 
     def _summed(self, weights: Array) -> _Sums:
-        sizes, counted = weights * self.variances, weights * self.copies
+        """Sum ``squares`` and ``expected`` over the rows, with weights a and copies c.
+
+        Their difference has variance about 2 Σ c (1 - 1 / n) (1 - h) (a n μ (1 - μ))².
+        """
+        sizes = weights * self.variances
+        counted = weights * self.copies
         spread = 2.0 * (self.copies * self.worth * self.left) @ sizes**2
         return _Sums(
             counted @ self.squares,
@@ -119,12 +153,13 @@ class WithinLevelNoise:
 
 
 def _absorbing_factors(fit: Fit) -> list[tuple[Factor, float]]:
-    """List those with a variance, most effects first, unless an earlier spans it.
+    """List the factors whose effects absorb residuals, most effects first.
 
-    Each comes with the variance of its first effect.
+    Each comes with the variance of its first effect. Left out are those of zero
+    variance, and a lone intercept that an earlier, nested factor's intercepts span.
     """
     problem = fit.design.problem
-    found: list[tuple[Factor, float]] = []
+    absorbing: list[tuple[Factor, float]] = []
     theta = fit.solution.params[0, problem.n_terms :]
     pairs = zip(
         problem.structure.factors, problem.structure.layout.segments, strict=True
@@ -132,36 +167,40 @@ def _absorbing_factors(fit: Fit) -> list[tuple[Factor, float]]:
     for factor, segment in sorted(pairs, key=lambda p: -p[1].n_levels * p[1].width):
         is_spanned = (factor.has_intercept and segment.width == 1) and any(
             finer.has_intercept and finer.grouping.parent_in(factor.grouping)
-            for finer, _ in found
+            for finer, _ in absorbing
         )
         if theta[segment.theta].any() and not is_spanned:
-            found.append((factor, float((segment.root(theta)[0] ** 2).sum())))
-    return found
+            absorbing.append((factor, float((segment.root(theta)[0] ** 2).sum())))
+    return absorbing
 
 
 def _level_fit(
     factor: Factor, variances: Array, residuals: Array, copies: Array
 ) -> tuple[Array, Array]:
-    """Regress the residuals on each level's columns: return leverages and fits."""
+    """Regress the residuals on each level's columns: return leverages and fits.
+
+    This is weighted least squares by modified Gram-Schmidt, which skips aliased
+    columns. With a level's columns Z, variances v, copies c and G = Z' diag(c v) Z, row
+    i has leverage vᵢ zᵢ'G⁻¹zᵢ and fit vᵢ zᵢ'G⁻¹Z'(c r).
+    """
     codes = factor.grouping.index
 
     def dot(first: Array, second: Array) -> Array:
         return np.bincount(codes, copies * first * second).take(codes)
 
     basis: list[Array] = []
-    leverages, moves = np.zeros((2, len(codes)))
+    leverages, fitted = np.zeros((2, len(codes)))
     for column in factor.columns.T:
         rest = column
         for earlier in basis:
             rest = rest - earlier * dot(variances * earlier, rest)
         size = dot(variances * rest, rest)
         least = 1e-10 * dot(variances * column, column) if basis else 0.0
-        basis.append(
-            unit := rest / np.sqrt(np.where(size > least + 1e-200, size, np.inf))
-        )
+        unit = rest / np.sqrt(np.where(size > least + 1e-200, size, np.inf))
+        basis.append(unit)
         leverages += variances * unit**2
-        moves += variances * unit * dot(unit, residuals)
-    return leverages, moves
+        fitted += variances * unit * dot(unit, residuals)
+    return leverages, fitted
 
 
 def may_be_binomial(fit: Fit) -> bool:
