@@ -10,9 +10,10 @@ from skglmmboot._input.columns.table import require_numeric
 from skglmmboot._model.boosting.gaps import days, filled
 from skglmmboot._typing import Array
 
-# Rarer categories have their own coefficients, but no column for the trees.
+# Only the commonest categories get a column for the trees, to bound the width. The rest
+# keep their coefficients in the linear part.
 _MOST_CATEGORIES = 32
-# Fewer than a histogram of scikit-learn's has bins.
+# Just under the 255 bins of scikit-learn's histograms, which then need no quantiles.
 _MOST_VALUES = 250
 
 
@@ -25,7 +26,11 @@ class TreeColumn(TypedDict):
 
 
 def learn_column(column: Column, position: int, fill: object, y: Array) -> TreeColumn:
-    """Order categories by their rows alone, so that no name or order changes a tree."""
+    """Choose a column's coding.
+
+    Categories are ordered by their counts and then their sums of y, so that renaming or
+    reordering them changes no tree.
+    """
     levels = None
     if column.kind == "category":
         codes, levels = labels.encode(column, "X", in_own_order=True)
@@ -35,7 +40,7 @@ def learn_column(column: Column, position: int, fill: object, y: Array) -> TreeC
 
 
 def tree_matrix(columns: list[Column], codings: list[TreeColumn]) -> Array:
-    """Give a column to each number, date and pair, and to each other category."""
+    """Code numbers and dates as they are, and categories by indicators (one if two)."""
     blocks = []
     for column, coding in zip(columns, codings, strict=True):
         if coding["fill"] is not None:
@@ -61,10 +66,11 @@ def _as_numbers(column: Column) -> Array:
 
 
 def binned(matrix: Array) -> Array:
-    """Round to the means of quantile bins, which each fit would else find anew."""
+    """Round to the means of quantile bins once, which spares each fit that search."""
     result = matrix.copy()
     for column in result.T:
-        values = column[is_known := ~np.isnan(column)]
+        is_known = ~np.isnan(column)
+        values = column[is_known]
         ordered = np.sort(values)
         if np.count_nonzero(np.diff(ordered)) >= _MOST_VALUES:
             edges = ordered[np.arange(1, _MOST_VALUES) * len(values) // _MOST_VALUES]

@@ -1,4 +1,4 @@
-"""A division of the rows into folds, and what its held-out rows say of a change."""
+"""Cross-validation folds: their working residuals, and a held-out line search."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -7,14 +7,17 @@ import numpy as np
 
 from skglmmboot._typing import Array
 
-# Of many rows a round draws half, within these limits; the folds' mean sees nearly all.
-_LEAST_ROWS, _MOST_ROWS = 5000, 100_000
-# Folds share their training rows, which the errors of few units do not show.
+# A round subsamples half of a fold's rows, within these limits, as in stochastic
+# gradient boosting. Round values: the first spares small data, the second bounds time.
+_LEAST_ROWS = 5000
+_MOST_ROWS = 100_000
+# A step's standard error is multiplied by 1 + this / units. A heuristic: the jackknife
+# ignores that folds share training rows, which matters most with few units.
 _FEW_UNITS = 10
 
 
 class Targets(NamedTuple):
-    """One fold's training rows, with their working residuals and those's weights."""
+    """One fold's training rows, with their working residuals and working weights."""
 
     rows: Array
     residuals: Array
@@ -23,11 +26,13 @@ class Targets(NamedTuple):
 
 @dataclass(frozen=True)
 class Folds:
+    """A division of the rows into folds. Every field is (rows,)."""
+
     y: Array
     weights: Array
-    order: Array  # of the rows, whatever order they were given in
-    units: Array  # each row's; a unit lies within a fold, and errs on its own
-    of_row: Array
+    order: Array  # sorts the rows by content, so that their given order is irrelevant
+    units: Array  # each row's independent unit (a row or a level), within one fold
+    of_row: Array  # the fold that holds each row out
 
     @classmethod
     def dealt(
@@ -58,13 +63,17 @@ class Folds:
         return float(self.weights @ (self.y - mean) ** 2)
 
     def step(self, mean: Array, other: Array) -> tuple[float, float]:
-        """Return the best share of the way to other means, and its standard error."""
+        """Return the least-squares step from ``mean`` to ``other``, and its error.
+
+        With d = other - mean, the step is t = Σ w d (y - mean) / Σ w d². Its standard
+        error is the delete-one-unit jackknife's, since one unit may hold most of d.
+        """
         change = other - mean
-        if not (size := self.weights @ change**2) > 1e-16 * self.loss(mean):
+        size = self.weights @ change**2
+        if not size > 1e-16 * self.loss(mean):
             return 0.0, np.inf
         best = self.weights @ (change * (self.y - mean)) / size
         scores = self.weights * change * (self.y - mean - best * change)
-        # The jackknife's, since one far unit may hold most of the change.
         rest = size - np.bincount(self.units, self.weights * change**2)
         moves = np.bincount(self.units, scores) / np.maximum(rest, 1e-12 * size)
         return float(best), float(np.linalg.norm(moves)) * (1 + _FEW_UNITS / len(moves))
@@ -72,18 +81,26 @@ class Folds:
     def targets(
         self, mean: Array, slope: Array, rng: np.random.Generator
     ) -> list[Targets]:
-        """Linearise each fold's means, given their derivatives in the logits."""
-        found = []
+        """Return each fold's working residuals and weights, as in IRLS.
+
+        ``mean`` is μ and ``slope`` is μ', its derivative in the logit; both are (rows,
+        folds). The residual is (y - μ) / μ', and the weight is proportional to w μ'² /
+        max(μ (1 - μ), μ').
+        """
+        by_fold = []
         for fold in range(self.n_folds):
             rows = self.order[self.of_row[self.order] != fold]
             wanted = np.clip(len(rows) / 2, _LEAST_ROWS, _MOST_ROWS)
             if len(rows) > wanted:
                 rows = rows[rng.random(len(rows)) < wanted / len(rows)]
-            own, by = mean[rows, fold], slope[rows, fold]
-            # An outcome that was thought impossible must not become infinitely far.
-            by = np.maximum(by, 0.02 * np.abs(self.y[rows] - own) + 1e-100)
-            weights = self.weights[rows] * by**2 / np.maximum(own * (1.0 - own), by)
-            found.append(
-                Targets(rows, (self.y[rows] - own) / by, weights / weights.mean())
+            mu = mean[rows, fold]
+            derivative = slope[rows, fold]
+            # Cap the working residual at 50 logits, for outcomes thought impossible.
+            derivative = np.maximum(
+                derivative, 0.02 * np.abs(self.y[rows] - mu) + 1e-100
             )
-        return found
+            variance = np.maximum(mu * (1.0 - mu), derivative)
+            weights = self.weights[rows] * derivative**2 / variance
+            residuals = (self.y[rows] - mu) / derivative
+            by_fold.append(Targets(rows, residuals, weights / weights.mean()))
+        return by_fold

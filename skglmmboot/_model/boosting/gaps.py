@@ -1,4 +1,4 @@
-"""Spare the linear part what only trees can take: gaps and dates."""
+"""Fill missing values and turn dates into numbers, for the linear part."""
 
 from dataclasses import replace
 from numbers import Real
@@ -20,7 +20,7 @@ class Remedy(TypedDict):
 
 
 def typical_value(column: Column) -> object:
-    """Choose one of the column's own values, since a formula may code them."""
+    """Return the mode or lower median: a value that occurs, for formulas to code."""
     present = column.take(~column.missing)
     if not len(present) or column.kind == "other":
         return 0.0
@@ -35,7 +35,8 @@ def remedied(table: Table, remedies: dict[int, Remedy]) -> Table:
     """Apply each remedy to the column at its position."""
     new = {}
     for position, remedy in remedies.items():
-        column = filled(old := table.column(position), remedy["fill"])
+        old = table.column(position)
+        column = filled(old, remedy["fill"])
         if remedy["in_days"] and column.kind == "date":
             column = Column(column.name, "number", days(column), column.missing)
         if column is not old:
@@ -44,7 +45,7 @@ def remedied(table: Table, remedies: dict[int, Remedy]) -> Table:
 
 
 def days(column: Column) -> Array:
-    """Count those of a duration, or those since 1970."""
+    """Convert durations to days, and dates to days since 1970."""
     values = pd.Series(column.values).infer_objects()
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.dt.to_timestamp()
@@ -54,6 +55,7 @@ def days(column: Column) -> Array:
 
 
 def filled(column: Column, fill: object) -> Column:
+    """Return the column with ``fill`` in place of its missing values."""
     if not column.missing.any() or column.kind == "other":
         return column
     none = np.zeros(len(column), dtype=bool)

@@ -12,7 +12,8 @@ from sklearn.utils.parallel import Parallel, delayed
 from skglmmboot._model.boosting.folds import Targets
 from skglmmboot._typing import Array
 
-# On whitened features, as a share of their information.
+# The ridge penalty, as a share of the information of whitened features, so a round is
+# shrunk by about 3%. A judgement.
 _RIDGE = 0.03
 
 
@@ -27,21 +28,21 @@ class Trees:
     on_round: Callable[[], object]
 
     def __call__(self, targets: list[Targets]) -> tuple[list[Any], Array]:
-        tasks = [delayed(_fitted)(self._seeded(), self.X, own) for own in targets]
-        regressors, found = zip(
-            *Parallel(self.n_jobs, prefer="threads")(tasks), strict=True
-        )
-        if not np.isfinite(found).all():
+        tasks = [delayed(_fitted)(self._seeded(), self.X, fold) for fold in targets]
+        results = Parallel(self.n_jobs, prefer="threads")(tasks)
+        regressors, predictions = zip(*results, strict=True)
+        if not np.isfinite(predictions).all():
             raise ValueError(
                 f"regressor: the {type(self.template).__name__} predicted NaN or "
                 "infinity for the training rows."
             )
         self.on_round()
-        return list(regressors), np.column_stack(found)
+        return list(regressors), np.column_stack(predictions)
 
     def _seeded(self) -> Any:
-        """Each fit gets a seed of its own, unless the user has set one."""
-        regressor, seed = clone(self.template), int(self.rng.integers(2**31 - 1))
+        """Clone the template, with a fresh seed wherever the user has set none."""
+        regressor = clone(self.template)
+        seed = int(self.rng.integers(2**31 - 1))
         params = regressor.get_params()
         unset = [k for k in params if k.endswith("random_state") and params[k] is None]
         return regressor.set_params(**dict.fromkeys(unset, seed))
@@ -65,10 +66,14 @@ def _fitted(regressor: Any, X: Array, targets: Targets) -> tuple[Any, Array]:
 
 
 def least_squares(X: Array, targets: list[Targets]) -> tuple[list[Array], Array]:
-    """Learn each fold's coefficients of the whitened (terms, rows)."""
-    found = []
+    """Fit each fold by ridge regression: (X W X' + ridge n I)⁻¹ X W r, on its n rows.
+
+    X is whitened, and (terms, rows). Return each fold's coefficients, and the
+    predictions as (rows, folds).
+    """
+    coefficients = []
     for rows, residuals, weights in targets:
         weighted = X[:, rows] * weights
         gram = weighted @ X[:, rows].T + _RIDGE * len(rows) * np.eye(len(X))
-        found.append(np.linalg.solve(gram, weighted @ residuals))
-    return found, (np.array(found) @ X).T
+        coefficients.append(np.linalg.solve(gram, weighted @ residuals))
+    return coefficients, (np.array(coefficients) @ X).T

@@ -1,4 +1,7 @@
-"""The mixed model within each fold, which is a batch of the solver's."""
+"""Inverse links: from each fold's fixed logits to its means, with random effects.
+
+The solver treats the folds as a batch of resamples.
+"""
 
 from dataclasses import replace
 
@@ -14,10 +17,15 @@ from skglmmboot._solver.search.start import warm_start
 from skglmmboot._solver.sums.problem import Batch
 from skglmmboot._typing import Array
 
-_MODE_TOLERANCE, _INTEGRAL_ERROR, _MOST_STEPS = 0.02, 1e-5, 10
+# Accuracies, all loose because they only steer the rounds: of the modes, in logits; of
+# a mean over new levels; and the most steps of a fold's refit.
+_MODE_TOLERANCE = 0.02
+_INTEGRAL_ERROR = 1e-5
+_MOST_STEPS = 10
 
 
 def _training_rows(fit: Fit, folds: Folds) -> Batch:
+    """Return a batch with a member per fold, whose held-out rows have no copies."""
     members = np.arange(folds.n_folds)
     nodes = (folds.of_row[:, None, None] != members).astype(float)
     copies = fit.data.copies.take(0 * members)
@@ -25,10 +33,15 @@ def _training_rows(fit: Fit, folds: Folds) -> Batch:
 
 
 class KnownLevels:
-    """A ``Link`` in which each fold finds the effects, with the variances held."""
+    """The ``Link`` μ = expit(logit + z'b), for rows of known levels.
+
+    Each fold finds the conditional modes b from its training rows, with the covariances
+    held. The derivative, μ (1 - μ), holds b fixed.
+    """
 
     def __init__(self, fit: Fit, folds: Folds) -> None:
-        self._batch, self._roots = _training_rows(fit, folds), fit.roots()
+        self._batch = _training_rows(fit, folds)
+        self._roots = fit.roots()
         self._precision = np.repeat(1.0 / fit.solution.dispersion, folds.n_folds)
         self._u = fit.solution.u.T[:, None].repeat(folds.n_folds, axis=2)
         self._rows = replace(fit.design.problem.rows, offset=None)
@@ -53,7 +66,10 @@ class KnownLevels:
 
 
 def over_new_levels(variance: Array, logits: Array) -> tuple[Array, Array]:
-    """Integrate over effects of each row's variance; with that given, a ``Link``."""
+    """Return E[expit(logit + b)] for b ~ N(0, variance), and its derivative.
+
+    ``variance`` is (rows,). With that argument bound, this is a ``Link``.
+    """
     mean, slope = logistic_normal(logits, variance[:, None], 1, _INTEGRAL_ERROR)
     return mean, slope
 

@@ -1,6 +1,7 @@
-"""A new level has no effect of its own yet, but its rows' features may tell of it.
+"""Learn the logits of rows whose level of a factor is new.
 
-So they are judged anew, in folds of whole levels and without that factor.
+Such a level's effect is unknown, but its rows' features may predict it. So the features
+are fitted again, in folds of whole levels and with that effect integrated out.
 """
 
 from functools import partial
@@ -18,13 +19,17 @@ from skglmmboot._model.levels.factors import fitted_factors
 from skglmmboot._model.levels.linear_predictor import random_parts
 from skglmmboot._typing import Array
 
-# A factor with a smaller share of the effects' variance is not worth its rounds.
-_LEAST_SHARE, _LEAST_LEVELS = 0.05, 10
+# A factor with a smaller share of the effects' variance is not worth its rounds, and
+# one with fewer levels leaves too few to hold out. Round values.
+_LEAST_SHARE = 0.05
+_LEAST_LEVELS = 10
+# The trees' share is cut by the fraction this / levels, and by 0.6 at most. A
+# heuristic.
 _FEW_LEVELS = 15
 
 
 class Effects:
-    """What each factor adds to the training rows' logits, known and unknown."""
+    """Per factor and training row: z'b at the modes, and its prior variance z'Σz."""
 
     def __init__(self, fit: Fit) -> None:
         factors = fitted_factors(fit)
@@ -37,18 +42,19 @@ class Effects:
 
     def inside(self, factor: int) -> list[int]:
         """List the factors whose levels are new whenever this one's is."""
-        own = self.groupings[factor]
-        return [j for j, other in enumerate(self.groupings) if other.parent_in(own)]
+        grouping = self.groupings[factor]
+        return [
+            j for j, other in enumerate(self.groupings) if other.parent_in(grouping)
+        ]
 
     def worth_learning(self) -> list[int]:
-        """List factors by how much is unknown with their level, most first."""
+        """List the factors worth fitting, by a new level's variance, most first."""
         means = np.array([variance.mean() for variance in self.variances])
         unknown = {j: means[self.inside(j)].sum() for j in range(len(means))}
+        order = sorted(unknown, key=lambda j: (-unknown[j], self.groupings[j].n_groups))
         return [
             j
-            for j in sorted(
-                unknown, key=lambda j: (-unknown[j], self.groupings[j].n_groups)
-            )
+            for j in order
             if unknown[j] > _LEAST_SHARE * means.sum()
             and self.groupings[j].n_groups >= _LEAST_LEVELS
         ]
@@ -63,11 +69,18 @@ def learn_new_levels(
     trees: Learner,
     rng: np.random.Generator,
 ) -> NewLevels | None:
-    """``boosted`` is the part of the fit's offset that is not the user's."""
-    inside, rows = effects.inside(factor), fit.design.problem.rows
+    """Fit two models for a factor's new levels, and stack them; None if neither helps.
+
+    The first is the mixed model, with a boosted linear correction to its coefficients.
+    The second is an intercept and trees alone. Both integrate over the effects of this
+    factor and those nested in it, and hold the others at their modes. ``boosted``,
+    (rows,), is the part of the fit's offset that came from the trees.
+    """
+    inside = effects.inside(factor)
+    rows = fit.design.problem.rows
     variance = np.sum([effects.variances[j] for j in inside], axis=0)
     held = -boosted + (0.0 if rows.offset is None else rows.offset.ravel())
-    held += sum(own for j, own in enumerate(effects.known) if j not in inside)
+    held += sum(at_modes for j, at_modes in enumerate(effects.known) if j not in inside)
     link = partial(over_new_levels, variance)
 
     start = linear_parts(fit, folds) + (held + boosted)[:, None]
@@ -94,10 +107,15 @@ def learn_new_levels(
 
 
 def _share_of_trees(folds: Folds, linear: Array, trees: Array) -> float:
+    """Return the trees' stacking weight, from the two models' held-out means.
+
+    It is the least-squares weight, if that is significant, with two heuristic
+    adjustments.
+    """
     share, error = folds.step(linear, trees)
     if not share > FIRST_EVIDENCE * error:
         return 0.0
-    # The folds' mean errs less than any one fold, so trees deserve more than they show.
-    # But few levels seldom show where trees fail: beyond the range of those levels.
-    doubt = min(_FEW_LEVELS / (folds.units.max() + 1), 0.6)
-    return min(share + error, 1.0) * (1.0 - doubt)
+    # Add a standard error: the folds' average predicts better than any one fold does.
+    # Discount for few levels, which seldom reveal that trees extrapolate badly.
+    discount = min(_FEW_LEVELS / (folds.units.max() + 1), 0.6)
+    return min(share + error, 1.0) * (1.0 - discount)

@@ -26,7 +26,7 @@ class NewLevels(TypedDict):
 
 @dataclass(frozen=True)
 class Boosting:
-    """Its fields are fitted state."""
+    """The fitted trees, and how their features are coded. The fields are pickled."""
 
     remedies: dict[int, Remedy]  # by position in the training X, like the next
     columns: list[TreeColumn]
@@ -35,26 +35,37 @@ class Boosting:
 
     @property
     def has_trees(self) -> bool:
-        return bool(self.rounds) or any(own["rounds"] for own in self.new_levels)
+        return bool(self.rounds) or any(model["rounds"] for model in self.new_levels)
 
     def matrix(self, table: Table, places: dict[int, int], rows: slice) -> Array:
+        """Code rows for the trees; ``places`` maps training columns to the table's."""
         if not self.has_trees:
             return np.empty((table.n_rows, 0))[rows]
-        columns = [table.column(places[own["position"]]) for own in self.columns]
-        with held_warnings():  # of labels, which the linear part has given
+        columns = [table.column(places[coding["position"]]) for coding in self.columns]
+        with held_warnings():  # the linear part has already warned of these labels
             return tree_matrix([column.take(rows) for column in columns], self.columns)
 
     def logits(
         self, X: Array, terms: Array, params: Array, is_new: list[Array]
     ) -> Array:
-        """``terms`` are the rows' own, and ``is_new`` has a mask for each factor."""
-        found, is_open = predict_rounds(self.rounds, X), np.ones(len(X), dtype=bool)
-        for own in self.new_levels:
-            if (rows := is_open & is_new[own["factor"]]).any():
-                mixed = found[rows] + terms[rows] @ (params + own["shift"])
-                trees = own["intercept"] + predict_rounds(own["rounds"], X[rows])
-                found[rows] = (
-                    mixed + own["share"] * (trees - mixed) - terms[rows] @ params
+        """Return what boosting adds to each row's linear logit x'β.
+
+        For known levels that is the trees' f(x). For a new level, with s its ``share``
+        and g its model of trees alone, the whole logit is
+
+            (1 - s) (f(x) + x'(β + shift)) + s g(x)
+
+        ``X`` is the trees' matrix, ``terms`` is x as (rows, terms), ``params`` is β,
+        and ``is_new`` has a mask of rows for each factor.
+        """
+        added = predict_rounds(self.rounds, X)
+        is_pending = np.ones(len(X), dtype=bool)
+        for model in self.new_levels:
+            if (rows := is_pending & is_new[model["factor"]]).any():
+                mixed = added[rows] + terms[rows] @ (params + model["shift"])
+                trees = model["intercept"] + predict_rounds(model["rounds"], X[rows])
+                added[rows] = (
+                    mixed + model["share"] * (trees - mixed) - terms[rows] @ params
                 )
-                is_open &= ~rows
-        return found
+                is_pending &= ~rows
+        return added

@@ -41,13 +41,14 @@ def default_regressor(n_rows: int) -> HistGradientBoostingRegressor:
 
 
 class GapFiller:
-    """Fills the features' gaps while the data are read, and remembers with what."""
+    """Fills the features' missing values as the data are read, and keeps the fills."""
 
     def __init__(self, has_formula: bool) -> None:
         self._has_formula = has_formula
 
     def __call__(self, table: Table, positions: list[int], is_kept: Array) -> Table:
-        self.table, self.remedies = table, {}
+        self.table = table
+        self.remedies = {}
         for position in positions:
             column = table.column(position).take(is_kept)
             in_days = column.kind == "date" and not self._has_formula
@@ -65,26 +66,38 @@ def fit_boosted(
     n_jobs: int | None,
     seed: int,
 ) -> tuple[Fit, Boosting]:
-    """``arguments`` are those of ``fit``; a ``regressor`` of None is the default."""
-    filler, progress = GapFiller(settings.formula is not None), Progress()
+    """Fit logit E[y] = x'β + f(x) + z'b, by cross-fitted gradient boosting.
+
+    1. Fit the linear mixed model.
+    2. Boost f in every fold, with β and the covariances held.
+    3. Refit the mixed model, with each row's out-of-fold f in its offset.
+    4. For each factor that matters, learn the logits of its new levels.
+
+    ``arguments`` are those of ``fit``; a ``regressor`` of None is the default.
+    """
+    filler = GapFiller(settings.formula is not None)
+    progress = Progress()
     dataset, spec = settings.read(*arguments, filler)
-    fit, rng = fit_model(settings, dataset, spec), np.random.default_rng(seed)
-    rows, n_rows = fit.design.problem.rows, len(dataset.y)
+    fit = fit_model(settings, dataset, spec)
+    rng = np.random.default_rng(seed)
+    rows = fit.design.problem.rows
+    n_rows = len(dataset.y)
     y = rows.y.ravel()
     regressor = default_regressor(n_rows) if regressor is None else regressor
 
     raw = {
-        j: filler.table.column(j).take(dataset.rows) for j in _boosted(dataset, filler)
+        j: filler.table.column(j).take(dataset.rows)
+        for j in _tree_positions(dataset, filler)
     }
     raw = {j: c for j, c in raw.items() if c.kind != "other" and not c.missing.all()}
     keeps_gaps = (
         hasattr(regressor, "__sklearn_tags__")
         and get_tags(regressor).input_tags.allow_nan
     )
-    with held_warnings():  # of labels, which the linear part has given
+    with held_warnings():  # the linear part has already warned of these labels
         columns = [
-            learn_column(own, j, None if keeps_gaps else typical_value(own), y)
-            for j, own in raw.items()
+            learn_column(column, j, None if keeps_gaps else typical_value(column), y)
+            for j, column in raw.items()
         ]
         X = tree_matrix(list(raw.values()), columns) if columns else None
     logits = fit.solution.params[0, : len(rows.features)] @ rows.features
@@ -94,9 +107,8 @@ def fit_boosted(
     folds = _row_folds(cv, dataset, y, order, rng)
     if X is None or n_rows < _LEAST_ROWS * folds.n_folds:
         return fit, Boosting(filler.remedies, columns, [], [])
-    if isinstance(
-        regressor, HistGradientBoostingRegressor
-    ) and regressor.categorical_features in (None, "from_dtype"):
+    uses_bins = isinstance(regressor, HistGradientBoostingRegressor)
+    if uses_bins and regressor.categorical_features in (None, "from_dtype"):
         X = binned(X)
 
     with progress.bar("Boosting", "rounds", leave=False) as bar, muted():
@@ -109,7 +121,8 @@ def fit_boosted(
             fit = fit_model(
                 settings, replace(dataset, offset=offset + known.logits), spec
             )
-        effects, new_levels = Effects(fit), []
+        effects = Effects(fit)
+        new_levels = []
         for factor in effects.worth_learning():
             units = effects.groupings[factor].index
             by_level = Folds.dealt(y, dataset.weights, order, units, folds.n_folds, rng)
@@ -118,12 +131,12 @@ def fit_boosted(
                     fit, effects, factor, by_level, known.logits, trees, rng
                 )
             )
-    learnt = [own for own in new_levels if own]
+    learnt = [model for model in new_levels if model]
     return fit, Boosting(filler.remedies, columns, known.rounds, learnt)
 
 
-def _boosted(dataset: Dataset, filler: GapFiller) -> list[int]:
-    """Leave out the columns that a formula uses only in its offset."""
+def _tree_positions(dataset: Dataset, filler: GapFiller) -> list[int]:
+    """List the trees' columns of X, without those that only a formula's offset uses."""
     if not (encoding := dataset.encoding):
         return list(filler.remedies)
     used = {name for sources in encoding.sources for name in sources}
@@ -133,15 +146,17 @@ def _boosted(dataset: Dataset, filler: GapFiller) -> list[int]:
 def _row_folds(
     cv: Any, dataset: Dataset, y: Array, order: Array, rng: np.random.Generator
 ) -> Folds:
+    """Deal the rows into ``cv`` folds, or take the folds from a splitter."""
     units = np.arange(len(y))
     if is_integer(cv):
         return Folds.dealt(y, dataset.weights, order, units, cv, rng)
     of_row = np.full(dataset.table.n_rows, -1)
-    labels, outcomes = np.full(len(of_row), -1), np.zeros(len(of_row))
+    labels = np.full(len(of_row), -1)
+    outcomes = np.zeros(len(of_row))
     outcomes[dataset.rows] = y
     if dataset.factors:
         labels[dataset.rows] = dataset.factors[0].grouping.index
-    with held_warnings():  # that a splitter has no use for groups
+    with held_warnings():  # a splitter may warn that it ignores groups
         splits = check_cv(cv).split(of_row[:, None], outcomes, labels)
         tests = [test for _, test in splits]
     for fold, test in enumerate(tests):

@@ -8,10 +8,14 @@ import numpy as np
 from skglmmboot._model.boosting.folds import Folds, Targets
 from skglmmboot._typing import Array
 
-_MOST_ROUNDS, _LONGEST_STEP = 20, 2.0
-# In standard errors, the step that the first round needs, and a later one.
-FIRST_EVIDENCE, _LATER_EVIDENCE = 1.5, 1.0
-# A round that removes a smaller share of the squared error is the last.
+# Round values that bound the time, and the multiple of a round's fit that is added.
+_MOST_ROUNDS = 20
+_LONGEST_STEP = 2.0
+# In standard errors, the step that the first round needs, and a later one. Judgements:
+# lower values fit more noise, and higher ones miss weak nonlinearity.
+FIRST_EVIDENCE = 1.5
+_LATER_EVIDENCE = 1.0
+# A round that removes a smaller share of the squared error is the last. A round value.
 _LEAST_GAIN = 1e-3
 
 # A step, and each fold's regressor.
@@ -31,32 +35,42 @@ class Boosted(NamedTuple):
 def boost(
     folds: Folds, link: Link, start: Array, learner: Learner, rng: np.random.Generator
 ) -> Boosted:
-    """Add rounds to the logits ``start`` while they help the held-out rows."""
-    total, rounds = np.zeros((len(start), folds.n_folds)), list[Round]()
+    """Run Newton boosting from the logits ``start``, of shape (rows, folds).
+
+    Each round fits ``learner`` to every fold's working residuals. The held-out rows
+    give one step t for all folds, with standard error e. The rounds end if t is not
+    significant, or the held-out squared error does not fall. Otherwise the step taken
+    is t - e² / 2t, a heuristic shrinkage.
+    """
+    total = np.zeros((len(start), folds.n_folds))
+    rounds = list[Round]()
     mean, slope = link(start + total)
-    best_mean, gain = folds.held_out(mean), 1.0
+    best_mean = folds.held_out(mean)
+    gain = 1.0
     while len(rounds) < _MOST_ROUNDS and gain >= _LEAST_GAIN:
         regressors, change = learner(folds.targets(mean, slope, rng))
         trial = folds.held_out(link(start + total + change)[0])
         step, error = folds.step(best_mean, trial)
         if not step > error * (_LATER_EVIDENCE if rounds else FIRST_EVIDENCE):
             break
-        # A doubtful step is shortened.
         step = min(step - 0.5 * error**2 / step, _LONGEST_STEP)
         mean, slope = link(start + total + step * change)
         if folds.loss(folds.held_out(mean)) > folds.loss(trial):
             # The step was chosen on a straight line, which the link may bend.
-            step, (mean, slope) = 1.0, link(start + total + change)
-        if not (loss := folds.loss(folds.held_out(mean))) < folds.loss(best_mean):
+            step = 1.0
+            mean, slope = link(start + total + change)
+        loss = folds.loss(folds.held_out(mean))
+        if not loss < folds.loss(best_mean):
             break
-        best_mean, gain = folds.held_out(mean), 1.0 - loss / folds.loss(best_mean)
+        gain = 1.0 - loss / folds.loss(best_mean)
+        best_mean = folds.held_out(mean)
         rounds.append((step, regressors))
         total += step * change
     return Boosted(rounds, folds.held_out(total), best_mean)
 
 
 def predict_rounds(rounds: list[Round], X: Array) -> Array:
-    """Return the folds' mean."""
+    """Sum the rounds' predictions, each averaged over its folds and times its step."""
     total = np.zeros(len(X))
     for step, regressors in rounds:
         for regressor in regressors:
