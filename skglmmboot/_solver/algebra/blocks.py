@@ -28,7 +28,10 @@ def product(left: Array, right: Array) -> Array:
 
 
 def invert(matrices: Array) -> tuple[Array, Array]:
-    """Return inverses and log-determinants; positive definite, so no pivoting."""
+    """Return inverses and log-determinants, by Gauss-Jordan without pivoting.
+
+    The matrices are positive definite. Large ones go through LAPACK.
+    """
     if len(matrices) == 1:
         return 1.0 / matrices, np.log(matrices[0, 0])
     if len(matrices) >= _LARGE and np.isfinite(matrices).all():

@@ -60,7 +60,10 @@ class _Round(NamedTuple):
 
 
 class Ordering:
-    """The rounds for one symmetric pattern, which is given as a mask."""
+    """A multiple minimum-degree ordering, with its symbolic factorisation.
+
+    It lists the rounds for one symmetric pattern, which is given as a mask.
+    """
 
     def __init__(self, is_stored: Array) -> None:
         size, filled = len(is_stored), is_stored.copy()
@@ -92,6 +95,7 @@ class Ordering:
 
 
 def _dense_cost(size: int) -> float:
+    """Estimate the nanoseconds that a dense core of this size costs one member."""
     return 0.04 * size**3 + 10.0 * size**2 + 4000.0 * (size > 0)
 
 
@@ -115,6 +119,8 @@ def _next_pivots(filled: Array, is_left: Array) -> Array:
 def _rounds(
     chosen: list[tuple[Array, Array, Array, Array, Array]], starts: Array, place: Array
 ) -> Iterator[_Round]:
+    """Turn each round's pivots and neighbours into places in the filled matrix."""
+
     def distinct(keys: Array) -> tuple[Array, Grouping]:
         values, index = np.unique(keys, return_inverse=True)
         return values, Grouping(index, len(values))
@@ -162,32 +168,39 @@ class SparseCholesky:
         for step in ordering.rounds:
             if len(gains := filled[step.entries]):
                 touched, onto = step.touched
-                own = result.take(step.pivots[step.owner.index], axis=0)
-                result[touched] -= onto.sum(gains * own)
+                at_pivots = result.take(step.pivots[step.owner.index], axis=0)
+                result[touched] -= onto.sum(gains * at_pivots)
         if self._core:
             result[ordering.core] = self._core.solve(result[ordering.core])
         for step in reversed(ordering.rounds):
-            own = result.take(step.pivots, axis=0) / filled[step.diagonal]
+            at_pivots = result.take(step.pivots, axis=0) / filled[step.diagonal]
             if len(gains := filled[step.entries]):
-                own -= step.owner.sum(gains * result.take(step.neighbours, axis=0))
-            result[step.pivots] = own
+                at_pivots -= step.owner.sum(
+                    gains * result.take(step.neighbours, axis=0)
+                )
+            result[step.pivots] = at_pivots
         return result
 
     def inverse(self) -> tuple[Array, Array]:
-        """Return the inverse at the stored pairs alone, and the log-determinant."""
+        """Return the inverse at the stored pairs alone, and the log-determinant.
+
+        This is selected inversion, by Takahashi's recurrence from the last round back.
+        """
         filled, ordering = self._filled, self._ordering
-        found, total = np.empty(filled.shape), np.zeros(filled.shape[1:])
+        inverse = np.empty(filled.shape)
+        total = np.zeros(filled.shape[1:])
         if self._core:
             stack, log_determinant = self._core.inverse()
             entries = stack.reshape(len(stack), -1).take(ordering.in_core, axis=1)
-            found[ordering.core_entries] = entries.T.reshape(-1, *total.shape)
+            inverse[ordering.core_entries] = entries.T.reshape(-1, *total.shape)
             total += log_determinant.reshape(total.shape)
         for step in reversed(ordering.rounds):
             total += np.log(filled[step.diagonal]).sum(axis=0)
-            found[step.diagonal] = 1.0 / filled[step.diagonal]
+            inverse[step.diagonal] = 1.0 / filled[step.diagonal]
             if len(gains := filled[step.entries]):
-                products = found.take(step.between, axis=0)
+                products = inverse.take(step.between, axis=0)
                 products *= gains.take(step.right, axis=0)
-                found[step.entries] = -(sums := step.left.sum(products))
-                found[step.diagonal] += step.owner.sum(gains * sums)
-        return found.take(ordering.of_stored, axis=0), total
+                sums = step.left.sum(products)
+                inverse[step.entries] = -sums
+                inverse[step.diagonal] += step.owner.sum(gains * sums)
+        return inverse.take(ordering.of_stored, axis=0), total

@@ -22,8 +22,11 @@ from skglmmboot._typing import Array
 _DENSE_ADVANTAGE = 10
 # Below this many multiplications the cost of calling SciPy per member dominates.
 _ALWAYS_DENSE = 2_000_000
-# It is that of this many products of two entries, each worth this many multiplications.
-_PRODUCTS_PER_CALL, _PRODUCT_COST = 30_000, 100
+# One such call costs as much as this many products of two stored entries.
+_PRODUCTS_PER_CALL = 30_000
+# One such product costs as much as this many dense multiplications.
+_PRODUCT_COST = 100
+# The size of the dense strips in which a sparse product is formed, to bound memory.
 _STRIP_ELEMENTS = 100_000
 
 
@@ -272,8 +275,9 @@ class DenseCoupling(_ByPair):
         rows = self._present_rows
         full = rows.reshape(len(rows), -1, rows.shape[-1]) @ members_first(matrices)
         if not isinstance(self._present, slice):
-            found, full = full, np.zeros((*rows.shape[:2], *self._pattern.shape))
-            full[:, :, self._present] = found.reshape(rows.shape)
+            at_present = full
+            full = np.zeros((*rows.shape[:2], *self._pattern.shape))
+            full[:, :, self._present] = at_present.reshape(rows.shape)
         flat = full.reshape(len(full), len(self.values), -1)
         if not self._pattern.is_full:
             flat = flat.take(self._pattern.positions, axis=2)

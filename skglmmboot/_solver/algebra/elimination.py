@@ -118,11 +118,8 @@ class Elimination:
             carried = roots.scale(carried_across)
             solve = self._crossed.solve
             if isinstance(block := self._crossed, IterativeBlock):
-                solve = (
-                    block.precondition
-                    if by_blocks
-                    else partial(block.solve, is_rough=is_rough)
-                )
+                iterate = partial(block.solve, is_rough=is_rough)
+                solve = block.precondition if by_blocks else iterate
             crossed_part = [solve(rhs[-len(carried) :] - carried)]
             crossed_effects = roots.scale(crossed_part[0])
         above = None
@@ -152,10 +149,10 @@ class Elimination:
         carried_across = np.zeros((self._structure.crossed.n_effects, *rhs.shape[1:]))
         segments = self._structure.layout.segments
         for pivots, segment in zip(self._pivots, segments, strict=False):
-            own = segment.view(rhs)
+            link_rhs = segment.view(rhs)
             if carried_up is not None:
-                own = own - apply(pivots.root, carried_up[: segment.width])
-            solved.append(apply(pivots.inverse, own))
+                link_rhs = link_rhs - apply(pivots.root, carried_up[: segment.width])
+            solved.append(apply(pivots.inverse, link_rhs))
             parent = pivots.link.parent
             if parent or pivots.coupling:
                 effects = apply(pivots.root, solved[-1])
@@ -196,6 +193,7 @@ class Elimination:
 
 
 def _schur_times(gram: Coupling, chain: list[_Pivots], crossed: Array) -> Array:
+    """Multiply by the last Schur complement, G's crossed block less each B'KB."""
     result = gram.times(crossed)[0]
     for pivots in chain:
         assert pivots.coupling
@@ -223,13 +221,13 @@ def _step_back(
     derivative in each level's root: (width, width, levels, directions, members).
     """
     link, covariance, up = pivots.link, pivots.covariance, pivots.up
-    own = copies * covariance
+    in_block = copies * covariance
     in_root = copies * pivots.own
     if nested is None and block is None:
-        return own, None, 2.0 * product(in_root, pivots.gain)
+        return in_block, None, 2.0 * product(in_root, pivots.gain)
 
     # The two ``through`` arrays are the parts of B R, and ``quadratic`` is B R B'.
-    quadratic = np.zeros(own.shape)
+    quadratic = np.zeros(in_block.shape)
     if link.parent and nested is not None:
         nested = link.parent.spread(nested)
         through_up = product(up, nested)
@@ -246,10 +244,12 @@ def _step_back(
         quadratic += product(through_up, transpose(up))
 
     shrunk = product(covariance, quadratic)
-    own += product(shrunk, covariance)
+    in_block += product(shrunk, covariance)
     in_root += product(pivots.own, shrunk) - quadratic
     if nested is not None:
         across = product(-covariance, through_up)
-        top = np.concatenate([own, across], axis=1)
-        own = np.concatenate([top, np.concatenate([transpose(across), nested], axis=1)])
-    return own, coupled, 2.0 * product(in_root, pivots.gain)
+        top = np.concatenate([in_block, across], axis=1)
+        in_block = np.concatenate(
+            [top, np.concatenate([transpose(across), nested], axis=1)]
+        )
+    return in_block, coupled, 2.0 * product(in_root, pivots.gain)

@@ -58,7 +58,11 @@ class IterativeBlock:
         return result
 
     def solve(self, rhs: Array, is_rough: bool = False) -> Array:
-        """Each column stops on its own, so none depends on its batch; NaN if never."""
+        """Solve by conjugate gradients, with a block Jacobi preconditioner.
+
+        Each column stops separately, so none depends on its batch. One that does not
+        converge is NaN.
+        """
         scale = self.roots.scale
         solution, residual = np.zeros(rhs.shape), rhs.copy()
         direction = self.precondition(residual)
@@ -71,10 +75,8 @@ class IterativeBlock:
             length = moving * size / np.where(moving, _dot(direction, image), 1.0)
             solution += length * direction
             residual -= length * image
-            improved, before = (
-                self.precondition(residual),
-                np.where(moving, size, np.inf),
-            )
+            improved = self.precondition(residual)
+            before = np.where(moving, size, np.inf)
             size = _dot(residual, improved)
             direction = improved + size / before * direction
         return np.where(size <= target, solution, np.nan)

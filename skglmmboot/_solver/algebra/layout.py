@@ -18,9 +18,8 @@ class Factor:
     grouping: Grouping
     columns: Array  # (rows, width)
     has_intercept: bool  # whether the first column is all ones
-    free: (
-        Array  # (width, width): the pairs of effects that may be correlated, in blocks
-    )
+    # (width, width): the pairs of effects that may be correlated, in blocks.
+    free: Array
 
 
 @dataclass(frozen=True)

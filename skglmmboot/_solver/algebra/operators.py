@@ -9,6 +9,7 @@ from scipy import sparse
 
 from skglmmboot._typing import Array
 
+# Products of pairs of columns are formed this many at a time, to bound memory.
 _PAIR_ELEMENTS = 250_000
 
 
@@ -160,12 +161,10 @@ def weighted_grams(columns: Array, weights: Array) -> Array:
     """Return ``X' W X`` per member, from (columns, rows) and (members, rows)."""
     size = len(columns)
     if len(weights) < size:
-        return np.array([(columns * own) @ columns.T for own in weights])
+        return np.array([(columns * w) @ columns.T for w in weights])
     first, second = np.triu_indices(size)
-    step, sums = (
-        max(1, _PAIR_ELEMENTS // len(first)),
-        np.zeros((len(weights), len(first))),
-    )
+    step = max(1, _PAIR_ELEMENTS // len(first))
+    sums = np.zeros((len(weights), len(first)))
     for start in range(0, columns.shape[1], step):
         part = columns[:, start : start + step]
         sums += weights[:, start : start + step] @ (part[first] * part[second]).T

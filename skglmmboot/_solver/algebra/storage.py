@@ -16,9 +16,12 @@ from skglmmboot._solver.algebra.operators import (
 )
 from skglmmboot._typing import Array
 
-# A whole matrix of fewer effects than the first costs next to nothing. From the second
-# on it is best solved one member at a time, whose calls cost as much as these products.
-_LEAST_EFFECTS, LARGE_BLOCK, _LONE_PRODUCTS = 16, 64, 60_000
+# A whole matrix of fewer effects costs next to nothing.
+_LEAST_EFFECTS = 16
+# From this size on, a whole matrix is best solved one member at a time.
+LARGE_BLOCK = 64
+# The calls for one such member cost as much as this many products.
+_LONE_PRODUCTS = 60_000
 
 
 class Factorised(NamedTuple):
@@ -39,7 +42,7 @@ class Storage(Protocol):
         """Return the index of these entries."""
 
     def factorise(self, matrix: Array) -> Factorised:
-        """The matrix may be overwritten."""
+        """Factorise by Cholesky; the matrix may be overwritten."""
 
     def by_level(self, layout: EffectLayout, left: Array, right: Array) -> list[Array]:
         """Return each level's block of ``left right``, for a symmetric ``left``."""
@@ -69,12 +72,12 @@ class Whole:
         return Factorised(cholesky.solve, inverse)
 
     def by_level(self, layout: EffectLayout, left: Array, right: Array) -> list[Array]:
-        found = []
+        by_factor = []
         for segment in layout.segments:
             shape = (len(left), segment.width, segment.n_levels, *left.shape[-2:])
             parts = (side[:, segment.effects].reshape(shape) for side in (left, right))
-            found.append(np.einsum("mi...,mj...->ij...", *parts))
-        return found
+            by_factor.append(np.einsum("mi...,mj...->ij...", *parts))
+        return by_factor
 
 
 class Sparse:
@@ -85,7 +88,7 @@ class Sparse:
 
     @classmethod
     def find(cls, coarsest: Grouping, factors: Sequence[Factor]) -> "Sparse | None":
-        """``factors`` are the crossed ones. None if the whole matrix is cheaper."""
+        """Analyse the crossed ``factors``; None if the whole matrix is cheaper."""
         layout = EffectLayout(factors)
         if (size := layout.n_effects) < _LEAST_EFFECTS:
             return None
@@ -96,7 +99,7 @@ class Sparse:
         ]
         # Nearly every level that meets many effects shows in the first rows too.
         for n_rows in (4 * size, None):
-            met = np.unique(np.concatenate([own[:n_rows] for own in keys]))
+            met = np.unique(np.concatenate([key[:n_rows] for key in keys]))
             levels, effects = np.divmod(met, size)
             n_products = np.square(np.bincount(levels)).sum()
             if n_products > size**2 + _LONE_PRODUCTS * (size >= LARGE_BLOCK):

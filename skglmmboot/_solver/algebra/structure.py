@@ -205,7 +205,10 @@ class Structure:
 def _link_chain(
     chain: list[Factor], positions: Array | None, size: int, kept: KeptPairs | None
 ) -> list[Link]:
-    """``positions`` are the finest factor's pairs, as level * size + crossed effect."""
+    """Tie each factor of the chain to the next, and to the crossed effects.
+
+    ``positions`` are the finest factor's pairs, as level * size + crossed effect.
+    """
     links = []
     for factor, above in zip(chain, [*chain[1:], None], strict=True):
         parent = factor.grouping.parent_in(above.grouping) if above else None

@@ -50,10 +50,10 @@ def label_blocks(chained: Grouping, factors: Sequence[Factor], weights: Array) -
     starts, sizes = np.cumsum([0, *counts]), np.repeat(widths, counts)
     weights = weights / weights.mean()
 
-    def gathered(found: dict[tuple[int, int], _Ties]) -> _Ties:
+    def gathered(by_pair: dict[tuple[int, int], _Ties]) -> _Ties:
         parts = [
             (ties.first + starts[i], ties.second + starts[j], ties.strength)
-            for (i, j), ties in found.items()
+            for (i, j), ties in by_pair.items()
         ]
         return _Ties(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -68,7 +68,7 @@ def label_blocks(chained: Grouping, factors: Sequence[Factor], weights: Array) -
         labels = _join_whole(labels, sizes, chain_ties.above(least))
     labels = _join_in_turn(labels, sizes, chain_ties.above(_STRENGTHS[0]))
     by_factor = zip(np.split(labels, starts[1:-1]), widths, strict=True)
-    return np.concatenate([np.tile(own, width) for own, width in by_factor])
+    return np.concatenate([np.tile(part, width) for part, width in by_factor])
 
 
 def _table(rows: Grouping, columns: Grouping, weights: Array) -> sparse.csr_array:
@@ -90,10 +90,10 @@ def _by_rows(first: Factor, second: Factor, weights: Array) -> _Ties:
         unexplained,
         strict=True,
     )
-    for own, other, levels, rest in sides:
-        # Little is gained by a mere part of what is nested in a level.
+    for factor, other, levels, rest in sides:
+        # Keep weak ties only if all that is nested in a level fits in its block.
         inside = np.bincount(levels, overlap > 0.5) * other.columns.shape[1]
-        fits = inside + own.columns.shape[1] <= _LARGEST_BLOCK
+        fits = inside + factor.columns.shape[1] <= _LARGEST_BLOCK
         kept &= fits[levels] | (strength > _STRENGTHS[0])
         rest -= np.bincount(levels, strength**2)[levels]
     # Only stray rows tell twin levels apart, so each ties two such pairs closely.
@@ -110,8 +110,8 @@ def _by_chain(chained: Grouping, crossed: Grouping, weights: Array) -> _Ties:
     few.data /= np.sqrt(few.sum(axis=1)).repeat(np.diff(few.indptr))
     shared = (few.T @ few).tocoo()
     # The Schur complement's diagonal, for large chained effects and rows of weight 1.
-    own = table.sum(axis=0) - shared.diagonal() + 1.0
-    strength = shared.data / np.sqrt(own[shared.row] * own[shared.col])
+    diagonal = table.sum(axis=0) - shared.diagonal() + 1.0
+    strength = shared.data / np.sqrt(diagonal[shared.row] * diagonal[shared.col])
     ties = _Ties(shared.row, shared.col, strength * (shared.row < shared.col))
     return ties.above(_STRENGTHS[-1])
 

@@ -69,10 +69,10 @@ class ByLevel:
         n_terms, copies = problem.n_terms, point.batch.copies.prior
         variance = point.roots.scale(point.roots.scale(np.ones(copies.shape)))
         variance *= point.precision
-        own = problem.structure.design.from_rows(point.modes.fields.variance)
+        information = problem.structure.design.from_rows(point.modes.fields.variance)
         # The change in the log of each pivot, whose square counts once per copy.
         relative = self._in_levels * (
-            np.sqrt(copies) * variance / (copies + variance * own)
+            np.sqrt(copies) * variance / (copies + variance * information)
         )
         block = -0.5 * cross_products(relative, relative)
         stack[:, :n_terms, :n_terms] += block

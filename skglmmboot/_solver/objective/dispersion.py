@@ -33,12 +33,16 @@ def estimate_dispersion(point: Point) -> Array:
 
 
 def _bounded_dispersion(point: Point) -> Array:
-    """Estimate phi without dividing by fitted variances.
+    """Estimate phi by moments, without dividing by fitted variances.
 
-    For any y with mean mu, ``E[y (1 - y)] + E[(y - mu)^2] = mu (1 - mu)``. Using
-    the left side as the denominator keeps phi at most 1, and exactly 1 for binary
-    y, however much the random effects overfit. A ratio of sums also stays stable
-    where mu nears 0 or 1, as a sum of ratios does not.
+        phi = Σ w e² / Σ (y (1 - y) + e²)
+
+    Here e² is (y - mu)² over the share of it that the fitted terms do not absorb.
+
+    For any y with mean mu, ``E[y (1 - y)] + E[(y - mu)^2] = mu (1 - mu)``. Using the
+    left side as the denominator keeps phi at most 1, and exactly 1 for binary y,
+    however much the random effects overfit. A ratio of sums also stays stable where mu
+    nears 0 or 1, as a sum of ratios does not.
     """
     sums = point.modes.fields.residual_sums(point.half_leverage)
     # Residuals understate errors by the share that the fitted terms absorb.

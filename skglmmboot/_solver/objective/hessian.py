@@ -69,6 +69,10 @@ def _laplace_columns(
     difference: Array,
     levels: ByLevel | None,
 ) -> tuple[Array, Array, Array | None]:
+    """Return F of docs/solver.md, the modes' slopes, and the clusters' row scores.
+
+    F is (members, params, params), not yet symmetric, and without the penalty.
+    """
     batch, problem = point.batch, point.batch.problem
     rows, structure, fields = problem.rows, problem.structure, point.modes.fields
     n_params = problem.n_params
@@ -122,7 +126,10 @@ def _parts(point: Point, max_elements: int, first_exact: int) -> Iterator[slice]
 
 
 def _difference(point: Point) -> Array:
-    """Balance truncation against the digits that Schur complements cancel."""
+    """Return the step of the forward difference, √(1e-16 condition), per member.
+
+    That balances truncation against the digits that Schur complements cancel.
+    """
     largest_root = np.abs(point.roots.theta).max(axis=(0, 1), initial=0.0)
     condition = largest_root**2 * point.modes.gram.max(axis=(0, 1), initial=0.0)
     return np.clip(np.sqrt(1e-16 * condition), 1e-7, 1e-3)
@@ -194,6 +201,7 @@ class _Columns:
         return np.concatenate([x_change * point.precision, in_theta]), in_modes
 
     def variance_slope(self) -> Array:
+        """Return the derivative of ``w mu (1 - mu)`` in each direction, per node."""
         return self.direction.times(self._fields.skewness)
 
     def determinant_slopes(self) -> tuple[Array, list[Array]]:

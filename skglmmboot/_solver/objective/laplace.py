@@ -45,7 +45,7 @@ class Point(NamedTuple):
 
     @property
     def random_dof(self) -> Array:
-        """The degrees of freedom that the random effects use."""
+        """The random effects' degrees of freedom: the trace of the hat matrix."""
         return member_dot(self.determinant.in_gram, self.modes.gram)
 
     @property
@@ -152,13 +152,12 @@ def evaluate(
         return point
     rule = Quadrature(batch, params, precision, modes)
     in_coefficients = rule.in_coefficients + shrinkage
+    gradient = np.concatenate([in_coefficients, rule.in_theta.sum(axis=0)[None]])
     return point._replace(
         quadrature=rule,
         value=rule.value + penalty + 0.5 * member_dot(ridge_gradient, coefficients),
         in_roots=[rule.in_theta[None, None]],
-        gradient=np.concatenate([in_coefficients, rule.in_theta.sum(axis=0)[None]])[
-            :, 0
-        ].T,
+        gradient=gradient[:, 0].T,
     )
 
 

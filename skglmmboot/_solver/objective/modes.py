@@ -11,11 +11,16 @@ from skglmmboot._solver.sums.kernel import Sweep
 from skglmmboot._solver.sums.problem import Batch
 from skglmmboot._typing import Array
 
-_MAX_STEPS, _BOLD_STEPS = 45, 8
+# A member that needs more Newton steps is left unsettled.
+_MAX_STEPS = 45
+# In these first steps each effect is damped separately, which need not descend.
+_BOLD_STEPS = 8
 # The longest step that is ever applied to first order only.
 _ROUGHEST = 0.3
-# A step this long in eta has two more to follow; and a share of the members.
-_FAR, _FEW = 0.7, 0.4
+# A step this long in eta has two more to follow.
+_FAR = 0.7
+# If one does, and at most this share of the members still move, they go on alone.
+_FEW = 0.4
 
 
 class Modes(NamedTuple):
@@ -44,9 +49,11 @@ def find_modes(
     u: Array,
     tolerance: Array,
 ) -> Modes:
-    """Take damped Newton steps from ``u`` until each member's is within tolerance.
+    """Find the conditional modes by penalised IRLS (PIRLS), starting from ``u``.
 
-    ``u`` is (effects, 1, members), and ``tolerance`` bounds the step's change in eta.
+    The Newton step is H⁻¹ (Λr - Du), in the notation of docs/solver.md. If it would
+    change some eta by s > 1, it is damped by log(1 + s) / s. ``u`` is (effects, 1,
+    members), and ``tolerance`` bounds each member's last change in eta.
     """
     search = everyone = _Search(batch, coefficients, roots, precision, tolerance)
     members, whole = np.arange(batch.size), u
@@ -59,9 +66,9 @@ def find_modes(
         # The logistic loss is self-concordant: this length always descends.
         length = np.where(size > 1.0, np.log1p(size) / np.maximum(size, 1.0), 1.0)
         if n_steps <= _BOLD_STEPS and not roots.layout.has_slopes and size.max() > 1.0:
-            # But one far level would hold back all, so at first each has its own.
-            own = np.maximum(np.abs(change), 1.0)
-            length = np.where(size > 1.0, np.log2(1.0 + own) / own, length)
+            # But one far level would hold back all, so at first damp each apart.
+            by_effect = np.maximum(np.abs(change), 1.0)
+            length = np.where(size > 1.0, np.log2(1.0 + by_effect) / by_effect, length)
         # Finished members stand still, so none depends on its batch.
         u = np.where(moving, u + length * modes.step, u)
         if moving.mean() <= _FEW and (search is not everyone or (size > _FAR).any()):
@@ -102,7 +109,10 @@ class _Search:
         )
 
     def at(self, u: Array) -> tuple[Modes, Array, Array]:
-        """Also return the step's change in the effects, and its largest in eta."""
+        """Return the state at ``u``, with its Newton step.
+
+        Also return that step's change in the effects, and its largest change in eta.
+        """
         batch, roots, precision = self._batch, self._roots, self._precision
         structure, tolerance = batch.problem.structure, self._tolerance
         design, effects = structure.design, roots.scale(u)

@@ -32,6 +32,11 @@ def hermite_rule(n_points: int) -> tuple[Array, Array]:
 class Quadrature:
     """The integrals of all levels, for one copy of each, and their derivatives.
 
+    With g(u) a level's loss / φ + u² / 2, û its mode, H its curvature there, and xₖ and
+    ωₖ the standard normal's rule, the level adds to the objective
+
+        (log H) / 2 - log Σ ωₖ exp(xₖ² / 2 - g(û + xₖ / √H))
+
     The value and the gradients leave out the penalty.
     """
 
@@ -88,6 +93,7 @@ class Quadrature:
         self._differentiate()
 
     def _expect(self, values: Array) -> Array:
+        """Return each level's posterior mean, E, over its abscissas."""
         return np.einsum("lkb,lkb->lb", self._posterior, values)[:, None]
 
     def _total(self, by_level: Array) -> Array:
@@ -98,9 +104,8 @@ class Quadrature:
         theta, mode = self._theta, self._mode
         slope = (self._z_residual - theta * self._gram * mode) / self._curvature
         gram_slope = self._z_skew * (mode + theta * slope)
-        return slope, (
-            2.0 * theta * self._gram + theta**2 * gram_slope
-        ) / self._curvature
+        curvature_slope = 2.0 * theta * self._gram + theta**2 * gram_slope
+        return slope, curvature_slope / self._curvature
 
     def _differentiate(self) -> None:
         """Set ``in_coefficients``, and ``in_theta`` per level.
@@ -179,7 +184,12 @@ class Quadrature:
         return result
 
     def _expected_curvature(self, mode: Array, log_spread: Array) -> Array:
-        """An abscissa's slopes are linear in its offset, so three moments suffice."""
+        """Return (d² log H) / 2 + E[d²g], summed over the levels.
+
+        This and ``_score_variance`` are the two parts of Louis's identity, as (members,
+        params, params). An abscissa's slopes are linear in its offset, so three moments
+        suffice.
+        """
         z, scale = self._z, self._curvature**-0.5
         variance, feature_gram = self._sweep.variance(self._shares, self._powers)
         by_power = self._per_copy * self._structure.gram.from_rows(variance[:, 0])
@@ -207,7 +217,10 @@ class Quadrature:
         return stack
 
     def _score_variance(self, mode: Array, log_spread: Array) -> Array:
-        """Work on (members, params, abscissas, levels), whose loops are the longest."""
+        """Return Var[dg], the posterior covariance of the scores, summed over levels.
+
+        It works on (members, params, abscissas, levels), whose loops are the longest.
+        """
 
         def turned(values: Array) -> Array:
             return np.ascontiguousarray(values.T)

@@ -38,10 +38,11 @@ class Clusters:
 
 
 def score_covariance(point: Point, second: Hessian, clusters: Clusters) -> Array:
-    """Estimate the covariance of the objective's gradient, per member.
+    """Return the sandwich's meat, Σ s s' over the clusters' centred scores s.
 
-    The gradient is a sum over rows and levels. Those inside a cluster make up its
-    score, which is exact when every factor is nested in the clusters. A factor that
+    It estimates the covariance of the objective's gradient, as (members, params,
+    params). The gradient is a sum over rows and levels. Those inside a cluster make up
+    its score, which is exact when every factor is nested in the clusters. A factor that
     spans clusters adds its model-based share instead.
     """
     problem = point.batch.problem

@@ -28,6 +28,7 @@ _OVERHEAD = 4
 
 
 def is_cheaper(batch: Batch) -> bool:
+    """Tell whether a rough Hessian and its correction cost less than an exact one."""
     problem = batch.problem
     has_many = problem.structure.layout.n_theta > _OVERHEAD + problem.n_terms // 4
     return has_many and problem.structure.prefers_one_member and batch.size == 1
@@ -56,13 +57,14 @@ def level_information(point: Point) -> list[Array]:
 
 
 def rough_hessian(point: Point, max_elements: int) -> Hessian:
-    """Return a single member's, good to a quarter: enough to steer by."""
+    """Return a single member's Hessian, with the level-by-level formula above.
+
+    It is good to about a quarter, which is enough to precondition the steps.
+    """
     problem = point.batch.problem
     second = hessian(point, max_elements, None, first_exact=problem.n_params)
-    theta, in_theta = (
-        point.params[problem.n_terms :, 0, 0],
-        second.matrix[0, problem.n_terms :, problem.n_terms :],
-    )
+    theta = point.params[problem.n_terms :, 0, 0]
+    in_theta = second.matrix[0, problem.n_terms :, problem.n_terms :]
     segments, copies = problem.structure.layout.segments, point.batch.copies.levels
     for segment, totals, counts in zip(
         segments, level_information(point), copies, strict=True

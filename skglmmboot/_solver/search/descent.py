@@ -17,7 +17,9 @@ from skglmmboot._solver.objective.laplace import Point, evaluate
 from skglmmboot._solver.sums.problem import Batch
 from skglmmboot._typing import Array
 
+# A rejected step is cut to this share. A round value.
 _BACKTRACK = 0.3
+# The least share of the expected curvature that an update accepts: Powell's value.
 _MIN_CURVATURE = 0.2
 # Past this change in log dispersion the Hessian no longer describes the problem.
 MAX_DISPERSION_DRIFT = 0.7
@@ -25,7 +27,7 @@ MAX_DISPERSION_DRIFT = 0.7
 _MOST_GROWTH = 2.0
 # Most searches end within these steps, and need neither that check nor the next.
 _FEW_STEPS = 3
-# The last guess's miss is carried on to at most this multiple of its step.
+# The last error in predicting the modes is extrapolated by at most this multiple.
 _MOST_CARRIED = 3.0
 
 
@@ -93,8 +95,8 @@ class Preconditioner(_PerMember):
     excess: Array  # how much tighter than usual the tolerance is here
 
     def take(self, members: Array) -> Self:
-        own = (v if len(v) == 1 else v[members] for v in vars(self).values())
-        return type(self)(*own)
+        arrays = (v if len(v) == 1 else v[members] for v in vars(self).values())
+        return type(self)(*arrays)
 
 
 @dataclass
@@ -176,7 +178,8 @@ def descend(
             trial.u += search.last_miss
         rate = np.minimum(2.0 * distance / search.last_distance, 1.0)
         rate = np.maximum(rate, least_rate)
-        is_near, search.last_distance = distance * rate < search.tolerance, distance
+        is_near = distance * rate < search.tolerance
+        search.last_distance = distance
         going = ~is_near & (distance >= 0) & (search.steps_left > 0) & ~is_drifting
         # The modes need be no more exact than the parameters are.
         mode_tolerance = 0.5 * length * distance + 1e-10
@@ -224,7 +227,7 @@ def _largest_root(position: Position, batch: Batch) -> Array:
 
 
 def _carried_miss(search: _Search, step: Array) -> Array:
-    """Correct the modes' slopes along the last step, as a secant would."""
+    """Extrapolate the last error in the predicted modes: a secant correction."""
     along = np.clip(_dot(step, search.last_step), -_MOST_CARRIED, _MOST_CARRIED)
     return along[:, None] * search.last_miss
 

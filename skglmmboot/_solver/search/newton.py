@@ -25,7 +25,11 @@ from skglmmboot._solver.sums.kernel import Kernel
 from skglmmboot._solver.sums.problem import Batch, Problem
 from skglmmboot._typing import Array
 
-_STEPS_PER_HESSIAN, _ROUGH_STEPS = 14, 24
+# The most quasi-Newton steps between two Hessians, exact or rough. Fewer form more
+# Hessians; more go on with a stale one.
+_STEPS_PER_HESSIAN = 14
+_ROUGH_STEPS = 24
+# A member has stalled after this many rounds without progress. A round value.
 _IDLE_ROUNDS = 5
 # A step of this many tolerances nearly always ends within one. A lone member, whose
 # second Hessian no others would share, is surer.
@@ -50,9 +54,8 @@ class Solution(NamedTuple):
     mode_slopes: Array
     dispersion: Array
     pearson_dispersion: Array  # NaN for resamples
-    in_roots: (
-        Array  # each level's derivative of log det H, flattened; none for resamples
-    )
+    # Each level's derivative of log det H, flattened; none for resamples.
+    in_roots: Array
     log_likelihood: Array
     covariance_root: Array  # root @ root' is the inverse Hessian
     flat: Array  # columns of the root along which the data say nothing
@@ -67,8 +70,8 @@ class Solution(NamedTuple):
 
     def updated(self, members: Array, new: "Solution") -> "Solution":
         fields = [values.copy() for values in self]
-        for values, own in zip(fields, new, strict=True):
-            values[members] = own
+        for values, new_values in zip(fields, new, strict=True):
+            values[members] = new_values
         return Solution(*fields)
 
 
@@ -158,7 +161,7 @@ def solve(
 
 
 class _Progress:
-    """Spots members that get nowhere, before they hold up their batch."""
+    """Detects stalled members, whose objective and Newton decrement stay put."""
 
     def __init__(self, size: int) -> None:
         self._value, self._distance = np.full((2, size), np.inf)

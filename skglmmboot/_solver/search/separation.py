@@ -1,7 +1,7 @@
-"""Starts of their own for resamples in which terms may separate or vanish.
+"""A separate start for each resample, where terms may separate or vanish.
 
-Both depend on X and y alone. So a plain logistic fit, with the random effects held,
-finds them at a fraction of the cost of the search, which would walk there.
+Separation and vanishing depend on X and y alone. So a plain logistic fit, with the
+random effects held, finds them at a fraction of the cost of the full search.
 """
 
 from dataclasses import dataclass, replace
@@ -18,12 +18,16 @@ from skglmmboot._solver.sums.problem import Problem
 from skglmmboot._solver.sums.rows import Rows
 from skglmmboot._typing import Array
 
-# Where no row's fixed logit has this variance, no term rests on a few outcomes.
+# Separation is looked for only if a row with y at a bound has a larger sampling
+# variance of x'β than this. Lower costs more of these fits.
 _FRAGILE = 0.05
 # A row this near its bound whose logit still moves this far out is *leaving*. Newton's
 # steps would move it by 1; its weight is cut to multiply that.
 _NEAR, _OUTWARD, _HASTE = 0.03, 0.4, 8.0
-_MOST_STEPS, _LAST_STEP = 25, 0.25
+# The plain fit ends after so many steps, or when no logit moves by the next amount.
+# Both are loose, since it is only a start.
+_MOST_STEPS = 25
+_LAST_STEP = 0.25
 # A curvature that keeps the search from moving along flat directions.
 _STIFFNESS = 0.01
 
@@ -35,6 +39,8 @@ class _Fitted(NamedTuple):
 
 @dataclass(frozen=True)
 class OwnStarts:
+    """Adapts the ``shared`` start to each resample, by a plain logistic fit."""
+
     problem: Problem[Rows]
     shared: Start
     held: Array  # each row's offset and random effects
@@ -58,13 +64,16 @@ class OwnStarts:
 
     @np.errstate(all="ignore")
     def has_flat(self, copies: Array) -> bool:
-        """Tell whether any member loses a direction; the copies are as below."""
+        """Tell whether any member has a flat direction; copies are (members, rows)."""
         least = np.linalg.eigvalsh(np.nan_to_num(self._fit(copies).gram))[:, 0]
         return bool(least.min() < FLAT * self.problem.ridge)
 
     @np.errstate(all="ignore")
     def starts(self, copies: Array, whole: Array) -> Start:
-        """Take the rows' copies as (members, rows), and the data's own as (rows,)."""
+        """Return each member's coefficients, and a preconditioner rescaled to them.
+
+        ``copies`` of the rows are (members, rows); ``whole``, (rows,), are the data's.
+        """
         shared = self.shared.preconditioner
         assert shared
         n_terms, size = self.problem.n_terms, len(copies)
@@ -84,9 +93,11 @@ class OwnStarts:
         plain = np.linalg.solve(
             inverse_cholesky(gram + stiffness)[0], root[0, :n_terms]
         )
-        own = inverse_cholesky(grams + stiffness)
-        without_flat = np.eye(n_terms) - stiffness @ own @ own.swapaxes(1, 2)
-        root[:, :n_terms] = without_flat @ own @ plain
+        plain_roots = inverse_cholesky(grams + stiffness)
+        without_flat = np.eye(n_terms) - stiffness @ plain_roots @ plain_roots.swapaxes(
+            1, 2
+        )
+        root[:, :n_terms] = without_flat @ plain_roots @ plain
         has_failed = ~np.isfinite(root).all(axis=(1, 2))
         root[has_failed], position.params[has_failed, :n_terms] = shared.root, start
         return self.shared._replace(
@@ -101,46 +112,45 @@ class OwnStarts:
         return weighted_grams(self.problem.rows.features, variances)
 
     def _fit(self, copies: Array) -> _Fitted:
-        """Take damped Newton steps, in which the rows that are leaving make haste."""
-        X, y, ridge = (
-            self.problem.rows.features,
-            self.problem.rows.y.ravel(),
-            self.problem.ridge,
-        )
-        side, size = (y == 1) * 1.0 - (y == 0), len(copies)
-        found = _Fitted(
+        """Fit by damped IRLS, with longer steps for the rows that are separating."""
+        X = self.problem.rows.features
+        y = self.problem.rows.y.ravel()
+        ridge = self.problem.ridge
+        side = (y == 1) * 1.0 - (y == 0)
+        size = len(copies)
+        fitted = _Fitted(
             self.shared.position.params[:, : len(X)].repeat(size, axis=0),
             np.empty((size, len(X), len(X))),
         )
         weights, active = self._weights(copies), np.arange(size)
         # A row nearer its bound than this leaves any direction flat.
-        gone = 0.01 * FLAT * ridge / weights.sum(axis=1, keepdims=True)
+        negligible = 0.01 * FLAT * ridge / weights.sum(axis=1, keepdims=True)
         was_outward = np.zeros(weights.shape, dtype=bool)
         for _ in range(_MOST_STEPS):
-            mean = 1.0 / (1.0 + np.exp(-self.held - found.coefficients[active] @ X))
+            mean = 1.0 / (1.0 + np.exp(-self.held - fitted.coefficients[active] @ X))
             residual = y - mean
-            distance, variance = np.abs(residual), weights * mean * (1.0 - mean)
-            is_leaving = was_outward & (distance < _NEAR) & (distance > gone)
-            found.gram[active] = gram = self._gram(
+            distance = np.abs(residual)
+            variance = weights * mean * (1.0 - mean)
+            is_leaving = was_outward & (distance < _NEAR) & (distance > negligible)
+            fitted.gram[active] = gram = self._gram(
                 np.where(is_leaving, variance / _HASTE, variance)
             )
             gradient = (weights * residual) @ X.T
-            step = np.linalg.solve(gram + ridge * np.eye(len(X)), gradient[:, :, None])[
-                :, :, 0
-            ]
+            hessian = gram + ridge * np.eye(len(X))
+            step = np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0]
             change = (step @ X) * (weights > 0)
             was_outward = change * side > _OUTWARD
             # Moving out only lowers a row's loss; any other move is damped.
             change = np.abs(change) * (
-                distance * np.exp(np.maximum(-change * side, 0.0)) > gone
+                distance * np.exp(np.maximum(-change * side, 0.0)) > negligible
             )
             most = (change * ~was_outward).max(axis=1)
             length = np.where(most > 1.0, np.log1p(most) / most, 1.0)
-            found.coefficients[active] += length[:, None] * step
+            fitted.coefficients[active] += length[:, None] * step
             going = change.max(axis=1) > _LAST_STEP
             if not going.any():
                 break
-            active, weights, gone, was_outward = (
-                v[going] for v in (active, weights, gone, was_outward)
+            active, weights, negligible, was_outward = (
+                v[going] for v in (active, weights, negligible, was_outward)
             )
-        return found
+        return fitted

@@ -14,12 +14,19 @@ from skglmmboot._typing import Array
 _ROUGH_ROUNDS = 4  # fewer than make a member stall
 # From this tolerance on, the standard errors too may be off by a thousandth.
 _LOOSE_TOL = 1e-3
+# Single precision's error in a step, in standard errors, per root of the information.
 _SINGLE_ERROR = 3e-5
-_FEW_ROOTS, _MOST_SLACK = 5, 2.0
+# With a rough Hessian and more entries of theta than this, the tolerance widens by the
+# square root of their ratio, up to the next factor.
+_FEW_ROOTS = 5
+_MOST_SLACK = 2.0
 
 
 class ShortCuts:
-    """A fit takes none. Robust errors magnify an error, and take only exact ones."""
+    """Chooses the approximations of a refit; the fit to the data themselves uses none.
+
+    Robust standard errors magnify an error in the Hessian, so they get an exact one.
+    """
 
     def __init__(
         self, batch: Batch, start: Start, tol: float, max_elements: int, is_robust: bool
@@ -48,9 +55,12 @@ class ShortCuts:
     def spectrum(
         self, point: Point, n_rounds: int, tol: Array, clusters: Clusters | None
     ) -> Spectrum:
-        """``tol`` is each member's; 0 for one that cannot end in this round."""
-        if self.is_rough(n_rounds) and (found := self._rough(point, tol[0])):
-            return found
+        """Form this round's Hessian, as cheaply as is allowed, and decompose it.
+
+        ``tol`` is each member's; 0 for one that cannot end in this round.
+        """
+        if self.is_rough(n_rounds) and (rough := self._rough(point, tol[0])):
+            return rough
         error = None if n_rounds else self._by_level_error
         rows = clusters.rows if clusters else None
         second = hessian(

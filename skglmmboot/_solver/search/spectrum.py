@@ -14,20 +14,21 @@ from skglmmboot._typing import Array
 
 # A direction is flat when its curvature is under this many ridges.
 FLAT = 1000.0
-# Past this variance of a root's entry, a loose tolerance tightens towards the next.
-_LOOSE_VARIANCE, _TIGHT_TOL = 0.12, 1e-5
-# So it does past this sum of the shares that theta adds to the coefficients' variances.
+# The tolerance tightens in proportion once an entry of theta has a larger sampling
+# variance than this,
+_LOOSE_VARIANCE = 0.12
+# but no further than this.
+_TIGHT_TOL = 1e-5
+# It also tightens once the shares that theta adds to the coefficients' variances sum to
+# more than this.
 _LOOSE_INFLATION = 0.1
 
 
 def inverse_cholesky(matrices: Array) -> Array:
     """Invert each upper Cholesky factor; NaN for a matrix that has none."""
     if len(matrices) > 25 + matrices.shape[1] ** 2:
-        return (
-            blocks.inverse_cholesky(matrices.transpose(1, 2, 0))
-            .transpose(2, 0, 1)
-            .copy()
-        )
+        roots = blocks.inverse_cholesky(matrices.transpose(1, 2, 0))
+        return roots.transpose(2, 0, 1).copy()
     roots = np.full(matrices.shape, np.nan)
     for matrix, root in zip(matrices, roots, strict=True):
         factor, failed = lapack.dpotrf(matrix)
@@ -37,11 +38,17 @@ def inverse_cholesky(matrices: Array) -> Array:
 
 
 def tightened(tol: float, excess: Array) -> Array:
+    """Return ``tol / excess``, but no tighter than ``_TIGHT_TOL`` unless ``tol`` is."""
     return np.fmax(tol / excess, min(tol, _TIGHT_TOL))
 
 
 class Spectrum:
-    """``root @ root'`` is the inverse Hessian, with every curvature made positive."""
+    """A Hessian's modified Newton step, with its flat directions and saddles.
+
+    ``root @ root'`` is the inverse Hessian, (members, params, params). Where that is
+    not safely positive definite, its eigenvalues are replaced by their absolute values.
+    ``distance`` is the Newton decrement, |root' gradient|.
+    """
 
     def __init__(self, point: Point, hessian: Hessian, rests: bool = False) -> None:
         """With ``rests``, a direction without curvature or slope is left alone."""
@@ -66,6 +73,7 @@ class Spectrum:
         self.step = -(self.root @ (gradient * ~self.flat)[:, :, None])[:, :, 0]
 
     def _decompose(self, members: Array, floor: Array, least: Array) -> None:
+        """Use eigenvalues where Cholesky is unsafe; mark flat and negative ones."""
         matrix = self.hessian.matrix[members]
         values, vectors = np.linalg.eigh(matrix)
         magnitudes = np.maximum(np.abs(values), floor)
@@ -93,14 +101,15 @@ class Spectrum:
         return np.maximum(variance / _LOOSE_VARIANCE, inflation / _LOOSE_INFLATION)
 
     def is_minimum(self, tol: float) -> Array:
+        """Mark members with a small Newton decrement and step, and no saddle."""
         # A separating term has a small gradient long before it has a small step.
         resting = np.abs(self.step[:, : self._n_terms]).max(axis=1) < 0.01
         wanted = tightened(tol, self._excess)
         attainable = np.maximum(wanted, 100.0 * self.hessian.difference**2)
-        found = (self.distance < attainable) & resting & ~self._escape.any(axis=1)
+        converged = (self.distance < attainable) & resting & ~self._escape.any(axis=1)
         if (approximate := self.hessian.approximate) is not None:
-            found &= by_level.share(approximate, self.root) < by_level.MOST_ERROR
-        return found
+            converged &= by_level.share(approximate, self.root) < by_level.MOST_ERROR
+        return converged
 
     def preconditioner(self) -> Preconditioner:
         slopes = np.ascontiguousarray(self.hessian.mode_slopes.transpose(2, 0, 1))

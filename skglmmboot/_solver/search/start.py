@@ -18,10 +18,15 @@ from skglmmboot._typing import Array
 # Zero is a stationary point of every root, so a search that starts there stays.
 # Roots start no nearer to it than this share of a level's sampling error.
 _AWAY_FROM_ZERO = 0.4
+# In logits: the start's linear predictor has at most this SD. A round value.
 _MAX_START_SD = 3.0
-# In standard errors; well under a refit's tolerance.
+# How far a smaller quadrature rule may move the optimum, in standard errors. It is well
+# under a refit's tolerance.
 _RULE_ERROR = 1.5e-3
-_MARGIN, _LEAST_ERROR = 1.5, 0.05
+# For resamples, the error of ``ByLevel`` on the data is multiplied by this margin, and
+# taken to be at least the next share of its part of the Hessian. Judgements.
+_MARGIN = 1.5
+_LEAST_ERROR = 0.05
 
 
 class Start(NamedTuple):
@@ -75,8 +80,10 @@ def cold_start(problem: Problem[Rows]) -> Start:
         index = factor.grouping.index
         on_diagonal = np.flatnonzero(segment.root_rows == segment.root_columns)
         entries = segment.theta.start + on_diagonal
-        own_u = u[segment.effects].reshape(segment.width, -1)
-        for column, entry, own in zip(factor.columns.T, entries, own_u, strict=True):
+        factor_u = u[segment.effects].reshape(segment.width, -1)
+        for column, entry, column_u in zip(
+            factor.columns.T, entries, factor_u, strict=True
+        ):
             sizes = np.bincount(index, weights * column * column) + 1e-300
             sums = np.bincount(index, weights * column * residual)
             noise = problem.mean_weight * unexplained
@@ -87,7 +94,8 @@ def cold_start(problem: Problem[Rows]) -> Start:
             variance = max(variance, min(_AWAY_FROM_ZERO**2 * floor, pooled**2), 1e-300)
             shrunk = sums * variance / (sizes * variance + noise)
             residual -= shrunk[index] * column
-            theta[entry], own[:] = np.sqrt(variance), shrunk / np.sqrt(variance)
+            theta[entry] = np.sqrt(variance)
+            column_u[:] = shrunk / np.sqrt(variance)
             explained += variance
             unexplained = max(unexplained - variance, 0.1 * unexplained)
 
@@ -132,7 +140,7 @@ def warm_start(data: Batch, optimum: Position, max_elements: int) -> Start:
 
 
 def _by_level_error(point: Point, exact: Spectrum, max_elements: int) -> float | None:
-    """Try the approximation, with margins for the resamples to differ by."""
+    """Return the relative error of ``ByLevel`` on the data; None if it is of no use."""
     problem = point.batch.problem
     if not by_level.is_possible(problem) or by_level.is_exact(problem):
         return None
@@ -147,11 +155,10 @@ def _by_level_error(point: Point, exact: Spectrum, max_elements: int) -> float |
 
 
 def _fewest_points(point: Point, position: Position, exact: Spectrum) -> int | None:
+    """Return the smallest odd rule that all but gives the gradient, if there is one."""
     for n_points in range(3, min(point.batch.problem.n_quadrature, 20), 2):
         trial = position.evaluate(point.batch.with_points(n_points), np.array([1e-6]))
-        if (
-            np.linalg.norm((trial.gradient - point.gradient) @ exact.root[0])
-            < _RULE_ERROR
-        ):
+        shift = np.linalg.norm((trial.gradient - point.gradient) @ exact.root[0])
+        if shift < _RULE_ERROR:
             return n_points
     return None

@@ -124,13 +124,14 @@ class CellAbscissas:
         self, cells: Cells, copies: Array, coefficients: Array, effects: Array
     ) -> None:
         n_cells, width, kind = len(copies), cells.n_terms + 1, cells.number_type
-        self._cells, self._copies, self._means = cells, copies.astype(kind), []
+        self._cells = cells
+        self._copies = copies.astype(kind)
+        self._means = []
         inputs = np.vstack([-coefficients[:, 0], np.full(copies.shape[-1], -1.0)])
         inputs, effects = inputs.astype(kind), effects.astype(kind, copy=False)
         # Abscissas and members share the last axis, which keeps NumPy's loops long.
-        losses, self._sums = (
-            np.empty((n_cells, k, effects[0].size), kind) for k in (1, width)
-        )
+        losses = np.empty((n_cells, 1, effects[0].size), kind)
+        self._sums = np.empty((n_cells, width, effects[0].size), kind)
         for tile in cells.tiles:
             fixed = tile.design[:, :, :width] @ inputs
             at_rows = logistic.losses_and_means(
@@ -154,7 +155,8 @@ class CellAbscissas:
         return sums.reshape(-1, *shares.shape[1:]).sum(axis=1, keepdims=True)
 
     def variance(self, shares: Array, powers: Array) -> tuple[Array, Array]:
-        n_terms, (n_cells, _, size) = self._cells.n_terms, shares.shape
+        n_terms = self._cells.n_terms
+        n_cells, _, size = shares.shape
         flat = (shares * self._copies).reshape(n_cells, 1, -1)
         field = np.empty((n_cells, n_terms + 1, len(powers) * size))
         gram = np.zeros((size, n_terms**2))
@@ -210,9 +212,8 @@ class CellSweep:
         self._powers = powers.reshape(3, cells.n_nodes, width, size)
         self._node_copies = copies.astype(kind).repeat(cells.nodes_per_cell, axis=0)
         # Until the Hessian, only the values are needed as fields.
-        self.fitted, self.variance, self.skewness = self._fields(slice(1)).astype(
-            float, copy=False
-        )
+        values = self._fields(slice(1)).astype(float, copy=False)
+        self.fitted, self.variance, self.skewness = values
 
     def _fields(self, channels: slice) -> Array:
         return logistic.from_powers(self._powers[:, :, channels] * self._node_copies)
@@ -252,6 +253,7 @@ class CellSweep:
         return (self._copies * by_cell).sum(axis=(0, 1))
 
     def curvature(self, half_leverage: Array, adjoint: Array) -> Curvature:
+        """Sum κ onto the nodes, and X' diag(κ) X apart, in one more pass over tiles."""
         cells, n_terms, size = self._cells, self._cells.n_terms, adjoint.shape[-1]
         n_sums = cells.nodes_per_cell * (n_terms + 1)
         field = np.empty((len(self._copies), n_sums, size))

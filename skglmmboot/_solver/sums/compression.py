@@ -20,8 +20,10 @@ _DEGREE = 4
 # Beyond these, products with the channels cost more than the rows that they replace.
 _MAX_CHANNELS = 80
 _MAX_SIZE_RATIO = 2.5
+# A cell's rows, and a tile's numbers per array: small enough to stay in cache.
 _MAX_CELL_ROWS = 256
 _TILE_ELEMENTS = 24_000
+# The largest cell of a tile over its smallest. Higher pads more; lower adds tiles.
 _MAX_PADDING = 1.25
 
 
@@ -56,11 +58,11 @@ class Compression:
         cell, _ = combine_codes([cell, rank % n_parts[cell]])
         sizes, n_rows = np.bincount(cell), len(cell)
         order = np.lexsort([cell, sizes[cell]])
-        found = cls(problem, order, np.sort(sizes), slopes[0] if slopes else None)
-        channels = found.field_size // len(sizes)
-        is_small = found.field_size <= _MAX_SIZE_RATIO * n_rows
+        compression = cls(problem, order, np.sort(sizes), slopes[0] if slopes else None)
+        channels = compression.field_size // len(sizes)
+        is_small = compression.field_size <= _MAX_SIZE_RATIO * n_rows
         fits = _MAX_PADDING * n_rows * (channels + problem.n_terms + 9) <= max_numbers
-        return found if channels <= _MAX_CHANNELS and is_small and fits else None
+        return compression if channels <= _MAX_CHANNELS and is_small and fits else None
 
     @property
     def _nodes_per_cell(self) -> int:
@@ -122,6 +124,7 @@ class Compression:
         return np.column_stack([np.ones_like(nodes), middle + radius * nodes]), weights
 
     def _tile_edges(self, batch_size: int) -> list[int]:
+        """Split the sorted cells into runs of similar size that fit in cache."""
         # The Hessian holds each row's pairs of features beside the members.
         # Most passes over abscissas are in single precision, and of a smaller rule.
         per_row = max(

@@ -143,7 +143,7 @@ class Kernel(Protocol):
 
     @property
     def number_type(self) -> type[np.floating]:
-        """That of its sums."""
+        """The floating-point type of its sums."""
 
     def sweeper(self, copies: Array, coefficients: Array) -> Callable[[Array], Sweep]:
         """Prepare what stays the same while only the random effects move.

@@ -27,11 +27,13 @@ def losses_and_means(first: Array, second: Array) -> tuple[Array, Array]:
 
 
 def variance(fitted: Array, inverse_mean: Array) -> Array:
+    """Return ``v = w mu (1 - mu)``, from ``fitted = w mu``."""
     result = fitted / inverse_mean
     return np.subtract(fitted, result, out=result)
 
 
 def skewness(variance: Array, inverse_mean: Array) -> Array:
+    """Return ``s = v (1 - 2 mu)``."""
     result = variance / inverse_mean
     result *= -2.0
     result += variance

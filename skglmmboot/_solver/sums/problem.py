@@ -13,10 +13,11 @@ from skglmmboot._typing import Array
 
 KernelT = TypeVar("KernelT", bound=Kernel, covariant=True)
 
-# A y whose spread in logits is under this is constant, and has no scale of its own.
+# A y whose spread in logits is under this is constant but for rounding.
 _CONSTANT = 1e-13
 # An estimated dispersion is taken to be at most this many null dispersions.
 _MOST_NULL = 100.0
+# Below this mean of y, the usual sums for the loss cancel five digits or more.
 _TINY_MEAN = 1e-5
 
 
@@ -45,6 +46,10 @@ class Problem(Generic[KernelT]):
         dispersion: float | None,
         n_quadrature: int,
     ) -> "Problem[Rows]":
+        """Summarise y by its weighted mean m, for the solver's scales and tolerances.
+
+        The null dispersion is Pearson's about that mean: Σ w (y - m)² / (n m (1 - m)).
+        """
         y, weights = rows.y.ravel(), rows.weights.ravel()
         rest, total = 1.0 - y, float(weights.sum())
         mean, shortfall = weights @ y / total, weights @ rest / total
@@ -92,7 +97,11 @@ class Problem(Generic[KernelT]):
         return max(1e-8 * min(1.0, information), 1e-14 * information)
 
     def level_noise(self, dispersion: Array) -> Array:
-        """Return the sampling error of a typical level's effect: (members, factors)."""
+        """Return the sampling error of a typical level's effect: (members, factors).
+
+        It is √(φ / I), where I is a level's even share of Σ w μ (1 - μ) at the pooled
+        mean.
+        """
         n_levels = [segment.n_levels for segment in self.structure.layout.segments]
         return np.sqrt(dispersion[:, None] * n_levels / self.pooled_variance)
 

@@ -119,10 +119,8 @@ class RowAbscissas:
         return self._rows.sum_features(by_row[:, None])
 
     def variance(self, shares: Array, powers: Array) -> tuple[Array, Array]:
-        field, X = (
-            moments(self.fitted * (1.0 - self._mean) * shares, powers),
-            self._rows.features,
-        )
+        field = moments(self.fitted * (1.0 - self._mean) * shares, powers)
+        X = self._rows.features
         return field[:, None], (X * field[:, 0].T[:, None]) @ X.T
 
 

@@ -13,7 +13,7 @@ from skglmmboot._solver.sums.problem import Problem
 from skglmmboot._solver.sums.rows import Rows
 from skglmmboot._typing import Array
 
-# Merging must leave at most this share of the levels.
+# Merging must leave at most this share of the levels, to be worth it. A round value.
 _MOST_KINDS = 0.75
 
 
@@ -28,7 +28,10 @@ class Twins:
 
     @classmethod
     def find(cls, problem: Problem[Rows], drawn: Grouping) -> "Twins | None":
-        """None if little is gained, or if a finer factor is nested in ``drawn``."""
+        """Merge the levels of ``drawn`` whose rows are the same, by a hash of the rows.
+
+        Return None if little is gained, or if a finer factor is nested in ``drawn``.
+        """
         rows, structure = problem.rows, problem.structure
         groupings = [factor.grouping for factor in structure.factors]
         is_inside = [bool(grouping.parent_in(drawn)) for grouping in groupings]
@@ -41,12 +44,12 @@ class Twins:
         sums = np.zeros(drawn.n_groups, dtype=np.uint64)
         np.add.at(sums, drawn.index, _hashed(columns))
         _, firsts, kinds = np.unique(sums, return_index=True, return_inverse=True)
-        order = np.argsort(firsts)  # so that single rows keep theirs
+        order = np.argsort(firsts)  # so that levels of one row keep their order
         firsts, kinds = firsts[order], np.argsort(order)[kinds]
         if len(firsts) > _MOST_KINDS * drawn.n_groups:
             return None
         if structure.kept and any(is_inside[len(structure.chain) :]):
-            return None  # its pairs number the crossed levels
+            return None  # the stored pairs depend on the crossed levels' numbering
 
         kept = np.flatnonzero(firsts[kinds[drawn.index]] == drawn.index)
         factors, effects = [], []
@@ -58,8 +61,8 @@ class Twins:
             factors.append(
                 replace(factor, grouping=grouping, columns=factor.columns[kept])
             )
-            own = np.arange(segment.effects.start, segment.effects.stop)
-            effects.append(own.reshape(segment.width, -1)[:, levels].ravel())
+            places = np.arange(segment.effects.start, segment.effects.stop)
+            effects.append(places.reshape(segment.width, -1)[:, levels].ravel())
         reduced = Grouping(kinds[drawn.index[kept]], len(firsts))
         if is_inside != [
             bool(factor.grouping.parent_in(reduced)) for factor in factors
@@ -83,7 +86,7 @@ class Twins:
 
 
 def _hashed(columns: list[Array]) -> Array:
-    """Mix each row's bits, so well that sums of different rows do not coincide."""
+    """Hash each row to 64 bits, with SplitMix64's constants; sums rarely collide."""
     mixed = np.zeros(len(columns[0]), dtype=np.uint64)
     for column in columns:
         mixed += (column.ravel() + 0.0).view(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
