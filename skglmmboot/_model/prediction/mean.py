@@ -68,11 +68,13 @@ class Predictor:
 
     def __init__(self, rows: NewRows, draws: Draws, error: float = 1e-14) -> None:
         self._rows, self._error = rows, error
-        self._draws, self._offset = draws, rows.offset[:, None]
+        self._draws = draws
+        self._offset = rows.offset[:, None]
         self._known: list[tuple[FittedFactor, Array]] = []
         self._integrated: list[tuple[FittedFactor, Array, Array]] = []
         for index, levels in enumerate(rows.levels):
-            factor, known = draws.factors[index], levels >= 0
+            factor = draws.factors[index]
+            known = levels >= 0
             if known.any():
                 distinct, inverse = np.unique(levels[known], return_inverse=True)
                 effects = draws.effects(index, distinct)
@@ -91,7 +93,12 @@ class Predictor:
     def _covariance(
         self, features: Array, tangent: Array | None = None
     ) -> Array | None:
-        """Return Var(η), or its covariance with η's change along a tangent."""
+        """Return Var(η), or Cov(η, dη) along a tangent; None if η is not random.
+
+        A factor that is integrated out adds z'Σz. A known level adds its posterior
+        variance, to first order in each draw's change of Σ. The result broadcasts to
+        (rows, draws).
+        """
         other, constant = (features, 1.0) if tangent is None else (tangent, 0.0)
         parts = [
             mask
@@ -116,7 +123,7 @@ class Predictor:
         return sum(parts[1:], parts[0]) if parts else None
 
     def moments(self, features: Array, order: int) -> list[Array]:
-        """Return the expected proportion and its derivatives in the predictor."""
+        """Return E[μ] and ``order`` derivatives in E[η], each (rows, draws)."""
         mean = features[:, : len(self._draws.coef)] @ self._draws.coef
         mean += self._draws.intercept
         mean += self._offset
@@ -132,7 +139,10 @@ class Predictor:
     def term_gradient(
         self, features: Array, weights: Array, has_intercept: bool
     ) -> Array:
-        """Differentiate a weighted sum of means in the terms, at the first draw."""
+        """Return the gradient of Σ w E[μ] in the coefficients, at the first draw.
+
+        It is Σ w E[μ'] (x + z' db/dβ), where b holds the known levels' effects.
+        """
         slopes = weights * self.moments(features, 1)[1][:, 0]
         gradient = np.r_[
             [slopes.sum()] * has_intercept,
@@ -140,17 +150,17 @@ class Predictor:
         ]
         for factor, levels in zip(self._draws.factors, self._rows.levels, strict=True):
             if (known := levels >= 0).any():
-                # A known level's effect gives way as the coefficients move.
                 z = (_random_columns(features, factor, 1.0) * slopes[:, None])[known]
                 sums = [
-                    np.bincount(levels[known], own, len(factor.effects)) for own in z.T
+                    np.bincount(levels[known], column, len(factor.effects))
+                    for column in z.T
                 ]
                 gradient += np.einsum("wg,gwt->t", sums, factor.effect_slopes)
         return gradient
 
     @property
     def derivative_order(self) -> int:
-        """Integrating over a slope makes the variance, too, depend on the features."""
+        """The order of ``moments`` that is needed: 2 if Var(η) depends on features."""
         is_averaged = self._posterior and self._posterior.likelihood.slopes
         is_integrated = any(factor.slopes for factor, _, _ in self._integrated)
         return 2 if is_averaged or is_integrated else 1
@@ -180,7 +190,8 @@ class Predictor:
 
 def expected_outcome(model: FittedModel, rows: NewRows) -> Array:
     """Predict in the units of y; NaN for a row that misses a value."""
-    is_complete, (lower, upper) = rows.is_complete, model.bounds
+    is_complete = rows.is_complete
+    lower, upper = model.bounds
     mean = np.full(len(is_complete), np.nan)
     if is_complete.any():
         rows = rows if is_complete.all() else rows.take(is_complete)
@@ -190,6 +201,7 @@ def expected_outcome(model: FittedModel, rows: NewRows) -> Array:
 
 
 def _random_columns(features: Array, factor: FittedFactor, constant: float) -> Array:
+    """Return the factor's z, with ``constant`` for its intercept: 0 in a tangent."""
     if not factor.slopes:
         return np.full((1, 1), constant)
     ones = np.full((len(features), int(factor.has_intercept)), constant)
@@ -197,5 +209,6 @@ def _random_columns(features: Array, factor: FittedFactor, constant: float) -> A
 
 
 def _bilinear(left: Array, covariance: Array, right: Array) -> Array:
+    """Return left' Σ right, as (rows, draws), for Σ of (width, width, draws)."""
     pairs = (left[:, :, None] * right[:, None]).reshape(len(left), -1)
     return pairs @ covariance.reshape(pairs.shape[1], -1)

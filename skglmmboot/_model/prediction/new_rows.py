@@ -31,7 +31,7 @@ KINDS = ("conditional", "marginal", "fixed")
 INTEGRATED, AT_ZERO = -1, -2
 
 
-# Features are built for this many numbers' worth of rows at a time.
+# Features are built for this many numbers' worth of rows at a time: a round 16 MB.
 _CHUNK_NUMBERS = 2_000_000
 
 
@@ -82,17 +82,24 @@ class _Features:
         self.positions = column_positions(model, table, needs_labels)
         if model.boosting:
             remedies = model.boosting.remedies.items()
-            table = remedied(table, {self.positions[j]: own for j, own in remedies})
+            table = remedied(table, {self.positions[j]: fix for j, fix in remedies})
         self._table = table
-        self._own = [self.positions[position] for position in model.feature_positions]
+        self._input_positions = [
+            self.positions[position] for position in model.feature_positions
+        ]
         self._drops = model.settings.missing == "drop"
-        self._rows, self._offset = RowFilter(table.n_rows, self._drops), None
+        self._rows = RowFilter(table.n_rows, self._drops)
+        self._offset = None
         if model.offset_position is not None:
             self._offset = table.numbers([self.positions[model.offset_position]])[:, 0]
             self._rows.check_vector("offset", self._offset)
         if encoding := model.encoding:
             columns = dict(
-                zip(encoding.inputs, map(table.column, self._own), strict=True)
+                zip(
+                    encoding.inputs,
+                    map(table.column, self._input_positions),
+                    strict=True,
+                )
             )
             for column in columns.values():
                 self._rows.check_column("X", column)
@@ -113,7 +120,9 @@ class _Features:
         model, n_rows = self._model, self.table.n_rows
         if model.encoding:
             remedy = "Pass fewer rows, such as a sample"
-            require_features(n_rows, model.n_features, "X", remedy, len(self._own))
+            require_features(
+                n_rows, model.n_features, "X", remedy, len(self._input_positions)
+            )
         return self.build(slice(None))
 
     def boosted(self, rows: NewRows, chunk: slice) -> NewRows:
@@ -130,36 +139,38 @@ class _Features:
         return replace(rows, offset=rows.offset + logits)
 
     def build(self, rows: slice) -> Array:
-        is_kept, encoding = self._rows.is_kept[rows], self._model.encoding
+        """Return these rows' features, then any offset in X; NaN if incomplete."""
+        is_kept = self._rows.is_kept[rows]
+        encoding = self._model.encoding
         offset = None if self._offset is None else self._offset[rows]
         if encoding:
             if not is_kept.any():
                 width = self._model.n_features + self._model.has_offset_feature
                 return np.full((len(is_kept), width), np.nan)
             inputs = self._inputs.take(rows)
-            features, own = encoding.encode(
+            features, formula_offset = encoding.encode(
                 inputs if is_kept.all() else inputs.take(is_kept)
             )
-            if own is not None:
-                own = _spread(own, is_kept)
-                offset = own if offset is None else offset + own
+            if formula_offset is not None:
+                formula_offset = _spread(formula_offset, is_kept)
+                offset = formula_offset if offset is None else offset + formula_offset
             features = _spread(features, is_kept)
         else:
-            features, check = (
-                self._table.numbers(self._own, rows),
-                RowFilter(len(is_kept), self._drops),
+            features = self._table.numbers(self._input_positions, rows)
+            check = RowFilter(len(is_kept), self._drops)
+            check.check_matrix(
+                features, lambda j: self.table.name(self._input_positions[j])
             )
-            check.check_matrix(features, lambda j: self.table.name(self._own[j]))
             is_kept = is_kept & check.is_kept
         if offset is not None:
             features = np.column_stack([features, offset])
-        return (
-            features if is_kept.all() else np.where(is_kept[:, None], features, np.nan)
-        )
+        if is_kept.all():
+            return features
+        return np.where(is_kept[:, None], features, np.nan)
 
 
 def _spread(values: Array, is_kept: Array) -> Array:
-    """Give the absent rows a neighbour's values."""
+    """Expand the kept rows' values to all rows; a dropped row gets a neighbour's."""
     return values if is_kept.all() else values[np.maximum(np.cumsum(is_kept) - 1, 0)]
 
 
@@ -189,7 +200,7 @@ def read_chunks(
 def _read(
     model: FittedModel, X: object, groups: object, offset: object, kind: str
 ) -> tuple[_Features, NewRows]:
-    """Read all but build nothing: the rows have no features yet."""
+    """Check the data and look up the levels. The rows have no features yet."""
     require_choice("kind", kind, KINDS)
     features = _Features(model, X, kind == "conditional")
     table, factors = features.table, model.factors
@@ -200,7 +211,8 @@ def _read(
             "taken as 0. Pass offset=..., or offset=0 if that is meant.",
         )
     drops = model.settings.missing == "drop"
-    offsets, check = np.zeros(table.n_rows), RowFilter(table.n_rows, drops)
+    offsets = np.zeros(table.n_rows)
+    check = RowFilter(table.n_rows, drops)
     if offset is not None:
         offsets = read_per_row("offset", offset, table.n_rows)
         check.check_vector("offset", offsets)
@@ -224,7 +236,8 @@ def label_columns(
     model: FittedModel, table: Table, groups: object
 ) -> tuple[list[list[Column]] | None, Array]:
     """Return each factor's labels, if any are given; and which rows have them all."""
-    factors, columns = model.factors, None
+    factors = model.factors
+    columns = None
     check = RowFilter(table.n_rows, model.settings.missing == "drop")
     if any(factor.positions for factor in factors):
         places = column_positions(model, table, needs_labels=True)
@@ -239,29 +252,34 @@ def label_columns(
 def label_codes(
     model: FittedModel, table: Table, groups: object
 ) -> tuple[list[Array], Array]:
-    """Number the rows' levels, new ones too. A row without a label has its own."""
-    own, names = np.arange(table.n_rows), model.column_names
+    """Return each factor's level codes, new levels too; and which rows have labels.
+
+    A row without a label is a level by itself.
+    """
+    n_rows = table.n_rows
+    row_numbers = np.arange(n_rows)
+    names = model.column_names
     in_X = [p for factor in model.factors for p in factor.positions]
-    is_given = (
-        any(names[p] in table.all_names for p in in_X)
-        if names and table.names
-        else table.n_columns
-        > len(model.feature_positions) + (model.offset_position is not None)
-    )
-    if (in_X and not is_given) or (found := label_columns(model, table, groups))[
-        0
-    ] is None:
-        return [own] * len(model.factors), own >= 0
+    if names and table.names:
+        is_given = any(names[p] in table.all_names for p in in_X)
+    else:
+        n_inputs = len(model.feature_positions) + (model.offset_position is not None)
+        is_given = table.n_columns > n_inputs
+    by_factor = None
+    if is_given or not in_X:
+        by_factor, is_labelled = label_columns(model, table, groups)
+    if by_factor is None:
+        return [row_numbers] * len(model.factors), row_numbers >= 0
     levels = []
-    for columns in found[0]:
-        codes = np.zeros(table.n_rows, dtype=np.int64)
+    for columns in by_factor:
+        codes = np.zeros(n_rows, dtype=np.int64)
         for column in columns:
-            codes = pd.factorize(
-                codes * 2 * len(own)
-                + np.where(column.missing, own + len(own), column.factorized[0])
-            )[0]
+            labels = np.where(
+                column.missing, row_numbers + n_rows, column.factorized[0]
+            )
+            codes = pd.factorize(codes * 2 * n_rows + labels)[0]
         levels.append(codes)
-    return levels, found[1]
+    return levels, is_labelled
 
 
 def column_positions(
@@ -270,20 +288,18 @@ def column_positions(
     """Map the needed columns' positions in the training X to those in this one."""
     inputs = {*model.feature_positions, model.offset_position} - {None}
     labels = {p for factor in model.factors for p in factor.positions if needs_labels}
-    needed, fitted = (
-        sorted(p for p in inputs | labels if p is not None),
-        model.column_names,
-    )
-    if model.settings.formula is not None and fitted:
+    needed = sorted(p for p in inputs | labels if p is not None)
+    fit_names = model.column_names
+    if model.settings.formula is not None and fit_names:
         # A formula finds its columns by name, and ignores the others.
-        return {p: _find(fitted[p], p in inputs, table) for p in needed}
+        return {p: _find(fit_names[p], p in inputs, table) for p in needed}
     if len(inputs) < model.n_columns:
-        if fitted and table.is_frame:
-            if {fitted[p] for p in needed} <= set(table.names) <= set(fitted):
-                return {p: table.names.index(fitted[p]) for p in needed}
-            if {fitted[p] for p in inputs if p is not None} <= set(table.names):
+        if fit_names and table.is_frame:
+            if {fit_names[p] for p in needed} <= set(table.names) <= set(fit_names):
+                return {p: table.names.index(fit_names[p]) for p in needed}
+            if {fit_names[p] for p in inputs if p is not None} <= set(table.names):
                 for position in labels:
-                    _find(fitted[position], False, table)
+                    _find(fit_names[position], False, table)
         elif table.n_columns == len(needed) < model.n_columns:
             return {position: index for index, position in enumerate(needed)}
     model.check_columns(table.header)
@@ -302,6 +318,7 @@ def _find(name: str, is_feature: bool, table: Table) -> int:
 def _order_labels(
     groups: object, factors: Sequence[FittedFactor], n_rows: int
 ) -> list[list[Column]]:
+    """Match the columns of ``groups`` to the factors, by name or else by position."""
     given = labels_from_argument(groups, n_rows)
     by_name = {labels.name: labels.columns for labels in given if labels.is_named}
     names = [factor.name for factor in factors]
@@ -317,6 +334,7 @@ def _order_labels(
 
 
 def _look_up(columns: list[Column], factor: FittedFactor, handle_unknown: str) -> Array:
+    """Return each row's position among the fitted levels, or the code for a new one."""
     levels = match_levels(columns, factor.levels)
     unknown = levels < 0
     if handle_unknown == "error" and unknown.any():

@@ -38,9 +38,8 @@ class Outcomes:
             raise ValueError("No row is left to score: each misses a feature.")
         is_kept = self.is_kept.copy()
         is_kept[is_kept] = is_known
-        return Outcomes(is_kept, self.y[is_known], self.weights[is_known]), predictions[
-            is_known
-        ]
+        outcomes = Outcomes(is_kept, self.y[is_known], self.weights[is_known])
+        return outcomes, predictions[is_known]
 
 
 def read_outcomes(
@@ -50,8 +49,13 @@ def read_outcomes(
     sample_weight: object,
     trusts_y: bool = False,
 ) -> Outcomes:
-    """If it ``trusts_y``, a left side is read only for what y does not say."""
-    roles = model.roles_for(table := Table(X, True))
+    """Read new rows' outcomes and weights, as the fit read its own.
+
+    With ``trusts_y``, a given y overrides the formula's left side, unless the trials
+    can come only from there.
+    """
+    table = Table(X, True)
+    roles = model.roles_for(table)
     if (
         trusts_y
         and y is not None
@@ -59,8 +63,8 @@ def read_outcomes(
     ):
         roles = replace(roles, formula=None)
     rows = RowFilter(table.n_rows, roles.drops_missing)
-    found = OutcomeReader(roles, table, y, sample_weight, rows, model.response).finish()
-    return Outcomes(rows.is_kept, found.y, found.weights)
+    read = OutcomeReader(roles, table, y, sample_weight, rows, model.response).finish()
+    return Outcomes(rows.is_kept, read.y, read.weights)
 
 
 def rows_trials(model: FittedModel, table: Table) -> Array | None:

@@ -30,6 +30,13 @@ class _Batch(NamedTuple):
 def update_levels(
     model: FittedModel, X: object, y: object, sample_weight: object, metadata: Metadata
 ) -> tuple[list[FittedFactor], LevelLikelihood]:
+    """Return the factors and their likelihood after a sequential Bayesian update.
+
+    Pseudo-rows stand for the earlier data. With the new rows added and β, Σ and φ held,
+    PIRLS finds the conditional modes and SDs of all levels that are connected to a new
+    row. The modes' derivatives in β change by -H⁻¹ Z' W G, in standard normal effects.
+    H is their Hessian, W = w μ (1 - μ) / φ, and G the gradient of the new rows' logits.
+    """
     if not model.factors:
         raise ValueError("update_levels needs random effects, and this model has none.")
     likelihood = model.require_likelihood("update_levels")
@@ -37,25 +44,25 @@ def update_levels(
     grown = [
         _with_labels(*pair) for pair in zip(model.factors, batch.labels, strict=True)
     ]
-    factors, moved, codes = (list(own) for own in zip(*grown, strict=True))
+    factors, moved, codes = (list(items) for items in zip(*grown, strict=True))
     old = FittedRows.joined(
-        [likelihood.pseudo_rows(j) for j, own in enumerate(likelihood.sums) if own]
+        [likelihood.pseudo_rows(j) for j, sums in enumerate(likelihood.sums) if sums]
     )
-    old = old._replace(
-        levels=[
-            np.append(to, -1)[own] for to, own in zip(moved, old.levels, strict=True)
-        ]
-    )
+    renumbered = [
+        np.append(places, -1)[levels]
+        for places, levels in zip(moved, old.levels, strict=True)
+    ]
+    old = old._replace(levels=renumbered)
     x = likelihood.coordinates(batch.rows.features)
     rows = FittedRows.joined(
         [old, FittedRows(x, batch.y, batch.y, batch.weights, codes)]
     )
-    # Each factor's z, which is 0 in the made-up rows of another.
+    # Each factor's z, which is 0 in the pseudo-rows of another.
     columns = [
         rows.x
         @ likelihood.to_columns(f.has_intercept, f.slopes).T
-        * (own >= 0)[:, None]
-        for f, own in zip(factors, rows.levels, strict=True)
+        * (levels >= 0)[:, None]
+        for f, levels in zip(factors, rows.levels, strict=True)
     ]
     n_old = len(old.mean)
     parts = list(map(RandomPart, factors, model.covariances, columns, rows.levels))
@@ -63,12 +70,12 @@ def update_levels(
     fixed = np.r_[logit(old.mean) - held[:n_old], batch.rows.fixed_logits(model)]
 
     chosen = _connected(rows.levels, np.arange(len(fixed)) >= n_old)
-    roots = [f.root(own) for f, own in zip(factors, model.covariances, strict=True)]
+    roots = [part.factor.root(part.covariance) for part in parts]
     weights = rows.weights[chosen] / model.dispersion
     fit = conditional_modes(
         fixed[chosen],
         [part.prior_loadings[chosen] for part in parts],
-        [own[chosen] for own in rows.levels],
+        [levels[chosen] for levels in rows.levels],
         rows.y[chosen],
         weights,
         model.settings.solver,
@@ -82,13 +89,17 @@ def update_levels(
         for part in parts
     )
     responses = fit.responses(-(weights * mean * (1.0 - mean))[:, None] * gradients)
-    found = zip(roots, fit.effects, responses, fit.in_roots(), strict=True)
-    for j, (root, effects, response, in_root) in enumerate(found):
-        factor, touched = factors[j], np.unique(rows.levels[j][chosen])
-        touched, real = touched[touched >= 0], touched >= 0
-        factor.effects[touched] = effects[real] @ root.T
-        factor.sds[touched] = conditional_sds(root, np.eye(len(root)), in_root)[real]
-        factor.effect_slopes[touched] += root @ response[real]
+    by_factor = zip(roots, fit.effects, responses, fit.in_roots(), strict=True)
+    for j, (root, effects, response, in_root) in enumerate(by_factor):
+        factor = factors[j]
+        touched = np.unique(rows.levels[j][chosen])
+        is_level = touched >= 0
+        touched = touched[is_level]
+        factor.effects[touched] = effects[is_level] @ root.T
+        factor.sds[touched] = conditional_sds(root, np.eye(len(root)), in_root)[
+            is_level
+        ]
+        factor.effect_slopes[touched] += root @ response[is_level]
         information, score = rows.sums(
             j, len(factor.effects), columns[j] @ factor.to_effects
         )
@@ -101,6 +112,7 @@ def update_levels(
 def _read(
     model: FittedModel, X: object, y: object, sample_weight: object, metadata: Metadata
 ) -> _Batch:
+    """Read the new rows, and keep those that have all their features and labels."""
     if sample_weight is None and model.noise_model and not model.response.has_trials:
         noise_model = model.noise_model
         if noise_model.weighing == "needed" or abs(noise_model.weight - 1.0) > 1e-9:
@@ -110,7 +122,8 @@ def _read(
             )
     seen = read_outcomes(model, X, y, sample_weight)
     X, given = seen.rows_of(X, metadata)
-    table, groups = Table(X, may_be_empty=True), given.get("groups")
+    table = Table(X, may_be_empty=True)
+    groups = given.get("groups")
     rows = read_rows(model, table, groups, given.get("offset"), "fixed")
     columns, is_labelled = label_columns(model, table, groups)
     if columns is None:
@@ -120,27 +133,33 @@ def _read(
     proportions = checks.to_proportions(
         seen.y[kept], model.bounds, model.response.subject
     )
-    taken = [[column.take(kept) for column in own] for own in columns]
+    taken = [[column.take(kept) for column in of_factor] for of_factor in columns]
     return _Batch(rows.take(kept), proportions, seen.weights[kept], taken)
 
 
 def _with_labels(
     factor: FittedFactor, columns: list[Column]
 ) -> tuple[FittedFactor, Array, Array]:
-    """Return a copy with blank new levels, the old ones' places, and the rows'."""
+    """Add the unseen labels to a copy of the factor, as levels with effects of zero.
+
+    Also return the old levels' positions in that copy, and the rows' levels.
+    """
     codes = match_levels(columns, factor.levels)
-    n_old, is_new = len(factor.effects), codes < 0
-    levels, moved = factor.levels, np.arange(n_old)
+    n_old = len(factor.effects)
+    is_new = codes < 0
+    levels = factor.levels
+    moved = np.arange(n_old)
     if is_new.any():
         pairs = zip(
             factor.levels, (labels.encode(c.take(is_new)) for c in columns), strict=True
         )
         joined = [
-            read_column(factor.name, _joined(old, new[own]))
-            for old, (own, new) in pairs
+            read_column(factor.name, _joined(old, new[index]))
+            for old, (index, new) in pairs
         ]
         coded = code_factor(Labels(factor.name, True, joined), slice(None))
-        levels, moved = coded.levels, coded.grouping.index[:n_old]
+        levels = coded.levels
+        moved = coded.grouping.index[:n_old]
         codes = moved[codes]
         codes[is_new] = coded.grouping.index[n_old:]
 
@@ -157,13 +176,16 @@ def _with_labels(
 
 
 def _joined(old: Array, new: Array) -> Array:
-    """As objects, long integers keep their digits beside floats."""
+    """Concatenate labels; mixed kinds as objects, so long integers keep digits."""
     is_alike = old.dtype.kind == new.dtype.kind
     return np.concatenate([old, new], dtype=None if is_alike else object)
 
 
 def _connected(levels: list[Array], is_chosen: Array) -> Array:
-    """Add the rows that share a level with these, and so on: no others can move."""
+    """Return the rows that are connected to the chosen ones by shared levels.
+
+    No other row's effects can move.
+    """
     count = 0
     while count < (count := int(is_chosen.sum())):
         for codes in levels:

@@ -12,9 +12,10 @@ from scipy.special import betainc, expit
 
 from skglmmboot._typing import Array
 
-# Shares beyond this logit are on a bound.
+# Shares beyond this logit, so within 1e-13 of a bound, count as on it.
 _FARTHEST = 30.0
-# The most of a row's variance that the mass on one bound may carry.
+# The most of a row's variance that the mass on one bound may carry. A judgement:
+# at 1, the beta would have no variance left.
 _MOST_ON_BOUND = 0.95
 
 
@@ -30,24 +31,32 @@ class OutcomeFamily(Protocol):
     def ends(self) -> tuple[Array, Array]:
         """Return a position at or below the lowest outcome, and the highest's."""
 
-    def cdf(self, position: Array, logits: Array) -> Array: ...
+    def cdf(self, position: Array, logits: Array) -> Array:
+        """Return the chance of an outcome up to this position, given the mean."""
 
     def transition(self, position: Array) -> tuple[Array, Array]:
-        """Return about where, and how fast, ``cdf`` falls along the mean's logit."""
+        """Return (a, b), such that ``cdf`` is about Φ((a - logits) / b)."""
 
-    def to_logits(self, position: Array) -> Array: ...
+    def to_logits(self, position: Array) -> Array:
+        """Put positions on the logit scale, on which quantiles are searched for."""
 
     def between(self, logits: Array, low: Array, high: Array) -> Array:
         """Return the position nearest to these logits that lies between two others."""
 
-    def outcome(self, position: Array) -> Array: ...
+    def outcome(self, position: Array) -> Array:
+        """Return the proportion at this position."""
 
     def draw(self, logits: Array, rng: np.random.Generator) -> Array: ...
 
 
 @dataclass(frozen=True)
 class Counts:
-    """Binomial. With less noise than that, only some trials are left to chance."""
+    """A binomial of n ``trials``, or a shifted binomial for underdispersed counts.
+
+    Only m ``random_trials`` are left to chance. The count is k + Binomial(m, p), with
+    k ≈ (n - m) μ whole, and p = (n μ - k) / m. Its mean is n μ, and its variance about
+    m μ (1 - μ).
+    """
 
     is_discrete: ClassVar[bool] = True
     trials: Array
@@ -64,7 +73,8 @@ class Counts:
 
     def _parts(self, logits: Array) -> tuple[Array, Array]:
         """Return the successes that are certain, and the chance of each other trial."""
-        mean, size = expit(logits), self.random_trials
+        mean = expit(logits)
+        size = self.random_trials
         total = self.trials * mean
         certain = np.rint(total - size * mean)
         certain = np.clip(certain, np.ceil(total - size), np.floor(total))
@@ -73,19 +83,22 @@ class Counts:
 
     def cdf(self, position: Array, logits: Array) -> Array:
         certain, chance = self._parts(logits)
-        count, size = position - certain, self.random_trials
+        count = position - certain
+        size = self.random_trials
         inside = np.clip(count, 0.0, size - 1.0)
-        found = 1.0 - betainc(inside + 1.0, size - inside, chance)
-        return np.where(count < 0, 0.0, np.where(count >= size, 1.0, found))
+        binomial_cdf = 1.0 - betainc(inside + 1.0, size - inside, chance)
+        return np.where(count < 0, 0.0, np.where(count >= size, 1.0, binomial_cdf))
 
     def transition(self, position: Array) -> tuple[Array, Array]:
-        below, above = (
-            np.maximum(position, 0.0) + 0.6,
-            np.maximum(self.trials - position, 1.0) - 0.4,
-        )
-        return np.log(below / above), np.sqrt(
-            (1.0 / below + 1.0 / above) * self.random_trials / self.trials
-        )
+        """Use P(count ≤ k) = P(Beta(k + 1, n - k) > μ), and a normal for that logit.
+
+        The logit of Beta(a, b) has a mean near log((a - c) / (b - c)) for c = 1/2, and
+        a median near that for c = 1/3. This takes c = 0.4, which ``between`` inverts.
+        """
+        below = np.maximum(position, 0.0) + 0.6
+        above = np.maximum(self.trials - position, 1.0) - 0.4
+        variance = (1.0 / below + 1.0 / above) * self.random_trials / self.trials
+        return np.log(below / above), np.sqrt(variance)
 
     def to_logits(self, position: Array) -> Array:
         return self.transition(position)[0]
@@ -107,15 +120,15 @@ class Counts:
 
 @dataclass(frozen=True)
 class Shares:
-    """A beta, beside any mass on the bounds; the variance is ``ratio mu (1 - mu)``.
+    """A zero-one-inflated beta, with mean μ and variance ``ratio`` μ (1 - μ).
 
     The mass on 0 carries a part of that variance, and the mass on 1 a part of the rest.
-    Each part is logistic in the mean's logit, by a row of ``on_bounds``.
+    Each part is 0.95 expit(intercept + slope · logit μ), by a row of ``on_bounds``.
     """
 
     is_discrete: ClassVar[bool] = False
     ratio: Array
-    on_bounds: Array  # -inf first for a bound without mass
+    on_bounds: Array  # (bounds, 2): intercept and slope; -inf for a bound without mass
 
     @property
     def is_plain(self) -> bool:
@@ -125,36 +138,52 @@ class Shares:
         return replace(self, ratio=self.ratio[rows])
 
     def ends(self) -> tuple[Array, Array]:
-        return np.full(self.ratio.shape, -_FARTHEST), np.full(
-            self.ratio.shape, _FARTHEST
-        )
+        shape = self.ratio.shape
+        return np.full(shape, -_FARTHEST), np.full(shape, _FARTHEST)
 
     def parts(self, logits: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the chances of 0 and of 1, and the parameters of the beta."""
+        """Return P(y = 0), P(y = 1), and the beta's parameters a and b.
+
+        If the mass on 0 carries the part c, the rest has a mean μ' and a ratio r' that
+        keep the whole's mean μ and ratio r:
+
+            μ' = μ + c r (1 - μ),    P(y = 0) = 1 - μ / μ',
+            r' = r (1 - c) / (1 - c r).
+
+        The mass on 1 is split from that rest in the same way, mirrored. What remains
+        is a beta, with a + b = 1 / r' - 1.
+        """
         logits = np.clip(logits, -600.0, 600.0)
-        near, far, ratio = expit(logits), expit(-logits), self.ratio
-        left, masses = np.ones(1), []
-        for first, slope in self.on_bounds:
+        # The mean's distances from the bound in hand, and from the other.
+        near, far = expit(logits), expit(-logits)
+        ratio = self.ratio
+        remaining = np.ones(1)
+        masses = []
+        for intercept, slope in self.on_bounds:
             mass = np.zeros(1)
-            if first > -np.inf:
-                part = _MOST_ON_BOUND * expit(first + slope * logits)
+            if intercept > -np.inf:
+                part = _MOST_ON_BOUND * expit(intercept + slope * logits)
                 moved = part * ratio * far
-                mass = left * moved / (near + moved)
-                near, far, left = near + moved, far * (1.0 - part * ratio), left - mass
+                mass = remaining * moved / (near + moved)
+                near, far = near + moved, far * (1.0 - part * ratio)
+                remaining = remaining - mass
                 ratio = ratio * (1.0 - part) / (1.0 - part * ratio)
             masses.append(mass)
             near, far = far, near
-        size = 1.0 / ratio - 1.0
-        return masses[0], masses[1], near * size, far * size
+        precision = 1.0 / ratio - 1.0
+        return masses[0], masses[1], near * precision, far * precision
 
     def cdf(self, position: Array, logits: Array) -> Array:
-        zero, one, first, second = self.parts(logits)
-        return zero + (1.0 - zero - one) * betainc(first, second, expit(position))
+        zero, one, a, b = self.parts(logits)
+        return zero + (1.0 - zero - one) * betainc(a, b, expit(position))
 
     def transition(self, position: Array) -> tuple[Array, Array]:
-        size = 1.0 / self.ratio - 1.0
+        precision = 1.0 / self.ratio - 1.0
         # A beta's median is about (a - 1/3) / (a + b - 2/3), if both are over 1.
-        below, above = size * expit(position) + 0.3, size * expit(-position) + 0.3
+        below, above = (
+            precision * expit(position) + 0.3,
+            precision * expit(-position) + 0.3,
+        )
         return np.log(below / above), np.sqrt(1.0 / below + 1.0 / above)
 
     def to_logits(self, position: Array) -> Array:
@@ -167,8 +196,8 @@ class Shares:
         return np.where(np.abs(position) < _FARTHEST, expit(position), position > 0)
 
     def draw(self, logits: Array, rng: np.random.Generator) -> Array:
-        zero, one, first, second = self.parts(logits)
+        zero, one, a, b = self.parts(logits)
         # A beta of tiny parameters rounds to a bound, where these data have no mass.
-        inside = np.clip(rng.beta(first, second), 1e-300, 1.0 - 2e-16)
+        inside = np.clip(rng.beta(a, b), 1e-300, 1.0 - 2e-16)
         chance = rng.random(inside.shape)
         return np.where(chance < zero, 0.0, np.where(chance >= 1.0 - one, 1.0, inside))

@@ -21,16 +21,24 @@ from skglmmboot._model.prediction.distribution.shape import Shape, find_shape
 from skglmmboot._model.prediction.new_rows import NewRows, label_codes, read_chunks
 from skglmmboot._typing import Array, Metadata
 
-_CHUNK_ROWS, _CHUNK_NUMBERS = 10_000, 500_000
+# Round sizes, which bound the temporary arrays: of quantiles, and of samples.
+_CHUNK_ROWS = 10_000
+_CHUNK_NUMBERS = 500_000
+# The memory allowed for a result: a round value, 16 GiB.
 _RESULTS_MIB = 16_384
 
 
 @dataclass(frozen=True)
 class PredictiveLogits:
-    """The true means' logits; NaN for a row that misses a value."""
+    """The normal distribution of each row's true logit; NaN if the row misses a value.
+
+        η = centre + Σ_f loadings_f' ε_f,    ε_f ~ N(0, I),
+
+    where the rows of one level of factor f share their ε_f.
+    """
 
     centre: Array
-    loadings: list[Array]  # per factor, (rows, width), on its level's standard errors
+    loadings: list[Array]  # per factor, (rows, width), on standard normal errors
     # (rows, factors): the share of each prior variance that is left; 1 for a new level.
     unlearnt: Array
 
@@ -56,36 +64,53 @@ class PredictiveLogits:
 
     def take(self, rows: Array) -> Self:
         return type(self)(
-            self.centre[rows], [own[rows] for own in self.loadings], self.unlearnt[rows]
+            self.centre[rows],
+            [part[rows] for part in self.loadings],
+            self.unlearnt[rows],
         )
 
     @property
     def variance(self) -> Array:
         return sum(
-            ((own * own).sum(axis=1) for own in self.loadings),
+            ((part * part).sum(axis=1) for part in self.loadings),
             np.zeros(len(self.centre)),
         )
 
     def under(self, noise_model: NoiseModel | None, row_variance: float = 0.0) -> Self:
-        """Give the levels the errors that they have under counts' real noise.
+        """Rescale the levels' errors for counts that are noisier than the fit assumed.
 
-        The centres move so that the means stay the same, also beside a row's effect.
+        With u = ``unlearnt``, and the factor's row of ``level_noise``, the variance is
+        multiplied by
+
+            u · real + (1 - u) · scale · ((1 - u) / u)^power.
+
+        That gives the mean squared error of the fit's shrinkage estimate under the real
+        prior and noise. The centres move so that E[expit(η)] stays the same, even after
+        a row effect of ``row_variance`` is added.
         """
         if not noise_model or noise_model.level_noise is None:
             return self
-        new, (real, scale, power) = self, noise_model.level_noise.T
+        rescaled = self
+        real, scale, power = noise_model.level_noise.T
         if len(real):
-            left = np.clip(self.unlearnt, 1e-12, 1.0)
-            ratio = scale * ((1.0 - left) / left) ** power
-            scales = np.sqrt(left * real + (1.0 - left) * ratio).T
+            unlearnt = np.clip(self.unlearnt, 1e-12, 1.0)
+            ratio = scale * ((1.0 - unlearnt) / unlearnt) ** power
+            scales = np.sqrt(unlearnt * real + (1.0 - unlearnt) * ratio).T
             pairs = zip(self.loadings, scales, strict=True)
-            new = replace(self, loadings=[own * by[:, None] for own, by in pairs])
+            rescaled = replace(
+                self, loadings=[part * by[:, None] for part, by in pairs]
+            )
         mean = logistic_normal(self.centre, self.variance, 0, 1e-8)[0]
-        return replace(new, centre=centre_for_mean(mean, new.variance + row_variance))
+        return replace(
+            rescaled, centre=centre_for_mean(mean, rescaled.variance + row_variance)
+        )
 
 
 def _moments(model: FittedModel, rows: NewRows) -> tuple[Array, list[Array], Array]:
-    """Take a new level's from the prior, and a known one's from the posterior."""
+    """Return the fields of ``PredictiveLogits``.
+
+    A new level has its prior, and a known one its variational posterior.
+    """
     predictor = rows.linear_predictor(model)
     centre, parts = predictor.fixed, predictor.random
     loadings = [part.prior_loadings * ~part.is_known[:, None] for part in parts]
@@ -97,7 +122,8 @@ def _moments(model: FittedModel, rows: NewRows) -> tuple[Array, list[Array], Arr
             loadings[index] += np.einsum("nk,nkw->nw", x, roots)
     unlearnt = np.ones((len(centre), len(parts)))
     for index, part in enumerate(parts):
-        variance, prior = (loadings[index] ** 2).sum(axis=1), part.prior_variance
+        variance = (loadings[index] ** 2).sum(axis=1)
+        prior = part.prior_variance
         np.divide(variance, prior, unlearnt[:, index], where=prior > 0)
     return centre, loadings, np.minimum(unlearnt, 1.0)
 
@@ -121,22 +147,29 @@ def row_weights(
 
     The ``observed`` ones are those that were read with the rows' outcomes.
     """
-    noise_model, found = shape.noise_model, []
+    noise_model = shape.noise_model
+    multipliers = []
     if noise_model.weighing == "ignored":
         return np.ones(table.n_rows)
     if observed is not None and model.response.has_trials:
         return observed
     if sample_weight is not None:
-        found.append(checks.read_per_row("sample_weight", sample_weight, table.n_rows))
+        multipliers.append(
+            checks.read_per_row("sample_weight", sample_weight, table.n_rows)
+        )
     if model.response.has_trials:
         trials = read_trials(model.roles_for(table), table, model.response)
-        found += [] if trials is None else [trials]
-    if not found and noise_model.weighing == "needed":
+        multipliers += [] if trials is None else [trials]
+    if not multipliers and noise_model.weighing == "needed":
         raise ValueError(
             "A new count's distribution depends on its trials. Keep their column in X, "
             'or pass them as sample_weight. For the rate itself, set of="mean".'
         )
-    weights = multiplied(found) if found else np.full(table.n_rows, noise_model.weight)
+    weights = (
+        multiplied(multipliers)
+        if multipliers
+        else np.full(table.n_rows, noise_model.weight)
+    )
     name = "trials" if sample_weight is None else "sample_weight"
     given = weights[~np.isnan(weights)] if model.settings.missing == "drop" else weights
     checks.require_finite(name, given)
@@ -167,13 +200,19 @@ def predict_quantiles(
     metadata: Metadata,
     of: str,
 ) -> Array:
+    """Return (rows, quantiles) of new outcomes, or of their true means, in y's units.
+
+    With a logit N(m, s²), the mean's quantile q is expit(m + s Φ⁻¹(q)). An outcome's
+    inverts the family's distribution function, averaged over that normal.
+    """
     checks.require_choice("of", of, ("outcome", "mean"))
     levels = np.atleast_1d(quantiles)  # type: ignore[call-overload]
     is_valid = levels.ndim == 1 and levels.dtype.kind == "f" and len(levels)
     is_valid = is_valid and levels.min() > 0 and levels.max() < 1
     checks.require(is_valid, "quantiles", "numbers strictly between 0 and 1", quantiles)
-    table, levels = Table(X, not model.feature_positions), levels.astype(float)
-    found = _empty(table.n_rows, len(levels), "quantiles")
+    table = Table(X, not model.feature_positions)
+    levels = levels.astype(float)
+    result = _empty(table.n_rows, len(levels), "quantiles")
     model.require_likelihood("predict_quantiles")
     logits = PredictiveLogits.of(model, table, metadata, "conditional")
     if of == "mean":
@@ -185,12 +224,12 @@ def predict_quantiles(
     complete = np.flatnonzero(~np.isnan(logits.centre) & (weights > 0))
     for start in range(0, len(complete), _CHUNK_ROWS):
         rows = complete[start : start + _CHUNK_ROWS]
-        own = logits.take(rows).under(shape.noise_model, shape.row_variance)
-        sd = np.sqrt(own.variance + shape.row_variance)[:, None]
-        found[rows] = outcome_quantiles(
-            shape.family(weights[rows]), own.centre[:, None], sd, levels
+        chunk = logits.take(rows).under(shape.noise_model, shape.row_variance)
+        sd = np.sqrt(chunk.variance + shape.row_variance)[:, None]
+        result[rows] = outcome_quantiles(
+            shape.family(weights[rows]), chunk.centre[:, None], sd, levels
         )
-    return _in_units(model, found)
+    return _in_units(model, result)
 
 
 def sample_y(
@@ -202,33 +241,35 @@ def sample_y(
     kind: str,
     random_state: object,
 ) -> Array:
+    """Simulate (rows, n_samples) outcomes from the predictive distribution.
+
+    Each sample draws the levels' effects, which their rows share, then any row effects,
+    and then the outcomes given their means.
+    """
     checks.require_count("n_samples", n_samples)
     checks.require_choice("kind", kind, ("conditional", "marginal"))
     rng = np.random.default_rng(checks.read_seed(random_state))
-    shape, table = shape_of(model, "sample_y"), Table(X, not model.feature_positions)
-    found = _empty(table.n_rows, n_samples, "samples")
+    shape = shape_of(model, "sample_y")
+    table = Table(X, not model.feature_positions)
+    samples = _empty(table.n_rows, n_samples, "samples")
     logits = PredictiveLogits.of(model, table, metadata, kind)
     weights = row_weights(model, shape, table, sample_weight)
-    if not len(rows := np.flatnonzero(~np.isnan(logits.centre) & (weights > 0))):
-        return found
-    logits, family = (
-        logits.take(rows).under(shape.noise_model, shape.row_variance),
-        shape.family(weights[rows]),
-    )
-    levels = [
-        codes[rows] for codes in label_codes(model, table, metadata.get("groups"))[0]
-    ]
+    rows = np.flatnonzero(~np.isnan(logits.centre) & (weights > 0))
+    if not len(rows):
+        return samples
+    logits = logits.take(rows).under(shape.noise_model, shape.row_variance)
+    family = shape.family(weights[rows])
+    all_levels = label_codes(model, table, metadata.get("groups"))[0]
+    levels = [codes[rows] for codes in all_levels]
     size = max(1, _CHUNK_NUMBERS // table.n_rows)
     for start in range(0, n_samples, size):
         count = min(size, n_samples - start)
         drawn = np.repeat(logits.centre[:, None], count, axis=1)
         for loadings, codes in zip(logits.loadings, levels, strict=True):
             for column in loadings.T:
-                drawn += (
-                    column[:, None]
-                    * rng.standard_normal((codes.max() + 1, count))[codes]
-                )
+                errors = rng.standard_normal((codes.max() + 1, count))
+                drawn += column[:, None] * errors[codes]
         if shape.row_variance:
             drawn += np.sqrt(shape.row_variance) * rng.standard_normal(drawn.shape)
-        found[rows, start : start + count] = family.draw(drawn, rng)
-    return _in_units(model, found)
+        samples[rows, start : start + count] = family.draw(drawn, rng)
+    return _in_units(model, samples)

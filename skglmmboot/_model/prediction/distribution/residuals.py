@@ -27,10 +27,11 @@ from skglmmboot._model.prediction.outcomes import proportions_of, read_outcomes
 from skglmmboot._typing import Array, Metadata
 
 _CHUNK_ROWS = 10_000
-# The integrals are no more exact than this, which is six standard deviations.
+# The integrals are no more exact than this, so residuals stop at six SDs.
 _TAIL = 1e-9
-# A row that alone informs a term leaves that term's variance at this, and not infinite.
-_MOST_FIXED = 4.0
+# Without a row that alone informs a term, that term's variance would be infinite. It is
+# capped at this many squared logits, rescaled to the real noise: a judgement.
+_MOST_TERM_VARIANCE = 4.0
 
 
 class Residuals(NamedTuple):
@@ -49,6 +50,13 @@ def find_residuals(
     in_sample: object,
     random_state: object,
 ) -> Residuals:
+    """Return randomized quantile residuals (Dunn and Smyth 1996).
+
+        r = Φ⁻¹(P(Y < y) + U P(Y = y)),    U ~ Uniform(0, 1),
+
+    where Y has the row's predictive distribution: for a training row, that without its
+    own outcome. They are about standard normal if the model is right.
+    """
     is_auto = isinstance(in_sample, str) and in_sample == "auto"
     is_flag = isinstance(in_sample, bool | np.bool_)
     checks.require(is_auto or is_flag, "in_sample", '"auto", True or False', in_sample)
@@ -61,7 +69,8 @@ def find_residuals(
     )
     kept = np.flatnonzero(rows.is_complete & (seen.weights > 0))
     jitter = np.random.default_rng(checks.read_seed(random_state)).random(len(kept))
-    rows, weights = rows.take(kept), seen.weights[kept]
+    rows = rows.take(kept)
+    weights = seen.weights[kept]
     outcomes = np.clip(proportions_of(model, seen.y[kept]), 0.0, 1.0)
     # A row of a new level cannot have been fitted.
     is_known = np.all([outcomes >= 0, *(levels >= 0 for levels in rows.levels)], axis=0)
@@ -71,24 +80,27 @@ def find_residuals(
             model, rows.take(known), outcomes[known], weights[known]
         )
 
-    found = np.full((2, len(seen.is_kept)), np.nan)
+    residuals = np.full(len(seen.is_kept), np.nan)
+    means = np.full(len(seen.is_kept), np.nan)
     places = np.flatnonzero(seen.is_kept)[kept]
     for start in range(0, len(kept), _CHUNK_ROWS):
         part = slice(start, start + _CHUNK_ROWS)
-        own, observed = rows.take(part), outcomes[part]
-        logits = PredictiveLogits.of_rows(model, own)
+        chunk = rows.take(part)
+        observed = outcomes[part]
+        logits = PredictiveLogits.of_rows(model, chunk)
         if in_sample:
-            fitted = weights[part] * is_known[part]
-            logits = _cavity(model, own, logits, observed, fitted)
+            fitted_weights = weights[part] * is_known[part]
+            logits = _cavity(model, chunk, logits, observed, fitted_weights)
         mean = logistic_normal(logits.centre, logits.variance, 0, 1e-8)[0]
         logits = logits.under(shape.noise_model, shape.row_variance)
         family = shape.family(sizes[kept[part]])
         sd = np.sqrt(logits.variance + shape.row_variance)[:, None]
         low, high = _chances(family, observed[:, None], logits.centre[:, None], sd)
         chance = low + jitter[part] * (high - low)
-        found[:, places[part]] = ndtri(np.clip(chance, _TAIL, 1.0 - _TAIL)), mean
+        residuals[places[part]] = ndtri(np.clip(chance, _TAIL, 1.0 - _TAIL))
+        means[places[part]] = mean
     lower, upper = model.bounds
-    return Residuals(found[0], lower + (upper - lower) * found[1])
+    return Residuals(residuals, lower + (upper - lower) * means)
 
 
 def leave_one_out(
@@ -112,7 +124,7 @@ def leave_one_out(
 def _chances(
     family: OutcomeFamily, y: Array, centre: Array, sd: Array
 ) -> tuple[Array, Array]:
-    """Return the chances of an outcome below each one, and of one not above it."""
+    """Return P(Y < y) and P(Y ≤ y), as (rows,), from (rows, 1) arrays."""
     if isinstance(family, Counts):
         count = np.rint(y * family.trials)
         low, high = (mixed_cdf(family, count - j, centre, sd) for j in (1.0, 0.0))
@@ -122,20 +134,23 @@ def _chances(
 
 
 def _were_fitted(model: FittedModel, rows: NewRows, y: Array, weights: Array) -> bool:
-    """Only the training rows, or whole levels of them, solve the fit's equations."""
+    """Tell whether these are training rows, by whether they solve the score equations.
+
+    Only all the training rows, or whole levels of them, do so, except by chance.
+    """
     predictor = rows.linear_predictor(model)
-    gaps = weights * (y - expit(predictor.at_modes))
+    residuals = weights * (y - expit(predictor.at_modes))
     if model.factors:
-        return any(_solves_equations(part, gaps) for part in predictor.random)
+        return any(_solves_equations(part, residuals) for part in predictor.random)
     # A penalty leaves only the intercept's equation as it is.
     n_equations = 1 if model.settings.alpha else None
-    scores = rows.term_gradients(model)[:, :n_equations] * gaps[:, None]
-    allowed = 1e-3 * np.abs(scores).max(axis=0) + 1e-6 * np.abs(gaps).max()
+    scores = rows.term_gradients(model)[:, :n_equations] * residuals[:, None]
+    allowed = 1e-3 * np.abs(scores).max(axis=0) + 1e-6 * np.abs(residuals).max()
     return bool((np.abs(scores.sum(axis=0)) <= allowed).all())
 
 
 def _solves_equations(part: RandomPart, residuals: Array) -> bool:
-    """At the modes, a level's score Σ z w (y - μ) balances its prior's pull."""
+    """Tell whether each level's first score, Σ z w (y - μ), is the fit's."""
     scores = part.z @ part.factor.to_effects[:, 0] * residuals
     expected = part.factor.score_at_modes[:, 0]
     gaps = np.bincount(part.levels, scores, len(expected)) - expected
@@ -149,38 +164,60 @@ def _cavity(
     y: Array,
     weights: Array,
 ) -> PredictiveLogits:
-    """Divide each logit's posterior by the normal that stands for its row's outcome.
+    """Return each logit's leave-one-out posterior, by its cavity distribution.
 
-    A row of weight 0 keeps its posterior.
+    As in expectation propagation, the posterior N(m, V) is divided by the row's
+    Gaussian site, whose precision is τ = w E[μ (1 - μ)] / φ:
+
+        c = V / (1 - τ V),    centre = m - pull · w (y - E[μ]) / φ.
+
+    The variance c is at most the prior's. With the coefficients known, pull = c.
+    Leaving the row out of the coefficients too would add some t to both. But the noise
+    model, fitted to leave-one-out errors, already holds a typical row's share k of the
+    coefficients' error. So the variance stays c, and a heuristic pull rescales the
+    row's error to the size that the noise model expects:
+
+        1 + τ pull = √((1 + τ (c + t)) (1 + τ c) / (1 - k)),
+        k = (1 + τ c) terms / rows.
+
+    k is at most 0.9, and 0 if the noise was not fitted. A row of weight 0 keeps its
+    posterior.
     """
-    gradients, prior = rows.term_gradients(model), np.zeros(len(y))
+    gradients = rows.term_gradients(model)
+    prior = np.zeros(len(y))
     for part in rows.linear_predictor(model).random:
         prior += part.prior_variance
         gradients += part.term_gradients
-    fixed = np.maximum(((gradients @ model.covariance) * gradients).sum(axis=1), 0.0)
+    term_variance = np.maximum(
+        ((gradients @ model.covariance) * gradients).sum(axis=1), 0.0
+    )
     mean, slope = logistic_normal(logits.centre, logits.variance, 1, 1e-8)
     precision = weights / model.dispersion
 
-    def widened(variance: Array) -> Array:
+    def without_row(variance: Array) -> Array:
         return variance / np.maximum(1.0 - precision * slope * variance, 1e-9)
 
-    of_levels = np.minimum(widened(logits.variance), prior)
-    of_terms = np.clip(
-        widened(logits.variance + fixed) - widened(logits.variance), 0.0, None
+    from_levels = np.minimum(without_row(logits.variance), prior)
+    from_terms = np.clip(
+        without_row(logits.variance + term_variance) - without_row(logits.variance),
+        0.0,
+        None,
     )
-    # Noise that was fitted to leave-one-out errors holds a typical row's share of the
-    # terms' error. So the row's own error is brought to that size, by its centre.
     information = np.maximum(precision * slope, 1e-300)
     noise_model = model.noise_model or NoiseModel(
         model.dispersion, 0.0, 0.0, 1.0, "optional"
     )
-    typical = np.minimum(noise_model.term_share * (1.0 + information * of_levels), 0.9)
-    own = 1.0 + information * (of_levels + of_terms)
-    gain = np.sqrt(own * (1.0 + information * of_levels) / (1.0 - typical))
+    typical_share = np.minimum(
+        noise_model.term_share * (1.0 + information * from_levels), 0.9
+    )
+    inflation = 1.0 + information * (from_levels + from_terms)
+    gain = np.sqrt(
+        inflation * (1.0 + information * from_levels) / (1.0 - typical_share)
+    )
     noise = np.maximum(noise_model.per_weight + noise_model.floor * weights, 1e-300)
-    most = of_levels + _MOST_FIXED * model.dispersion / noise
-    pull = np.minimum((gain - 1.0) / information, most)
-    growth = of_levels / np.where(logits.variance > 0, logits.variance, np.inf)
+    largest_pull = from_levels + _MOST_TERM_VARIANCE * model.dispersion / noise
+    pull = np.minimum((gain - 1.0) / information, largest_pull)
+    growth = from_levels / np.where(logits.variance > 0, logits.variance, np.inf)
     growth = growth[:, None]
     return PredictiveLogits(
         logits.centre - pull * precision * (y - mean),
