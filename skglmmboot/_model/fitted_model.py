@@ -29,6 +29,8 @@ from skglmmboot._typing import Array
 
 @dataclass(frozen=True)
 class FittedModel:
+    """A fit's estimates and summaries, and the layout of X that new rows must match."""
+
     settings: Settings
     terms: Terms
     intercept: float
@@ -36,9 +38,9 @@ class FittedModel:
     aliased: Array  # per term, like the next
     separated: Array
     estimability: Estimability
-    # The model's and the robust covariance with nothing blanked, where anything is.
+    # The model's and the robust covariance before terms were set to NaN, if any were.
     whole_covariances: tuple[Array, Array] | None
-    covariance: Array  # the model's, of the terms, with nothing blanked
+    covariance: Array  # the model's, of the terms, with none set to NaN
     factors: list[FittedFactor]
     covariances: list[Array]  # per factor
     singular: bool
@@ -80,7 +82,7 @@ class FittedModel:
         )
 
     def roles_for(self, table: Table) -> Roles:
-        """Name the column of trials, where new rows may have theirs elsewhere."""
+        """Return the columns' roles in new data, where the trials may have moved."""
         trials: object = self.trials_position
         if self.trials_position is not None and self.column_names and table.names:
             trials = self.column_names[self.trials_position]
@@ -98,7 +100,7 @@ class FittedModel:
         return self.likelihood
 
     def posterior(self) -> Posterior:
-        """Return the known levels' posterior; Laplace's, for a pickle without more."""
+        """Return the levels' variational posterior; Laplace's for an old pickle."""
         if "posterior" not in self.cache:
             fitted = self.factors, self.covariances, self.dispersion
             self.cache["posterior"] = (

@@ -14,7 +14,10 @@ from skglmmboot._typing import Array
 
 @dataclass(frozen=True)
 class FittedFactor:
-    """Its fields are fitted state: builtins and arrays, so that pickles last."""
+    """One random factor's levels, with their conditional modes and likelihoods.
+
+    Its fields are fitted state: builtins and arrays, so that pickles last.
+    """
 
     name: str
     is_named: bool
@@ -24,14 +27,14 @@ class FittedFactor:
     slopes: list[int]
     blocks: list[int]
     effect_names: list[str]
-    effects: Array  # (levels, width)
+    effects: Array  # (levels, width): the conditional modes
     sds: Array  # their posterior SDs, given the parameters
     # Given all other effects, a level's log-likelihood times the dispersion is about
     # score'b - b'information b / 2. Both are on the scale of standardized slopes.
     information: Array
     score: Array
     to_effects: Array  # from that scale to the user's
-    effect_slopes: Array  # (levels, width, terms): change with coefficients
+    effect_slopes: Array  # (levels, width, terms): the modes' derivatives db/dβ
 
     @property
     def spec(self) -> RandomSpec:
@@ -55,7 +58,7 @@ class FittedFactor:
         return self.score - (self.information @ modes[:, :, None])[:, :, 0]
 
     def root(self, covariance: Array) -> Array:
-        """Return the map from standard normal effects to the user's."""
+        """Return R with R R' = Σ, which maps standard normal effects to the user's."""
         # Standardized, since the slopes' own units may differ by any factor.
         values, vectors = np.linalg.eigh(self.standardized(covariance))
         return self.to_effects @ (vectors * np.sqrt(np.maximum(values, 0.0)))
@@ -85,7 +88,14 @@ class FittedFactor:
 
 
 def fitted_factors(fit: Fit) -> list[FittedFactor]:
-    design, solution, names = fit.design, fit.solution, fit.dataset.feature_names
+    """Extract each factor's levels from the solver's optimum, in the user's order.
+
+    A level's log-likelihood is expanded to second order about its standardized mode b:
+
+        information = Σ w μ (1 - μ) z z',    score = Σ w (y - μ) z + information b.
+    """
+    design, solution = fit.design, fit.solution
+    names = fit.dataset.feature_names
     problem, structure = design.problem, design.problem.structure
     if not structure.factors:
         return []
@@ -98,20 +108,24 @@ def fitted_factors(fit: Fit) -> list[FittedFactor]:
     residuals = problem.rows.weights * (problem.rows.y - mean[:, None, None])
     z_residual = structure.design.from_rows(residuals)
 
-    theta, segments = solution.params[0, problem.n_terms :], structure.layout.segments
+    theta = solution.params[0, problem.n_terms :]
+    segments = structure.layout.segments
     ends = np.cumsum([segment.width**2 * segment.n_levels for segment in segments])
-    in_roots, states = np.split(solution.in_roots[0], ends[:-1]), []
+    in_roots = np.split(solution.in_roots[0], ends[:-1])
+    factors = []
     for index, factor in enumerate(fit.dataset.factors[: len(segments)]):
         spec = fit.spec.random[index]
-        position, to_effects = design.solver_order[index], design.to_effects[index]
+        position = design.solver_order[index]
+        to_effects = design.to_effects[index]
         segment = structure.layout.segments[position]
-        columns, codes = structure.factors[position].columns.T, factor.grouping.index
+        columns = structure.factors[position].columns.T
+        codes = factor.grouping.index
         information = np.array(
             [[np.bincount(codes, variance * a * b) for a in columns] for b in columns]
         ).T
-        own = segment.view(effects)[:, :, 0, 0].T
-        own_slopes = segment.view(effect_slopes)[..., 0].swapaxes(0, 1)
-        states.append(
+        modes = segment.view(effects)[:, :, 0, 0].T
+        mode_slopes = segment.view(effect_slopes)[..., 0].swapaxes(0, 1)
+        factors.append(
             FittedFactor(
                 name=factor.name,
                 is_named=factor.is_named,
@@ -120,24 +134,26 @@ def fitted_factors(fit: Fit) -> list[FittedFactor]:
                 **vars(spec),
                 effect_names=["intercept"] * spec.has_intercept
                 + [names[j] for j in spec.slopes],
-                effects=own @ to_effects.T,
+                effects=modes @ to_effects.T,
                 sds=conditional_sds(
                     to_effects, segment.root(theta), in_roots[position]
                 ),
                 information=information,
                 score=segment.view(z_residual)[:, :, 0, 0].T
-                + (information @ own[:, :, None])[:, :, 0],
+                + (information @ modes[:, :, None])[:, :, 0],
                 to_effects=to_effects,
-                effect_slopes=to_effects @ own_slopes @ design.terms.from_terms,
+                effect_slopes=to_effects @ mode_slopes @ design.terms.from_terms,
             )
         )
-    return states
+    return factors
 
 
 def summarize_likelihood(fit: Fit, factors: list[FittedFactor]) -> LevelLikelihood:
+    """Summarize what the training rows say of the levels' effects."""
     slopes = sorted({j for factor in factors for j in factor.slopes})
-    blank, rows = LevelLikelihood.blank(slopes, fit.features), fit.design.problem.rows
+    blank = LevelLikelihood.blank(slopes, fit.features)
+    rows = fit.design.problem.rows
     levels = [coded.grouping.index for coded in fit.dataset.factors[: len(factors)]]
     x = blank.coordinates(fit.features)
-    own = FittedRows(x, fit.mean, rows.y.ravel(), rows.weights.ravel(), levels)
-    return blank.of(own, [len(factor.effects) for factor in factors])
+    fitted = FittedRows(x, fit.mean, rows.y.ravel(), rows.weights.ravel(), levels)
+    return blank.of(fitted, [len(factor.effects) for factor in factors])

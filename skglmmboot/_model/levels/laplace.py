@@ -18,7 +18,10 @@ from skglmmboot._solver.sums.problem import Batch, Problem
 from skglmmboot._solver.sums.rows import Rows
 from skglmmboot._typing import Array
 
-_TOLERANCE, _MOST_SEARCHES = 1e-7, 5
+# Of the solver's search for modes: a round value.
+_TOLERANCE = 1e-7
+# A search that has not settled is resumed, up to this many in all: a backstop.
+_MOST_SEARCHES = 5
 
 
 class ConditionalModes(NamedTuple):
@@ -36,15 +39,15 @@ class ConditionalModes(NamedTuple):
 
     @property
     def effects(self) -> list[Array]:
-        return [own[..., 0] for own in self.by_factor(self.modes.u + self.modes.step)]
+        return [u[..., 0] for u in self.by_factor(self.modes.u + self.modes.step)]
 
     @property
     def logits(self) -> Array:
-        """The random part of each row's."""
+        """The random part Zu of each row's linear predictor."""
         return self.structure.design.to_rows(self.modes.u + self.modes.step).ravel()
 
     def responses(self, forces: Array) -> list[Array]:
-        """Return how the effects give way to (rows, k) changes of the rows' scores."""
+        """Return H⁻¹ Z' forces: the modes' shifts for (rows, k) score changes."""
         return self.by_factor(
             self.modes.elimination.solve(
                 self.structure.design.from_rows(forces[:, :, None])
@@ -52,8 +55,9 @@ class ConditionalModes(NamedTuple):
         )
 
     def in_roots(self) -> list[Array]:
-        found = self.modes.elimination.log_determinant().in_roots
-        return [found[j] for j in self.positions]
+        """Return each factor's derivatives of log det H, for ``conditional_sds``."""
+        derivatives = self.modes.elimination.log_determinant().in_roots
+        return [derivatives[j] for j in self.positions]
 
 
 def conditional_modes(
@@ -64,10 +68,15 @@ def conditional_modes(
     weights: Array,
     solver: str,
 ) -> ConditionalModes:
-    """Per factor, ``loadings`` map a level's standard normal effects to rows' logits.
+    """Find the conditional modes by penalised iteratively reweighted least squares.
 
-    ``levels`` are any integers, and the effects follow their sorted order. ``weights``
-    are over the dispersion.
+    With η = fixed + Zu, the standard normal effects u minimise
+
+        Σ w (log(1 + exp η) - y η) + u'u / 2,
+
+    whose Hessian is H = Z' diag(w μ (1 - μ)) Z + I. Per factor, ``loadings`` are its
+    (rows, width) entries of Z. ``levels`` are any integers, and the effects follow
+    their sorted order. The ``weights`` w are already divided by the dispersion.
     """
     factors = []
     for columns, codes in zip(loadings, levels, strict=True):
@@ -78,12 +87,14 @@ def conditional_modes(
         [f.grouping for f in factors], [len(f.free) for f in factors], solver
     )
     structure = arrangement.structure(factors, weights)
-    nothing = np.zeros((1, len(y)))
-    rows = Rows(nothing, *(values[:, None, None] for values in (y, weights, fixed)))
+    no_features = np.zeros((1, len(y)))
+    rows = Rows(no_features, *(values[:, None, None] for values in (y, weights, fixed)))
     batch = Batch.whole(Problem.of(rows, structure, None, 1.0, 1))
-    layout, u = structure.layout, np.zeros((structure.layout.n_effects, 1, 1))
+    layout = structure.layout
+    u = np.zeros((layout.n_effects, 1, 1))
     identity = np.concatenate([s.root_rows == s.root_columns for s in layout.segments])
-    roots, one = Roots(layout, 1.0 * identity[:, None, None]), np.ones(1)
+    roots = Roots(layout, 1.0 * identity[:, None, None])
+    one = np.ones(1)
     for _ in range(_MOST_SEARCHES):
         with np.errstate(over="ignore"):
             modes = find_modes(

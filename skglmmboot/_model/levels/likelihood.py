@@ -1,7 +1,7 @@
 """The training rows' likelihood of the levels' effects, kept without the rows.
 
 A level of a finest factor keeps the first two moments of its rows' slopes and their
-typical mean. A few made-up rows with those have the same first two derivatives at the
+typical mean. A few pseudo-rows with those have the same first two derivatives at the
 modes, and about the same third; exactly the same likelihood if the rows' means agree.
 Each coarser factor shares the rows of one factor that is nested in it. Factors that are
 crossed have rows of their own, in which the others' effects are held.
@@ -36,7 +36,10 @@ class FittedRows(NamedTuple):
         )
 
     def sums(self, factor: int, n_levels: int, z: Array) -> tuple[Array, Array]:
-        """Return each level's information and score, for effects of the columns z."""
+        """Return each level's information Σ w μ (1 - μ) z z' and score Σ w (y - μ) z.
+
+        For z of (rows, width), they are (levels, width, width) and (levels, width).
+        """
         codes = self.levels[factor] + 1
         variance = self.weights * self.mean * (1.0 - self.mean)
         residual = self.weights * (self.y - self.mean)
@@ -50,18 +53,22 @@ class FittedRows(NamedTuple):
 
 @dataclass(frozen=True)
 class LevelLikelihood:
-    """Its fields are fitted state."""
+    """Approximately sufficient statistics for the levels' effects.
+
+    Its fields are fitted state.
+    """
 
     slopes: list[int]  # the features that have a random slope on any factor
     centre: Array
     scale: Array
-    # Per factor: the finer one whose rows it shares, and that one's levels' own.
+    # Per factor: the finer one whose rows it shares, and each finer level's parent.
     children: list[tuple[int, Array] | None]
     # Per factor without one: its levels' information, scores and typical means.
     sums: list[tuple[Array, Array, Array] | None]
 
     @classmethod
     def blank(cls, slopes: list[int], features: Array) -> Self:
+        """Choose the slopes' standardization, with no rows summarized yet."""
         columns = features[:, slopes]
         scale = np.ptp(columns, axis=0) / 4.0
         return cls(
@@ -82,7 +89,11 @@ class LevelLikelihood:
         return whole[[0] * has_intercept + [1 + self.slopes.index(j) for j in slopes]]
 
     def of(self, rows: FittedRows, sizes: list[int]) -> Self:
-        """Summarize these rows, whose factors have so many levels, in its place."""
+        """Return a copy that summarizes these rows; ``sizes`` count the levels.
+
+        A level's typical mean is Σ v μ / Σ v, with v = w μ (1 - μ). It preserves the
+        third derivative in the intercept, Σ v (1 - 2μ).
+        """
         children = [
             _child_factor(index, rows.levels, sizes) for index in range(len(sizes))
         ]
@@ -111,20 +122,27 @@ class LevelLikelihood:
         ]
 
     def pseudo_rows(self, finest: int) -> FittedRows:
-        """Put two rows on each principal axis of a level's slopes, level by level."""
+        """Return rows with each level's information and score, level by level.
+
+        They are sigma points, as in the unscented transform. A level's k slopes,
+        weighted by information, have a mean and a covariance, with eigenvalues λ and
+        eigenvectors e. Its 2k rows lie at mean ± √(k λ) e; without slopes there is one.
+        They share the level's typical mean and, equally, its information. Their y give
+        the score, and may lie outside [0, 1].
+        """
         sums = self.sums[finest]
         assert sums
         information, score, mean = sums
         total = np.maximum(information[:, 0, 0], 1e-300)
-        x, residuals = information[:, :1] / total[:, None, None], score[:, :1]
+        x = information[:, :1] / total[:, None, None]
+        residuals = score[:, :1]
         x[:, :, 0] = 1.0
         if n_axes := len(self.slopes):
             spread = information / total[:, None, None] - x.swapaxes(1, 2) * x
             values, vectors = np.linalg.eigh(spread[:, 1:, 1:])
             reach = np.sqrt(n_axes * np.where(values > 1e-12, values, 0.0))
-            steps = np.pad(vectors * reach[:, None], ((0, 0), (1, 0), (0, 0))).swapaxes(
-                1, 2
-            )
+            steps = np.pad(vectors * reach[:, None], ((0, 0), (1, 0), (0, 0)))
+            steps = steps.swapaxes(1, 2)
             along = np.einsum(
                 "gk,gka->ga", (score - residuals * x[:, 0])[:, 1:], vectors
             )
@@ -151,14 +169,14 @@ def _child_factor(
     def parents(finer: int, coarser: int) -> Array | None:
         if (sizes[finer], finer) <= (sizes[coarser], coarser):
             return None
-        own, other = (Grouping(levels[j] + 1, sizes[j] + 1) for j in (finer, coarser))
-        if not np.array_equal(own.index > 0, other.index > 0):
+        fine, coarse = (Grouping(levels[j] + 1, sizes[j] + 1) for j in (finer, coarser))
+        if not np.array_equal(fine.index > 0, coarse.index > 0):
             return None
-        return found.index[1:] - 1 if (found := own.parent_in(other)) else None
+        nesting = fine.parent_in(coarse)
+        return nesting.index[1:] - 1 if nesting else None
 
-    nested = {
-        j: own for j in range(len(sizes)) if (own := parents(j, factor)) is not None
-    }
+    candidates = {j: parents(j, factor) for j in range(len(sizes))}
+    nested = {j: codes for j, codes in candidates.items() if codes is not None}
     coarsest = [j for j in nested if all(parents(j, other) is None for other in nested)]
     chosen = max(coarsest, key=sizes.__getitem__, default=None)
     return None if chosen is None else (chosen, nested[chosen])

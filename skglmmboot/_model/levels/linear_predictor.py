@@ -43,7 +43,7 @@ class RandomPart:
 
     @property
     def term_gradients(self) -> Array:
-        """z' db/dβ, as (rows, terms): the modes give way as the coefficients move."""
+        """z' db/dβ, as (rows, terms): how z'b changes as the modes follow β."""
         return self._of_known(self.factor.effect_slopes)
 
     @property

@@ -26,7 +26,9 @@ from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array
 
 # The fixed-point iteration stops when no logit's mean or variance moves by this much.
-_MOST_ROUNDS, _TOLERANCE = 60, 1e-4
+_TOLERANCE = 1e-4
+# A backstop, after which the last iterate is used. Both are round values.
+_MOST_ROUNDS = 60
 
 
 class _Message(NamedTuple):
@@ -38,7 +40,7 @@ class _Message(NamedTuple):
 
 
 class _Conditional(NamedTuple):
-    """One factor's levels given their parents, in the evidence's coordinates."""
+    """One factor's levels given their parents, in the likelihood's coordinates."""
 
     message: _Message
     shifts: Array  # of the posterior mean from the mode
@@ -119,7 +121,8 @@ def find_posterior(
     }
     # Of each pseudo-row's logit: the shift of its mean, and its variance.
     moments = {j: np.zeros((2, len(part.mean))) for j, part in rows.items()}
-    steps, rates = dict.fromkeys(rows, np.zeros(1)), dict.fromkeys(rows, np.ones(1))
+    steps = dict.fromkeys(rows, np.zeros(1))
+    rates = dict.fromkeys(rows, np.ones(1))
     for _ in range(_MOST_ROUNDS):
         messages = {j: _expected(rows[j], j, moments[j], dispersion) for j in rows}
         conditionals, total_covariances = _propagate(likelihood, prior_roots, messages)
@@ -132,7 +135,8 @@ def find_posterior(
             largest = max(largest, np.abs(step / (1.0 + moments[j][1])).max())
             # Under a large variance the steps swing to and fro, and must be damped.
             change = np.where(step * steps[j] < 0, 0.5, 1.2)
-            rates[j], steps[j] = np.minimum(rates[j] * change, 1.0), step
+            rates[j] = np.minimum(rates[j] * change, 1.0)
+            steps[j] = step
             reach = 1.0 + 0.5 * np.abs(moments[j])
             moments[j] += np.clip(step, -reach, reach) * rates[j]
         if largest < _TOLERANCE:
@@ -140,7 +144,7 @@ def find_posterior(
     return Posterior(
         likelihood,
         [
-            _in_own_effects(factor, conditionals[j], to_coordinates[j], dispersion)
+            _level_posterior(factor, conditionals[j], to_coordinates[j], dispersion)
             for j, factor in enumerate(factors)
         ],
     )
@@ -155,10 +159,8 @@ def laplace_posterior(
     """
     slopes = sorted({j for factor in factors for j in factor.slopes})
     origin, unit = np.zeros(len(slopes)), np.ones(len(slopes))
-    likelihood, levels = (
-        LevelLikelihood(slopes, origin, unit, [None] * len(factors), []),
-        [],
-    )
+    likelihood = LevelLikelihood(slopes, origin, unit, [None] * len(factors), [])
+    levels = []
     for factor, covariance in zip(factors, covariances, strict=True):
         to_coordinates = likelihood.to_columns(factor.has_intercept, factor.slopes).T
         roots = symmetric_root(factor.conditional_covariance(covariance, dispersion))
@@ -178,7 +180,7 @@ def laplace_posterior(
     return Posterior(likelihood, levels)
 
 
-def _in_own_effects(
+def _level_posterior(
     factor: FittedFactor, levels: _Conditional, to_coordinates: Array, dispersion: float
 ) -> LevelPosterior:
     """Restate a factor's messages, which are about the modes, in its own effects."""
@@ -211,7 +213,8 @@ def _expected(
     """
     shift, variance = moments
     mean, slope = logistic_normal(logit(rows.mean) + shift, variance, 1, 1e-7)
-    weights, n_levels = rows.weights / dispersion, rows.levels[factor][-1] + 1
+    weights = rows.weights / dispersion
+    n_levels = rows.levels[factor][-1] + 1
     x = rows.x.reshape(n_levels, -1, rows.x.shape[1])
     curvature = (weights * np.maximum(slope, 0.0)).reshape(n_levels, -1, 1)
     residual = (weights * (rows.mean - mean + slope * shift)).reshape(n_levels, -1, 1)
@@ -228,7 +231,8 @@ def _propagate(
     parent receives the sums of P Λ and P s, and its shift is V (s - Λ δ), where δ is
     its ancestors' shift. Also return the covariance of a level plus its ancestors.
     """
-    order, messages = likelihood.finest_first, dict(messages)
+    order = likelihood.finest_first
+    messages = dict(messages)
     roots, passed = dict[int, Array](), dict[int, Array]()
     for factor in order:
         if nested := likelihood.children[factor]:
