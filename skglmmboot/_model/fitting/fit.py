@@ -28,11 +28,13 @@ from skglmmboot._solver.search.start import Start, cold_start
 from skglmmboot._solver.sums.problem import Batch
 from skglmmboot._typing import Array
 
-# Beyond this many logits on its own side, a row at a bound is fitted exactly.
+# Beyond this many logits on its own side, a row at a bound is fitted exactly: its
+# residual, 4e-18, is below rounding error.
 _EXACT_LOGITS = 40.0
-# The solver's ridge is felt when it is this share of a direction's information.
+# The solver's ridge matters when it is this share of a direction's information. A
+# judgement: a lower one would only send more fits to the check for far values.
 _RIDGE_SHARE = 1e-6
-# That of a refit which only decides whether to warn.
+# The solver's tolerance in a refit that only decides whether to warn: a round value.
 ROUGH_TOLERANCE = 0.05
 
 
@@ -89,15 +91,12 @@ class Fit:
         problem = replace(
             self.design.problem, dispersion=dispersion, n_quadrature=n_quadrature
         )
-        data, design = (
-            replace(self.data, problem=problem),
-            replace(self.design, problem=problem),
-        )
-        start = (
-            cold_start(problem)
-            if self.discounts is None
-            else _restart(self, design, self.discounts)
-        )
+        data = replace(self.data, problem=problem)
+        design = replace(self.design, problem=problem)
+        if self.discounts is None:
+            start = cold_start(problem)
+        else:
+            start = _restart(self, design, self.discounts)
         solution = solve(
             data, start, self.options._replace(tol=tol or self.options.tol)
         )
@@ -106,7 +105,11 @@ class Fit:
 
     @np.errstate(all="ignore")
     def robust_covariance(self, cluster: CodedFactor | None) -> Array:
-        """Return the sandwich under other clusters, from the same optimum."""
+        """Return the terms' cluster-robust (sandwich) covariance under other clusters.
+
+        It is their block of H⁻¹ M H⁻¹, for the Hessian H over β and Σ at the same
+        optimum, and the covariance M of the clusters' scores.
+        """
         clusters = _clusters(self.design, cluster)
         point = self.solution.position.evaluate(self.data, np.array([1e-10]))
         second = hessian(point, self.options.max_elements, clusters.rows)
@@ -116,21 +119,26 @@ class Fit:
 
 
 def fit_model(settings: Settings, dataset: Dataset, spec: ModelSpec) -> Fit:
+    """Maximise the marginal quasi-likelihood over β and Σ, by Laplace or quadrature.
+
+    If far values of X may have spoilt the scaling, it solves again, in coordinates
+    that discount their rows.
+    """
     bounds, y = resolve_outcome(settings.bounds, dataset)
     cluster = resolve_cluster(settings.cluster_by, dataset)
     groupings = [factor.grouping for factor in dataset.factors[: len(spec.random)]]
-    X, progress = dataset.features(), Progress()
+    X = dataset.features()
+    progress = Progress()
     options = Options(settings.tol, settings.max_iter, max_elements())
 
     def solved(features: Array, discounts: Array | None = None) -> Fit:
         arguments = features, y, dataset.weights, dataset.offset, groupings, spec
         design = build_design(*arguments, 1.0 if discounts is None else discounts)
         problem = design.problem
-        start = (
-            cold_start(problem)
-            if discounts is None
-            else _restart(fit, design, discounts)
-        )
+        if discounts is None:
+            start = cold_start(problem)
+        else:
+            start = _restart(fit, design, discounts)
         data = Batch.whole(problem)
         with progress.bar("Fitting", "steps", leave=False) as bar:
             solution = solve(
@@ -152,8 +160,8 @@ def fit_model(settings: Settings, dataset: Dataset, spec: ModelSpec) -> Fit:
     fit = solved(X)
     if not _may_be_misscaled(fit) or (discounts := tail_discounts(X)).min() == 1:
         return fit
-    # Sums would lose their digits to the farthest rows. If those are fitted exactly
-    # when nearer, they are also where they stand, and the two fits are the same.
+    # The farthest rows would swamp the sums' digits, so try them nearer. If they are
+    # fitted exactly there, they also are where they stand, and the two fits agree.
     nearer, moved = pulled_in(X, y * (1.0 - y) == 0)
     if moved.any():
         trial = solved(nearer, tail_discounts(nearer))
@@ -174,7 +182,11 @@ def _may_be_misscaled(fit: Fit) -> bool:
 
 
 def _restart(fit: Fit, design: Design, discounts: Array) -> Start:
-    """Start as for the discounted rows, unless that puts far rows on the wrong side."""
+    """Return the starting values that the discounted rows give.
+
+    Those may put far rows on the wrong side. So the earlier fit's coefficients are kept
+    if their logistic loss on all the rows is lower.
+    """
     rows = design.problem.rows
     discounted = replace(rows, weights=rows.weights * discounts[:, None, None])
     start = cold_start(replace(design.problem, rows=discounted))

@@ -5,14 +5,18 @@ from scipy.special import expit, logit, ndtr
 
 from skglmmboot._typing import Array
 
-# Beyond this SD the normal is the smoother of the two densities.
+# Beyond this SD the normal is the smoother of the two densities, and the rule over
+# the logistic takes over, whose nodes do not grow in number with the SD.
 _WIDE = 6.0
 
 
 def logistic_normal(
     mean: Array, variance: Array | None, order: int, error: float
 ) -> list[Array]:
-    """Return ``E[expit(eta)]`` and its first ``order`` derivatives in the mean.
+    """Return the logistic-normal integral E[expit(η)], for η ~ N(mean, variance).
+
+    The list goes on with its first ``order`` derivatives in the mean, two at most:
+    E[μ (1 - μ)] and E[μ (1 - μ) (1 - 2μ)]. ``error`` is the absolute error aimed at.
 
     The trapezoid rule converges geometrically here, at a known rate, so its step
     can be set from the SD. Gauss-Hermite nodes would have to grow with its square.
@@ -20,26 +24,32 @@ def logistic_normal(
     if variance is None or not variance.any():
         variance = np.zeros(1)
     sd = np.sqrt(np.maximum(variance, 0.0))
-    digits = -np.log(error)
+    log_accuracy = -np.log(error)
     wide = sd > _WIDE
     if not wide.any():
-        return _over_normal(mean, sd, order, digits)
-    moments = _over_normal(mean, np.where(wide, 0.0, sd), order, digits)
+        return _over_normal(mean, sd, order, log_accuracy)
+    moments = _over_normal(mean, np.where(wide, 0.0, sd), order, log_accuracy)
     wide, sd = np.broadcast_to(wide, mean.shape), np.broadcast_to(sd, mean.shape)
-    for moment, exact in zip(
-        moments, _over_logistic(mean[wide], sd[wide], digits), strict=False
-    ):
+    wide_moments = _over_logistic(mean[wide], sd[wide], log_accuracy)
+    for moment, exact in zip(moments, wide_moments, strict=False):
         moment[wide] = exact
     return moments
 
 
-def _over_normal(mean: Array, sd: Array, order: int, digits: float) -> list[Array]:
+def _over_normal(
+    mean: Array, sd: Array, order: int, log_accuracy: float
+) -> list[Array]:
+    """Integrate over the standard normal by the trapezoid rule.
+
+    For an integrand analytic within d of the real line, a step h leaves an error
+    of about exp(d² / 2 - 2π d / h). The step makes that exp(-log_accuracy - order).
+    """
     nodes = np.zeros(1)
     if largest := np.nanmax(sd, initial=0.0):
-        reach = np.sqrt(2.0 * digits)
+        reach = np.sqrt(2.0 * log_accuracy)
         # The integrand's poles lie pi / sd from the real line.
         strip = min(np.pi / largest, reach)
-        step = 2.0 * np.pi * strip / (digits + order + 0.5 * strip**2)
+        step = 2.0 * np.pi * strip / (log_accuracy + order + 0.5 * strip**2)
         half = int(reach / step + 0.5)
         nodes = step * np.arange(-half, half + 1)
     weights = np.exp(-0.5 * nodes**2)
@@ -63,10 +73,13 @@ def _over_normal(mean: Array, sd: Array, order: int, digits: float) -> list[Arra
     return powers
 
 
-def _over_logistic(mean: Array, sd: Array, digits: float) -> list[Array]:
-    """Use ``E[expit(eta)] = P(L < eta)``, with L a standard logistic variable."""
-    step = 2.0 * np.pi**2 / (digits + 4.0)
-    half = int(digits / step) + 1
+def _over_logistic(mean: Array, sd: Array, log_accuracy: float) -> list[Array]:
+    """Integrate over a standard logistic variable L, by the trapezoid rule.
+
+    It uses E[expit(η)] = P(L < η) = E[Φ((mean - L) / sd)], and gives two derivatives.
+    """
+    step = 2.0 * np.pi**2 / (log_accuracy + 4.0)
+    half = int(log_accuracy / step) + 1
     nodes = step * np.arange(-half, half + 1)
     weights = expit(nodes) * expit(-nodes)
     moments = [np.zeros(mean.shape) for _ in range(3)]
@@ -80,14 +93,17 @@ def _over_logistic(mean: Array, sd: Array, digits: float) -> list[Array]:
 
 
 def centre_for_mean(mean: Array, variance: Array) -> Array:
-    """Return the centre of a normal logit with this variance that has this mean."""
+    """Solve E[expit(η)] = mean for the centre m of η ~ N(m, variance).
+
+    It takes eight Newton steps on logit E[expit(η)], which is nearly linear in m.
+    """
     mean = np.clip(mean, 1e-200, 1.0 - 1e-12)
-    centre = wanted = logit(mean)
+    centre = target = logit(mean)
     for _ in range(8):
-        found, slope = logistic_normal(centre, variance, 1, 1e-8)
-        found = np.clip(found, 1e-300, 1.0 - 1e-14)
+        reached, slope = logistic_normal(centre, variance, 1, 1e-8)
+        reached = np.clip(reached, 1e-300, 1.0 - 1e-14)
         gain = np.clip(
-            found * (1.0 - found) / np.maximum(slope, 1e-300), 1.0, 1.0 + variance
+            reached * (1.0 - reached) / np.maximum(slope, 1e-300), 1.0, 1.0 + variance
         )
-        centre = centre + (wanted - logit(found)) * gain
+        centre = centre + (target - logit(reached)) * gain
     return centre

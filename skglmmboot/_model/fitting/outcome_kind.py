@@ -9,10 +9,12 @@ import numpy as np
 from skglmmboot._typing import Array
 
 # Unweighted y in steps of one over at most this many is taken for counts. Finer steps
-# are better described as continuous.
+# are better described as continuous; where they begin is a judgement.
 _MOST_STEPS = 30
-# No float is within 1e-15 of a ratio with a smaller denominator by chance, 50 times.
-_MOST_TRIALS, _N_EXAMINED = 100_000, 50
+# An arbitrary float is within 1e-15 of a ratio with at most this denominator about once
+# in 100,000 times. So chance cannot make all the values examined, up to 50, ratios.
+_MOST_TRIALS = 100_000
+_N_EXAMINED = 50
 # With fewer rows per level, nine levels in ten or more are single rows.
 _ROW_EFFECT_SIZE = 1.1
 
@@ -43,6 +45,7 @@ class OutcomeKind:
             return True
         if not _is_whole(weights, 1e-6):
             return False
+        # If y was rounded to 2 to 5 decimals, allow half a unit of the last one.
         units = (unit for unit in (1e-2, 1e-3, 1e-4, 1e-5) if _is_whole(y / unit, 1e-6))
         return _is_whole(y * weights, 0.501 * next(units, 1e-6) * weights)
 

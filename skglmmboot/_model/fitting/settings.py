@@ -20,6 +20,7 @@ from skglmmboot._typing import Array
 
 # Squares of smaller proportions would underflow.
 _ZERO = 1e-100
+# The largest ``n_quadrature``: a round value.
 _MOST_POINTS = 200
 
 
@@ -83,6 +84,7 @@ class Settings:
         return not (self.expects_label_argument or self.declines_random_effects)
 
     def check(self) -> None:
+        """Raise an error for a parameter that is invalid whatever the data."""
         checks.require_choice("covariance", self.covariance, ("full", "diagonal"))
         choices = ("marginalize", "zero", "error")
         checks.require_choice("handle_unknown", self.handle_unknown, choices)
@@ -167,6 +169,7 @@ class Settings:
 def _resolve_slopes(
     random_slopes: object, dataset: Dataset, factors: list[CodedFactor]
 ) -> list[list[int]]:
+    """Return, for each factor, the features that have random slopes on it."""
     if not isinstance(random_slopes, Mapping):
         shared = _resolve_features(random_slopes, dataset)
         if shared and not factors:
@@ -183,6 +186,7 @@ def _resolve_slopes(
 
 
 def _resolve_features(columns: Any, dataset: Dataset) -> list[int]:
+    """Turn names or positions of X's columns into positions among the features."""
     if columns is None:
         return []
     if isinstance(columns, str) or not np.iterable(columns):

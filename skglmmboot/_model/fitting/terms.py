@@ -29,6 +29,7 @@ class Terms:
         return slice(int(self.has_intercept), None)
 
     def wald_table(self, confidence_level: float) -> pd.DataFrame:
+        """Tabulate Wald intervals, estimate ± z · error, and two-sided z tests."""
         require_fraction("confidence_level", confidence_level)
         params, errors = self.params, self.errors
         margin = ndtri(0.5 + 0.5 * confidence_level) * errors
