@@ -1,7 +1,8 @@
-"""How the training rows scatter about their means, whatever dispersion was assumed.
+"""The variance of y about its true mean, whatever dispersion the fit assumed.
 
-A row's residual over ``1 - leverage`` is its error had it been left out. The noise is
-what that error's square exceeds the uncertainty of the row's mean by, so that the two
+It is a method-of-moments estimate from approximate leave-one-out errors. A row's
+residual over ``1 - leverage`` is its error had it been left out. That error's square,
+less the variance of the row's estimated mean, estimates the noise. So the two
 together are as large as a new row's error.
 """
 
@@ -14,22 +15,27 @@ from skglmmboot._model.fitting.fit import Fit
 from skglmmboot._model.levels.factors import FittedFactor
 from skglmmboot._typing import Array
 
-# Counts are binomial unless they depart from that by so many standard errors.
-_MORE, _LESS = 2.0, 3.0
+# Counts are binomial unless their noise is so many standard errors above or below that.
+# Both are judgements. A chance finding of the first widens intervals; of the second,
+# it narrows them.
+_OVERDISPERSED_Z = 2.0
+_UNDERDISPERSED_Z = 3.0
+# The quantiles that stand for the fitted logits: a round number, to keep pickles small.
 _N_LOGITS = 64
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """A row's variance is ``mu (1 - mu) (per_weight / weight + floor)``.
+    """The variance function Var(y | μ) = μ (1 - μ) (per_weight / weight + floor).
 
-    Its fields are fitted state.
+    For overdispersed counts it is the beta-binomial's, and ``floor`` is the intraclass
+    correlation of a row's trials. Its fields are fitted state.
     """
 
     per_weight: float
     floor: float
     trials: float  # in each unit of weight, if y counts successes; else 0
-    weight: float  # a typical row's
+    weight: float  # the harmonic mean of the rows'
     # What becomes of a row's own weight: "needed", "optional" or "ignored".
     weighing: str
     # The shares of rows at 0 and at 1, and their mean fitted logits.
@@ -38,9 +44,7 @@ class NoiseModel:
     # Quantiles of the fitted logits and the variance about them, where they are needed.
     logits: Array | None = None
     uncertainty: float = 0.0
-    # For counts with more noise than the fit assumed, per factor: the share of its
-    # variance that is real, and the scale and the power by which its levels' real
-    # noise over the assumed follows their information.
+    # For overdispersed counts: (factors, 3), as ``_level_noise`` returns it.
     level_noise: Array | None = None
     term_share: float = 0.0  # terms over rows, if the noise was fitted to the rows
 
@@ -53,48 +57,75 @@ class NoiseModel:
 def fit_noise_model(
     fit: Fit, factors: list[FittedFactor], covariances: list[Array]
 ) -> NoiseModel:
+    """Estimate the variance function from the training rows' residuals.
+
+    A row has weight w, leverage h, v = μ (1 - μ), and d = 1 - h - terms / rows residual
+    degrees of freedom. Its mean, estimated without it, has variance v φ h / (w d). So
+
+        excess = (y - μ)² - v φ h d / w,    expected = v d²,
+        E[excess] ≈ expected · (per_weight / w + floor).
+
+    Bernoulli outcomes need no estimate. With a random effect per row, counts are taken
+    as binomial, and other outcomes keep the fit's dispersion.
+    """
     problem, weights = fit.design.problem, fit.dataset.weights
-    y, mean, dispersion = problem.rows.y.ravel(), fit.mean, fit.solution.dispersion[0]
-    outcome, is_even = fit.outcome, fit.outcome.has_even_weights
-    typical = float(len(weights) / (1.0 / weights).sum())
+    y, mean = problem.rows.y.ravel(), fit.mean
+    dispersion = fit.solution.dispersion[0]
+    outcome = fit.outcome
+    is_even = outcome.has_even_weights
+    typical_weight = float(len(weights) / (1.0 / weights).sum())
     if outcome.is_bernoulli:
         return NoiseModel(
-            1.0, 0.0, 1.0, 1.0, "optional" if is_even and typical == 1 else "ignored"
+            1.0,
+            0.0,
+            1.0,
+            1.0,
+            "optional" if is_even and typical_weight == 1 else "ignored",
         )
     variances = np.maximum(mean * (1.0 - mean), 1e-300)
     leverages = _leverages(fit, factors, covariances, weights * variances)
     term_share = problem.n_terms / len(y)
-    left = np.maximum(1.0 - leverages - term_share, 0.02)
+    residual_df = np.maximum(1.0 - leverages - term_share, 0.02)
     squares = (y - mean) ** 2
-    excess = squares - variances * dispersion / weights * leverages * left
-    expected = variances * left**2
-    has_row_effects, trials = outcome.has_row_effects, outcome.trials_per_weight
+    excess = squares - variances * dispersion / weights * leverages * residual_df
+    expected = variances * residual_df**2
+    has_row_effects = outcome.has_row_effects
+    trials = outcome.trials_per_weight
     weighing = (
         "needed" if outcome.has_trials or (trials and not is_even) else "optional"
     )
     if trials:
-        share, floor = (
-            (1.0, 0.0)
-            if has_row_effects
-            else _of_counts(excess, expected, trials * weights)
-        )
+        share, floor = 1.0, 0.0
+        if not has_row_effects:
+            share, floor = _count_noise(excess, expected, trials * weights)
         if floor:
-            floor = _own_floor(floor, trials * weights, trials * dispersion, leverages)
+            floor = _corrected_intraclass(
+                floor, trials * weights, trials * dispersion, leverages
+            )
             share = 1.0 - floor
-        noise_model = NoiseModel(share / trials, floor, trials, typical, weighing)
+        noise_model = NoiseModel(
+            share / trials, floor, trials, typical_weight, weighing
+        )
         if share != 1:
             noise_model = replace(noise_model, term_share=term_share)
         if not floor:
             return noise_model
         noise = _level_noise(fit, factors, covariances, noise_model)
         return replace(noise_model, logits=_logit_quantiles(mean), level_noise=noise)
-    # A wrong fixed dispersion may claim more than all of the error for the means.
-    least = 0.25 * (weights @ squares) / (variances @ left)
-    per_weight, floor = _of_shares(excess, expected, weights, is_even)
-    if has_row_effects or per_weight + floor * typical < least:
-        per_weight, floor = dispersion if has_row_effects else least, 0.0
+    # Too large a fixed dispersion can make the excess negative, so the noise is at
+    # least a quarter of a Pearson-type estimate.
+    least = 0.25 * (weights @ squares) / (variances @ residual_df)
+    per_weight, floor = _share_noise(excess, expected, weights, is_even)
+    if has_row_effects or per_weight + floor * typical_weight < least:
+        per_weight = dispersion if has_row_effects else least
+        floor = 0.0
     noise_model = NoiseModel(
-        float(per_weight), float(floor), 0.0, typical, weighing, term_share=term_share
+        float(per_weight),
+        float(floor),
+        0.0,
+        typical_weight,
+        weighing,
+        term_share=term_share,
     )
     at_zero, at_one = y == 0, y == 1
     if not (at_zero.any() or at_one.any()):
@@ -115,28 +146,52 @@ def fit_noise_model(
 def _leverages(
     fit: Fit, factors: list[FittedFactor], covariances: list[Array], information: Array
 ) -> Array:
-    """Share the degrees of freedom of each level among its rows."""
+    """Approximate the rows' leverages (hat values) that are due to the random effects.
+
+    A level uses 1 - posterior variance / prior variance effective degrees of freedom;
+    with slopes, tr(V I) / φ, for its conditional covariance V and information I. Its
+    rows share those in proportion to their ``information``, w μ (1 - μ).
+    """
     total = np.zeros(len(information))
     for factor, coded, covariance in zip(
         factors, fit.dataset.factors, covariances, strict=False
     ):
-        prior, codes = covariance.diagonal(), coded.grouping.index
+        prior = covariance.diagonal()
+        codes = coded.grouping.index
         if len(prior) == 1:
-            used = (prior - factor.sds[:, 0] ** 2) / np.where(prior > 0, prior, np.inf)
+            level_df = (prior - factor.sds[:, 0] ** 2) / np.where(
+                prior > 0, prior, np.inf
+            )
         else:
             # Slopes' own SDs depend on their origins; this trace does not.
             dispersion = fit.solution.dispersion[0]
             posterior = factor.conditional_covariance(covariance, dispersion)
-            used = (posterior * factor.information).sum(axis=(1, 2)) / dispersion
-        total += (used / np.bincount(codes, information))[codes] * information
+            level_df = (posterior * factor.information).sum(axis=(1, 2)) / dispersion
+        total += (level_df / np.bincount(codes, information))[codes] * information
     return np.clip(total, 0.0, 0.98)
 
 
-def _own_floor(floor: float, trials: Array, assumed: float, leverages: Array) -> float:
-    """Leave out the part of a row's error that is its levels' other rows' excess."""
-    worth = 1.0 - 1.0 / trials
-    own = floor * worth * (1.0 - leverages) + (assumed - 1.0) * leverages / trials
-    return float(np.clip(own.sum() / worth.sum(), 0.1 * floor, floor))
+def _corrected_intraclass(
+    floor: float, trials: Array, dispersion: float, leverages: Array
+) -> float:
+    """Correct the intraclass (beta-binomial) overdispersion ρ for the levels' errors.
+
+    The raw estimate, ``floor``, takes a row's left-out mean to be as precise as the
+    ``dispersion`` φ per trial says. But that mean comes from other overdispersed rows,
+    so their excess is counted too. For a row of n trials and leverage h, the true
+    variance ratio r = 1/n + ρ (1 - 1/n) appears as r + (r - φ/n) h / (1 - h). Solving
+    for ρ, and pooling the rows, gives
+
+        ρ = Σ [floor (1 - 1/n) (1 - h) + (φ - 1) h / n] / Σ (1 - 1/n),
+
+    which is kept between floor / 10 and floor. This moment correction has no textbook
+    name.
+    """
+    pair_share = 1.0 - 1.0 / trials
+    corrected = (
+        floor * pair_share * (1.0 - leverages) + (dispersion - 1.0) * leverages / trials
+    )
+    return float(np.clip(corrected.sum() / pair_share.sum(), 0.1 * floor, floor))
 
 
 def _level_noise(
@@ -145,78 +200,103 @@ def _level_noise(
     covariances: list[Array],
     noise_model: NoiseModel,
 ) -> Array:
-    """A factor with none inside it takes its levels' excess noise for its spread."""
+    """Return each factor's (real, scale, power), which describe its levels' noise.
+
+    The fit gives a level the sampling variance s = φ / Σ w μ (1 - μ). The noise model
+    makes it k s, and the fit mistakes the difference for variance σ² between levels:
+
+        real = 1 - mean(s (k - 1)) / σ²,    k ≈ scale · (σ² / s)^power.
+
+    The mean has weights (σ² + s)⁻², as in the ML estimate of σ². The power law is a
+    heuristic, fitted by least squares on logs. A factor with another nested in it gets
+    (1, 1, 0), which changes nothing, since the finer one absorbs the excess.
+    """
     weights, dispersion = fit.dataset.weights, fit.solution.dispersion[0]
     information = weights * np.maximum(fit.mean * (1.0 - fit.mean), 1e-100)
     ratios = (noise_model.per_weight + noise_model.floor * weights) / dispersion
     groupings = [coded.grouping for coded in fit.dataset.factors[: len(factors)]]
-    found = np.tile([1.0, 1.0, 0.0], (len(factors), 1))
-    for index, own in enumerate(groupings):
+    level_noise = np.tile([1.0, 1.0, 0.0], (len(factors), 1))
+    for index, grouping in enumerate(groupings):
         prior = factors[index].standardized(covariances[index]).diagonal().mean()
         if not prior > 0 or any(
-            g.n_groups > own.n_groups and g.parent_in(own) for g in groupings
+            g.n_groups > grouping.n_groups and g.parent_in(grouping) for g in groupings
         ):
             continue
-        totals = np.bincount(own.index, information)
-        assumed, ratio = (
-            dispersion / totals,
-            np.bincount(own.index, information * ratios) / totals,
-        )
-        # The levels count as they do in the estimate of a variance.
-        shares = (prior + assumed) ** -2.0
-        excess = np.average(assumed * (ratio - 1.0), weights=shares)
+        totals = np.bincount(grouping.index, information)
+        sampling_variance = dispersion / totals
+        ratio = np.bincount(grouping.index, information * ratios) / totals
+        level_weights = (prior + sampling_variance) ** -2.0
+        excess = np.average(sampling_variance * (ratio - 1.0), weights=level_weights)
         # Levels with more trials have a larger ratio; those with more rows do not.
-        sizes, logs = np.log(prior / assumed), np.log(ratio)
+        sizes, logs = np.log(prior / sampling_variance), np.log(ratio)
         centred = sizes - sizes.mean()
         power = np.clip(centred @ logs / (centred @ centred + 1e-6), 0.0, 1.0)
         scale = np.exp(np.mean(logs - power * sizes))
-        found[index] = np.clip(1.0 - excess / prior, 0.0, 1.0), scale, power
-    return found
+        level_noise[index] = np.clip(1.0 - excess / prior, 0.0, 1.0), scale, power
+    return level_noise
 
 
-def _of_counts(excess: Array, expected: Array, trials: Array) -> tuple[float, float]:
-    """Return the shares of the binomial variance, and of a Bernoulli's beside it."""
-    beyond, worth = excess - expected / trials, 1.0 - 1.0 / trials
-    if not worth.any():
+def _count_noise(excess: Array, expected: Array, trials: Array) -> tuple[float, float]:
+    """Return (s, ρ), such that a share of n trials has variance μ (1 - μ) (s / n + ρ).
+
+    Let e = excess - expected / n, which has mean 0 for binomial counts, and let
+    a = 1 - 1/n. Underdispersed counts get ρ = 0 and s = 1 + Σ n a e / Σ a expected.
+    Overdispersed ones get s = 1 - ρ, and an iteratively weighted moment estimate of the
+    beta-binomial's intraclass correlation:
+
+        ρ = Σ u e / Σ u a expected,    u = a / (1/n + ρ)².
+
+    Each needs a significant one-sided z test. Otherwise the result is (1, 0).
+    """
+    extra_binomial = excess - expected / trials
+    pair_share = 1.0 - 1.0 / trials
+    if not pair_share.any():
         return 1.0, 0.0
-    terms = worth * trials * beyond
-    if terms.sum() < -_LESS * np.sqrt(len(terms)) * terms.std():
-        return max(float(1.0 + terms.sum() / (worth @ expected)), 0.02), 0.0
+    terms = pair_share * trials * extra_binomial
+    if terms.sum() < -_UNDERDISPERSED_Z * np.sqrt(len(terms)) * terms.std():
+        return max(float(1.0 + terms.sum() / (pair_share @ expected)), 0.02), 0.0
     floor = 0.01
     for _ in range(4):
-        weights = worth / (1.0 / trials + floor) ** 2
+        weights = pair_share / (1.0 / trials + floor) ** 2
         floor = float(
-            np.clip(weights @ beyond / (weights @ (worth * expected)), 0.0, 0.9)
+            np.clip(
+                weights @ extra_binomial / (weights @ (pair_share * expected)), 0.0, 0.9
+            )
         )
-    errors = weights * (beyond - floor * worth * expected)
-    # Real excess is skewed, and its own spread would hide it.
-    chance = min(
-        np.sqrt(errors @ errors),
-        2.0
-        * np.linalg.norm(
-            weights * np.sqrt(expected * (expected + 1.0 / trials)) / trials
-        ),
-    )
-    return (1.0 - floor, floor) if weights @ beyond > _MORE * chance else (1.0, 0.0)
+    errors = weights * (extra_binomial - floor * pair_share * expected)
+    # The sandwich standard error grows with real overdispersion, and would hide it. So
+    # it is capped by a rough bound on the standard error under binomial noise.
+    binomial_sds = weights * np.sqrt(expected * (expected + 1.0 / trials)) / trials
+    standard_error = min(np.sqrt(errors @ errors), 2.0 * np.linalg.norm(binomial_sds))
+    is_overdispersed = weights @ extra_binomial > _OVERDISPERSED_Z * standard_error
+    return (1.0 - floor, floor) if is_overdispersed else (1.0, 0.0)
 
 
-def _of_shares(
+def _share_noise(
     excess: Array, expected: Array, weights: Array, is_even: bool
 ) -> tuple[float, float]:
-    """Weights may be precisions or count repeats, so the data judge their worth."""
+    """Return (a, b) ≥ 0, such that a share has variance μ (1 - μ) (a / weight + b).
+
+    Weights may be precisions (b = 0) or count repeats (a = 0), so the data decide. With
+    r = a / weight + b, three rounds of iterative reweighting solve the equations
+
+        Σ (excess - expected · r) (1 / weight, 1) / r² = 0.
+
+    Even weights cannot tell a from b, and give b = 0.
+    """
     if is_even:
         return weights[0] * excess.sum() / expected.sum(), 0.0
     design = np.column_stack([1.0 / weights, np.ones(len(weights))])
-    found = 1.0 / design.mean(axis=0)
+    components = 1.0 / design.mean(axis=0)
     for _ in range(3):
-        scaled = design / ((design @ found) ** 2)[:, None]
+        scaled = design / ((design @ components) ** 2)[:, None]
         gram, totals = scaled.T @ (design * expected[:, None]), scaled.T @ excess
-        found = np.linalg.lstsq(gram, totals, rcond=None)[0]
-        if found.min() < 0:
-            found = np.where(found > 0, totals / gram.diagonal(), 0.0)
-        if found.max() <= 0:
+        components = np.linalg.lstsq(gram, totals, rcond=None)[0]
+        if components.min() < 0:
+            components = np.where(components > 0, totals / gram.diagonal(), 0.0)
+        if components.max() <= 0:
             return 0.0, 0.0
-    return found[0], found[1]
+    return components[0], components[1]
 
 
 def _clipped_logits(mean: Array) -> Array:
