@@ -26,8 +26,10 @@ from skglmmboot._typing import Array
 
 # Square matrices over the crossed effects that the solver holds at once, at most.
 _LIVE_CROSSED_MATRICES = 14
-# With more effects per level than this, a Hessian of this much work makes a fit slow.
-_WIDE, _MOST_WORK = 12, 2e9
+# Only factors with more effects per level than this are checked for time...
+_WIDE = 12
+# ...and refused if one Hessian takes more operations than this. Both are round values.
+_MOST_WORK = 2e9
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ class Arrangement:
         return np.argsort(self.order).tolist()
 
     def structure(self, factors: list[Factor], weights: Array) -> Structure:
+        """Order the factors, and choose how to store the block of crossed effects."""
         factors = [factors[index] for index in self.order]
         chain, crossed = factors[: self.n_chained], factors[self.n_chained :]
         kept: Partition | Sparse | None = None
@@ -69,6 +72,7 @@ class Arrangement:
 def arrange(
     groupings: Sequence[Grouping], widths: list[int], solver: str
 ) -> Arrangement:
+    """Order the factors for block elimination, and choose exact or iterative solves."""
     chain = longest_chain(groupings, widths)
     crossed = [index for index in range(len(widths)) if index not in chain]
     n_crossed = sum(groupings[index].n_groups * widths[index] for index in crossed)
@@ -137,10 +141,12 @@ def build_design(
 def _random_columns(X: Array, random: RandomSpec, shares: Array) -> tuple[Array, Array]:
     """Return Z's standardized columns, and the map from their effects to the user's."""
     first = int(random.has_intercept)
-    columns, transform = np.ones((random.width, len(X))), np.eye(random.width)
+    columns = np.ones((random.width, len(X)))
+    transform = np.eye(random.width)
     columns[first:] = X[:, random.slopes].T
     for start, stop in pairwise([0, *np.cumsum(random.blocks)]):
-        if (slopes := slice(max(start, first), stop)).start == stop:
+        slopes = slice(max(start, first), stop)
+        if slopes.start == stop:
             continue
         # Centring is harmless only where the intercept may be correlated with a slope.
         shift, scale = standardize(columns[slopes], shares, start < first)
@@ -148,7 +154,8 @@ def _random_columns(X: Array, random: RandomSpec, shares: Array) -> tuple[Array,
             # A combination of the block's other effects adds nothing to its covariance.
             kept = independent_columns((columns[slopes] * np.sqrt(shares)).T)
             redundant = np.setdiff1d(np.arange(len(scale)), kept)
-            columns[slopes][redundant], scale[redundant] = 0.0, np.inf
+            columns[slopes][redundant] = 0.0
+            scale[redundant] = np.inf
         transform[slopes, slopes] /= scale
         if start < first:
             transform[0, slopes] = -shift / scale
@@ -167,13 +174,16 @@ def _check_size(shape: tuple[int, ...], width: int) -> None:
 def _check_time(
     n_rows: int, groupings: Sequence[Grouping], random: list[RandomSpec]
 ) -> None:
-    for grouping, own in zip(groupings, random, strict=True):
-        if own.width > _WIDE:
-            n_entries = sum(size * (size + 1) // 2 for size in own.blocks)
+    """Refuse a factor with so many effects per level that the fit would be slow."""
+    for grouping, spec in zip(groupings, random, strict=True):
+        if spec.width > _WIDE:
+            n_entries = sum(size * (size + 1) // 2 for size in spec.blocks)
             work = (
-                n_entries * own.width**2 * float(n_rows + grouping.n_groups * own.width)
+                n_entries
+                * spec.width**2
+                * float(n_rows + grouping.n_groups * spec.width)
             )
-            subject = f"Fitting {own.width} random effects per level"
+            subject = f"Fitting {spec.width} random effects per level"
             remedy = (
                 "Use fewer slopes: for a category, (1 | group) + (1 | group:category)"
             )

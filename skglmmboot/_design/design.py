@@ -33,7 +33,11 @@ class Design:
     def firm_covariance(
         self, solution: Solution, coordinates: Array, robust: bool
     ) -> Array:
-        """Return the covariance of combinations of terms, without flat directions."""
+        """Return the covariance of ``coordinates @ terms``, without flat directions.
+
+        It is as in ``estimates``, but H⁻¹ leaves out the directions along which the
+        data say nothing. The result is (members, combinations, combinations).
+        """
         root = solution.covariance_root * ~solution.flat[:, None]
         spread = coordinates @ self.terms.to_terms @ root[:, : self.problem.n_terms]
         if not robust:
@@ -42,14 +46,23 @@ class Design:
         return rows @ solution.score_covariance @ rows.swapaxes(1, 2)
 
     def flat_directions(self, solution: Solution) -> Array:
-        """Return the flat unit vectors' parts in the coefficients; 0 for others."""
+        """Return the coefficients' part of each flat unit direction.
+
+        They are columns of (members, whitened terms, parameters); the others are 0.
+        """
         root = solution.covariance_root
         lengths = np.linalg.norm(root, axis=1, keepdims=True)
-        return np.where(solution.flat[:, None], root / lengths, 0.0)[
-            :, : self.problem.n_terms
-        ]
+        directions = np.where(solution.flat[:, None], root / lengths, 0.0)
+        return directions[:, : self.problem.n_terms]
 
     def estimates(self, solution: Solution) -> Estimates:
+        """Transform a solution from the solver's coordinates to the user's.
+
+        Let T map the solver's parameters to the terms, H be the Hessian, and M the
+        scores' covariance. The model's covariance is T H⁻¹ T', and the sandwich is
+        T H⁻¹ M H⁻¹ T'. A term is unidentified if flat directions give over half of its
+        variance.
+        """
         n_terms = self.problem.n_terms
         spread = self.terms.to_terms @ solution.covariance_root[:, :n_terms]
         squares = spread * spread
@@ -59,7 +72,8 @@ class Design:
         diagonal = np.einsum("bjj->bj", robust)
         np.maximum(diagonal, 0.0, out=diagonal)
         theta = solution.params[:, n_terms:].T
-        covariances, segments = [], self.problem.structure.layout.segments
+        segments = self.problem.structure.layout.segments
+        covariances = []
         for index, transform in zip(self.solver_order, self.to_effects, strict=True):
             root = transform @ segments[index].root(theta).T
             covariances.append(root @ root.swapaxes(1, 2))

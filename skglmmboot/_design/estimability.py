@@ -15,6 +15,7 @@ from skglmmboot._typing import Array
 # A gradient leans on a direction if this share of its length lies along it. Separated
 # directions come from a Hessian, and are exact only to about a hundredth of that.
 _LEANING = 1e-3
+# One probe would do in theory. A second guards against a chance near-orthogonality.
 _N_PROBES = 2
 # The length of a direction that is known exactly, on which any weight at all leans.
 EXACT = 1e50
@@ -22,12 +23,13 @@ EXACT = 1e50
 
 @dataclass(frozen=True)
 class Estimability:
-    """Directions are rows over the terms, each about one unit of the logit long.
+    """The null-space test of estimable functions, extended to separation.
 
-    Its fields are fitted state.
+    Directions are rows over the terms, each about one unit of the logit long. Its
+    fields are fitted state.
     """
 
-    metric: Array  # (terms, coordinates): a gradient's length is that of its product
+    metric: Array  # (terms, coordinates): a gradient g has the length |g' metric|
     aliased: Array  # a direction for each dropped term
     dropped: Array  # those terms' positions
     # Per aliased direction: whether it ties only columns that were given as numbers.
@@ -39,7 +41,7 @@ class Estimability:
 
     @classmethod
     def of_terms(cls, aliased: Array, separated: Array) -> Self:
-        """Take each such term for a direction of its own."""
+        """Treat each flagged term as a direction, where the true ones are unknown."""
         units, dropped = np.eye(len(aliased)), np.flatnonzero(aliased)
         is_redundant = np.ones(len(dropped), dtype=bool)
         return cls(
@@ -57,40 +59,48 @@ class Estimability:
     def leans(
         self, gradients: Array, directions: Array, lengths: Array | float | None = None
     ) -> Array:
-        """Tell which gradients lean on some directions, or on each of several sets."""
+        """Tell which gradients g are not orthogonal to directions D: |D g| > 0.001 |g|.
+
+        ``gradients`` are (quantities, terms). Directions of (k, terms) give
+        (quantities,), and several sets, as (sets, k, terms), give (quantities, sets).
+        """
         lengths = self.lengths(gradients) if lengths is None else lengths
         squares = (np.tensordot(gradients, directions, (1, -1)) ** 2).sum(axis=-1)
         return ((_LEANING * lengths) ** 2 < squares.T).T
 
     def is_aliased(self, weights: Array) -> Array:
-        """Judge combinations of terms; those without a redundant one pass it by."""
+        """Tell which combinations of terms, the rows of ``weights``, are not estimable.
+
+        A redundant direction counts only for those that weight its dropped term.
+        """
         leaning = self.leans(weights, self.aliased[:, None])
-        return (leaning & ((weights[:, self.dropped] != 0) | ~self.is_redundant)).any(
-            axis=1
-        )
+        is_relevant = (weights[:, self.dropped] != 0) | ~self.is_redundant
+        return (leaning & is_relevant).any(axis=1)
 
     def aliased_terms(self) -> Array:
         n_terms = len(self.metric)
-        return (
-            self.is_aliased(np.eye(n_terms))
-            if len(self.aliased)
-            else np.zeros(n_terms, dtype=bool)
-        )
+        if not len(self.aliased):
+            return np.zeros(n_terms, dtype=bool)
+        return self.is_aliased(np.eye(n_terms))
 
     def is_separated(self, weights: Array) -> Array:
         return self.leans(weights, self.separated)
 
     def testable(self, weights: Array) -> Array:
-        """Return rows that combine these into a basis of what is not aliased."""
+        """Return C such that ``C @ weights`` is a basis of the estimable hypotheses.
+
+        One SVD finds the combinations that are orthogonal to the aliased directions,
+        and a second drops the dependent ones. C is the identity if nothing is lost.
+        """
         lengths = self.lengths(weights)
         units = np.diag(1.0 / np.where(lengths > 0, lengths, 1.0))
-        own = np.eye(len(self.metric))[self.dropped]
+        dropped_terms = np.eye(len(self.metric))[self.dropped]
         is_touched = self.is_aliased(weights).any()
-        directions = np.where(self.is_redundant[:, None], own, self.aliased)
+        directions = np.where(self.is_redundant[:, None], dropped_terms, self.aliased)
         if is_touched:
-            gaps = units @ weights @ directions.T
-            gaps /= np.maximum(np.abs(gaps).max(axis=0), 1.0)
-            vectors, values, _ = np.linalg.svd(gaps)
+            overlaps = units @ weights @ directions.T
+            overlaps /= np.maximum(np.abs(overlaps).max(axis=0), 1.0)
+            vectors, values, _ = np.linalg.svd(overlaps)
             units = vectors.T[np.count_nonzero(values > _LEANING) :] @ units
         vectors, values, _ = np.linalg.svd(
             units @ weights @ self.metric, full_matrices=False

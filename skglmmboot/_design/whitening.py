@@ -7,19 +7,23 @@ from scipy.linalg import lapack
 
 from skglmmboot._typing import Array
 
-# A column is aliased when earlier ones leave less than this share of its spread.
+# A column is aliased when earlier ones leave less than this share of its spread. R's
+# ``lm`` has a like tolerance, 1e-7. Much lower, rounding error would pass for spread.
 _ALIASED = 3e-7
-# Above this share, a Cholesky factor of the correlations is accurate enough.
+# Above this share, a Cholesky factor of the correlations is accurate enough: it loses
+# about 6 of 16 digits. Below, the slower QR decomposition of the rows is used.
 _WELL_CONDITIONED = 1e-3
+# A column is constant if its SD is this share of its size: a few hundred roundings.
 _CONSTANT = 1e-13
 # The variance of a smaller column's coefficient would overflow.
 _SMALLEST = 1e-140
+# Rows are handled so many at a time, to bound the temporary arrays.
 _STRIP_ROWS = 16_384
 
 
 @dataclass(frozen=True)
 class Whitened:
-    features: Array  # (estimable terms, rows), orthonormal under the weights
+    features: Array  # (estimable terms, rows), orthonormal if there is no penalty
     to_terms: Array  # (terms, estimable terms): maps coefficients back
     from_terms: Array  # its left inverse
     aliased: Array  # per term
@@ -49,7 +53,14 @@ def standardize(columns: Array, shares: Array, centre: bool) -> tuple[Array, Arr
 
 
 def whiten(X: Array, weights: Array, fit_intercept: bool, alpha: float) -> Whitened:
-    """Whiten the terms. A penalty identifies collinear columns, so it keeps them."""
+    """Return the Cholesky whitening X R⁻¹ of the standardized terms X.
+
+        R'R = X' diag(w) X / Σw + 4 alpha P'P,
+
+    where P maps their coefficients to the user's, without the intercept. If that is
+    ill-conditioned, R comes from a QR decomposition, and aliased columns are dropped. A
+    penalty identifies collinear columns, so it keeps them.
+    """
     first = int(fit_intercept)
     shares = weights / weights.sum()
     n_terms = first + X.shape[1]
@@ -67,7 +78,8 @@ def whiten(X: Array, weights: Array, fit_intercept: bool, alpha: float) -> White
     # mu (1 - mu) is at most 1/4, which puts the penalty on the scale of the data.
     penalty_root = 2.0 * np.sqrt(alpha) * to_terms[first:]
     triangle, failed = lapack.dpotrf(gram + penalty_root.T @ penalty_root)
-    kept, null = np.arange(n_terms), np.empty((0, n_terms))
+    kept = np.arange(n_terms)
+    null = np.empty((0, n_terms))
     if failed or triangle.diagonal().min(initial=1.0) < _WELL_CONDITIONED:
         triangle = penalty_root
         for strip in strips:
@@ -97,8 +109,13 @@ def whiten(X: Array, weights: Array, fit_intercept: bool, alpha: float) -> White
 
 
 def _null_directions(triangle: Array, kept: Array, shift: Array, scale: Array) -> Array:
-    """Write each dropped column as the kept ones, in units of its own spread."""
-    n_terms, first = triangle.shape[1], triangle.shape[1] - len(scale)
+    """Return a basis of X's null space, as (dropped terms, terms), on the user's scale.
+
+    Each row is a dropped column less its regression on the kept ones, in units of that
+    column's spread.
+    """
+    n_terms = triangle.shape[1]
+    first = n_terms - len(scale)
     dropped = np.setdiff1d(np.arange(n_terms), kept)
     null = np.eye(n_terms)[dropped]
     if len(kept) and len(dropped):
@@ -117,7 +134,10 @@ def _null_directions(triangle: Array, kept: Array, shift: Array, scale: Array) -
 
 
 def independent_columns(matrix: Array) -> Array:
-    """Keep, from the left, each column that adds a direction."""
+    """Return the positions of the columns that are independent of those to their left.
+
+    It is Gram-Schmidt with reorthogonalisation, for columns of about unit length.
+    """
     basis = np.empty((min(matrix.shape), len(matrix)))
     kept: list[int] = []
     for index, column in enumerate(matrix.T):
