@@ -1,8 +1,9 @@
-"""Intervals for the random effects' SDs and correlations, for both inferences.
+"""Intervals for the random effects' SDs and correlations, for all the inferences.
 
-A level's own estimate varies by the effects' variance plus its sampling error. That
-total is about chi-squared, so the interval is one for the total, less the error. Its
-degrees of freedom are the model's, or the jackknife's where those are fewer.
+A level's unshrunken estimate varies by the effects' variance plus its sampling error.
+The estimate of that total is about a scaled chi-squared, so the interval is one for the
+total, less the sampling error. Its degrees of freedom are the model's, or the
+jackknife's where those are fewer.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from skglmmboot._inference.working_model import WorkingModel
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 
+# The correlations that are tested. The limits are found to this grid's step, 0.001.
 _CORRELATIONS = np.linspace(-1.0, 1.0, 2001)
 
 
@@ -24,11 +26,23 @@ class CovarianceUncertainty:
     estimate: Array  # (width, width)
     # The estimate's covariance by the model and by the jackknife: (2, *[width] * 4).
     spreads: Array
-    total: Array  # per effect: its variance plus a level's sampling error
-    unused: Array  # per effect: the share of the levels that the coefficients leave
+    total: Array  # per effect: its variance plus a level's sampling variance
+    # Per effect: the share of the levels' degrees of freedom that the coefficients
+    # leave, such as (K - 1) / K for K equal levels and an intercept.
+    unused: Array
     n_levels: int
 
     def sd_interval(self, effect: int, level: float) -> tuple[float, float]:
+        """Return a chi-squared interval for an SD, on Satterthwaite's approximation.
+
+        With the estimated variance s², T = ``total`` and u = ``unused``,
+
+            ν = 2 T² / max(model's Var(s²) / u, jackknife's Var(s²))
+            SD² = (T / u) ν / (a quantile of χ²_ν) - (T - s²)
+
+        Dividing by u undoes the downward bias of maximum likelihood. ν is at least 1,
+        and the limits at least 0.
+        """
         total, unused = self.total[effect], self.unused[effect]
         model, jackknife = self.spreads[:, effect, effect, effect, effect]
         if not model > 0:
@@ -41,22 +55,30 @@ class CovarianceUncertainty:
         return lower, upper
 
     def correlation_interval(self, i: int, j: int, level: float) -> tuple[float, float]:
-        """Keep each r for which the covariance is not clearly unlike ``r sd sd``."""
-        first, second = np.sqrt(self.estimate[[i, j], [i, j]])
-        if not first * second > 0:
+        """Return a correlation's interval by inverting a test, as in Fieller's method.
+
+        With g(r) = Σ_ij - r √(Σ_ii Σ_jj), it spans the r of a grid for which
+
+            g(r)² ≤ min g² + t² Var g(r).
+
+        The variance is the delta method's: the larger of the jackknife's and the
+        model's over u², where u is the lesser ``unused``. t is Student's quantile on u
+        · n_levels - 1 degrees of freedom.
+        """
+        sd_i, sd_j = np.sqrt(self.estimate[[i, j], [i, j]])
+        if not sd_i * sd_j > 0:
             return -1.0, 1.0
         gradient = np.zeros((len(_CORRELATIONS), *self.estimate.shape))
         gradient[:, i, j] = 1.0
-        gradient[:, i, i] = -0.5 * _CORRELATIONS * second / first
-        gradient[:, j, j] = -0.5 * _CORRELATIONS * first / second
+        gradient[:, i, i] = -0.5 * _CORRELATIONS * sd_j / sd_i
+        gradient[:, j, j] = -0.5 * _CORRELATIONS * sd_i / sd_j
         variances = np.einsum("rab,sabcd,rcd->sr", gradient, self.spreads, gradient)
         unused = self.unused[[i, j]].min()
         variance = np.maximum(variances[0] / unused**2, variances[1])
         dof = max(self.n_levels * unused - 1.0, 1.0)
-        gaps = (self.estimate[i, j] - _CORRELATIONS * first * second) ** 2
-        kept = (
-            gaps <= max(gaps.min(), 0.0) + stdtrit(dof, 0.5 + level / 2) ** 2 * variance
-        )
+        squared_gaps = (self.estimate[i, j] - _CORRELATIONS * sd_i * sd_j) ** 2
+        critical = stdtrit(dof, 0.5 + level / 2)
+        kept = squared_gaps <= max(squared_gaps.min(), 0.0) + critical**2 * variance
         return _CORRELATIONS[kept].min(), _CORRELATIONS[kept].max()
 
 
@@ -69,11 +91,23 @@ def covariance_uncertainty(
     is_free: Array,
     residual_dof: float,
 ) -> CovarianceUncertainty:
-    """Combine the jackknife's ``shifts`` of a covariance with the levels' information.
+    """Estimate the sampling covariance of one factor's Σ, by model and by jackknife.
 
-    ``information`` is (levels, width, width), and ``used`` the part of its sum that
-    the coefficients take; ``to_effects`` maps their scale to the user's.
-    ``residual_dof`` is that of the dispersion, infinite if it is known.
+    The model's is the inverse of the Fisher information of independent levels,
+
+        I_st = Σ_g tr(A_g E_s A_g E_t) / 2,
+
+    where A_g = Z_g'V⁻¹Z_g and E_s is the derivative of Σ in its free entry s. The
+    jackknife's is (K - 1) / K · Σ_g d_g d_g', over the K ``shifts`` d_g of Σ.
+
+    An effect's total variance T solves Var(s²) = 2 T² / n, as for n equal levels, where
+    n = (Σ_g a_g)² / Σ_g a_g² is Kish's effective number for A_g's diagonal entries. T
+    is at least s². An estimated dispersion then adds 2 (T - s²)² / ``residual_dof`` to
+    Var(s²); ``residual_dof`` is infinite if the dispersion is known.
+
+    ``information`` holds the A_g, as (levels, width, width), and ``used`` is the part
+    of their sum that the coefficients take; ``to_effects`` maps their scale to the
+    user's.
     """
     width = len(estimate)
     free = np.argwhere(np.tril(is_free))
@@ -89,41 +123,51 @@ def covariance_uncertainty(
         "sab,st,tcd->abcd", basis, np.linalg.inv(fisher), basis, optimize=True
     )
 
-    own = np.maximum(np.einsum("gjj->gj", information), 1e-150)
-    n_equal_levels = own.sum(axis=0) ** 2 / (own * own).sum(axis=0)
-    unused = np.maximum(1.0 - used.diagonal() / own.sum(axis=0), 1.0 / len(own))
-    variances = np.einsum("jjjj->j", model)  # a view
-    total = np.maximum(np.sqrt(0.5 * variances * n_equal_levels), estimate.diagonal())
+    precisions = np.maximum(np.einsum("gjj->gj", information), 1e-150)
+    n_effective = precisions.sum(axis=0) ** 2 / (precisions * precisions).sum(axis=0)
+    unused = np.maximum(
+        1.0 - used.diagonal() / precisions.sum(axis=0), 1.0 / len(precisions)
+    )
+    variances = np.einsum("jjjj->j", model)  # a view, so adding to it changes model
+    total = np.maximum(np.sqrt(0.5 * variances * n_effective), estimate.diagonal())
     variances += 2.0 * (total - estimate.diagonal()) ** 2 / residual_dof
-    observed = np.einsum("gab,gcd->abcd", shifts, shifts, optimize=True)
-    observed *= 1.0 - 1.0 / max(len(shifts), 1)
+    jackknife = np.einsum("gab,gcd->abcd", shifts, shifts, optimize=True)
+    jackknife *= 1.0 - 1.0 / max(len(shifts), 1)
     return CovarianceUncertainty(
-        estimate, np.stack([model, observed]), total, unused, len(own)
+        estimate, np.stack([model, jackknife]), total, unused, len(precisions)
     )
 
 
 def covariance_uncertainties(
     working: WorkingModel, shifts: dict[Grouping, list[Array]]
 ) -> list[CovarianceUncertainty]:
-    """Judge each covariance by the first left-out factor that holds its levels.
+    """Return the uncertainty of each random factor's covariance.
 
-    ``shifts`` has, per left-out grouping, the jackknife's shifts of each covariance.
+    ``shifts`` has, per left-out grouping, the jackknife's shifts of each covariance. A
+    factor takes those of the first grouping that it is nested in, if there is one. The
+    dispersion's degrees of freedom are the rows less the trace of the hat matrix.
     """
-    fit, uncertainties = working.fit, []
+    fit = working.fit
+    uncertainties = []
     estimates = fit.design.estimates(fit.solution).random_covariances
     is_known = fit.spec.dispersion is not None or working.problem.is_binary
-    dof = max(len(working.weights) - working.weights @ working.fitted_variances, 1.0)
+    residual_dof = max(
+        len(working.weights) - working.weights @ working.fitted_variances, 1.0
+    )
     for index, information in enumerate(working.level_information()):
-        estimate, own = estimates[index][0], fit.dataset.factors[index].grouping
-        holders = (s[index] for g, s in shifts.items() if own.parent_in(g))
+        estimate = estimates[index][0]
+        grouping = fit.dataset.factors[index].grouping
+        enclosing_shifts = (
+            s[index] for g, s in shifts.items() if grouping.parent_in(g)
+        )
         uncertainties.append(
             covariance_uncertainty(
                 estimate,
-                next(holders, np.empty((0, *estimate.shape))),
+                next(enclosing_shifts, np.empty((0, *estimate.shape))),
                 *information,
                 fit.design.to_effects[index],
                 fit.spec.random[index].free,
-                np.inf if is_known else dof,
+                np.inf if is_known else residual_dof,
             )
         )
     return uncertainties

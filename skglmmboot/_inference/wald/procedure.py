@@ -1,4 +1,4 @@
-"""From the fit on all the data to the model's own spread, and doubts about it."""
+"""Wald inference from the fit on all the data: its checks, REML and warnings."""
 
 from collections.abc import Iterator
 
@@ -14,11 +14,12 @@ from skglmmboot._inference.working_model import WorkingModel
 from skglmmboot._messages import listed
 from skglmmboot._model.fitting.fit import Fit
 
-# Below this share of y's variance, the noise is lost to rounding.
+# A round share of y's variance, below which the noise is lost to rounding.
 _LEAST_NOISE = 1e-8
 
 
 def run_wald(full: FullFit) -> DeltaResult:
+    """Estimate the working model's variances by REML, or refuse an unsuitable fit."""
     if (
         full.model
         and full.dataset.factors
@@ -57,13 +58,14 @@ def run_wald(full: FullFit) -> DeltaResult:
 
 
 def _lacks_noise(fit: Fit) -> bool:
+    """Tell whether y is constant, or is fitted exactly up to rounding."""
     problem = fit.design.problem
     y, weights = problem.rows.y.ravel(), problem.rows.weights.ravel()
     # An effect of each row takes the noise's place.
     if problem.is_binary or fit.outcome.has_row_effects:
         return False
-    spread = weights @ (y - problem.mean) ** 2
-    return not np.ptp(y) or weights @ (y - fit.mean) ** 2 < _LEAST_NOISE * spread
+    total_squares = weights @ (y - problem.mean) ** 2
+    return not np.ptp(y) or weights @ (y - fit.mean) ** 2 < _LEAST_NOISE * total_squares
 
 
 def _diagnose(fit: Fit, estimate: Estimate) -> Iterator[Warning]:
@@ -72,9 +74,8 @@ def _diagnose(fit: Fit, estimate: Estimate) -> Iterator[Warning]:
             "The REML variances did not settle, so the standard errors and degrees of "
             "freedom are rough. Remove a random effect, or use JackknifeInference."
         )
-    if ignored := [
-        factor.name for factor in fit.dataset.factors[len(fit.spec.random) :]
-    ]:
+    ignored = [factor.name for factor in fit.dataset.factors[len(fit.spec.random) :]]
+    if ignored:
         yield exceptions.UnresampledFactorWarning(
             f"The model has no random effect of {listed(ignored)}, so WaldInference "
             "ignores those clusters, and its intervals may be far too narrow. Add the "

@@ -1,8 +1,13 @@
-"""The variances of the fit's working model, estimated again by REML.
+"""The variance components of the fit's working model, estimated again by REML.
 
-The rows' covariance V is linear in some *components*: per factor the multiples of a few
-matrices ``a a'`` that add up to its covariance, and last the dispersion, unless it is
-known. The solver's elimination applies ``V^-1``, so no matrix spans the rows.
+The working response z = logit(μ) + (y - μ) / (μ (1 - μ)) has the covariance
+
+    V = φ W⁻¹ + Z Σ Z' = Σ_k c_k V_k,    W = diag(w μ (1 - μ)).
+
+The *components* c_k are, per factor, the multiples of a few matrices ``a a'`` that add
+up to its covariance, and last the dispersion φ, unless it is known. With the
+coefficients' covariance C = (X'V⁻¹X + penalty)⁻¹, write P = V⁻¹ - V⁻¹X C X'V⁻¹. The
+solver's elimination applies V⁻¹, so no rows-by-rows matrix is formed.
 """
 
 from dataclasses import dataclass
@@ -16,18 +21,26 @@ from skglmmboot._solver.algebra.layout import Roots, Segment
 from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array
 
-# The least SD of an effect, in a level's sampling errors; roots must be invertible.
-_FLOOR = 1e-3
-# In standard errors of the components: a step that ends the search, and one that
-# outdates the information.
-_TOLERANCE, _REFRESH = 1e-4, 0.02
-# The relative step of a numerical derivative.
-_PROBE, _ITERATIVE_PROBE = 1e-6, 1e-2
-_MOST_STEPS, _MOST_HALVINGS = 60, 12
-# The dispersion may fall to this share of the fit's, where levels take its place.
-_LEAST = 1e-4
-# A separated row is this near its bound, and says nothing of the dispersion.
-_SETTLED = 1e-6
+# The thresholds are round values, chosen by judgement.
+# The least SD of an effect, in a level's sampling errors. Roots must be invertible,
+# and this adds only a millionth of the sampling variance.
+_LEAST_SD = 1e-3
+# The search ends at a step this short, in standard errors of the components.
+_TOLERANCE = 1e-4
+# The information is recomputed after a move of this many standard errors. Each time
+# costs an evaluation per component.
+_REFRESH_DISTANCE = 0.02
+# The relative step of a finite difference. It must exceed the solver's error, which is
+# far larger for the iterative solver.
+_DIFFERENCE_STEP, _ITERATIVE_DIFFERENCE_STEP = 1e-6, 1e-2
+_MOST_STEPS = 60
+_MOST_HALVINGS = 12
+# The dispersion may fall to this share of the fit's, where levels take its place. At 0
+# the rows' weights would be infinite.
+_LEAST_DISPERSION = 1e-4
+# A row at 0 or 1 whose residual is under this share of the largest is separated, and
+# says nothing of the dispersion.
+_SEPARATED_RESIDUAL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -35,24 +48,30 @@ class RemlPoint:
     """The restricted likelihood at some components, in the working coordinates."""
 
     components: Array
-    deviance: float
-    covariance: Array  # of the coefficients
-    slopes: Array  # its derivative in each component
-    traces: Array  # tr(P dV), where P is V^-1 without the span of X
-    score: Array
+    deviance: float  # -2 times the restricted log-likelihood, up to a constant
+    covariance: Array  # C, of the coefficients
+    slopes: Array  # dC/dc_k, as (components, coordinates, coordinates)
+    traces: Array  # tr(P V_k)
+    score: Array  # the restricted log-likelihood's gradient in the components
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """The REML estimate of the components, with its uncertainty."""
+
     point: RemlPoint
-    errors: Array  # the components' covariance
+    errors: Array  # the components' covariance: the inverse expected information
     is_converged: bool
     # Per factor in the solver's order: (components, width, width), to its covariance.
     to_covariances: list[Array]
 
 
 def _directions(segment: Segment) -> Array:
-    """Return each component's ``a``. A step along ``a a'`` keeps a covariance valid."""
+    """Return each component's vector a, as (components, width).
+
+    It is e_i for a variance, and e_i + e_j for a covariance. Adding a positive multiple
+    of ``a a'`` keeps a covariance matrix positive semidefinite.
+    """
     unit = np.eye(segment.width)
     return np.maximum(unit[segment.root_rows], unit[segment.root_columns])
 
@@ -64,7 +83,10 @@ def scaled_root(matrix: Array) -> Array:
 
 
 def pseudo_inverse(information: Array) -> Array:
-    """Leave out the combinations that the data cannot identify."""
+    """Invert an information matrix, leaving out the unidentified combinations.
+
+    Those have an eigenvalue under 1e-7 once the matrix is scaled to a unit diagonal.
+    """
     scales = np.sqrt(
         np.where(information.diagonal() > 0, information.diagonal(), np.inf)
     )
@@ -75,179 +97,232 @@ def pseudo_inverse(information: Array) -> Array:
 
 
 class Restricted:
+    """The restricted (REML) likelihood of the working model, and its maximisation."""
+
     def __init__(self, working: WorkingModel) -> None:
         fit, problem = working.fit, working.problem
-        self._structure, self._copies = problem.structure, fit.data.copies
+        self._structure = problem.structure
+        self._copies = fit.data.copies
         self._segments = problem.structure.layout.segments
-        y, mean, weights = (
-            problem.rows.y.ravel(),
-            fit.mean,
-            problem.rows.weights.ravel(),
-        )
+        y = problem.rows.y.ravel()
+        mean = fit.mean
+        weights = problem.rows.weights.ravel()
         variance = np.maximum(mean * (1.0 - mean), 1e-150)
         self._weights = weights * variance
-        random = problem.structure.design.to_rows(fit.effects()).ravel()
+        random_part = problem.structure.design.to_rows(fit.effects()).ravel()
         X = problem.rows.features.T @ working.to_solver
-        # The working response, less its fixed part, follows the features.
-        self._columns = np.column_stack([X, random + (y - mean) / variance])
-        design, by_row = problem.structure.design, self._weights[:, None, None]
-        self._z_columns = design.from_rows(self._columns[:, :, None] * by_row)
-        self._gram = problem.structure.gram.from_rows(by_row)
+        # X, and then the working response less its fixed part.
+        self._columns = np.column_stack([X, random_part + (y - mean) / variance])
+        design = problem.structure.design
+        row_weights = self._weights[:, None, None]
+        self._z_columns = design.from_rows(self._columns[:, :, None] * row_weights)
+        self._gram = problem.structure.gram.from_rows(row_weights)
         # A penalty is a prior on the coefficients, whose mean is not at the estimate.
-        self._pull = working.penalty_score
+        self._penalty_score = working.penalty_score
         self._penalty = (
             np.eye(X.shape[1]) - working.row_share - working.share_outside([])
         )
         self._n_rows = len(y)
         if fit.solution.flat.any():
-            gaps = np.abs(y - mean)
-            is_settled = (y * (1.0 - y) == 0) & (gaps < _SETTLED * gaps.max())
-            self._n_rows -= int(is_settled.sum())
+            residuals = np.abs(y - mean)
+            is_tiny = residuals < _SEPARATED_RESIDUAL * residuals.max()
+            is_separated = (y * (1.0 - y) == 0) & is_tiny
+            self._n_rows -= int(is_separated.sum())
 
         self._dispersion = float(fit.solution.dispersion[0])
-        self._is_known = problem.dispersion is not None or problem.is_binary
+        self._knows_dispersion = problem.dispersion is not None or problem.is_binary
         if problem.dispersion is None and problem.is_binary and (weights == 1).all():
             self._dispersion = 1.0
         self._n_random = problem.structure.layout.n_theta
-        self._noise = problem.level_noise(np.array([self._dispersion]))[0]
+        self._sampling_errors = problem.level_noise(np.array([self._dispersion]))[0]
         self._bases = [
             a[:, :, None] * a[:, None] for a in map(_directions, self._segments)
         ]
-        start = self._squared(fit.solution.params[0, problem.n_terms :])
-        self._start = start if self._is_known else np.append(start, self._dispersion)
+        start = self._components_of_roots(fit.solution.params[0, problem.n_terms :])
+        self._start = (
+            start if self._knows_dispersion else np.append(start, self._dispersion)
+        )
 
     @property
     def residual_dof(self) -> float:
-        """That of the dispersion at most; infinite if it is known."""
-        return np.inf if self._is_known else self._n_rows - len(self._pull)
+        """Rows less coefficients, which bounds φ's degrees of freedom; inf if known."""
+        if self._knows_dispersion:
+            return np.inf
+        return self._n_rows - len(self._penalty_score)
 
     def _covariances(self, components: Array) -> list[Array]:
         pairs = zip(self._segments, self._bases, strict=True)
         return [np.tensordot(components[s.theta], basis, 1) for s, basis in pairs]
 
     def _components(self, covariances: list[Array]) -> Array:
-        found = np.empty(self._n_random)
-        for segment, own in zip(self._segments, covariances, strict=True):
-            own = own + np.diag(own.diagonal() - own.sum(axis=1))
-            found[segment.theta] = own[segment.root_rows, segment.root_columns]
-        return found
+        """Invert ``_covariances``: c_ij = Σ_ij, and c_ii = Σ_ii - sum of the c_ij."""
+        components = np.empty(self._n_random)
+        for segment, matrix in zip(self._segments, covariances, strict=True):
+            entries = matrix + np.diag(matrix.diagonal() - matrix.sum(axis=1))
+            components[segment.theta] = entries[segment.root_rows, segment.root_columns]
+        return components
 
-    def _squared(self, theta: Array) -> Array:
+    def _components_of_roots(self, theta: Array) -> Array:
         return self._components([s.root(theta) @ s.root(theta) for s in self._segments])
 
     def _roots(self, components: Array, least_sd: float) -> Array:
-        theta, covariances = np.empty(self._n_random), self._covariances(components)
-        for segment, own, noise in zip(
-            self._segments, covariances, self._noise, strict=True
+        """Return the solver's θ, the entries of the covariances' symmetric roots.
+
+        Negative eigenvalues become 0, and all gain (``least_sd`` · sampling error)².
+        """
+        theta = np.empty(self._n_random)
+        covariances = self._covariances(components)
+        for segment, covariance, sampling_error in zip(
+            self._segments, covariances, self._sampling_errors, strict=True
         ):
-            values, vectors = np.linalg.eigh(own)
-            sds = np.sqrt(np.maximum(values, 0.0) + (least_sd * noise) ** 2)
+            values, vectors = np.linalg.eigh(covariance)
+            sds = np.sqrt(np.maximum(values, 0.0) + (least_sd * sampling_error) ** 2)
             root = vectors * sds @ vectors.T
             theta[segment.theta] = root[segment.root_rows, segment.root_columns]
         return theta
 
     def evaluate(self, components: Array) -> RemlPoint:
+        """Return the REML deviance and its derivatives at these components.
+
+            deviance = log det V - log det C + z'P z + constant
+            score_k = (z'P V_k P z - tr(P V_k)) / 2
+            dC/dc_k = C X'V⁻¹ V_k V⁻¹X C
+
+        Under a penalty, z is measured from the mean of the prior that it stands for.
+        """
         structure, design = self._structure, self._structure.design
-        dispersion = self._dispersion if self._is_known else components[-1]
-        theta = self._roots(components, _FLOOR)
+        dispersion = self._dispersion if self._knows_dispersion else components[-1]
+        theta = self._roots(components, _LEAST_SD)
         roots = Roots(structure.layout, theta[:, None, None])
         elimination = Elimination(
             structure, self._copies, self._gram / dispersion, roots
         )
         u = elimination.solve(roots.scale(self._z_columns / dispersion))
-        left = self._columns - design.to_rows(roots.scale(u))[:, :, 0]
-        weighted = left * (self._weights / dispersion)[:, None]
-        from_rows, u = left.T @ weighted, u[:, :, 0]
-        products = from_rows + u.T @ u
+        residuals = self._columns - design.to_rows(roots.scale(u))[:, :, 0]
+        weighted = residuals * (self._weights / dispersion)[:, None]  # V⁻¹ [X, z]
+        from_rows = residuals.T @ weighted
+        u = u[:, :, 0]
+        products = from_rows + u.T @ u  # [X, z]' V⁻¹ [X, z]
         information = products[:-1, :-1] + self._penalty
-        covariance, pull = np.linalg.inv(information), products[:-1, -1] - self._pull
-        to_residual = np.append(-covariance @ pull, 1.0)
-        determinant = elimination.log_determinant()
+        covariance = np.linalg.inv(information)
+        beta_score = products[:-1, -1] - self._penalty_score
+        to_residual = np.append(-covariance @ beta_score, 1.0)
+        log_determinant = elimination.log_determinant()
 
-        # Per component: tr(V^-1 dV), and the columns' products through V^-1 dV V^-1.
+        # Per component: tr(V⁻¹ V_k), and [X, z]' V⁻¹ V_k V⁻¹ [X, z].
         traces = np.empty(len(components))
-        through = np.empty((len(components), *products.shape))
-        by_effect, used = design.from_rows(weighted[:, :, None]), 0.0
-        for segment, in_root in zip(self._segments, determinant.in_roots, strict=True):
-            root, directions = segment.root(theta), _directions(segment)
-            # The log-determinant's derivative in a level's root S is 2 (Z' V^-1 Z) S.
-            half = 0.5 * in_root[..., 0, 0].sum(axis=2)
-            own = directions @ half @ np.linalg.inv(root)
-            traces[segment.theta] = (own * directions).sum(axis=1)
-            along = np.tensordot(directions, segment.view(by_effect)[..., 0], 1)
-            through[segment.theta] = along.swapaxes(1, 2) @ along
-            used += (half @ root).trace()
-        if not self._is_known:
-            traces[-1] = (self._n_rows - used) / dispersion
-            through[-1] = from_rows / dispersion
-        fixed = through[:, :-1, :-1]
-        traces -= (fixed * covariance).sum(axis=(1, 2))
-        deviance = self._n_rows * np.log(dispersion) + determinant.value.sum()
+        sandwiches = np.empty((len(components), *products.shape))
+        by_effect = design.from_rows(weighted[:, :, None])
+        effects_dof = 0.0
+        for segment, in_root in zip(
+            self._segments, log_determinant.in_roots, strict=True
+        ):
+            root = segment.root(theta)
+            directions = _directions(segment)
+            # The log-determinant's derivative in a level's root S is 2 (Z'V⁻¹Z) S.
+            half_derivative = 0.5 * in_root[..., 0, 0].sum(axis=2)
+            along_directions = directions @ half_derivative @ np.linalg.inv(root)
+            traces[segment.theta] = (along_directions * directions).sum(axis=1)
+            by_level = np.tensordot(directions, segment.view(by_effect)[..., 0], 1)
+            sandwiches[segment.theta] = by_level.swapaxes(1, 2) @ by_level
+            effects_dof += (half_derivative @ root).trace()
+        if not self._knows_dispersion:
+            traces[-1] = (self._n_rows - effects_dof) / dispersion
+            sandwiches[-1] = from_rows / dispersion
+        x_sandwiches = sandwiches[:, :-1, :-1]
+        traces -= (x_sandwiches * covariance).sum(axis=(1, 2))
+        deviance = self._n_rows * np.log(dispersion) + log_determinant.value.sum()
         deviance += np.linalg.slogdet(information)[1]
-        deviance += products[-1, -1] + to_residual[:-1] @ pull
-        score = 0.5 * (through @ to_residual @ to_residual - traces)
-        slopes = covariance @ fixed @ covariance
+        deviance += products[-1, -1] + to_residual[:-1] @ beta_score
+        score = 0.5 * (sandwiches @ to_residual @ to_residual - traces)
+        slopes = covariance @ x_sandwiches @ covariance
         return RemlPoint(components, float(deviance), covariance, slopes, traces, score)
 
     def information(self, point: RemlPoint) -> Array:
-        """Return Fisher's, ``tr(P dV P dV) / 2``, from the traces' derivatives."""
+        """Return the components' expected (Fisher) information, tr(P V_j P V_k) / 2.
+
+        The derivative of tr(P V_k) in c_j is -tr(P V_j P V_k), and is taken by a
+        forward difference. A component that the data say nothing of gets zeros.
+        """
         counts = np.full(len(point.components), float(self._n_rows))
         for segment in self._segments:
             counts[segment.theta] = segment.n_levels
-        probe = _ITERATIVE_PROBE if self._structure.partition else _PROBE
-        found = np.zeros((len(counts), len(counts)))
-        typical = self._precisions(point)
-        is_informed = point.traces > 1e-9 * counts * typical
+        is_iterative = self._structure.partition
+        relative_step = _ITERATIVE_DIFFERENCE_STEP if is_iterative else _DIFFERENCE_STEP
+        products = np.zeros((len(counts), len(counts)))
+        precisions = self._typical_precisions(point)
+        is_informed = point.traces > 1e-9 * counts * precisions
         for index in np.flatnonzero(is_informed):
             moved = point.components.copy()
-            moved[index] += (
-                step := probe / max(typical[index], point.traces[index] / counts[index])
-            )
-            found[index] = (point.traces - self.evaluate(moved).traces) / step
-        is_informed &= found.diagonal() > 0  # or else rounding has drowned it
-        return 0.25 * (found + found.T) * is_informed * is_informed[:, None]
+            scale = max(precisions[index], point.traces[index] / counts[index])
+            step = relative_step / scale
+            moved[index] += step
+            products[index] = (point.traces - self.evaluate(moved).traces) / step
+        is_informed &= products.diagonal() > 0  # or else rounding has drowned it
+        return 0.25 * (products + products.T) * is_informed * is_informed[:, None]
 
-    def _precisions(self, point: RemlPoint) -> Array:
-        """Return, per component, about what one level or row adds to its trace."""
-        found = np.full(len(point.components), 1.0 / self._dispersion)
+    def _typical_precisions(self, point: RemlPoint) -> Array:
+        """Return, per component, roughly what one level or row adds to tr(P V_k).
+
+        That is 1 / (tr Σ + sampling error²) for a factor, and 1 / φ for the dispersion.
+        It only sets the scale of finite differences and of what counts as zero.
+        """
+        precisions = np.full(len(point.components), 1.0 / self._dispersion)
         covariances = self._covariances(point.components)
-        for segment, own, noise in zip(
-            self._segments, covariances, self._noise, strict=True
+        for segment, covariance, sampling_error in zip(
+            self._segments, covariances, self._sampling_errors, strict=True
         ):
-            found[segment.theta] = 1.0 / (own.trace() + noise**2)
-        return found
+            precisions[segment.theta] = 1.0 / (covariance.trace() + sampling_error**2)
+        return precisions
 
-    def _target(self, point: RemlPoint, information: Array) -> Array:
-        """Take Fisher's step, or go to the valid covariances that are nearest to it."""
-        wanted = point.components + pseudo_inverse(information) @ point.score
-        if any(np.linalg.eigvalsh(own)[0] < 0 for own in self._covariances(wanted)):
+    def _scoring_target(self, point: RemlPoint, information: Array) -> Array:
+        """Return where a Fisher scoring step leads: c + information⁻¹ score.
+
+        If a covariance there is not positive semidefinite, the nearest valid point in
+        the information's metric replaces it. The step is shortened so that φ keeps at
+        least a quarter of its value, and stays above its floor.
+        """
+        target = point.components + pseudo_inverse(information) @ point.score
+        if any(np.linalg.eigvalsh(cov)[0] < 0 for cov in self._covariances(target)):
             metric = scaled_root(information)
-            units = np.full(len(wanted), self._dispersion)
-            for segment, noise in zip(self._segments, self._noise, strict=True):
-                units[segment.theta] = noise
+            units = np.full(len(target), self._dispersion)
+            for segment, error in zip(
+                self._segments, self._sampling_errors, strict=True
+            ):
+                units[segment.theta] = error
 
-            def valid(free: Array) -> Array:
-                theta, rest = np.split(free * units, [self._n_random])
-                return np.append(self._squared(theta), rest)
+            def to_components(free: Array) -> Array:
+                theta, dispersion = np.split(free * units, [self._n_random])
+                return np.append(self._components_of_roots(theta), dispersion)
 
-            start = np.append(self._roots(wanted, 0.1), wanted[self._n_random :])
+            start = np.append(self._roots(target, 0.1), target[self._n_random :])
             nearest = least_squares(
-                lambda free: metric @ (valid(free) - wanted), start / units, gtol=1e-10
+                lambda free: metric @ (to_components(free) - target),
+                start / units,
+                gtol=1e-10,
             )
-            wanted = valid(nearest.x)
-        if self._is_known:
-            return wanted
-        now = point.components[-1]
-        if wanted[-1] < (least := min(max(now / 4, _LEAST * self._dispersion), now)):
-            step = wanted - point.components
-            wanted = point.components + step * (least - now) / step[-1]
-        return wanted
+            target = to_components(nearest.x)
+        if self._knows_dispersion:
+            return target
+        current = point.components[-1]
+        least = min(max(current / 4, _LEAST_DISPERSION * self._dispersion), current)
+        if target[-1] < least:
+            step = target - point.components
+            target = point.components + step * (least - current) / step[-1]
+        return target
 
     def maximize(self) -> Estimate:
+        """Maximise the restricted likelihood by Fisher scoring with step halving.
+
+        It starts from the fit's own variances. A step's length is measured in the
+        information's metric, so it is in standard errors.
+        """
         point = self.evaluate(self._start)
-        information, moved, is_converged = self.information(point), 0.0, False
+        information = self.information(point)
+        moved = 0.0
+        is_converged = False
         for _ in range(_MOST_STEPS):
-            step = self._target(point, information) - point.components
+            step = self._scoring_target(point, information) - point.components
             length = np.sqrt(max(step @ information @ step, 0.0))
             if is_converged := length < _TOLERANCE:
                 break
@@ -259,12 +334,13 @@ class Restricted:
                 # Rounding, or an iterative solver's error, hides so small a gain.
                 is_converged = length < 0.1
                 break
-            point, moved = trial, moved + length / 2**halvings
-            if moved > _REFRESH:
+            point = trial
+            moved = moved + length / 2**halvings
+            if moved > _REFRESH_DISTANCE:
                 information, moved = self.information(point), 0.0
         else:
-            is_converged = length < _REFRESH
-        is_converged &= self._is_known or information[-1, -1] > 0
+            is_converged = length < _REFRESH_DISTANCE
+        is_converged &= self._knows_dispersion or information[-1, -1] > 0
         if moved > _TOLERANCE and not self._structure.partition:
             information = self.information(point)
         to_covariances = []
