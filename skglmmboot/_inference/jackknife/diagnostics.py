@@ -14,22 +14,24 @@ from skglmmboot._typing import Array
 
 # Leaving out this share of the variance lowers 95% coverage to 92%.
 _MOST_OMITTED = 0.2
-# So does a bias of this many standard errors, to 91%.
+# A bias of this many standard errors lowers 95% coverage to 91%.
 MOST_BIAS = 0.6
-# Under these degrees of freedom an interval is over 1.4 times a normal's.
-_FEW_DOF, _FEW_LEVELS = 4.01, 5
+# Up to 4 degrees of freedom, a 95% interval is over 1.4 times as wide as a normal's.
+_FEW_DOF = 4.01
+# So few levels can give no more than those 4.
+_FEW_LEVELS = 5
 
 
 def diagnose_jackknife(
     full: FullFit, outcome: JackknifeResult, errors: Array
 ) -> Iterator[Warning]:
-    names, dataset = full.terms.names, full.dataset
+    """Warn of lost terms, omitted factors, few levels and a wrong dispersion."""
+    names = full.terms.names
+    dataset = full.dataset
     for factor, shifts in outcome.shifts.items():
-        if len(
-            levels := np.flatnonzero(
-                (lost := shifts.lost & full.has_estimate).any(axis=1)
-            )
-        ):
+        lost = shifts.lost & full.has_estimate
+        levels = np.flatnonzero(lost.any(axis=1))
+        if len(levels):
             labels = full.level_labels(factor)[levels].tolist()
             yield exceptions.LostTermWarning(
                 f"No interval for {listed(names[lost.any(axis=0)])}: without "
@@ -69,7 +71,11 @@ def diagnose_jackknife(
 
 
 def beyond_rounding(errors: Array, terms: Terms) -> Array:
-    """Blank the errors of data without noise, against which anything is large."""
+    """Put NaN for standard errors that are mere rounding, as in data without noise.
+
+    Those are under 0.001 of the model's own, or 1e-9 of the largest coefficient. Any
+    bias would look large beside them.
+    """
     least = np.fmax(1e-3 * terms.errors, 1e-9 * np.abs(terms.params).max(initial=0.0))
     return np.where(errors > least, errors, np.nan)
 
@@ -77,6 +83,7 @@ def beyond_rounding(errors: Array, terms: Terms) -> Array:
 def diagnose_bias(
     names: Array, shift: Array, errors: Array, is_weighted: bool
 ) -> Iterator[Warning]:
+    """Warn if ``shift``, the effect of estimating the dispersion, is large."""
     if (moved := np.abs(shift) > MOST_BIAS * errors).any():
         trials = "; or, if y is a share of trials, give them by trials= or cbind"
         yield exceptions.DispersionWarning(

@@ -13,21 +13,29 @@ from skglmmboot._typing import Array
 
 @dataclass(frozen=True)
 class Jackknife(DeltaInference):
+    """A finished delete-one-level (cluster) jackknife, with t intervals."""
+
     name = "jackknife"
 
     spread: JackknifeVariance
-    left_out: dict[str, int]  # levels by factor
+    left_out: dict[str, int]  # the number of levels, by factor
     is_refitted: bool
 
     def joint_test(self, weights: Array, constants: Array, lost: Array) -> JointTest:
-        """Run Hotelling's test, from the axes' harmonic mean degrees of freedom."""
+        """Test ``weights @ terms + constants = 0`` by an approximate Hotelling's T².
+
+        T² = Σ estimate² / variance along the shifts' principal axes. Its ν is the
+        harmonic mean of the axes' degrees of freedom, or, for one factor with few of
+        them, is matched to a simulation. The F's denominator has ν - q + 1, for q axes.
+        """
         gradients = self.spread.gradients(weights)
         axes, loadings = self.spread.principal_axes(gradients)
         if lost.any() or len(axes) < len(weights):
             return JointTest(np.nan, np.nan)
         variances, dofs = self.spread.variance(axes)
         estimates = np.linalg.solve(loadings, weights @ self.terms.params + constants)
-        size, dof = len(axes), len(axes) / (1.0 / dofs).sum()
+        size = len(axes)
+        dof = len(axes) / (1.0 / dofs).sum()
         source = self.spread.sources[0]
         model = source.expectation
         if not self.spread.cells and model and len(model.by_level) == source.n_levels:

@@ -1,4 +1,4 @@
-"""What leaving out each level does in the working model, and what to expect of it."""
+"""The linearised (one-step) jackknife: each level's shift, and its covariance."""
 
 from functools import partial
 from typing import NamedTuple
@@ -12,12 +12,15 @@ from skglmmboot._model.fitting.fit import Fit
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 
-# Up to this many levels, and numbers, each level's own covariance is kept. Beyond,
-# only those of the levels with a large leverage are.
+# Each level's covariance is kept for up to this many levels, and numbers (4 MB).
+# Beyond, only those of the levels with a large leverage are. Higher gives more exact
+# degrees of freedom, and a larger pickle.
 _MOST_KEPT_LEVELS, _MOST_KEPT_NUMBERS = 500, 500_000
-# A level with a smaller leverage is treated as if it were one row.
+# A level with a smaller leverage is treated as if it were one row. That saves a matrix
+# inverse, and changes its shift by at most about this share.
 _SMALL_LEVERAGE = 0.02
-_ALL = 1.0 - 1e-7
+# Just short of 1, so that 1 - leverage can be divided by.
+_MOST_LEVERAGE = 1.0 - 1e-7
 
 
 class LeftOut(NamedTuple):
@@ -27,23 +30,29 @@ class LeftOut(NamedTuple):
 
 
 def leave_out(working: WorkingModel, grouping: Grouping, n_folds: int) -> LeftOut:
-    """Linearise the refits without each group.
+    """Approximate the refit without each group by the GLS deletion formula.
 
-    Group g holds the share H of the information, and has the score s. Leaving it out
-    moves the coordinates by ``-(I - H)^-1 s``, with covariance ``N = (I - H)^-1 - I``.
+    With U = ``held_out_features``, group g holds the share H = U_g'(V⁻¹X)_g of the
+    information, and has the score s = U_g' scores_g, less its part of the penalty's.
+    Leaving it out moves the coordinates by
+
+        d = -(I - H)⁻¹ s,    with covariance N = (I - H)⁻¹ - I.
+
+    If there are many groups, those of small leverage tr H use 1 / (1 - tr H) for the
+    inverse. Over the groups whose N is not kept, a term has (Σ a)² / Σ a² - 1 degrees
+    of freedom, where a is the variance of its shift.
     """
-    held_out, influence = (
-        working.held_out_features(grouping, n_folds),
-        working.influence,
-    )
-    n_levels, size = grouping.n_groups, influence.shape[1]
+    held_out = working.held_out_features(grouping, n_folds)
+    influence = working.influence
+    n_levels = grouping.n_groups
+    size = influence.shape[1]
     to_terms = working.fit.design.terms.to_terms @ working.to_solver
 
-    total = partial(_total, grouping)
-    weights = total(working.problem.rows.weights)
-    scores = total(held_out * working.scores[:, None])
+    by_group = partial(_sum_by_group, grouping)
+    weights = by_group(working.problem.rows.weights)
+    scores = by_group(held_out * working.scores[:, None])
     scores -= weights / weights.sum() * working.penalty_score
-    leverage = total(np.einsum("ik,ik->i", held_out, influence))[:, 0]
+    leverage = by_group(np.einsum("ik,ik->i", held_out, influence))[:, 0]
     counts = np.bincount(grouping.index)
     n_kept = min(_MOST_KEPT_LEVELS, _MOST_KEPT_NUMBERS // max(size, 1) ** 2)
     keeps_all = n_levels <= n_kept
@@ -53,29 +62,28 @@ def leave_out(working: WorkingModel, grouping: Grouping, n_folds: int) -> LeftOu
 
     # For a single row H has rank one, and N is H over 1 - its trace.
     inflation = np.where(keeps_all | is_large, 0.0, 1.0 / np.maximum(1 - leverage, 0.5))
-    shifts, scaled = (
-        -scores * inflation[:, None],
-        held_out * inflation[grouping.index, None],
-    )
+    shifts = -scores * inflation[:, None]
+    scaled = held_out * inflation[grouping.index, None]
     expected = scaled.T @ influence
-    by_term = total((scaled @ to_terms.T) * (influence @ to_terms.T))
+    by_term = by_group((scaled @ to_terms.T) * (influence @ to_terms.T))
     by_level = []
-    order, ends, lost = np.argsort(grouping.index, kind="stable"), counts.cumsum(), {}
+    order = np.argsort(grouping.index, kind="stable")
+    ends = counts.cumsum()
+    lost = {}
     is_unpenalised = working.problem.penalty is None
     if not is_unpenalised:
         lost = _only_varying_in(working.fit, grouping)
     for level in np.flatnonzero(keeps_all | is_large):
         rows = order[ends[level] - counts[level] : ends[level]]
-        own = held_out[rows].T @ influence[rows]
+        share = held_out[rows].T @ influence[rows]
         n_lost = 0
-        if (
-            is_unpenalised
-            and leverage[level] > 0.9
-            and len(only := _only_in(working, rows))
-        ):
-            lost[int(level)], n_lost = only, len(only)
-        inverse = _inverse_of_rest(0.5 * (own + own.T), n_lost)
-        covariance = inverse @ own
+        if is_unpenalised and leverage[level] > 0.9:
+            directions = _only_in(working, rows)
+            if len(directions):
+                lost[int(level)] = directions
+                n_lost = len(directions)
+        inverse = _inverse_of_rest(0.5 * (share + share.T), n_lost)
+        covariance = inverse @ share
         shifts[level] = -inverse @ scores[level]
         expected += covariance
         if is_kept[level]:
@@ -94,7 +102,7 @@ def leave_out(working: WorkingModel, grouping: Grouping, n_folds: int) -> LeftOu
     return LeftOut(working.newton_steps(shifts, grouping), expectation, lost)
 
 
-def _total(grouping: Grouping, values: Array) -> Array:
+def _sum_by_group(grouping: Grouping, values: Array) -> Array:
     if not values.size:  # a model of random effects alone has no terms
         return np.zeros((grouping.n_groups, 0))
     return grouping.sum(values.reshape(len(values), 1, -1))[:, 0]
@@ -103,68 +111,73 @@ def _total(grouping: Grouping, values: Array) -> Array:
 def _only_in(working: WorkingModel, rows: Array) -> Array:
     """Return the combinations of the features that are zero outside these rows."""
     data = working.problem.rows
-    X, shares = (
-        shorten_far_rows(data.features),
-        data.weights.ravel() / data.weights.sum(),
-    )
+    X = shorten_far_rows(data.features)
+    shares = data.weights.ravel() / data.weights.sum()
     outside = shares.copy()
     outside[rows] = 0.0
     values, vectors = np.linalg.eigh((X * outside) @ X.T)
-    only = vectors[:, values < 1e-12].T
-    return only[(only @ X[:, rows]) ** 2 @ shares[rows] > 1e-6]
+    directions = vectors[:, values < 1e-12].T
+    return directions[(directions @ X[:, rows]) ** 2 @ shares[rows] > 1e-6]
 
 
 def _only_varying_in(fit: Fit, grouping: Grouping) -> dict[int, Array]:
-    """Find the features that are constant outside one group.
+    """Return, by group, the directions of the features that vary only inside it.
 
     A penalty estimates them all the same, but the other groups say nothing of them.
     """
-    X, index, first = (
-        fit.features[:, : fit.spec.n_fixed],
-        grouping.index,
-        int(fit.spec.fit_intercept),
-    )
+    X = fit.features[:, : fit.spec.n_fixed]
+    index = grouping.index
+    n_intercepts = int(fit.spec.fit_intercept)
     # Of two rows in different groups, one lies outside the group that is sought.
-    constants = X[[0, int(np.argmax(index != index[0]))]] * first
-    found: dict[int, list[Array]] = {}
+    constants = X[[0, int(np.argmax(index != index[0]))]] * n_intercepts
+    by_group: dict[int, list[Array]] = {}
     for feature, column in enumerate(X.T):
         for constant in set(constants[:, feature]):
             groups = index[column != constant]
             if len(groups) and (groups == groups[0]).all():
-                direction = fit.design.terms.from_terms[:, first + feature]
-                found.setdefault(int(groups[0]), []).append(
+                direction = fit.design.terms.from_terms[:, n_intercepts + feature]
+                by_group.setdefault(int(groups[0]), []).append(
                     direction / np.linalg.norm(direction)
                 )
-    return {group: np.array(directions) for group, directions in found.items()}
+    return {group: np.array(directions) for group, directions in by_group.items()}
 
 
-def _inverse_of_rest(own: Array, n_lost: int) -> Array:
-    """Invert ``I - own``, but for the directions that nothing else informs."""
-    if own.trace() < 0.9:
-        return np.linalg.inv(np.eye(len(own)) - own)
-    values, vectors = np.linalg.eigh(own)
-    kept = slice(len(own) - n_lost)
-    return (
-        vectors[:, kept] / (1.0 - np.minimum(values[kept], _ALL)) @ vectors[:, kept].T
-    )
+def _inverse_of_rest(share: Array, n_lost: int) -> Array:
+    """Invert I - H, without H's ``n_lost`` top directions, which no other group has."""
+    if share.trace() < 0.9:
+        return np.linalg.inv(np.eye(len(share)) - share)
+    values, vectors = np.linalg.eigh(share)
+    kept = slice(len(share) - n_lost)
+    rest = 1.0 - np.minimum(values[kept], _MOST_LEVERAGE)
+    return vectors[:, kept] / rest @ vectors[:, kept].T
 
 
 def cell_source(working: WorkingModel, cells: Grouping) -> Source:
-    """Estimate the variance due to the cells' own noise, from the rows' residuals.
+    """Estimate the variance due to the cells' own noise, by a sandwich of residuals.
 
-    The fitted values of one cell's rows are taken to err together.
+    A cell holds the rows that share all the left-out levels. Its score s sums the rows
+    of W⁻¹V⁻¹X, each times that row's score. With B the fit's covariance of the
+    coordinates,
+
+        observed = B (Σ s s') B,    expected = row_share - Σ f f'.
+
+    The second term approximates what fitting takes from the residuals. It has the
+    fitted values of a cell's rows err together: f sums the rows of V⁻¹X, each times the
+    SD of its fitted logit, and is scaled down if the cell's leverage exceeds 1.
     """
-
-    total = partial(_total, cells)
-    influence, variances = working.influence, working.fitted_variances
-    per_weight = influence / np.maximum(working.weights, 1e-150)[:, None]
-    observed = total(per_weight * working.scores[:, None])
-    leverage = total(working.weights * variances)
-    fitted = total(influence * np.sqrt(variances)[:, None])
-    fitted /= np.sqrt(np.maximum(leverage / _ALL, 1.0))
+    by_cell = partial(_sum_by_group, cells)
+    influence = working.influence
+    variances = working.fitted_variances
+    residual_x = influence / np.maximum(working.weights, 1e-150)[:, None]
+    observed = by_cell(residual_x * working.scores[:, None])
+    leverage = by_cell(working.weights * variances)
+    fitted = by_cell(influence * np.sqrt(variances)[:, None])
+    fitted /= np.sqrt(np.maximum(leverage / _MOST_LEVERAGE, 1.0))
     expected = working.row_share - fitted.T @ fitted
-    n_terms, back = working.problem.n_terms, working.from_solver
-    observed = observed @ (back @ working.inverse_hessian[:n_terms, :n_terms] @ back.T)
+    n_terms = working.problem.n_terms
+    back = working.from_solver
+    covariance = back @ working.inverse_hessian[:n_terms, :n_terms] @ back.T
+    observed = observed @ covariance
     n_all = len(working.fit.design.terms.aliased)
     dof = np.full(n_all, cells.n_groups - 1.0)
     expectation = Expectation(working.share(cells), expected, np.empty((0, 0, 0)), dof)

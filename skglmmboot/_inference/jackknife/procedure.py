@@ -29,13 +29,16 @@ from skglmmboot._model.levels.factors import FittedFactor
 from skglmmboot._solver.algebra.operators import Grouping, combine_codes
 from skglmmboot._typing import Array
 
-# Our own model is refitted up to this many levels in all, and linearised beyond.
+# Our own model is refitted up to this many levels in all, and linearised beyond. A
+# judgement: refits take time, and linearising errs less the more levels there are.
 MOST_REFITS = 200
 # What ``leave_out`` takes beside names.
 LEAVE_OUT_WORDS = ("auto", "rows")
-# With more levels than that, other factors' effects are held out in this many folds.
+# Beyond MOST_REFITS levels, other factors' effects are cross-fitted in this many folds.
+# Each costs an elimination; fewer would predict those effects from less of the data.
 _FOLDS = 16
-# Another estimator's cells are left out in this many random sets.
+# Another estimator's cells are left out in this many random sets. Each costs a refit,
+# and 200 give the cells' variance to about 10%.
 _CELL_SETS = 200
 # Runs a job's first so many refits; the text names what is left out.
 Runner = Callable[[Job, int, str], Replicates]
@@ -62,6 +65,7 @@ class JackknifeResult:
 
 
 def choose_factors(leave_out: object, dataset: Dataset) -> list[int]:
+    """Resolve ``leave_out`` to factors' indices, or to ``ROWS``."""
     factors = dataset.factors
     word = leave_out if isinstance(leave_out, str) else None
     if word in LEAVE_OUT_WORDS and all(factor.name != word for factor in factors):
@@ -81,20 +85,17 @@ def n_refits(factors: list[int], dataset: Dataset) -> int:
 
 def grouping_of(factor: int, dataset: Dataset) -> Grouping:
     n_rows = len(dataset.y)
-    rows = factor == ROWS
-    return (
-        Grouping(np.arange(n_rows), n_rows)
-        if rows
-        else dataset.factors[factor].grouping
-    )
+    if factor == ROWS:
+        return Grouping(np.arange(n_rows), n_rows)
+    return dataset.factors[factor].grouping
 
 
 def _outermost(factors: Sequence[int], dataset: Dataset) -> list[int]:
     """Drop the factors nested in another; of two that are alike, keep the first."""
     kept: list[int] = []
     for factor in sorted(factors, key=lambda f: grouping_of(f, dataset).n_groups):
-        own = grouping_of(factor, dataset)
-        if not any(own.parent_in(grouping_of(other, dataset)) for other in kept):
+        grouping = grouping_of(factor, dataset)
+        if not any(grouping.parent_in(grouping_of(other, dataset)) for other in kept):
             kept.append(factor)
     return sorted(kept)
 
@@ -102,20 +103,26 @@ def _outermost(factors: Sequence[int], dataset: Dataset) -> list[int]:
 def run_jackknife(
     full: FullFit, fit: Fit | None, factors: list[int], run: Runner | None
 ) -> JackknifeResult:
-    """Linearise ``fit``, if there is one, and refit with ``run``, if levels are few."""
-    dataset, working = full.dataset, WorkingModel(fit) if fit else None
+    """Run the delete-one-level jackknife over each of ``factors``.
+
+    Given ``fit``, the shifts are linearised. Given ``run``, they come from refits,
+    unless there is also a ``fit`` and the levels are many. Only the outermost factors
+    enter the variance; if they are several, so does the noise of their cells.
+    """
+    dataset = full.dataset
+    working = WorkingModel(fit) if fit else None
     groupings = {factor: grouping_of(factor, dataset) for factor in factors}
     is_few = sum(grouping.n_groups for grouping in groupings.values()) <= MOST_REFITS
     run = run if is_few or not working else None
     shifts = {}
     for factor, grouping in groupings.items():
-        found = None
+        shift = None
         if working:
-            found = _linearise(working, grouping, MOST_REFITS if is_few else _FOLDS)
+            shift = _linearise(working, grouping, MOST_REFITS if is_few else _FOLDS)
         if run:
-            found = _refit(full, grouping, run, full.factor_name(factor), found)
-        assert found
-        shifts[factor] = found
+            shift = _refit(full, grouping, run, full.factor_name(factor), shift)
+        assert shift
+        shifts[factor] = shift
 
     outer = _outermost(factors, dataset)
     cells = None
@@ -123,7 +130,7 @@ def run_jackknife(
         codes, first_rows = combine_codes([groupings[f].index for f in outer])
         cells = Grouping(codes, len(first_rows))
     random = full.model.factors if full.model else []
-    spread = _sum_up([shifts[factor] for factor in outer], working, random)
+    spread = _summarise_shifts([shifts[factor] for factor in outer], working, random)
     omitted = np.zeros(len(full.terms.params))
     if working:
         if cells:
@@ -134,8 +141,8 @@ def run_jackknife(
     elif cells and run:
         spread = replace(spread, cells=_refit_cells(full, cells, run, spread))
     by_grouping = {groupings[factor]: shifts[factor].covariances for factor in outer}
-    evidence = covariance_uncertainties(working, by_grouping) if working else None
-    return JackknifeResult(shifts, spread, evidence, run is not None, omitted)
+    uncertainties = covariance_uncertainties(working, by_grouping) if working else None
+    return JackknifeResult(shifts, spread, uncertainties, run is not None, omitted)
 
 
 def quick_jackknife(full: FullFit) -> JackknifeResult | None:
@@ -147,26 +154,31 @@ def quick_jackknife(full: FullFit) -> JackknifeResult | None:
 
 
 def _linearise(working: WorkingModel, grouping: Grouping, n_folds: int) -> Shifts:
-    found = linearised.leave_out(working, grouping, n_folds)
+    """Return the linearised shifts, as changes of the user's terms and covariances."""
+    left_out = linearised.leave_out(working, grouping, n_folds)
     to_terms = working.fit.design.terms.to_terms
     lost = np.zeros((grouping.n_groups, len(to_terms)), dtype=bool)
-    for level, directions in found.lost.items():
+    for level, directions in left_out.lost.items():
         loadings = ((directions @ to_terms.T) ** 2).sum(axis=0)
         lost[level] = loadings > 1e-14 * (to_terms**2).sum(axis=1)
     return Shifts(
-        found.steps[:, : to_terms.shape[1]] @ to_terms.T,
-        working.covariance_shifts(found.steps),
+        left_out.steps[:, : to_terms.shape[1]] @ to_terms.T,
+        working.covariance_shifts(left_out.steps),
         lost,
-        np.vstack([np.empty((0, to_terms.shape[1])), *found.lost.values()])
+        np.vstack([np.empty((0, to_terms.shape[1])), *left_out.lost.values()])
         @ to_terms.T,
-        found.expectation,
+        left_out.expectation,
     )
 
 
 def _refit(
     full: FullFit, grouping: Grouping, run: Runner, name: str, linear: Shifts | None
 ) -> Shifts:
-    """Refit without each group. The ``linear`` shifts stand in for a failed refit."""
+    """Return the shifts from refitting without each group.
+
+    The ``linear`` shifts stand in for a failed refit. If there are none, a failure
+    marks every direction as lost.
+    """
     codes = [factor.grouping.index for factor in full.dataset.factors]
     scheme = LeaveOneOut(Plan(full.dataset.rows, codes, []), grouping)
     refits = run(full.job([scheme], None), grouping.n_groups, name)
@@ -192,8 +204,8 @@ def _refit(
     def patched(refitted: Array, stand_in: Array) -> Array:
         return np.where(np.isnan(refitted), stand_in, refitted)
 
-    reach = np.abs(refits.estimable_parts[:, 1:]).max(axis=1)
-    is_flat = reach > 1e-6 * reach.max(axis=1, keepdims=True)
+    loadings = np.abs(refits.estimable_parts[:, 1:]).max(axis=1)
+    is_flat = loadings > 1e-6 * loadings.max(axis=1, keepdims=True)
     lost &= (refits.causes < replicates.NOT_CONVERGED) | is_flat
     return Shifts(
         patched(params, linear.params),
@@ -204,9 +216,16 @@ def _refit(
     )
 
 
-def _sum_up(
+def _summarise_shifts(
     shifts: list[Shifts], working: WorkingModel | None, random: list[FittedFactor]
 ) -> JackknifeVariance:
+    """Return each factor's sum of outer products of shifts, in common coordinates.
+
+    The coefficients' coordinates are the working model's, or else whiten the shifts
+    themselves. Each entry of a standardized covariance is divided by the root of its
+    sum of squared shifts.
+    """
+
     def scales(arrays: list[Array]) -> Array:
         return np.sqrt(sum((values * values).sum(axis=0) for values in arrays))
 
@@ -218,36 +237,32 @@ def _sum_up(
         to_terms = terms.to_terms @ working.to_solver
         from_terms = working.from_solver @ terms.from_terms
     else:
-        errors = scales([own.params for own in shifts])
+        errors = scales([shift.params for shift in shifts])
         errors = np.where(errors > 0, errors, 1.0)
         # Whitened, like the working model's, they favour no way of writing the terms.
-        scaled = np.vstack([own.params for own in shifts]) / errors
+        scaled = np.vstack([shift.params for shift in shifts]) / errors
         values, vectors = np.linalg.eigh(scaled.T @ scaled)
         roots = np.sqrt(np.where(values > 1e-13, values, 1.0))
-        to_terms, from_terms = (
-            errors[:, None] * vectors * roots,
-            (vectors / roots).T / errors,
-        )
-    entries = [
-        np.hstack(
-            [
-                s.params[:, :0],
-                *(
-                    f.standardized(c)[:, *np.triu_indices(c.shape[1])]
-                    for f, c in zip(random, s.covariances, strict=True)
-                ),
-            ]
-        )
-        for s in shifts
-    ]
-    covariance_scales, sources = scales(entries), []
-    for own, changes in zip(shifts, entries, strict=True):
+        to_terms = errors[:, None] * vectors * roots
+        from_terms = (vectors / roots).T / errors
+    entries = []
+    for shift in shifts:
+        triangles = [
+            factor.standardized(change)[:, *np.triu_indices(change.shape[1])]
+            for factor, change in zip(random, shift.covariances, strict=True)
+        ]
+        entries.append(np.hstack([shift.params[:, :0], *triangles]))
+    covariance_scales = scales(entries)
+    sources = []
+    for shift, changes in zip(shifts, entries, strict=True):
         moved = np.hstack(
-            [own.params @ from_terms.T, changes * inverse(covariance_scales)]
+            [shift.params @ from_terms.T, changes * inverse(covariance_scales)]
         )
-        sources.append(Source(len(moved), moved.T @ moved, own.expectation))
-    lost = np.vstack([own.lost_directions for own in shifts])
-    lost_terms = np.count_nonzero(np.vstack([own.lost for own in shifts]), axis=0) > 0
+        sources.append(Source(len(moved), moved.T @ moved, shift.expectation))
+    lost = np.vstack([shift.lost_directions for shift in shifts])
+    lost_terms = (
+        np.count_nonzero(np.vstack([shift.lost for shift in shifts]), axis=0) > 0
+    )
     return JackknifeVariance(
         to_terms,
         from_terms,
@@ -263,6 +278,7 @@ def _sum_up(
 def _refit_cells(
     full: FullFit, cells: Grouping, run: Runner, spread: JackknifeVariance
 ) -> Source:
+    """Estimate the cells' noise by a delete-a-group jackknife over random sets."""
     n_sets = min(cells.n_groups, _CELL_SETS)
     sets = np.random.RandomState(0).permutation(cells.n_groups) % n_sets
     shifts = _refit(full, Grouping(sets[cells.index], n_sets), run, "cells", None)
