@@ -33,8 +33,10 @@ Seeds = list[tuple[int, int]]
 
 @dataclass(frozen=True)
 class Bootstrap(Inference):
+    """A finished cluster bootstrap: studentized (bootstrap-t), percentile or basic."""
+
     name = "bootstrap"
-    integral_error = 1e-5
+    integral_error = 1e-5  # a round value, far below the Monte Carlo error
 
     replicates: Replicates  # the schemes alternate
     plan: Plan
@@ -47,27 +49,36 @@ class Bootstrap(Inference):
     studentizer: Studentizer | None  # None if the estimator gives no covariance
 
     def pivots(self) -> Array:
-        """Return t*, the resamples' deviations in their own standard errors."""
+        """Return t* = (β* - β) / se*, as (resamples, terms)."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return (self.replicates.params - self.terms.params) / self.replicates.errors
 
     def of_terms(self, level: float, ends: Ends = intervals.quantiles) -> Limits:
-        params, draws = self.terms.params, self.replicates.params
+        """Return the terms' intervals, where q is a quantile and a = (1 - level) / 2.
+
+        percentile   q(a), q(1 - a)                      of β*
+        basic        β - q(1 - a), β - q(a)              of β* - β
+        studentized  β - se q(1 - a), β - se q(a)        of t*
+        """
+        params = self.terms.params
+        draws = self.replicates.params
         mask = np.where(self.fit_summary.has_estimate, 1.0, np.nan)
         if self.method == "percentile":
             return intervals.percentile(
                 draws * mask, level, len(self.plan.schemes), ends
             )
         if self.method == "basic":
-            errors, pivots = np.ones_like(self.scheme_errors), draws - params
+            errors = np.ones_like(self.scheme_errors)
+            pivots = draws - params
         else:
-            errors, pivots = self.scheme_errors, self.pivots()
+            errors = self.scheme_errors
+            pivots = self.pivots()
         return intervals.pivotal(params, errors, pivots * mask, level, ends)
 
     def of_quantities(
         self, values: Array, level: float, is_mean: bool, null: float = 0.0
     ) -> Limits:
-        """Return percentile intervals."""
+        """Return percentile intervals, recentred if ``draws`` added sets for that."""
         values, at_estimate = np.hsplit(values, [len(self.replicates.params)])
         if at_estimate.size:
             shift = centring_shift(at_estimate[:, :1], at_estimate[:, 1:], is_mean)
@@ -76,6 +87,7 @@ class Bootstrap(Inference):
         return intervals.percentile(values.T, level, len(self.plan.schemes), null=null)
 
     def covariance_of_quantities(self, values: Array) -> Array:
+        """Return the replicates' covariance; a lost value counts as the mean."""
         values = values[:, : len(self.replicates.params)]
         centred = (
             values - np.ma.masked_invalid(values).mean(axis=1).filled(0.0)[:, None]
@@ -100,6 +112,7 @@ class Bootstrap(Inference):
         )
 
     def _require_studentizer(self) -> Studentizer:
+        """Return the studentizer, or explain why the resamples lack covariances."""
         if self.studentizer and self.can_test_jointly:
             return self.studentizer
         if self.fit_summary.is_of_format_1:
@@ -120,19 +133,21 @@ class Bootstrap(Inference):
     def of_contrasts(
         self, weights: Array, constants: Array, level: float, lost: Array
     ) -> Limits:
-        estimates, n_schemes = (
-            weights @ self.terms.params + constants,
-            len(self.plan.schemes),
-        )
+        """Return intervals for ``weights @ terms + constants``, by the terms' method.
+
+        For weights c, the bootstrap-t pivot is c'(β* - β) / √(c'C*c), where C* is the
+        resample's covariance of the terms. Only the resamples that kept C* count,
+        unless the contrast has a single term.
+        """
+        estimates = weights @ self.terms.params + constants
+        n_schemes = len(self.plan.schemes)
         pivots = self._deviations(weights, lost)
         if self.method == "percentile":
             return intervals.percentile(estimates + pivots, level, n_schemes)
         errors = np.ones((n_schemes, len(weights)))
         if self.method == "studentized":
-            studentizer, kept = (
-                self._require_studentizer(),
-                self.replicates.has_covariance,
-            )
+            studentizer = self._require_studentizer()
+            kept = self.replicates.has_covariance
             errors = np.sqrt(
                 np.abs(np.einsum("sjj->sj", studentizer.of_full_fit(weights)))
             )
@@ -150,11 +165,8 @@ class Bootstrap(Inference):
             with np.errstate(divide="ignore", invalid="ignore"):
                 pivots /= np.sqrt(variances)
         limits = intervals.pivotal(estimates, errors, pivots, level)
-        if (
-            0
-            < limits.effective_size.min()
-            < min(intervals.resamples_needed(level), self._fewest_valid)
-        ):
+        n_valid = limits.effective_size.min()
+        if 0 < n_valid < min(intervals.resamples_needed(level), self._fewest_valid):
             warn(
                 FewResamplesWarning,
                 "Too few resamples serve this contrast, so its interval is too narrow. "
@@ -166,19 +178,26 @@ class Bootstrap(Inference):
         return self.covariance_of_quantities(self._deviations(weights, lost).T)
 
     def joint_test(self, weights: Array, constants: Array, lost: Array) -> JointTest:
-        """Compare Wald's statistic with the resamples'; the largest p-value counts."""
-        deviations, n_schemes = self._deviations(weights, lost), len(self.plan.schemes)
+        """Run a bootstrap Wald test of L β + c = 0, for the rows L of ``weights``.
+
+            W = (L β + c)' C⁻¹ (L β + c),    W* = (L (β* - β))' C*⁻¹ L (β* - β)
+            p = (#{W* ≥ W} + 1) / (R + 1),    over the R valid resamples
+
+        If studentized, C and C* are the contrasts' covariance in the fit and in each
+        resample. Otherwise both are the replicates' covariance. Of several schemes, the
+        largest p-value counts.
+        """
+        deviations = self._deviations(weights, lost)
+        n_schemes = len(self.plan.schemes)
         if self.method == "studentized":
-            studentizer, kept = (
-                self._require_studentizer(),
-                self.replicates.has_covariance,
-            )
+            studentizer = self._require_studentizer()
+            kept = self.replicates.has_covariance
             chunks = studentizer.of_resamples(weights, self.replicates.term_covariances)
-            deviations, draws = deviations[kept], np.empty(0)
+            deviations = deviations[kept]
+            draws = np.empty(0)
             for chunk in chunks:
-                draws = np.r_[
-                    draws, _wald(deviations[len(draws) :][: len(chunk)], chunk)
-                ]
+                matching = deviations[len(draws) :][: len(chunk)]
+                draws = np.r_[draws, _wald(matching, chunk)]
             covariances = studentizer.of_full_fit(weights)
         else:
             by_scheme = deviations.reshape(-1, n_schemes, len(weights))
@@ -205,9 +224,11 @@ class Bootstrap(Inference):
     def draws(self, model: FittedModel, with_levels: bool) -> list[Draws]:
         """Return the replicates, each with a posterior draw of the known levels.
 
-        Where those are not at the model's own noise, two sets follow that centre them.
+        If the rows' real noise is not the model's, two sets follow that recentre them:
+        the estimate, and posterior draws at the estimate.
         """
-        replicates, ratio = self.replicates, self.fit_summary.noise_ratio(model)
+        replicates = self.replicates
+        ratio = self.fit_summary.noise_ratio(model)
         fitted = (
             replicates.estimable_parts[:, 0],
             replicates.covariances,
@@ -260,7 +281,7 @@ class Bootstrap(Inference):
 
 
 def _wald(deviations: Array, covariances: Array) -> Array:
-    """Return ``d' C^-1 d``, or NaN where C is singular."""
+    """Return Wald's statistic ``d'C⁻¹d``, or NaN where C is singular."""
     covariances = np.where(np.isfinite(covariances), covariances, 0.0)
     scales = np.sqrt(np.maximum(np.einsum("...jj->...j", covariances), 1e-150))
     values, vectors = np.linalg.eigh(

@@ -25,14 +25,17 @@ from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 
+# A judgement. In docs/coverage.md, the bootstrap rejects too often at 10 and 12 levels.
 _FEW_LEVELS = 15
+# Lost resamples are not a random sample. This share could fill both tails of a 95%
+# interval.
 MOST_LOST = 0.05
 
 
 def diagnose_design(
     full: FullFit, plan: Plan, method: str, studentize: str
 ) -> Iterator[Warning | str]:
-    """Judge the plan against the data, before any resample is drawn."""
+    """Warn of unresampled factors and of few levels, before any resample is drawn."""
     drawn = {f: plan.grouping(f) for scheme in plan.schemes for f in scheme}
     for index, factor in enumerate(full.dataset.factors):
         if not any(factor.grouping.parent_in(other) for other in drawn.values()):
@@ -64,7 +67,12 @@ def diagnose_design(
 def _diagnose_unresampled(
     full: FullFit, index: int, drawn: dict[int, Grouping]
 ) -> Iterator[Warning | str]:
-    factor, model = full.dataset.factors[index], full.model
+    """Warn of the terms whose sampling error comes from a factor that is not drawn.
+
+    If only the intercept's does, yield a note as plain text instead.
+    """
+    factor = full.dataset.factors[index]
+    model = full.model
     names = full.terms.names[full.terms.features]
     concerned = np.zeros(len(names), dtype=bool)
     if full.features is not None:
@@ -109,8 +117,12 @@ def _constant_within(features: Array | sparse.sparray, grouping: Grouping) -> Ar
 def diagnose_results(
     boot: Bootstrap, model: FittedModel | None, level: float
 ) -> Iterator[Warning]:
-    """Judge the finished resamples; ``model`` is None for another estimator."""
-    names, causes = boot.terms.names, boot.replicates.causes
+    """Warn of lost or too few resamples, and of disagreement with the jackknife.
+
+    ``model`` is None for another estimator.
+    """
+    names = boot.terms.names
+    causes = boot.replicates.causes
     lost = np.flatnonzero(
         boot.fit_summary.has_estimate & ((causes > 0).mean(axis=0) > MOST_LOST)
     )
@@ -135,7 +147,7 @@ def diagnose_results(
 
 
 def _on_one_level(boot: Bootstrap, terms: Array) -> str:
-    """Name those of the terms that the jackknife cannot estimate."""
+    """Return a sentence on those terms that the jackknife cannot estimate, or ''."""
     if boot.reference is None or not (
         boot.reference.size and boot.fit_summary.n_levels
     ):
@@ -162,5 +174,5 @@ def _remedies(causes: Array, model: FittedModel | None) -> Iterator[str]:
 def describe_losses(causes: Array) -> str:
     """Say how many resamples a term lost to each cause."""
     counts = np.bincount(causes, minlength=max(CAUSES) + 1)
-    found = [f"{counts[c]:,} because {why}" for c, why in CAUSES.items() if counts[c]]
-    return " and ".join(found)
+    parts = [f"{counts[c]:,} because {why}" for c, why in CAUSES.items() if counts[c]]
+    return " and ".join(parts)

@@ -34,6 +34,7 @@ def data_digest(full: FullFit) -> str:
 
 
 def _columns(full: FullFit) -> Iterator[Array]:
+    """Yield the input's columns, from before any transformer or encoding."""
     dataset, raw = full.dataset, full.raw
     if raw is None and dataset.values is not None:
         yield from (

@@ -25,6 +25,7 @@ class Run(NamedTuple):
 def identify(
     estimator: object, full: FullFit, plan: Plan, studentize: str
 ) -> dict[str, str | None]:
+    """Describe all that a run's replicates depend on, apart from its seeds."""
     return {
         "data": data_digest(full),
         "estimator settings": describe(estimator),
@@ -36,6 +37,7 @@ def identify(
 
 
 def _difference(old: Run, new: Run) -> str | None:
+    """Name the first thing in which two runs differ, or return None."""
     for name, description in new.identity.items():
         if len({old.identity[name], description} - {None}) > 1:
             return name
@@ -51,6 +53,7 @@ def _difference(old: Run, new: Run) -> str | None:
 
 
 def check_extension(old: Run, new: Run, settings: BootstrapSettings) -> None:
+    """Raise unless ``warm_start`` may add the new run's resamples to the old one's."""
     remedy = "Set warm_start=False to start a new run."
     if difference := _difference(old, new):
         raise ValueError(
@@ -71,6 +74,7 @@ def check_extension(old: Run, new: Run, settings: BootstrapSettings) -> None:
 
 
 def pooled_seeds(runs: Sequence[Run]) -> Seeds:
+    """Return the runs' seeds, or raise if the runs differ or share a seed."""
     for run in runs:
         if cause := _difference(runs[0], run):
             raise ValueError(f"combine cannot pool runs made with different {cause}.")

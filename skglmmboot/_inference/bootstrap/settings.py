@@ -12,8 +12,9 @@ from skglmmboot._input.factors import find_factors, largest_entropy
 from skglmmboot._limits import require_memory
 
 Seed = int | np.random.RandomState | np.random.Generator | None
-# Joining and sorting the replicates copies them.
+# Joining and sorting the replicates copies them; this is a rough count of the copies.
 _LIVE_COPIES = 4
+# The results may take this much, a round 16 GiB, even if working_memory is less.
 _RESULTS_MIB = 16_384
 
 # What ``resample_by`` takes beside names.
@@ -47,6 +48,7 @@ class BootstrapSettings(InferenceSettings):
         self.require_memory()
 
     def plan(self, dataset: Dataset) -> Plan:
+        """Resolve ``resample_by``, and check that ``min_unique_levels`` can be met."""
         groupings = [factor.grouping for factor in dataset.factors]
         plan = Plan(
             rows=dataset.rows.astype(np.min_scalar_type(dataset.table.n_rows)),
@@ -56,7 +58,8 @@ class BootstrapSettings(InferenceSettings):
             min_unique_levels=int(self.min_unique_levels or 0),
         )
         fewest = min(plan.grouping(f).n_groups for s in plan.schemes for f in s)
-        n_draws, least = fewest - plan.narrowness_correction, plan.min_unique_levels
+        n_draws = fewest - plan.narrowness_correction
+        least = plan.min_unique_levels
         expected = f"at most {n_draws}, the number of levels that a resample draws"
         checks.require(least <= n_draws, "min_unique_levels", expected, least)
         return plan
@@ -64,7 +67,10 @@ class BootstrapSettings(InferenceSettings):
     def require_memory(
         self, n_terms: int = 1, n_entries: int = 0, n_schemes: int = 1
     ) -> None:
-        """``n_entries`` counts the other numbers that are kept of each resample."""
+        """Raise if the replicates would not fit in memory.
+
+        ``n_entries`` counts the numbers kept of each resample, beside those per term.
+        """
         per_resample = _LIVE_COPIES * (5 * n_terms + n_entries + 1)
         require_memory(
             float(self.n_resamples) * n_schemes * per_resample,
@@ -86,6 +92,7 @@ class BootstrapSettings(InferenceSettings):
         return list(chosen) if self.studentize == "robust" else None
 
     def resolve_method(self, model: object) -> str:
+        """Resolve "auto", and raise if the model lacks the standard errors needed."""
         method, studentize = self.method, self.studentize
         is_robust = studentize == "robust"
         needed = "robust_standard_errors_" if is_robust else "standard_errors_"
@@ -101,6 +108,7 @@ class BootstrapSettings(InferenceSettings):
 
 
 def _resolve_schemes(resample_by: object, dataset: Dataset) -> list[list[int]]:
+    """Return, for each separate bootstrap, the factors that it draws together."""
     factors = dataset.factors
     names = [factor.name for factor in factors]
     word = resample_by if isinstance(resample_by, str) else None

@@ -9,17 +9,22 @@ from skglmmboot._inference.refits.replicates import CovarianceKeeper
 from skglmmboot._limits import max_numbers
 from skglmmboot._typing import Array
 
+# Resamples are unpacked in chunks, to bound memory: this many numbers are 16 MB.
 _CHUNK_NUMBERS = 2_000_000
 
 
 @dataclass(frozen=True)
 class Studentizer:
-    """Its fields are fitted state."""
+    """Gives a contrast's covariance L C L', in the full fit and in each resample.
+
+    Each C is stored in coordinates that whiten the full fit's, where float32 is precise
+    enough. Its fields are fitted state.
+    """
 
     to_terms: Array  # (terms, coordinates)
     coordinates: Array  # its left inverse
     covariances: Array  # the full fit's, in the coordinates, for each scheme
-    n_kept: int
+    n_kept: int  # the resamples of each scheme that keep their covariance
 
     @classmethod
     def of(cls, covariances: list[Array]) -> "Studentizer":
@@ -28,7 +33,8 @@ class Studentizer:
         known = np.nan_to_num(covariances)[:, has_estimate][:, :, has_estimate]
         scales = np.sqrt(np.maximum(known[0].diagonal(), 1e-300))
         values, vectors = np.linalg.eigh(known[0] / scales / scales[:, None])
-        # A sandwich of few clusters is singular, and a resample's need not be so alike.
+        # A sandwich of few clusters is singular. Its null directions keep unit scale,
+        # since a resample's may have variance there.
         roots = np.sqrt(np.where(values > 1e-14, values, 1.0))
         # Symmetric roots are unique, so separate runs agree on them and can be pooled.
         to_terms, inverse = np.zeros((2, len(has_estimate), len(scales)))
@@ -52,11 +58,12 @@ class Studentizer:
 
     def of_resamples(self, weights: Array, triangles: Array) -> Iterator[Array]:
         """Yield the contrasts' covariances, a few resamples at a time."""
-        rows, size = weights @ self.to_terms, len(self.coordinates)
+        rows = weights @ self.to_terms
+        size = len(self.coordinates)
         lower, upper = np.tril_indices(size)
-        height = max(1, _CHUNK_NUMBERS // max(size, len(weights)) ** 2)
-        for start in range(0, len(triangles), height):
-            chunk = triangles[start : start + height]
+        chunk_size = max(1, _CHUNK_NUMBERS // max(size, len(weights)) ** 2)
+        for start in range(0, len(triangles), chunk_size):
+            chunk = triangles[start : start + chunk_size]
             matrices = np.empty((len(chunk), size, size))
             matrices[:, lower, upper] = matrices[:, upper, lower] = chunk
             with np.errstate(invalid="ignore"):
