@@ -1,4 +1,4 @@
-"""The defining path: clone the estimator and fit it on each resample."""
+"""Refits that clone the estimator for each resample. The batched ones must agree."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -70,6 +70,8 @@ class Refitter:
 
 @dataclass(frozen=True)
 class ClonedJob:
+    """Refits any estimator, one resample at a time."""
+
     refitter: Refitter
     weights: Array
     schemes: Sequence[Scheme]
@@ -96,11 +98,9 @@ class ClonedJob:
         if not (keeper := self.keeper):
             return refit
         # A lost term has no weight in any contrast that this resample serves.
-        known = (
-            np.zeros((self.n_terms,) * 2)
-            if covariance is None
-            else np.nan_to_num(covariance)
-        )
+        known = np.zeros((self.n_terms,) * 2)
+        if covariance is not None:
+            known = np.nan_to_num(covariance)
         return keeper.add(
             refit, (keeper.coordinates @ known @ keeper.coordinates.T)[None], block
         )
@@ -108,6 +108,7 @@ class ClonedJob:
     def _refit(
         self, scheme: int, rows: Array, labels: list[Array]
     ) -> tuple[Replicates, Array | None]:
+        """Return one resample's replicate, and its terms' covariance if it has one."""
         try:
             model, converged = self.refitter.fit(rows, labels, **self.overrides[scheme])
         except (ValueError, ArithmeticError):
@@ -140,6 +141,7 @@ class ClonedJob:
         return stacked.masked(), read_covariance(model, self.robust)
 
     def _lost(self, cause: int) -> Replicates:
+        """Return a replicate in which every term is lost to this cause."""
         terms = np.zeros((1, self.n_terms))
         covariances = [np.zeros((1, width, width)) for width in self.widths]
         return Replicates(

@@ -1,7 +1,9 @@
 """What is left of refits that could not estimate some directions in the coefficients.
 
-A refit's *remains* are rows over the terms: its coefficients, with the lost directions
-held at the full fit's, and then the ``probes`` of those directions.
+A refit's *estimable part* is a few rows over the terms. The first is its coefficients,
+with the lost directions held at the full fit's. The others are fixed random vectors,
+the ``probes``, projected on those directions; they are 0 if nothing was lost. A
+contrast is estimable if it is orthogonal to them.
 """
 
 from typing import NamedTuple
@@ -11,7 +13,7 @@ import numpy as np
 from skglmmboot._design.estimability import EXACT, probes
 from skglmmboot._typing import Array
 
-# The refits that lost anything, and their remains. It is fitted state.
+# The refits that lost anything, and their estimable parts. It is fitted state.
 Packed = tuple[Array, Array]
 
 
@@ -34,14 +36,18 @@ class LostDirections(NamedTuple):
 
 
 def from_terms(params: Array, estimate: Array, is_lost: Array) -> Array:
-    """Return the remains of refits of which only the lost terms are known."""
-    firm = np.where(np.isnan(params) | is_lost, estimate, params)
+    """Return the estimable parts of refits of which only the lost terms are known."""
+    coefficients = np.where(np.isnan(params) | is_lost, estimate, params)
     lost = EXACT * is_lost[:, None] * probes(len(estimate))
-    return np.concatenate([firm[:, None], lost], axis=1)
+    return np.concatenate([coefficients[:, None], lost], axis=1)
 
 
 def from_directions(params: Array, estimate: Array, flat: Array) -> Array:
-    """Return them from orthonormal directions, as (refits, coordinates, directions)."""
+    """Return the estimable parts of refits whose lost directions are known.
+
+    ``flat`` holds those as orthonormal columns F: (refits, coordinates, directions).
+    The rows are params + F F'(estimate - params), and then F F' times each probe.
+    """
     given = np.tile(probes(len(estimate)), (len(params), 1, 1))
     along = np.concatenate([(estimate - params)[:, None], given], axis=1)
     along = along @ flat @ flat.swapaxes(1, 2)
@@ -50,6 +56,7 @@ def from_directions(params: Array, estimate: Array, flat: Array) -> Array:
 
 
 def packed(estimable_parts: Array) -> Packed:
+    """Keep only the refits that lost a direction, with their positions."""
     refits = np.flatnonzero(estimable_parts[:, 1:].any(axis=(1, 2)))
     return refits, estimable_parts[refits]
 
@@ -64,11 +71,11 @@ def unpacked(kept: Packed, params: Array, estimate: Array) -> Array:
 
 def distinct(estimable_parts: Array, scales: Array) -> LostDirections:
     """Gather the refits that lost the same directions, which are then tested once."""
-    refits, own = packed(estimable_parts)
+    refits, parts = packed(estimable_parts)
     of_draw = np.full(len(estimable_parts), -1)
     if not len(refits):
-        return LostDirections(own[:, 1:], of_draw)
-    keys = np.rint(1e3 * own[:, 1] / np.where(scales > 0, scales, 1.0)) + 0.0
+        return LostDirections(parts[:, 1:], of_draw)
+    keys = np.rint(1e3 * parts[:, 1] / np.where(scales > 0, scales, 1.0)) + 0.0
     _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     of_draw[refits] = inverse.ravel()
-    return LostDirections(own[first, 1:], of_draw)
+    return LostDirections(parts[first, 1:], of_draw)

@@ -9,17 +9,21 @@ from skglmmboot._solver.algebra.operators import weighted_grams
 from skglmmboot._solver.search.spectrum import inverse_cholesky
 from skglmmboot._typing import Array
 
-# Of the largest curvature; a few hundred times as much is not null.
+# An eigenvalue of X'WX counts as zero well below this share of its largest entry, and
+# as positive from a few hundred times as much. Rounding is near 1e-16.
 _NULL = 1e-12
 
 
 class Vanished(NamedTuple):
     terms: Array  # a mask of (resamples, terms)
-    rank: Array  # that each resample loses
+    rank: Array  # the rank that each resample loses
 
 
 def shorten_far_rows(whitened: Array) -> Array:
-    """Keep far rows of (terms, rows) from drowning the others; no rank changes."""
+    """Scale down the data's outlying rows, given as (terms, rows).
+
+    They would drown the others in a test of rank, and scaling changes no rank.
+    """
     lengths = np.sqrt(np.einsum("ki,ki->i", whitened, whitened) / whitened.size)
     return whitened / np.maximum(lengths, 1.0) if lengths.max() > 1 else whitened
 
@@ -31,14 +35,17 @@ class AliasCheck:
         self._whitened, self._to_terms = shorten_far_rows(whitened), to_terms
 
     def __call__(self, row_weights: Array) -> Vanished:
-        """Take (rows, resamples)."""
+        """Return the terms that load on the null space of each resample's G = X'WX.
+
+        ``row_weights`` is (rows, resamples). For a tiny ε, (I + G / ε)⁻³ is nearly the
+        projection on that null space, and its trace is the lost rank.
+        """
         grams = weighted_grams(self._whitened, row_weights.T)
         identity = np.eye(len(self._whitened))
         scales = _NULL * np.abs(grams).max(axis=(1, 2), initial=1e-290)[:, None, None]
-        # Its powers tend to the projection on the null space.
         root = inverse_cholesky(grams / scales + identity)
-        near = root @ root.swapaxes(1, 2)
-        projection = near @ near @ near
+        inverse = root @ root.swapaxes(1, 2)
+        projection = inverse @ inverse @ inverse
         on_null = np.square(self._to_terms @ projection).sum(axis=2)
         mask = on_null > 1e-14 * np.square(self._to_terms).sum(axis=1)
         return Vanished(

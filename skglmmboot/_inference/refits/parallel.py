@@ -15,6 +15,7 @@ from skglmmboot._process import held_warnings, single_threaded_blas
 from skglmmboot._progress import Progress
 from skglmmboot._typing import Metadata
 
+# A round value. More tasks balance the workers better, but each has an overhead.
 _TASKS_PER_WORKER = 4
 # The arguments of ``run_task`` that follow the job.
 Task = tuple[int, int, int, int]
@@ -30,7 +31,10 @@ def run_job(
     finished: list[Replicates],
     title: tuple[str, str] = ("Bootstrap", "resamples"),
 ) -> None:
-    """Append to ``finished`` as results arrive, so that an interruption loses none."""
+    """Run the ``wanted`` resamples of each scheme, in tasks of whole blocks.
+
+    Results are appended to ``finished`` as they arrive, so an interruption loses none.
+    """
     if not wanted:
         return
     n_workers = effective_n_jobs(n_jobs)
@@ -65,6 +69,7 @@ def run_refits(
 def _results(
     job: Job, tasks: list[Task], n_jobs: int | None, n_workers: int
 ) -> Generator[Replicates, None, None]:
+    """Yield the tasks' results in order, from whichever joblib backend is active."""
     backend, _ = get_active_backend()
     if client := getattr(backend, "client", None):
         # Inside a worker, this frees its thread while the tasks run.
@@ -86,6 +91,7 @@ def _results(
 def _results_on_pool(
     call: Callable[..., object], tasks: list[Task], n_jobs: int | None
 ) -> Iterator[Replicates]:
+    """Yield results as they come, or a round of tasks at a time if joblib cannot."""
     if getattr(get_active_backend()[0], "supports_return_generator", False):
         parallel = Parallel(n_jobs, return_as="generator", batch_size=1)
         results = parallel(starmap(call, tasks))

@@ -12,6 +12,7 @@ from skglmmboot._typing import Array
 
 # In a scheme, this stands where a factor's index would, for single rows.
 ROWS = -1
+# A round bound on the search for a resample that meets min_unique_levels.
 _MAX_REDRAWS = 5000
 
 
@@ -36,7 +37,8 @@ class Scheme(ABC):
     n_refits = sys.maxsize
 
     def __init__(self, plan: Plan, drawn: list[Grouping]) -> None:
-        self.plan, self.drawn = plan, drawn
+        self.plan = plan
+        self.drawn = drawn
         self._all = [plan.grouping(factor) for factor in range(len(plan.codes))]
         # Per factor: whether it is nested in each drawn one.
         self._nested = [[f.parent_in(d) for d in self.drawn] for f in self._all]
@@ -46,7 +48,11 @@ class Scheme(ABC):
         """Return each drawn factor's copies, of shape (levels, refits)."""
 
     def expand(self, seed: int, index: int) -> tuple[Array, list[Array]]:
-        """Return one resample's rows, among those kept, and its factors' labels."""
+        """Return one resample's rows, among those kept, and its factors' labels.
+
+        A row appears as often as the product of its drawn levels' counts. Each copy of
+        a drawn level gets a new label, and so do the levels nested in it.
+        """
         counts = self.counts(seed, index, index + 1)
         by_row = [c[g.index, 0] for c, g in zip(counts, self.drawn, strict=True)]
         copies = np.prod(by_row, axis=0)
@@ -65,6 +71,8 @@ class Scheme(ABC):
 
 
 class LeaveOneOut(Scheme):
+    """The jackknife's refits: number g has every level once, except level g."""
+
     def __init__(self, plan: Plan, grouping: Grouping) -> None:
         super().__init__(plan, [grouping])
         self.n_refits = grouping.n_groups
@@ -74,7 +82,12 @@ class LeaveOneOut(Scheme):
 
 
 class Sampler(Scheme):
-    """Draws levels with replacement."""
+    """The cluster bootstrap: draws each factor's K levels with replacement.
+
+    It draws K times, or K - 1 with the narrowness correction, which removes the factor
+    (K - 1) / K from the bootstrap variance of a mean. Several factors are drawn
+    independently, as in Owen's pigeonhole bootstrap.
+    """
 
     def __init__(self, plan: Plan, factors: list[int]) -> None:
         super().__init__(plan, [plan.grouping(factor) for factor in factors])
@@ -86,6 +99,7 @@ class Sampler(Scheme):
         ]
 
     def _draw_enough(self, key: Array, slot: int, start: int, stop: int) -> Array:
+        """Draw counts, and redraw resamples that have too few distinct levels."""
         counts = self._draw(key, slot, start, stop, 0)
         least = self.plan.min_unique_levels
         for attempt in range(1, _MAX_REDRAWS):
@@ -101,13 +115,17 @@ class Sampler(Scheme):
     def _draw(
         self, key: Array, slot: int, start: int, stop: int, attempt: int
     ) -> Array:
+        """Return multinomial counts, as (levels, resamples), for one drawn factor."""
         # A counter-based generator gives every resample its own stretch of one
         # stream, and raw bits do not change between NumPy releases.
-        n_levels, size = self.drawn[slot].n_groups, stop - start
+        n_levels = self.drawn[slot].n_groups
+        size = stop - start
         n_draws = n_levels - self.plan.narrowness_correction
-        words = -(-n_draws // 4)
-        bits = np.random.Philox(counter=[start * words, 0, slot, attempt], key=key)
-        raw = bits.random_raw((size, 4 * words))[:, :n_draws]
+        counter_steps = -(-n_draws // 4)
+        bits = np.random.Philox(
+            counter=[start * counter_steps, 0, slot, attempt], key=key
+        )
+        raw = bits.random_raw((size, 4 * counter_steps))[:, :n_draws]
         cells = (raw % np.uint64(n_levels)).astype(np.intp) * size
         cells += np.arange(size)[:, None]
         return np.bincount(cells.ravel(), minlength=n_levels * size).reshape(-1, size)

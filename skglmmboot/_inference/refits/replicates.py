@@ -33,20 +33,16 @@ class Replicates(NamedTuple):
         """Put NaN for whatever ``causes`` marks as lost."""
         term_mask = np.where(self.causes > 0, np.nan, 1.0)
         fit_mask = np.where((self.causes >= NOT_CONVERGED).any(axis=1), np.nan, 1.0)
-        # A refit that wanders along a lost direction has still shown that it is lost.
+        # A refit that did not converge still shows which directions it lost.
         is_fitted = self.causes.max(axis=1)[:, None, None] < FAILED
+        coefficients = self.estimable_parts[:, :1] * fit_mask[:, None, None]
+        directions = np.where(
+            is_fitted, np.nan_to_num(self.estimable_parts[:, 1:]), 0.0
+        )
         return self._replace(
             params=self.params * term_mask,
             errors=self.errors * term_mask,
-            estimable_parts=np.concatenate(
-                [
-                    self.estimable_parts[:, :1] * fit_mask[:, None, None],
-                    np.where(
-                        is_fitted, np.nan_to_num(self.estimable_parts[:, 1:]), 0.0
-                    ),
-                ],
-                axis=1,
-            ),
+            estimable_parts=np.concatenate([coefficients, directions], axis=1),
             causes=self.causes.astype(np.int8),
             has_covariance=np.zeros(len(self.params), dtype=bool),
             dispersion=self.dispersion * fit_mask,
@@ -66,7 +62,7 @@ class CovarianceKeeper(NamedTuple):
     n_kept: int
 
     def add(self, refits: Replicates, covariances: Array, block: range) -> Replicates:
-        """Take each refit's covariance in the coordinates."""
+        """Attach the refits' covariances, which are given in the coordinates."""
         is_kept = np.array(block) < self.n_kept
         triangles = covariances[is_kept][:, *np.tril_indices(len(self.coordinates))]
         with np.errstate(over="ignore"):
@@ -100,16 +96,8 @@ def merge(
     parts: Sequence[Replicates], join: Callable[..., Array] = np.concatenate
 ) -> Replicates:
     """Join the parts' arrays, field by field."""
-    (
-        params,
-        errors,
-        causes,
-        dispersion,
-        covariances,
-        estimable_parts,
-        triangles,
-        is_kept,
-    ) = zip(*parts, strict=True)
+    params, errors, causes, dispersion, covariances, *rest = zip(*parts, strict=True)
+    estimable_parts, triangles, is_kept = rest
     joined = [join(pieces) for pieces in zip(*covariances, strict=True)]
     kept = [piece for piece in triangles if len(piece)]
     return Replicates(

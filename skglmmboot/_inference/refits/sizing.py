@@ -6,10 +6,11 @@ from skglmmboot._solver.sums.rows import Rows
 
 # Each divides the usual numbers of resamples plus one, so little of a block is wasted.
 _BLOCK_SIZES = (1000, 500, 200, 100, 50, 40, 25, 20, 10, 8, 5, 4, 2, 1)
-# Shorter loops over the members cost more than leaving the cache does. A large
-# problem gets this many if its arrays, this many at once, fit in memory.
-_LEAST_BLOCK, _LIVE_ARRAYS = 10, 48
+# In smaller blocks, short loops over the refits cost more than leaving the cache does.
+_LEAST_BLOCK = 10
 _LEAST_QUADRATURE_BLOCK = 50
+# A block is enlarged to that size only if this many of its arrays fit in memory.
+_LIVE_ARRAYS = 48
 # Without cells, fewer calls are worth arrays of this many times the usual size.
 _PAST_CACHE = 3
 # About a quarter of a second of work.
@@ -23,8 +24,15 @@ def block_and_task_sizes(
     max_elements: int,
     max_numbers: int,
 ) -> tuple[int, int]:
-    structure, n_rows = problem.structure, problem.rows.n_nodes
-    n_effects, n_params = structure.layout.n_effects, problem.n_params
+    """Return the number of refits in a solver's batch, and in a worker's task.
+
+    This is a heuristic for speed. It estimates one refit's largest array, and fills
+    ``max_elements`` with those, or goes beyond where ``max_numbers`` allows.
+    """
+    structure = problem.structure
+    n_rows = problem.rows.n_nodes
+    n_effects = structure.layout.n_effects
+    n_params = problem.n_params
     n_points = problem.n_quadrature * (problem.n_quadrature > 1)
     size = max(
         cells.field_size if cells else 2 * n_rows,
@@ -32,7 +40,8 @@ def block_and_task_sizes(
         n_points * max(n_rows, n_effects * n_params) // 2,
         (n_effects + n_params + n_rows * has_row_scores) * n_params // 4,
     )
-    most, least = max_elements // size, _LEAST_BLOCK
+    most = max_elements // size
+    least = _LEAST_BLOCK
     if n_points and most >= 4:
         least = _LEAST_QUADRATURE_BLOCK  # abscissas broadcast over the members
     if structure.kept or size > structure.n_crossed_stored:
