@@ -1,7 +1,7 @@
-"""Inferences that need only a quantity's gradient: the jackknife's, and Wald's.
+"""The delta method, which the jackknife and Wald share: Var Q = g' Cov(θ) g.
 
-A gradient is a row over *coordinates*: first those of the coefficients, then the
-entries of the random covariances. Each is scaled to about one standard error.
+A quantity's gradient g is a row over *coordinates*: first those of the coefficients,
+then the entries of the random covariances. Each is scaled to about one standard error.
 """
 
 from abc import ABC, abstractmethod
@@ -28,25 +28,29 @@ from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.prediction.mean import Draws
 from skglmmboot._typing import Array
 
-# The step of a numerical derivative, in standard errors.
+# The step of a forward difference, in standard errors. A round value: longer steps feel
+# the curvature, and shorter ones the rounding.
 _STEP = 1e-4
-# Older SciPy takes no infinite degrees of freedom.
+# Stands for infinite degrees of freedom, which older SciPy does not take.
 MOST_DOF = 1e10
 
 
 def quadratic(gradients: Array, matrix: Array) -> Array:
-    """Return the gradients' quadratic forms in their first coordinates."""
+    """Return g' matrix g, at least 0, for the leading entries g of each gradient."""
     used = gradients[:, : len(matrix)]
     return np.maximum(((used @ matrix) * used).sum(axis=1), 0.0)
 
 
 @dataclass(frozen=True)
 class DeltaVariance(ABC):
+    """The parameters' uncertainty, as a rule from gradients to variances."""
+
     to_terms: Array  # (terms, coefficients' coordinates)
-    from_terms: Array
-    covariance_scales: Array  # of the upper triangles, factor after factor
+    from_terms: Array  # (coefficients' coordinates, terms)
+    # The unit of each covariance entry: the upper triangles, factor after factor.
+    covariance_scales: Array
     lost: Array  # changes of the terms that some level alone can estimate
-    lost_terms: Array
+    lost_terms: Array  # a mask of the terms that have no interval for that reason
     # Per factor, from the effects whose covariance the entries are, to the user's. They
     # are standardized, since a slope far from 0 makes the user's nearly singular.
     to_effects: list[Array]
@@ -77,14 +81,15 @@ class DeltaResult(NamedTuple):
 def t_limits(
     estimates: Array, errors: Array, dof: Array, level: float, null: float = 0.0
 ) -> Limits:
-    finite = np.minimum(dof, MOST_DOF)
-    margin = stdtrit(finite, 0.5 + 0.5 * level) * errors
+    """Return Student's t intervals, and two-sided p-values against ``null``."""
+    finite_dof = np.minimum(dof, MOST_DOF)
+    margin = stdtrit(finite_dof, 0.5 + 0.5 * level) * errors
     with np.errstate(divide="ignore", invalid="ignore"):
         statistics = np.where(
             estimates == null, 0.0 * errors, (estimates - null) / errors
         )
     interval = np.column_stack([estimates - margin, estimates + margin])
-    return Limits(interval, 2.0 * stdtr(finite, -np.abs(statistics)), dof)
+    return Limits(interval, 2.0 * stdtr(finite_dof, -np.abs(statistics)), dof)
 
 
 def term_errors(spread: DeltaVariance, has_estimate: Array) -> tuple[Array, Array]:
@@ -97,13 +102,14 @@ def term_errors(spread: DeltaVariance, has_estimate: Array) -> tuple[Array, Arra
 
 @dataclass(frozen=True)
 class DeltaInference(Inference):
-    """Its draws are the estimate, and a small step along each coordinate.
+    """An inference by the delta method, with gradients from forward differences.
 
-    Posterior draws of the known levels follow, whose errors no gradient shows. By the
-    law of total variance, a quantity's is ``g' Cov(θ) g + Var(draws)``.
+    Its draws are the estimate, and a small step along each coordinate. Posterior draws
+    of the known levels follow, whose errors no gradient shows. By the law of total
+    variance, a quantity's variance is ``g' Cov(θ) g + Var(draws)``.
     """
 
-    integral_error = 1e-14
+    integral_error = 1e-14  # differences divide it by _STEP
 
     spread: DeltaVariance
 
@@ -116,20 +122,23 @@ class DeltaInference(Inference):
         return len(self.spread.from_terms) + len(self.spread.covariance_scales)
 
     def draws(self, model: FittedModel, with_levels: bool) -> list[Draws]:
-        spread, size = self.spread, 1 + self._n_coordinates
+        """Return the estimate and its steps; then any posterior draws of the levels."""
+        spread = self.spread
+        size = 1 + self._n_coordinates
         steps = _STEP * np.eye(size, self._n_coordinates, -1)
         steps, entries = np.hsplit(steps, [len(spread.from_terms)])
-        entries, covariances = entries * spread.covariance_scales, []
-        for estimate, back in zip(model.covariances, spread.to_effects, strict=True):
+        entries = entries * spread.covariance_scales
+        covariances = []
+        for estimate, to_user in zip(model.covariances, spread.to_effects, strict=True):
             rows, columns = np.triu_indices(len(estimate))
-            own, entries = np.hsplit(entries, [len(rows)])
+            triangle, entries = np.hsplit(entries, [len(rows)])
             change = np.zeros((size, *estimate.shape))
-            change[:, rows, columns] = change[:, columns, rows] = own
-            covariances.append(estimate + back @ change @ back.T)
+            change[:, rows, columns] = change[:, columns, rows] = triangle
+            covariances.append(estimate + to_user @ change @ to_user.T)
         params = self.terms.params + steps @ spread.to_terms.T
         dispersion = np.full(size, model.dispersion)
-        probes = level_draws(model, params, covariances, dispersion, None)
-        sets = [replace(probes, n_term_steps=len(spread.from_terms))]
+        stepped = level_draws(model, params, covariances, dispersion, None)
+        sets = [replace(stepped, n_term_steps=len(spread.from_terms))]
         if with_levels:
             perturbation = Perturbation(self.fit_summary.noise_ratio(model), first=size)
             sets.append(draws_at_estimate(model, perturbation))
@@ -138,24 +147,27 @@ class DeltaInference(Inference):
     def lost_directions(self, rule: Estimability) -> LostDirections:
         return LostDirections(self.spread.lost[None], np.zeros(1, dtype=int))
 
-    def _read(self, values: Array, is_mean: bool) -> tuple[Array, Array, Array]:
+    def _split_draws(self, values: Array, is_mean: bool) -> tuple[Array, Array, Array]:
         """Return the intervals' centres, the gradients, and the levels' errors.
 
-        The errors' squares sum to a variance. A mean's centre is the posterior mean
-        of its logit, so that its limits are the posterior's quantiles.
+        The errors are (quantities, draws), scaled so that their squares sum to the
+        posterior variance. A mean's centre is the posterior mean of its logit, so that
+        its limits are the posterior's quantiles.
         """
         borders = [1, 1 + self._n_coordinates]
-        estimates, probes, drawn = np.hsplit(interval_scale(values, is_mean), borders)
-        centres, errors = estimates, drawn - estimates
+        estimates, stepped, drawn = np.hsplit(interval_scale(values, is_mean), borders)
+        centres = estimates
+        errors = drawn - estimates
         if drawn.size and not self.plugs_in_modes:
             shift = centring_shift(values[:, :1], values[:, borders[1] :], is_mean)
             middle = drawn.mean(axis=1, keepdims=True)
-            centres, errors = middle + shift if is_mean else estimates, drawn - middle
-        gradients = (probes - estimates) / _STEP
+            centres = middle + shift if is_mean else estimates
+            errors = drawn - middle
+        gradients = (stepped - estimates) / _STEP
         return centres[:, 0], gradients, errors / np.sqrt(N_POSTERIOR_DRAWS)
 
     def covariance_of_quantities(self, values: Array) -> Array:
-        _, gradients, errors = self._read(values, False)
+        _, gradients, errors = self._split_draws(values, False)
         return self.spread.covariance(gradients) + errors @ errors.T
 
     def of_contrasts(
@@ -174,7 +186,13 @@ class DeltaInference(Inference):
     def of_quantities(
         self, values: Array, level: float, is_mean: bool, null: float = 0.0
     ) -> Limits:
-        centres, gradients, errors = self._read(values, is_mean)
+        """Return t intervals, which for a mean are symmetric on the logit scale.
+
+        The variance is v + p: the delta method's, on ν degrees of freedom, plus the
+        known levels' posterior variance. With p taken as known, Welch and
+        Satterthwaite's degrees of freedom are ν ((v + p) / v)².
+        """
+        centres, gradients, errors = self._split_draws(values, is_mean)
         variances, dof = self.spread.variance(gradients)
         total = variances + (errors * errors).sum(axis=1)
         dof = dof / np.maximum(variances / np.maximum(total, 1e-300), 1e-3) ** 2

@@ -23,10 +23,11 @@ from skglmmboot._solver.algebra import blocks
 from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array
 
-# So many draws give the SD of the levels' part of an error to 3.5%.
+# This many independent draws give a posterior SD to 1 / √(2 · 400) = 3.5%.
 N_POSTERIOR_DRAWS = 400
 # Each level reads its own stretch of one table of this many normal numbers, so its
-# draws are the same whichever rows are asked for.
+# draws are the same whichever rows are asked for. The table takes 1 MB; in a smaller
+# one, more levels would share a stretch.
 _TABLE_SIZE = 2**17
 
 
@@ -48,11 +49,14 @@ def level_draws(
     dispersion: Array,
     perturbation: Perturbation | None,
 ) -> Draws:
-    """Take parameter values with the draws on the first axis.
+    """Return ``Draws`` whose known levels follow their posterior under each draw.
 
-    Without a ``perturbation``, known levels are averaged over and not drawn.
+    The parameters have the draws on the first axis. A level's effect is the module's b,
+    plus its first-order response to the change in the coefficients. Without a
+    ``perturbation``, known levels are averaged over and not drawn.
     """
-    first, params = int(model.terms.has_intercept), params.T.copy()
+    n_intercepts = int(model.terms.has_intercept)
+    params = params.T.copy()
     deviations = params - model.terms.params[:, None]
     covariances = [matrix.transpose(1, 2, 0).copy() for matrix in covariances]
     levels = _LevelEffects(model, covariances, dispersion, perturbation)
@@ -65,8 +69,8 @@ def level_draws(
 
     is_averaged = not perturbation and model.factors and model.likelihood
     return Draws(
-        params[0] if first else np.zeros(params.shape[1]),
-        params[first:],
+        params[0] if n_intercepts else np.zeros(params.shape[1]),
+        params[n_intercepts:],
         model.factors,
         covariances,
         effects,
@@ -96,22 +100,23 @@ def interval_scale(values: Array, is_mean: bool) -> Array:
 
 
 def centring_shift(estimates: Array, drawn: Array, is_mean: bool) -> Array:
-    """Return what puts the mean of (quantities, draws) on the estimates, as a column.
+    """Return estimate - mean of the draws, on the interval's scale, as a column.
 
-    An estimate is the mean over the model's posterior. Draws at another noise than
-    the model's have the right spread, but not quite that mean.
+    ``drawn`` is (quantities, draws). An estimate is the mean over the model's
+    posterior. Draws at another noise than the model's have the right spread, but not
+    quite that mean.
     """
     mean = drawn.mean(axis=1, keepdims=True)
     return interval_scale(estimates, is_mean) - interval_scale(mean, is_mean)
 
 
 def _matrix_roots(matrices: Array) -> Array:
-    """Return symmetric roots; the matrix axes move from last to first."""
+    """Return the symmetric roots of (n, width, width), as (width, width, n)."""
     return symmetric_root(np.nan_to_num(matrices)).transpose(1, 2, 0).copy()
 
 
 class _LevelEffects:
-    """Solves the module's equations. Effects are (width, levels, draws)."""
+    """Known levels' posterior means or draws, as (width, levels, draws)."""
 
     def __init__(
         self,
@@ -120,23 +125,28 @@ class _LevelEffects:
         dispersion: Array,
         perturbation: Perturbation | None,
     ) -> None:
-        self._model, self._dispersion = model, dispersion
+        self._model = model
+        self._dispersion = dispersion
         self._perturbation = perturbation
-        self._prior_roots = [
-            _matrix_roots(factor.standardized(covariance.transpose(2, 0, 1)))[
-                :, :, None
-            ]
-            for factor, covariance in zip(model.factors, covariances, strict=True)
-        ]
+        self._prior_roots = []
+        for factor, covariance in zip(model.factors, covariances, strict=True):
+            standardized = factor.standardized(covariance.transpose(2, 0, 1))
+            self._prior_roots.append(_matrix_roots(standardized)[:, :, None])
         self._tables: dict[int, tuple[Array, Array]] = {}
 
     def standardized(self, index: int, levels: Array) -> Array:
-        """Return ``S (I + S Λ S)⁻¹ S (s + e)``, where S is the root of Σ."""
-        posterior, root = self._model.posterior(), self._prior_roots[index]
+        """Return the standardized effects b = S (I + S Λ S)⁻¹ S (s + e), for Σ = S².
+
+        That is (Σ⁻¹ + Λ)⁻¹ (s + e), in a form that allows a singular Σ. The score s is
+        given the parents' effects. In the covariance of e, the part of Λ that is due to
+        the rows is multiplied by ``noise_ratio``.
+        """
+        posterior = self._model.posterior()
+        root = self._prior_roots[index]
         factor = posterior.factors[index]
         information = factor.information[levels].T[..., None] / self._dispersion
-        pivot = blocks.product(root, blocks.product(information, root))
-        pivot[np.diag_indices(len(pivot))] += 1.0
+        precision = blocks.product(root, blocks.product(information, root))
+        precision[np.diag_indices(len(precision))] += 1.0
 
         score = factor.score[levels].T[..., None]
         if posterior.likelihood.parents_of(index):
@@ -145,13 +155,12 @@ class _LevelEffects:
         prior_noise: Array | float = 0.0
         if self._perturbation:
             prior_noise, row_noise = self._normals(index, levels, self._perturbation)
-            excess = (self._perturbation.noise_ratio - 1.0) * factor.row_information[
-                levels
-            ]
+            ratio = self._perturbation.noise_ratio
+            excess = (ratio - 1.0) * factor.row_information[levels]
             noise_root = _matrix_roots(factor.information[levels] + excess)[..., None]
             score = score + blocks.apply(noise_root, row_noise) * self._dispersion**0.5
-        pull = blocks.apply(root, score / self._dispersion) + prior_noise
-        return blocks.apply(root, blocks.apply(blocks.invert(pivot)[0], pull))
+        scaled = blocks.apply(root, score / self._dispersion) + prior_noise
+        return blocks.apply(root, blocks.apply(blocks.invert(precision)[0], scaled))
 
     def _inherited(self, index: int, levels: Array) -> Array:
         """Sum the ancestors' departures from their posterior means, in coordinates."""
@@ -159,7 +168,8 @@ class _LevelEffects:
         total = np.zeros((1 + len(posterior.likelihood.slopes), len(levels), 1))
         for coarser, parents in posterior.likelihood.parents_of(index):
             distinct, inverse = np.unique(parents[levels], return_inverse=True)
-            factor, fitted = posterior.factors[coarser], self._model.factors[coarser]
+            factor = posterior.factors[coarser]
+            fitted = self._model.factors[coarser]
             means = fitted.standardized_effects(factor.means[distinct]).T[..., None]
             basis = (factor.to_coordinates @ fitted.to_effects)[:, :, None, None]
             departure = blocks.apply(
@@ -169,9 +179,14 @@ class _LevelEffects:
         return total
 
     def _normals(self, index: int, levels: Array, perturbation: Perturbation) -> Array:
-        """Return two sets of standard normals, as (2, width, levels, draws)."""
+        """Return standard normals for prior and rows, as (2, width, levels, draws).
+
+        With ``matches_moments``, a QR decomposition gives each level's draws a sample
+        mean of exactly 0 and a sample covariance of exactly I.
+        """
         if index not in self._tables:
-            rng, size = np.random.default_rng(index), len(self._dispersion)
+            rng = np.random.default_rng(index)
+            size = len(self._dispersion)
             table = rng.normal(size=_TABLE_SIZE + perturbation.first + size)
             shape = (2, *self._model.factors[index].score.T.shape)
             starts = perturbation.first + rng.integers(_TABLE_SIZE, size=shape)

@@ -43,10 +43,9 @@ class FullFit:
     model: FittedModel | None  # None for an estimator that is not ours
     spec: ModelSpec | None
     fit: Fit | None  # None unless refits can be batched
-    raw: object = (
-        None  # what transformers received, if there are any; a Table if it can be
-    )
-    columns: RawColumns | None = None  # those of them that our model responds to
+    # What the transformers received, if there are any; a Table if it can be.
+    raw: object = None
+    columns: RawColumns | None = None  # the raw columns that our model responds to
 
     def with_clusters(
         self, given: object, argument: str, words: tuple[str, ...]
@@ -75,7 +74,10 @@ class FullFit:
 
     @cached_property
     def working_fit(self) -> Fit | None:
-        """Our own fit, if it is the estimator's: a subclass may fit differently."""
+        """The solver's fit behind the estimator, or None if it cannot be reproduced.
+
+        A subclass may fit differently, so a new fit must give the same coefficients.
+        """
         if self.fit or not (self.model and self.spec):
             return self.fit
         if self.dataset.factors and not self._refitter.label_place:
@@ -142,7 +144,10 @@ class FullFit:
 
     @cached_property
     def _refitter(self) -> Refitter:
-        dataset, model, metadata = self.dataset, self.model, dict(self.metadata)
+        """The recipe for fitting a clone on some rows, with new labels for them."""
+        dataset = self.dataset
+        model = self.model
+        metadata = dict(self.metadata)
         frozen: dict[str, object] = {"bounds": model.bounds} if model else {}
         label_place = "argument" if metadata.pop("groups", None) is not None else None
         checked = {"sample_weight": dataset.weights, "offset": dataset.offset}
@@ -152,11 +157,13 @@ class FullFit:
             dataset.encoding or len(dataset.feature_positions) < dataset.table.n_columns
         )
         if not (model and (spec := self.spec) and is_recoded):
-            X, names = take_rows(dataset.table.data, dataset.rows), self.label_names
+            X = take_rows(dataset.table.data, dataset.rows)
+            names = self.label_names
         else:
             # New labels cannot always be written into the columns that a factor
             # combines, and a resample must not learn an encoding of its own.
-            X, names = dataset.features(), [f.name for f in dataset.factors]
+            X = dataset.features()
+            names = [f.name for f in dataset.factors]
             frozen |= {"trials": None, "offset": None}
             if dataset.response.has_trials:
                 arguments["sample_weight"] = dataset.weights
@@ -170,11 +177,14 @@ class FullFit:
                     spec.n_fixed, spec.fit_intercept, spec.random
                 )
             if spec.random:
-                label_place, frozen["cluster_by"] = "columns", "entropy"
+                label_place = "columns"
+                frozen["cluster_by"] = "entropy"
             elif dataset.written and dataset.factors:
-                label_place, frozen["cluster_by"] = "argument", "entropy"
+                label_place = "argument"
+                frozen["cluster_by"] = "entropy"
             if spec.random and not model.settings.parsed:
-                label_place, frozen["groups"] = "argument", None
+                label_place = "argument"
+                frozen["groups"] = None
                 frozen["random_slopes"] = {f.name: f.slopes for f in model.factors}
         return Refitter(
             clone(self.last_step),
@@ -211,16 +221,18 @@ class FullFit:
                 errors = np.sqrt(covariance.diagonal())
                 return np.where(self.has_estimate, errors, np.nan), covariance
             labels = [factor.grouping.index for factor in self.dataset.factors]
-            rows, whole = np.arange(len(self.dataset.y)), None
+            rows = np.arange(len(self.dataset.y))
+            whole = None
             model = self._refitter.fit(rows, labels, **self._clustered_by(cluster))[0]
-        own = read_errors(model, is_robust := cluster is not None)
+        is_robust = cluster is not None
+        reported = read_errors(model, is_robust)
         # A contrast of terms that have no estimate may well have one.
         matrix = whole[is_robust] if whole else read_covariance(model, is_robust)
-        return self.terms.errors if own is None else own, matrix
+        return self.terms.errors if reported is None else reported, matrix
 
     @cached_property
     def _start(self) -> Start:
-        """One serves the jobs of all the left-out factors."""
+        """The solver's warm start, which the jobs of all the left-out factors share."""
         fit = self.fit
         assert fit
         return warm_start(fit.data, fit.solution.position, fit.options.max_elements)
@@ -231,22 +243,26 @@ class FullFit:
         clusters: list[int] | None,
         keeper: CovarianceKeeper | None = None,
     ) -> Job:
-        """``clusters`` gives each scheme's factor for robust errors, or is None."""
-        X, has_intercept = self.features, self.terms.has_intercept
+        """Return the job that runs these schemes' refits: batched, or else on clones.
+
+        ``clusters`` gives each scheme's factor for robust errors, or is None.
+        """
+        X = self.features
+        has_intercept = self.terms.has_intercept
         constant_check = None
         if X is not None and (not self.model or self.model.settings.alpha):
             constant_check = ConstantCheck(X, has_intercept)
         if fit := self.fit:
-            design, options, limit = fit.design, fit.options, max_numbers()
+            design = fit.design
             return BatchedJob(
                 design,
                 self._start,
                 fit.solution.params[0, : design.problem.n_terms],
-                options,
+                fit.options,
                 schemes,
                 clusters,
                 constant_check,
-                limit,
+                max_numbers(),
                 keeper,
             )
         check: AliasCheck | ConstantCheck | None = constant_check

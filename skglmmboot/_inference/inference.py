@@ -1,4 +1,4 @@
-"""What the inferences have in common, and all that readings need."""
+"""The interface that the inferences share, and through which readings use them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -19,6 +19,8 @@ from skglmmboot._typing import Array
 
 
 class Limits(NamedTuple):
+    """Confidence intervals and two-sided p-values, one per quantity."""
+
     interval: Array  # (quantities, 2)
     p_values: Array
     effective_size: Array  # the valid resamples behind each, or its degrees of freedom
@@ -88,7 +90,8 @@ class Inference(ABC):
     plugs_in_modes: bool
 
     @abstractmethod
-    def of_terms(self, level: float) -> Limits: ...
+    def of_terms(self, level: float) -> Limits:
+        """Return the coefficients' intervals at a confidence level, and test 0."""
 
     @abstractmethod
     def draws(self, model: FittedModel, with_levels: bool) -> list[Draws]:
@@ -105,7 +108,10 @@ class Inference(ABC):
     def of_quantities(
         self, values: Array, level: float, is_mean: bool, null: float = 0.0
     ) -> Limits:
-        """Take (quantities, draws), and test ``null``. A mean lies between 0 and 1."""
+        """Return intervals from (quantities, draws) of values, and test ``null``.
+
+        ``is_mean`` tells that the quantities lie between 0 and 1.
+        """
 
     @abstractmethod
     def covariance_of_quantities(self, values: Array) -> Array:
@@ -125,12 +131,12 @@ class Inference(ABC):
 
     @abstractmethod
     def joint_test(self, weights: Array, constants: Array, lost: Array) -> JointTest:
-        """Take independent rows of weights."""
+        """Test ``weights @ terms + constants = 0``, for linearly independent rows."""
 
     @property
     def can_test_jointly(self) -> bool:
         return True
 
     def diagnose_level(self, level: float) -> Iterator[Warning]:
-        """Object to a confidence level that this inference cannot reach."""
+        """Warn of a confidence level that this inference cannot reach."""
         return iter(())
