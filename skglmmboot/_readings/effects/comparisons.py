@@ -15,7 +15,7 @@ from skglmmboot._limits import require_memory, require_time
 from skglmmboot._messages import listed, warn
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.effects.estimability import MOST_LOST, EstimabilityTally
+from skglmmboot._readings.effects.estimability import MOST_LOST_ROWS, EstimabilityTally
 from skglmmboot._readings.effects.families import Columns, ComparisonFamily, read_family
 from skglmmboot._readings.multiplicity import adjusted, correlation_root
 from skglmmboot._solver.algebra.operators import symmetric_root
@@ -119,7 +119,7 @@ class Comparisons:
         is_lost = np.where(
             is_difference[:, None],
             tally.checker.rule.leans(weights @ self.cells.sketches, directions),
-            sizes @ (tally.shares_on > MOST_LOST) > 0,
+            sizes @ (tally.shares_on > MOST_LOST_ROWS) > 0,
         )
         return is_lost | (sizes @ tally.moves_along > 0)
 

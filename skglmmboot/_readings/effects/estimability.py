@@ -22,7 +22,7 @@ from skglmmboot._typing import Array
 # mean is within 0.001 of it.
 _SATURATED = 7.0
 # An interval that misses this share of a mean's rows still covers about 94%.
-MOST_LOST = 0.1
+MOST_LOST_ROWS = 0.1
 # Numbers checked at once (8 MB); a round value.
 _CHUNK_NUMBERS = 1_000_000
 
@@ -209,7 +209,7 @@ class EstimabilityTally:
     def blanked(self, sums: Array) -> tuple[Array, Array]:
         """Blank what ``weighted_sums`` cannot estimate, and return the flaws too."""
         flaws = self.estimate_flaws
-        is_lost = self.moves_along | (self.shares_on > MOST_LOST)
+        is_lost = self.moves_along | (self.shares_on > MOST_LOST_ROWS)
         if refit_gaps := self.checker.refit_gaps:
             flaws = flaws | thinned(refit_gaps.by_draw(is_lost))
             sums[:, 1:] = refit_gaps.blanked(sums[:, 1:], is_lost)
