@@ -109,9 +109,13 @@ def test_the_jackknife_leaves_levels_out_of_a_formula(table, name):
 )
 def test_effects_are_differences_of_predict_in_the_raw_columns(table, name, kind):
     model = fit(FORMULAS[name], table)
+    # Effects average over the known levels, and a row keeps its own when cond moves.
+    table = table.assign(plot=table.groupby(["subject", "cond"]).ngroup())
+    twin = fit(FORMULAS[name].replace("subject:cond", "plot"), table)
+    twin.set_params(handle_known="marginalize")
 
     def mean(**columns):
-        return model.predict(table.assign(**columns), kind=kind).mean()
+        return twin.predict(table.assign(**columns), kind=kind).mean()
 
     expected = {
         c: (mean(**{c: table[c] + 1e-5}) - mean(**{c: table[c] - 1e-5})) / 2e-5

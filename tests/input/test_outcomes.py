@@ -127,6 +127,9 @@ def test_both_inferences_and_their_readings(estimator, split, wrap):
     band, is_known = found.predict_interval(X), some.index.isin(known.index)
     assert_allclose(band[is_known], expected.predict_interval(**given), atol=1e-7)
     assert np.isnan(band[~is_known]).all()
+    # An average is over the rows that fit would keep, as far as X shows them.
+    kept = some.dropna(subset=None if split(some)[1] is None else COLUMNS)
+    given = {"X": kept[COLUMNS[:3]], "offset": kept["o"]}
     for at in ("average", "mean"):
         effects = found.marginal_effects(X, at=at)
         assert_allclose(effects, expected.marginal_effects(**given, at=at), atol=1e-6)
