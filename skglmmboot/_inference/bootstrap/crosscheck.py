@@ -107,8 +107,11 @@ def _plausible_intervals(boot: Bootstrap) -> tuple[Array, Array]:
     """Return the widest and the narrowest intervals that more resamples might give.
 
     Quantiles of few resamples are noisy, so the normal interval, mean ± z SD, is
-    considered too. Over R resamples its ends have the Monte Carlo error
-    SD √((1 + z² / 2) / R), which sets the margin.
+    considered too. Over R valid resamples its ends have the Monte Carlo error
+    SD √((1 + z² / 2) / R), which sets the margin. The narrowest interval is the overlap
+    of the two, less the margin. The widest spans the quantiles' interval and the normal
+    one plus the margin. The quantiles get no margin outwards, so that fewer intervals
+    that are too narrow escape the check.
     """
     limits = boot.of_terms(_LEVEL)
     smooth = boot.of_terms(_LEVEL, normal_quantiles).interval

@@ -143,7 +143,13 @@ def _only_varying_in(fit: Fit, grouping: Grouping) -> dict[int, Array]:
 
 
 def _inverse_of_rest(share: Array, n_lost: int) -> Array:
-    """Invert I - H, without H's ``n_lost`` top directions, which no other group has."""
+    """Return (I - H)⁻¹, which turns a group's score into its leave-one-out shift.
+
+    H, the ``share``, is the group's part of the whitened information, as in the CR3
+    sandwich. A direction that no other group informs has eigenvalue 1. The ``n_lost``
+    such are left out, and the other eigenvalues are capped just under 1. With a trace
+    under 0.9 there can be none, and a plain inverse is safe.
+    """
     if share.trace() < 0.9:
         return np.linalg.inv(np.eye(len(share)) - share)
     values, vectors = np.linalg.eigh(share)

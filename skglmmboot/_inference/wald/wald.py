@@ -24,16 +24,18 @@ _TOLERATED_RATIO = 1.04
 
 
 def _widening(working: WorkingModel, whiten: Array) -> Array:
-    """Return a matrix that widens REML's errors where the fit's are plainly larger.
+    """Return a matrix that widens the coefficients' errors where they are too small.
 
-    The working model understates the variances of small groups of binary rows or rare
-    counts, and the fit's likelihood does not. This is a heuristic. ``whiten`` makes
-    REML's covariance the identity. Along each eigenvector of the fit's covariance, with
-    eigenvalue r, the variance is then multiplied by
+    There are two covariances of the coefficients. One is the linearised (PQL) working
+    model's, at REML's variances; ``whiten`` makes it the identity. The other is the
+    inverse Hessian of the fit's own likelihood. The first is too small in small groups
+    of binary rows or rare counts. So, as a heuristic, along each eigenvector of the
+    whitened second one, with eigenvalue r, the variance is multiplied by
 
         max(1, min(r, 1 + 2 (r - _TOLERATED_RATIO))),
 
-    which passes without a jump from REML's variance to the fit's.
+    which passes from the first to the second without a jump. Unless y is binary or the
+    dispersion is 1, the fit has no true likelihood, and nothing is widened.
     """
     problem = working.problem
     size = working.problem.n_terms

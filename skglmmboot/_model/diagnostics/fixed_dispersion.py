@@ -68,11 +68,12 @@ def diagnose_fixed_dispersion(model: FittedModel, fit: Fit) -> Iterator[Warning]
 
 
 def _is_shrunk(model: FittedModel, fit: Fit, variances: Array, ratio: float) -> Array:
-    """Mark the effects whose SD would rise by ``_RISE`` if φ were estimated.
+    """Mark effects whose SD would be ``_RISE`` times larger with a free dispersion φ.
 
     By the method of moments, the levels' unshrunken effects have variance τ² + v, where
     the sampling variance v is proportional to φ. If φ is truly ``ratio`` times the
-    assumed one, τ² should be τ² + (1 - ratio) v. A refit decides borderline cases.
+    assumed one, τ² should be τ² + (1 - ratio) v. If that leaves only borderline
+    effects, and the data are not large, a refit with φ estimated decides.
     """
     pairs = zip(model.factors, model.covariances, strict=True)
     sampling = np.concatenate(

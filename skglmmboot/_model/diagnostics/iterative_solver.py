@@ -103,7 +103,15 @@ def diagnose_partition(fit: Fit) -> Iterator[Warning]:
 
 
 def _principal_axes(fit: Fit) -> tuple[Point, list[_Axis]]:
-    """Return the objective with every SD raised off zero, and the axes there."""
+    """Return the principal axes of each factor's covariance, and the objective there.
+
+    The solver's parameter is the covariance's symmetric root S = Σ_j s_j u_j u_j'. Its
+    eigenvectors u_j are the axes, and |s_j| is the SD along each; s_j may be negative.
+    The objective is even in s_j, so its gradient at 0 says nothing. Each |s_j| is thus
+    first raised to ``_LIFT`` times ``noise``, the sampling error of one level's effect.
+    The ``Point`` holds the objective and its gradient at those SDs, from modes that are
+    found only roughly.
+    """
     problem = fit.design.problem
     position = fit.solution.position.take(np.arange(1))
     theta = position.params[0, problem.n_terms :]

@@ -64,8 +64,9 @@ def _keeps_a_gap(
 ) -> bool:
     """Bisect each interval towards its larger change, and tell whether any persists.
 
-    The change of a continuous feature tends to 0, however steep it is; a jump's does
-    not.
+    The change of a continuous feature tends to 0, and a jump's does not. The search
+    ends early at a change that a halving leaves within 0.1% of what it was, once the
+    interval is so short that only a jump would plausibly do that.
     """
     (low, at_low), (high, at_high) = lower, upper
     gaps = np.abs(at_high - at_low).max(axis=1)
