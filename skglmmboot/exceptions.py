@@ -12,6 +12,7 @@ __all__ = [
     "DispersionWarning",
     "FewLevelsWarning",
     "FewResamplesWarning",
+    "HeldParametersWarning",
     "IntervalWarning",
     "LabelWarning",
     "LostResamplesWarning",
@@ -69,6 +70,10 @@ class FewLevelsWarning(SkglmmbootWarning):
 
 class FewResamplesWarning(SkglmmbootWarning):
     """There are too few resamples to reach the confidence level."""
+
+
+class HeldParametersWarning(SkglmmbootWarning):
+    """Quantiles of true means leave out a large error of the parameters."""
 
 
 class IntervalWarning(SkglmmbootWarning):

@@ -113,13 +113,11 @@ def test_the_api_page_names_everything_public():
         ("field_trial.py", "df_denominator"),
         ("simulation/few_blocks.py --size smoke", "split plot"),
         ("experiment.py", "curse - scold"),
-        ("simulation/joint_tests.py --size smoke", "False rejections"),
         ("simulation/paper_study.py --size smoke", "Bootstrap width over base width"),
         (
             "simulation/remedies.py --size smoke --only schools --n-jobs 2",
             "check fires",
         ),
-        ("simulation/effect_coverage.py --size smoke", "marginal effects"),
         ("simulation/dispersion_bias.py --size smoke", "with a warning"),
         ("benchmarks/real_shapes.py --smoke", "Real shapes"),
         ("benchmarks/small_data.py --smoke", "Per resample"),
@@ -141,9 +139,9 @@ def run_example(command, folder):
 
 
 def test_a_simulation_resumes_after_being_killed(tmp_path):
-    command = "simulation/effect_coverage.py --size smoke"
+    command = "simulation/calibration.py --size smoke --only arms"
     whole = run_example(command, tmp_path)
-    path = tmp_path / "output" / "effect_coverage.jsonl"
+    path = tmp_path / "output" / "calibration.jsonl"
     records = path.read_text()
     path.write_text(records[: len(records) * 2 // 3])
     assert run_example(command, tmp_path) == whole

@@ -199,7 +199,7 @@ class BoostedMixedRegressor(
         if boosting.rounds:
             # Used alone, it then warns that its offset is missing.
             fit = replace(fit, dataset=replace(fit.dataset, has_offset_argument=True))
-        wrapped.store(self.estimator_, fit, sample_weight)
+        wrapped.store(self.estimator_, fit)
         self.diagnostics_ = self.estimator_.diagnostics_
         self.n_rounds_, self._boosting = len(boosting.rounds), dump(boosting)
         self._format_version = FORMAT_VERSION

@@ -36,6 +36,7 @@ from skglmmboot._model.levels.factors import (
 )
 from skglmmboot._model.levels.likelihood import LevelLikelihood
 from skglmmboot._model.noise.noise_model import NoiseModel, fit_noise_model
+from skglmmboot._model.noise.pearson import pearson_dispersion
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.coefficients import column_importances
 from skglmmboot._typing import Array
@@ -152,7 +153,9 @@ class FractionalLogitMixedRegressor(OurRegressor, RegressorMixin, VersionedEstim
     dispersion_ : float
         The dispersion used, given or estimated.
     pearson_dispersion_ : float
-        The Pearson statistic over the effective residual degrees of freedom.
+        The Pearson statistic over the effective residual degrees of freedom. Repeated
+        rows count as often as they occur. NaN beside a random effect per row, which
+        takes the dispersion's place.
     log_likelihood_ : float
         The maximised quasi-log-likelihood, without penalty or constant terms. It
         compares models only at one fixed dispersion, since an estimated one absorbs
@@ -287,11 +290,11 @@ class FractionalLogitMixedRegressor(OurRegressor, RegressorMixin, VersionedEstim
         settings = readings.read_settings(self, Settings)
         dataset, spec = settings.read(X, y, groups, sample_weight, offset)
         fit = fit_model(settings, dataset, spec)
-        self._store(fit, sample_weight)
+        self._store(fit)
         return fit
 
     @staging.all_or_nothing
-    def _store(self, fit: Fit, sample_weight: object) -> None:
+    def _store(self, fit: Fit) -> None:
         validate_data(self, fit.dataset.table.header, skip_check_array=True)
         dataset, design, solution = fit.dataset, fit.design, fit.solution
         spec = fit.spec
@@ -329,7 +332,7 @@ class FractionalLogitMixedRegressor(OurRegressor, RegressorMixin, VersionedEstim
         self._cache: dict[str, Any] = {}
         self.singular_ = bool(solution.singular[0])
         self.dispersion_ = spec.dispersion or float(solution.dispersion[0])
-        self.pearson_dispersion_ = float(solution.pearson_dispersion[0])
+        self.pearson_dispersion_ = pearson_dispersion(fit)
         self.log_likelihood_ = float(solution.log_likelihood[0])
         self.solver_ = "iterative" if design.problem.structure.partition else "exact"
         self.n_iter_ = int(solution.n_iter[0])
@@ -351,7 +354,7 @@ class FractionalLogitMixedRegressor(OurRegressor, RegressorMixin, VersionedEstim
         self.bounds_ = fit.bounds
         self.diagnostics_ = []
         self._format_version = FORMAT_VERSION
-        found = diagnose_fit(self._model(), fit, sample_weight)
+        found = diagnose_fit(self._model(), fit)
         self.diagnostics_ = as_diagnostics(found)
 
     def _model(self) -> FittedModel:

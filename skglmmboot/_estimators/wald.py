@@ -16,8 +16,9 @@ class WaldInference(BaseDeltaInference):
 
     The fit is read as a linear mixed model of its working response, whose variances
     are estimated again by REML. They serve the errors only: the estimates stay the
-    regressor's. Each quantity gets Satterthwaite's degrees of freedom. If the model
-    lacks a random effect that the data have, the intervals are too narrow.
+    regressor's. Each quantity gets Satterthwaite's degrees of freedom, and a test of
+    several terms Kenward and Roger's adjustment. If the model lacks a random effect
+    that the data have, the intervals are too narrow.
 
     Parameters
     ----------

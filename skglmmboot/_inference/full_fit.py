@@ -99,8 +99,7 @@ class FullFit:
         # An effect per row already stands for the dispersion.
         if fit.design.problem.is_binary or fit.outcome.has_row_effects:
             return None
-        weights = self.metadata.get("sample_weight")
-        if may_be_binomial(fit) and WithinLevelNoise.of(fit, weights).excess() == 1:
+        if may_be_binomial(fit) and WithinLevelNoise.of(fit).excess() == 1:
             return None
         other = fit.varied(None, fit.spec.n_quadrature)
         return other if other.solution.converged[0] else None

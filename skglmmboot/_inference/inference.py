@@ -78,6 +78,8 @@ class Inference(ABC):
     """
 
     name: ClassVar[str]
+    # Why quantities along its lost directions have no interval, and the remedy.
+    why_lost: ClassVar[str]
     # How exactly marginal means need to be integrated under the draws.
     integral_error: ClassVar[float]
     # Whether quantities' errors rest on the same few variances, as in an ANOVA.

@@ -3,15 +3,17 @@
 A level's unshrunken estimate varies by the effects' variance plus its sampling error.
 The estimate of that total is about a scaled chi-squared, so the interval is one for the
 total, less the sampling error. Its degrees of freedom are the model's, or the
-jackknife's where those are fewer.
+jackknife's where those are fewer. It is centred on the SD that exact integration would
+give, since the Laplace approximation's bias can exceed the standard error.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtri, stdtrit
 
 from skglmmboot._inference.working_model import WorkingModel
+from skglmmboot._model.levels.integration_error import sd_ratios
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 
@@ -31,6 +33,19 @@ class CovarianceUncertainty:
     # leave, such as (K - 1) / K for K equal levels and an intercept.
     unused: Array
     n_levels: int
+
+    def rescaled(self, change: Array) -> "CovarianceUncertainty":
+        """Return the same for the effects ``change @ b``."""
+        estimate, spreads = change @ self.estimate @ change.T, self.spreads
+        for _ in range(4):
+            spreads = np.tensordot(spreads, change, (1, 1))
+        before = self.estimate.diagonal()
+        growth = np.divide(
+            estimate.diagonal(), before, np.ones(len(before)), where=before > 0
+        )
+        return replace(
+            self, estimate=estimate, spreads=spreads, total=self.total * growth
+        )
 
     def sd_interval(self, effect: int, level: float) -> tuple[float, float]:
         """Return a chi-squared interval for an SD, on Satterthwaite's approximation.
@@ -98,7 +113,7 @@ def covariance_uncertainty(
         I_st = Σ_g tr(A_g E_s A_g E_t) / 2,
 
     where A_g = Z_g'V⁻¹Z_g and E_s is the derivative of Σ in its free entry s. The
-    jackknife's is (K - 1) / K · Σ_g d_g d_g', over the K ``shifts`` d_g of Σ.
+    other is Σ_g d_g d_g', over the ``shifts`` d_g of Σ, such as the jackknife's.
 
     An effect's total variance T solves Var(s²) = 2 T² / n, as for n equal levels, where
     n = (Σ_g a_g)² / Σ_g a_g² is Kish's effective number for A_g's diagonal entries. T
@@ -132,7 +147,6 @@ def covariance_uncertainty(
     total = np.maximum(np.sqrt(0.5 * variances * n_effective), estimate.diagonal())
     variances += 2.0 * (total - estimate.diagonal()) ** 2 / residual_dof
     jackknife = np.einsum("gab,gcd->abcd", shifts, shifts, optimize=True)
-    jackknife *= 1.0 - 1.0 / max(len(shifts), 1)
     return CovarianceUncertainty(
         estimate, np.stack([model, jackknife]), total, unused, len(precisions)
     )
@@ -144,8 +158,10 @@ def covariance_uncertainties(
     """Return the uncertainty of each random factor's covariance.
 
     ``shifts`` has, per left-out grouping, the jackknife's shifts of each covariance. A
-    factor takes those of the first grouping that it is nested in, if there is one. The
-    dispersion's degrees of freedom are the rows less the trace of the hat matrix.
+    factor takes those of the first grouping that it is nested in. If there is none,
+    the fit's inverse Hessian takes their place: the working model alone overstates
+    what small binary groups say of an SD. The dispersion's degrees of freedom
+    are the rows less the trace of the hat matrix.
     """
     fit = working.fit
     uncertainties = []
@@ -154,20 +170,28 @@ def covariance_uncertainties(
     residual_dof = max(
         len(working.weights) - working.weights @ working.fitted_variances, 1.0
     )
+    hessian_root = fit.solution.covariance_root[0][:, ~fit.solution.flat[0]]
+    by_hessian, ratios = working.covariance_shifts(hessian_root.T), sd_ratios(fit)
     for index, information in enumerate(working.level_information()):
-        estimate = estimates[index][0]
-        grouping = fit.dataset.factors[index].grouping
-        enclosing_shifts = (
-            s[index] for g, s in shifts.items() if grouping.parent_in(g)
+        grouping, to_effects = (
+            fit.dataset.factors[index].grouping,
+            fit.design.to_effects[index],
         )
-        uncertainties.append(
-            covariance_uncertainty(
-                estimate,
-                next(enclosing_shifts, np.empty((0, *estimate.shape))),
-                *information,
-                fit.design.to_effects[index],
-                fit.spec.random[index].free,
-                np.inf if is_known else residual_dof,
-            )
+        errors = by_hessian[index]
+        for left_out, by_factor in shifts.items():
+            if grouping.parent_in(left_out):
+                errors = by_factor[index] * np.sqrt(1.0 - 1.0 / left_out.n_groups)
+                break
+        uncertainty = covariance_uncertainty(
+            estimates[index][0],
+            errors,
+            *information,
+            to_effects,
+            fit.spec.random[index].free,
+            np.inf if is_known else residual_dof,
         )
+        if (ratios[index] != 1).any():
+            change = to_effects * ratios[index] @ np.linalg.pinv(to_effects, rcond=0.0)
+            uncertainty = uncertainty.rescaled(change)
+        uncertainties.append(uncertainty)
     return uncertainties

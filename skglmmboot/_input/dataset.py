@@ -51,6 +51,7 @@ class Dataset:
     y: Array
     weights: Array  # times the trials
     response: Response
+    repeats: Array | None  # ``sample_weight``, if there are trials beside it
     offset: Array | None  # the argument's, the column's and the formula's together
     has_offset_argument: bool
     factors: list[CodedFactor]

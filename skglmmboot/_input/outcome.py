@@ -67,6 +67,7 @@ class Observed(NamedTuple):
     y: Array
     weights: Array
     response: Response
+    repeats: Array | None  # ``sample_weight``, if there are trials beside it
 
 
 class OutcomeReader:
@@ -242,10 +243,10 @@ class OutcomeReader:
                 f"y differs from the formula's left side, {response.name!r}. Give "
                 "only one of them."
             )
-        multipliers = [weights[kept] for weights in self._weights.values()]
-        return Observed(
-            y, multiplied(multipliers) if multipliers else np.ones(len(y)), response
-        )
+        given = {name: weights[kept] for name, weights in self._weights.items()}
+        weights = multiplied(list(given.values())) if given else np.ones(len(y))
+        repeats = given.get("sample_weight") if "trials" in given else None
+        return Observed(y, weights, response, repeats)
 
 
 def multiplied(weights: list[Array]) -> Array:

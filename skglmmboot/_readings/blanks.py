@@ -84,15 +84,10 @@ def explain(
         )
     if names := named(lacks_interval & ~lacks_estimate(flaws)):
         assert analysis.inference
-        is_jackknife = analysis.inference.name == "jackknife"
-        cause = (
-            "they rest on a single level, without which the data cannot estimate them"
-        )
+        is_resampled = analysis.inference.name == "bootstrap"
         warn(
-            LostTermWarning if is_jackknife else LostResamplesWarning,
-            f"No interval for {names}: "
-            f"{cause if is_jackknife else 'no resample could estimate them'}. Merge "
-            "rare categories, or collect more levels.",
+            LostResamplesWarning if is_resampled else LostTermWarning,
+            f"No interval for {names}: {analysis.inference.why_lost}.",
         )
 
 

@@ -42,7 +42,12 @@ def test_the_three_inferences_have_about_the_same_widths(name, seed):
 )
 def test_a_band_is_the_quantiles_of_the_true_mean(inference, random, sds, seed):
     rows = with_counts(*draw_rows(seed, 300, 6, 1.0, **sds), most=12)
-    model, X = fit(inference, by_formula(rows, random)), rows[::12]
+    study, X = by_formula(rows, random), rows[::12]
+    if inference == "bootstrap":
+        # The default would draw nested plots, which makes bands about 6% narrower.
+        model = bootstrap(study.model, 399, resample_by="g").fit(study.X, study.y)
+    else:
+        model = fit(inference, study)
     band = logit(model.predict_interval(X))
     quantiles = logit(model.predict_quantiles(X, [0.025, 0.975], of="mean"))
     gaps = (band - quantiles) / np.diff(quantiles)

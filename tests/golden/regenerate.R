@@ -1,5 +1,6 @@
-# Rewrites the answers in this folder. Needs Debian's r-cran-glmmtmb, r-cran-lme4 and
-# r-cran-jsonlite, and a python with skglmmboot on the PATH. From the repository's root:
+# Rewrites the answers in this folder. Needs Debian's r-cran-glmmtmb, r-cran-lme4,
+# r-cran-pbkrtest and r-cran-jsonlite, and a python with skglmmboot on the PATH. From the
+# repository's root:
 #
 #     Rscript tests/golden/regenerate.R
 
@@ -75,5 +76,25 @@ for (case in seq_len(nrow(cases))) {
 }
 jsonlite::write_json(
   answers, "tests/golden/idioms.json",
+  digits = 8, auto_unbox = TRUE, pretty = TRUE
+)
+
+folder <- tempfile()
+dir.create(folder)
+stopifnot(system2("python", c("tests/golden/designs.py", folder)) == 0)
+plots <- read.csv(file.path(folder, "plots.csv"), stringsAsFactors = TRUE)
+answers <- list()
+for (random in readLines(file.path(folder, "random.txt"))) {
+  model <- lme4::lmer(as.formula(paste("z ~ a + b +", random)), plots)
+  for (terms in list(a = 2:3, b = 4:5, both = 2:5)) {
+    test <- pbkrtest::KRmodcomp(model, diag(5)[terms, ])$test["Ftest", ]
+    answers[[random]] <- c(answers[[random]], list(list(
+      terms = terms - 1, scale = test$F.scaling, dof = test$ddf,
+      covariance = unname(as.matrix(pbkrtest::vcovAdj(model))[terms, terms])
+    )))
+  }
+}
+jsonlite::write_json(
+  answers, "tests/golden/pbkrtest.json",
   digits = 8, auto_unbox = TRUE, pretty = TRUE
 )

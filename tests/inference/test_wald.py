@@ -1,6 +1,8 @@
 """WaldInference against the classical ANOVA, and against REML with dense matrices."""
 
+import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from sklearn.linear_model import LinearRegression
 
 from skglmmboot import FractionalLogitMixedRegressor as Model
 from skglmmboot import JackknifeInference, WaldInference, exceptions
+from tests.golden.designs import RANDOM_PARTS, make_plots
 from tests.helpers import quiet, school_design
 
 
@@ -53,6 +56,79 @@ def test_a_split_plot_has_the_classical_anova():
     assert_allclose(
         table["p_value"], stats.f.sf(ratios, [2, 4, 8], [6, 36, 36]), rtol=0.03
     )
+
+
+@quiet
+@pytest.mark.parametrize("random", RANDOM_PARTS)
+def test_joint_tests_are_pbkrtests(random):
+    path = Path(__file__).parents[1] / "golden" / "pbkrtest.json"
+    fitted = wald(f"y ~ a + b + {random}").fit(make_plots())
+    for answer in json.loads(path.read_text())[random]:
+        (test,) = fitted.joint_test(np.eye(5)[answer["terms"]]).itertuples()
+        # The estimates stay the regressor's, and a unit of z is 4e-4 logits.
+        estimates = fitted.params_[answer["terms"]] / 4e-4
+        statistic = estimates @ np.linalg.solve(answer["covariance"], estimates)
+        assert test.statistic == pytest.approx(answer["scale"] * statistic, rel=1e-3)
+        assert test.df_denominator == pytest.approx(answer["dof"], rel=1e-4)
+        p_value = stats.f.sf(test.statistic / test.df, test.df, answer["dof"])
+        assert test.p_value == pytest.approx(p_value, rel=1e-3)
+
+
+@quiet
+@pytest.mark.parametrize("n_groups", [4, 5, 6, 7, 8, 20])
+def test_a_factor_with_random_slopes_gets_hotellings_test(n_groups):
+    rng, (g, a, _) = (
+        np.random.RandomState(1),
+        np.indices((n_groups, 4, 3)).reshape(3, -1),
+    )
+    z = rng.normal(size=(n_groups, 4))[g, a] + 0.5 * a + rng.normal(0, 0.02, len(g))
+    rows = pd.DataFrame({"g": g, "a": a.astype(str), "y": 0.5 + 1e-3 * z})
+    (test,) = wald("y ~ a + (a | g)").fit(rows).joint_test().itertuples()
+    means = rows.groupby(["g", "a"])["y"].mean().unstack().to_numpy()
+    gaps = means[:, 1:] - means[:, :1]
+    t_squared = n_groups * gaps.mean(0) @ np.linalg.solve(np.cov(gaps.T), gaps.mean(0))
+    f = t_squared * (n_groups - 3) / (3 * (n_groups - 1))
+    assert test.df_denominator == pytest.approx(n_groups - 3, rel=0.02)
+    assert test.p_value == pytest.approx(stats.f.sf(f, 3, n_groups - 3), rel=0.05)
+
+
+@quiet
+def test_the_joint_test_of_one_term_is_its_t_test():
+    fitted = wald("y ~ a + b + (1 | g / a)").fit(make_plots())
+    p_values = [fitted.joint_test([j])["p_value"].iloc[0] for j in range(1, 5)]
+    assert_allclose(p_values, fitted.pvalues_[1:], rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::skglmmboot.exceptions.CovarianceWarning")
+@pytest.mark.parametrize("dispersion", [1, "estimate"])
+@pytest.mark.parametrize(
+    ("right", "tank"),
+    [
+        ("diet + x + (1 | tank)", "diet"),
+        ("diet * room + x + (1 | room / tank)", "plot"),
+    ],
+)
+def test_a_stratum_without_degrees_of_freedom_has_no_test(right, tank, dispersion):
+    rng, (room, diet, _) = (
+        np.random.RandomState(0),
+        np.indices((3, 4, 6)).reshape(3, -1),
+    )
+    rows = pd.DataFrame({"room": room.astype(str), "diet": diet.astype(str), "n": 30})
+    rows["tank"] = diet if tank == "diet" else 4 * room + diet
+    rows["x"] = rng.normal(size=len(rows))
+    rows["k"] = rng.binomial(
+        30, expit(rng.normal(0, 0.5, 12)[rows["tank"]] + rows["x"])
+    )
+    with pytest.warns(exceptions.LostTermWarning, match="one unit per treatment"):
+        fitted = wald(f"cbind(k, n - k) ~ {right}", dispersion=dispersion).fit(rows)
+    assert list(fitted.term_names_[np.isfinite(fitted.pvalues_)]) == ["x"]
+    for reading in (
+        fitted.joint_test,
+        lambda: fitted.marginal_effects(rows, kind="fixed"),
+    ):
+        with pytest.warns(exceptions.LostTermWarning, match="Replicate the units"):
+            p_values = reading()["p_value"]
+        assert p_values.filter(like="diet").isna().all()
 
 
 @quiet

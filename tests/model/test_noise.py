@@ -96,3 +96,80 @@ def test_shares_without_their_trials_are_told_to_give_them():
     for y, is_share in ((d.y, True), (0.5 * (d.y + d.p), False)):
         message = dict(Model().fit(d[["x"]], y, d.g).diagnostics_)[LESS]
         assert ("trials=" in message) == ("cbind" in message) == is_share
+
+
+def blocks(seed, row_sd, trials=12, intercept=-1):
+    """Four blocks of sixteen treatments, a plot each."""
+    rng, (a, g) = np.random.default_rng(seed), np.indices((16, 4)).reshape(2, -1)
+    logits = intercept + rng.normal(0, 0.8, 16)[a] + rng.normal(0, 0.3, 4)[g]
+    k = rng.binomial(trials, expit(logits + rng.normal(0, row_sd, 64)))
+    return pd.DataFrame({"a": a.astype(str), "g": g, "n": trials, "k": k})
+
+
+@pytest.mark.parametrize(
+    ("row_sd", "trials", "intercept", "least", "most"),
+    [(0, 12, -1, 0, 2), (0, 3, -1, 0, 2), (0, 40, -4, 0, 2), (0.8, 12, -1, 40, 50)],
+)
+def test_the_size_and_power_in_a_small_trial(row_sd, trials, intercept, least, most):
+    tables = (blocks(seed, row_sd, trials, intercept) for seed in range(50))
+    assert least <= sum(MORE in told(d, "a + (1 | g)") for d in tables) <= most
+
+
+def test_the_advice_gives_new_rows_effects_of_their_own():
+    assert "each new row an unused number of its own" in told(counts(row_sd=0.4))[MORE]
+
+
+def test_pearsons_dispersion_has_the_hat_matrixs_degrees_of_freedom():
+    d = pd.concat([blocks(seed, 0.8, 50) for seed in (0, 0)], ignore_index=True)
+    d["k"] = np.random.default_rng(1).binomial(50, (d.k + 1) / 52)
+    model = Model(formula="cbind(k, n - k) ~ a + (1 | g:a)").fit(d)
+    mean = model.predict(d)
+    weights = 50 * mean * (1 - mean)
+    X, Z = (
+        pd.get_dummies(v).to_numpy(float) for v in (d.a, d.a + "/" + d.g.astype(str))
+    )
+    both, (variance,) = np.c_[X, Z], model.random_covariance_["g:a"][0]
+    information = both.T * weights @ both
+    prior = np.diag(np.r_[np.zeros(16), np.full(64, 1 / variance)])
+    dof = len(d) - np.linalg.solve(information + prior, information).trace()
+    expected = ((d.k - 50 * mean) ** 2 / weights).sum() / dof
+    assert model.pearson_dispersion_ == pytest.approx(expected, rel=0.005)
+    by_row = Model(formula="cbind(k, n - k) ~ a + (1 | g:a)").fit(d[:64])
+    assert np.isnan(by_row.pearson_dispersion_)
+
+
+@pytest.mark.parametrize("left", ["hit", "cbind(k, 2 - k)"])
+def test_a_frequency_table_has_the_pearson_dispersion_of_its_rows(left):
+    rng, g = np.random.default_rng(0), np.arange(1500) % 30
+    k = rng.binomial(2, expit(rng.normal(size=30)[g]))
+    rows = pd.DataFrame({"g": g, "t": rng.random(1500) < 0.4, "k": k, "hit": k > 0})
+    table = rows.value_counts().reset_index()
+    model = Model(formula=f"{left} ~ t + (1 | g)")
+    expected = model.fit(rows).pearson_dispersion_
+    model.fit(table, sample_weight=table["count"])
+    assert model.pearson_dispersion_ == pytest.approx(expected, rel=1e-4)
+    assert not model.diagnostics_
+
+
+@pytest.mark.parametrize("kind", ["survey", "rounded", "classes"])
+def test_sampling_weights_of_binary_rows_warn_and_the_remedy_works(kind):
+    rng, g = np.random.default_rng(2), np.arange(2000) // 10
+    X = rng.normal(size=(2000, 1))
+    y = rng.binomial(1, expit(X[:, 0] - 2))  # the groups do not differ
+    survey, classes = rng.uniform(500, 1500, 2000), np.where(y, 3.3, 0.6)
+    w = {"survey": survey, "rounded": survey.round(), "classes": classes}[kind]
+    model = Model().fit(X, y, g, w)
+    assert "effective sample size" in dict(model.diagnostics_)[MORE]
+    remedied = Model().fit(X, y, g, w * w.sum() / (w**2).sum())
+    assert MORE not in dict(remedied.diagnostics_)
+    before, after = (m.random_effects_summary().iloc[0, 0] for m in (model, remedied))
+    assert after < 0.7 * before
+
+
+def test_residuals_have_unit_sd_beside_many_terms():
+    model = Model(formula="cbind(k, n - k) ~ a + (1 | g / a)")
+    trials = [blocks(seed, 0.6, 50).query("g < 3") for seed in range(25)]
+    residuals = np.concatenate(
+        [model.fit(d).residuals(d, random_state=0) for d in trials]
+    )
+    assert residuals.std() == pytest.approx(1, abs=0.07)

@@ -220,3 +220,15 @@ def test_an_old_pickle_says_what_its_report_lacks(name):
     text = words(pickle.loads(path.read_bytes())[0])
     assert "Fit it again" in text
     assert "No warnings" not in text and "becomes" not in text
+
+
+@quiet
+def test_a_polynomial_is_no_interaction_and_the_example_is_rounded():
+    rng, g = np.random.RandomState(0), np.arange(120) % 15
+    rows = pd.DataFrame({"g": g, "x": rng.normal(size=15)[g], "y": rng.beta(4, 4, 120)})
+    model = FractionalLogitMixedRegressor(
+        formula="y ~ poly(x, 2) + (1 | g)", dispersion="estimate"
+    )
+    report = " ".join(JackknifeInference(model).fit(rows).report().split())
+    assert "Beside an interaction" not in report
+    assert re.search(r"Changing x from -?\d(\.\d{1,3})? to -?\d(\.\d{1,3})? in", report)

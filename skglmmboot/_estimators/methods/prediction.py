@@ -160,7 +160,9 @@ def predict_quantiles(
         The new rows' weights, or their trials if X has none. By default, that of a
         typical training row.
     of : {"outcome", "mean"}, default="outcome"
-        ``"mean"`` leaves out the row's own noise: for a group's true rate.
+        ``"mean"`` leaves out the row's own noise: for a group's true rate. With few
+        groups such quantiles are too close together, and warn; an inference's
+        ``predict_interval`` also counts the parameters' error.
 
     Returns
     -------

@@ -300,8 +300,9 @@ def joint_test(self: Readable, terms: Any = None) -> pd.DataFrame:
     table : DataFrame
         A row per test: Wald's ``statistic``, the number of coefficients ``df``, the
         ``p_value``, and ``df_denominator``. That is of the F distribution: for
-        ``WaldInference``, of ``statistic / df``; for the jackknife, of Hotelling's
-        test. The bootstrap compares with its resamples' statistics, and has none.
+        ``WaldInference``, of ``statistic / df``, with Kenward and Roger's adjustment;
+        for the jackknife, of Hotelling's test. The bootstrap compares with its
+        resamples' statistics, and has none.
     """
     return contrasts.joint_test(self._analysis(), terms)
 

@@ -50,6 +50,10 @@ def _bootstrap_from_3(state: State) -> State:
     return _renamed(state) | {"_studentizer": dump(studentizer)}
 
 
+def _wald_from_3(state: State) -> State:
+    return _renamed(state) | {"_variance": state["_spread"] | {"correction": None}}
+
+
 def _regressor_from_2(state: State) -> State:
     old = state["_encoding"]
     return state | {
@@ -148,7 +152,7 @@ def _bootstrap_from_1(state: State) -> State:
 REGRESSOR = {1: _regressor_from_1, 2: _regressor_from_2, 3: _regressor_from_3}
 BOOTSTRAP = {1: _bootstrap_from_1, 2: _bootstrap_from_2, 3: _bootstrap_from_3}
 JACKKNIFE = {2: _jackknife_from_2, 3: _renamed}
-WALD = {3: _renamed}
+WALD = {3: _wald_from_3}
 ADDED_TO_REGRESSOR = {
     "formula": None,
     "n_quadrature": 1,

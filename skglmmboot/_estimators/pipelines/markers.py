@@ -20,7 +20,7 @@ class OurRegressor:
         """Fit without warning, and return the solved problem."""
 
     @abstractmethod
-    def _store(self, fit: Fit, sample_weight: object) -> None:
+    def _store(self, fit: Fit) -> None:
         """Set the fitted attributes from a solved problem."""
 
     @abstractmethod

@@ -35,8 +35,8 @@ def plugs_in_modes(step: object) -> bool:
     return (model := model_of(step)) is not None and model.likelihood is None
 
 
-def store(step: OurRegressor, fit: Fit, sample_weight: object) -> None:
-    step._store(fit, sample_weight)  # noqa: SLF001
+def store(step: OurRegressor, fit: Fit) -> None:
+    step._store(fit)  # noqa: SLF001
 
 
 def terms_of(step: object, names: Array) -> Terms:

@@ -36,6 +36,9 @@ class Bootstrap(Inference):
     """A finished cluster bootstrap: studentized (bootstrap-t), percentile or basic."""
 
     name = "bootstrap"
+    why_lost = (
+        "no resample could estimate them. Merge rare categories, or collect more levels"
+    )
     integral_error = 1e-5  # a round value, far below the Monte Carlo error
 
     replicates: Replicates  # the schemes alternate

@@ -16,6 +16,10 @@ class Jackknife(DeltaInference):
     """A finished delete-one-level (cluster) jackknife, with t intervals."""
 
     name = "jackknife"
+    why_lost = (
+        "they rest on a single level, without which the data cannot estimate them. "
+        "Merge rare categories, or collect more levels"
+    )
 
     spread: JackknifeVariance
     left_out: dict[str, int]  # the number of levels, by factor

@@ -9,7 +9,7 @@ from skglmmboot._inference.delta import DeltaResult
 from skglmmboot._inference.full_fit import FullFit
 from skglmmboot._inference.random_sds import covariance_uncertainties
 from skglmmboot._inference.wald.reml import Estimate, Restricted
-from skglmmboot._inference.wald.wald import RemlVariance
+from skglmmboot._inference.wald.wald import RemlVariance, Wald
 from skglmmboot._inference.working_model import WorkingModel
 from skglmmboot._messages import listed
 from skglmmboot._model.fitting.fit import Fit
@@ -49,12 +49,15 @@ def run_wald(full: FullFit) -> DeltaResult:
             "dispersion from. Drop a term; or, for binomial counts, set dispersion=1."
         )
     estimate = restricted.maximize()
-    return DeltaResult(
-        full,
-        RemlVariance.of(working, estimate),
-        covariance_uncertainties(working, {}),
-        list(_diagnose(fit, estimate)),
-    )
+    variance = RemlVariance.of(working, estimate)
+    doubts = list(_diagnose(fit, estimate))
+    if len(untested := full.terms.names[variance.lost_terms & full.has_estimate]):
+        doubts.append(
+            exceptions.LostTermWarning(
+                f"No interval or test for {listed(untested)}: {Wald.why_lost}."
+            )
+        )
+    return DeltaResult(full, variance, covariance_uncertainties(working, {}), doubts)
 
 
 def _lacks_noise(fit: Fit) -> bool:

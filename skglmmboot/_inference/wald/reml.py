@@ -60,7 +60,13 @@ class Estimate:
     """The REML estimate of the components, with its uncertainty."""
 
     point: RemlPoint
-    errors: Array  # the components' covariance: the inverse expected information
+    errors: Array  # W, the components' covariance: the inverse expected information
+    # Kenward and Roger's correction of C for its bias and for the error of the
+    # components. V is linear in them, so that is -Σ_jk W_jk ∂²C / ∂c_j ∂c_k.
+    correction: Array
+    # dC along each combination of the components that the data cannot identify, per
+    # change of a level's whole variance: (combinations, coordinates, coordinates).
+    unidentified_slopes: Array
     is_converged: bool
     # Per factor in the solver's order: (components, width, width), to its covariance.
     to_covariances: list[Array]
@@ -238,11 +244,15 @@ class Restricted:
         slopes = covariance @ x_sandwiches @ covariance
         return RemlPoint(components, float(deviance), covariance, slopes, traces, score)
 
-    def information(self, point: RemlPoint) -> Array:
+    def information(
+        self, point: RemlPoint, errors: Array | None = None
+    ) -> tuple[Array, Array]:
         """Return the components' expected (Fisher) information, tr(P V_j P V_k) / 2.
 
         The derivative of tr(P V_k) in c_j is -tr(P V_j P V_k), and is taken by a
-        forward difference. A component that the data say nothing of gets zeros.
+        forward difference. A component that the data say nothing of gets zeros. The
+        same differences give Σ_jk W_jk ∂²C / ∂c_j ∂c_k for any W, ``errors``, which is
+        returned too.
         """
         counts = np.full(len(point.components), float(self._n_rows))
         for segment in self._segments:
@@ -250,6 +260,7 @@ class Restricted:
         is_iterative = self._structure.partition
         relative_step = _ITERATIVE_DIFFERENCE_STEP if is_iterative else _DIFFERENCE_STEP
         products = np.zeros((len(counts), len(counts)))
+        curvature = np.zeros(point.covariance.shape)
         precisions = self._typical_precisions(point)
         is_informed = point.traces > 1e-9 * counts * precisions
         for index in np.flatnonzero(is_informed):
@@ -257,9 +268,27 @@ class Restricted:
             scale = max(precisions[index], point.traces[index] / counts[index])
             step = relative_step / scale
             moved[index] += step
-            products[index] = (point.traces - self.evaluate(moved).traces) / step
+            nearby = self.evaluate(moved)
+            products[index] = (point.traces - nearby.traces) / step
+            if errors is not None:
+                curvature += (
+                    np.tensordot(errors[index], nearby.slopes - point.slopes, 1) / step
+                )
         is_informed &= products.diagonal() > 0  # or else rounding has drowned it
-        return 0.25 * (products + products.T) * is_informed * is_informed[:, None]
+        products = 0.25 * (products + products.T) * is_informed * is_informed[:, None]
+        return products, curvature
+
+    def _unidentified_slopes(self, point: RemlPoint, information: Array) -> Array:
+        """Return the derivatives of C along the null space of the information.
+
+        With one tank per diet, the diets' terms use up the tanks, and REML learns
+        nothing of their variance. Yet the terms' errors depend on it.
+        """
+        units = 1.0 / self._typical_precisions(point)
+        scaled = information * units * units[:, None]
+        unexplained = np.eye(len(units)) - pseudo_inverse(scaled) @ scaled
+        combinations, sizes, _ = np.linalg.svd(unexplained)
+        return np.tensordot(combinations[:, sizes > 0.5].T * units, point.slopes, 1)
 
     def _typical_precisions(self, point: RemlPoint) -> Array:
         """Return, per component, roughly what one level or row adds to tr(P V_k).
@@ -318,7 +347,7 @@ class Restricted:
         information's metric, so it is in standard errors.
         """
         point = self.evaluate(self._start)
-        information = self.information(point)
+        information = self.information(point)[0]
         moved = 0.0
         is_converged = False
         for _ in range(_MOST_STEPS):
@@ -337,16 +366,25 @@ class Restricted:
             point = trial
             moved = moved + length / 2**halvings
             if moved > _REFRESH_DISTANCE:
-                information, moved = self.information(point), 0.0
+                information, moved = self.information(point)[0], 0.0
         else:
             is_converged = length < _REFRESH_DISTANCE
         is_converged &= self._knows_dispersion or information[-1, -1] > 0
-        if moved > _TOLERANCE and not self._structure.partition:
-            information = self.information(point)
+        curvature = np.zeros(point.covariance.shape)
+        # The iterative solver serves thousands of levels, which need no correction.
+        if not self._structure.partition:
+            information, curvature = self.information(
+                point, pseudo_inverse(information)
+            )
         to_covariances = []
         for segment, basis in zip(self._segments, self._bases, strict=True):
             to_covariances.append(np.zeros((len(information), *basis.shape[1:])))
             to_covariances[-1][segment.theta] = basis
         return Estimate(
-            point, pseudo_inverse(information), is_converged, to_covariances
+            point,
+            pseudo_inverse(information),
+            -curvature,
+            self._unidentified_slopes(point, information),
+            is_converged,
+            to_covariances,
         )

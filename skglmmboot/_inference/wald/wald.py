@@ -1,4 +1,4 @@
-"""Model-based variances, Satterthwaite's degrees of freedom, and the Wald F test."""
+"""Model-based variances, Satterthwaite's t tests, and Kenward and Roger's F test."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -21,6 +21,11 @@ from skglmmboot._typing import Array
 # The fit's variance may exceed REML's by this factor where both are good. A judgement:
 # lower would widen sound errors, and higher would leave some too small.
 _TOLERATED_RATIO = 1.04
+# A direction has no test if an unidentified variance makes up this share of its own. In
+# a stratum without degrees of freedom the share is near 1, and elsewhere near 0.
+_UNIDENTIFIED_SHARE = 1e-3
+# Kenward and Roger's scale is at most 1 in exact tests. Well above, it has broken down.
+_MOST_SCALE = 1.05
 
 
 def _widening(working: WorkingModel, whiten: Array) -> Array:
@@ -51,6 +56,13 @@ def _widening(working: WorkingModel, whiten: Array) -> Array:
     return axes * np.sqrt(ratios) @ axes.T
 
 
+def _untestable(estimate: Estimate, whiten: Array) -> Array:
+    """Return the whitened directions whose variance REML cannot estimate, as rows."""
+    slopes = whiten @ estimate.unidentified_slopes @ whiten
+    squared_shares, axes = np.linalg.eigh((slopes @ slopes).sum(axis=0))
+    return axes[:, squared_shares > _UNIDENTIFIED_SHARE**2].T
+
+
 @dataclass(frozen=True)
 class RemlVariance(DeltaVariance):
     """The model-based covariance of the coefficients and of the random covariances.
@@ -63,6 +75,8 @@ class RemlVariance(DeltaVariance):
     # D_k, as (components, coordinates, coordinates): the change in the coefficients'
     # covariance per standard error of each uncorrelated combination of the components.
     slopes: Array
+    # What Kenward and Roger add to the coefficients' covariance; None in format 3.
+    correction: Array | None
 
     @classmethod
     def of(cls, working: WorkingModel, estimate: Estimate) -> Self:
@@ -82,17 +96,23 @@ class RemlVariance(DeltaVariance):
         entry_errors /= np.where(sds > 0, sds, 1.0)
         correlations = np.eye(size + len(sds))
         correlations[size:, size:] = entry_errors.T @ entry_errors
+        to_terms = design.terms.to_terms @ working.to_solver @ root
+        lost = _untestable(estimate, whiten) @ to_terms.T
+        lost_shares = (lost**2).sum(axis=0) / np.maximum(
+            (to_terms**2).sum(axis=1), 1e-300
+        )
         return cls(
-            to_terms=design.terms.to_terms @ working.to_solver @ root @ widening,
+            to_terms=to_terms @ widening,
             from_terms=np.linalg.solve(widening, whiten)
             @ working.from_solver
             @ design.terms.from_terms,
             covariance_scales=sds,
-            lost=np.empty((0, len(design.terms.to_terms))),
-            lost_terms=np.zeros(len(design.terms.to_terms), dtype=bool),
+            lost=lost,
+            lost_terms=lost_shares > _UNIDENTIFIED_SHARE**2,
             to_effects=design.to_effects,
             correlations=correlations,
             slopes=np.tensordot(error_root, whiten @ point.slopes @ whiten, 1),
+            correction=whiten @ estimate.correction @ whiten,
         )
 
     def covariance(self, gradients: Array) -> Array:
@@ -116,25 +136,39 @@ class RemlVariance(DeltaVariance):
             )
         return quadratic(gradients, self.correlations), np.maximum(dof, 1.0)
 
-    def denominator_dof(self, axes: Array) -> float:
-        """Return the F test's denominator degrees of freedom (Fai and Cornelius 1996).
+    def kenward_roger(self, axes: Array) -> tuple[float, float]:
+        """Return λ and m, for which λ F is about F(q, m) (Kenward and Roger 1997).
 
-        F is the mean of the squared t's along the orthonormal rows of ``axes``, which
-        have Satterthwaite's ν_i. Matching its expectation gives
+        ``axes`` are the hypothesis's q orthonormal rows. With D_k within their span,
+        A₁ = Σ_k (tr D_k)² and A₂ = Σ_k tr D_k² give F's approximate mean E and variance
+        V, and λ and m match those:
 
-            ν = 2 + 1 / mean(1 / (ν_i - 2)),
+            m = 4 + (q + 2) / (q ρ - 1),   ρ = V / (2 E²),   λ = m / (E (m - 2)).
 
-        or the least ν_i if that is 2 or less. The axes are first rotated to the
-        eigenvectors of Σ_k D_k² within their span, which do not depend on the terms'
-        coding. In a balanced design those are its error strata.
+        That is exact for the strata of a balanced design, and for Hotelling's test.
+        As m nears 2, F loses its moments and the formulas break down. There a form that
+        is exact in the same two cases takes over. With the mean Satterthwaite degrees
+        of freedom ν = 2 q (q + 2) / (A₁ + 2 A₂), it is m = ν - ν (A₂ - A₁ / q) /
+        (q + 2) and λ = m / ν. Under one degree of freedom, m is NaN.
         """
-        changes = axes @ self.slopes @ axes.T
-        axes = np.linalg.eigh((changes @ changes).sum(axis=0))[1].T @ axes
-        padded = np.pad(axes, ((0, 0), (0, len(self.covariance_scales))))
-        if (dof := self.variance(padded)[1]).min() <= 2:
-            return dof.min()
-        mean_inverse = np.mean(1.0 / (dof - 2.0))
-        return 2.0 + 1.0 / mean_inverse if mean_inverse else np.inf
+        changes, q = axes @ self.slopes @ axes.T, len(axes)
+        a1 = (np.trace(changes, axis1=1, axis2=2) ** 2).sum()
+        a2 = (changes**2).sum()
+        if a2 * MOST_DOF < 1e3:
+            return 1.0, np.inf
+        b = (a1 + 6.0 * a2) / (2.0 * q)
+        g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+        c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            inverse_mean = 1.0 - a2 / q
+            rho = (inverse_mean / (1 - c2 * b)) ** 2 * (1 + c1 * b) / (1 - c3 * b) / q
+            dof = 4.0 + (q + 2) / (q * rho - 1.0)
+            scale = dof * inverse_mean / (dof - 2.0)
+        mean_dof = 2.0 * q * (q + 2) / (a1 + 2.0 * a2)
+        if not (3 < dof < 2 * q * mean_dof and 0 < scale <= _MOST_SCALE):
+            scale = 1.0 - (a2 - a1 / q) / (q + 2)
+            dof = scale * mean_dof
+        return float(scale), float(dof) if dof > 0.9 else np.nan
 
 
 @dataclass(frozen=True)
@@ -142,6 +176,10 @@ class Wald(DeltaInference):
     """A finished Wald inference: t intervals and F tests that trust the model."""
 
     name = "Wald"
+    why_lost = (
+        "the terms use up all the levels of a factor, as with one unit per treatment, "
+        "so nothing is left to estimate that factor's variance. Replicate the units"
+    )
     pools_variances = True
 
     spread: RemlVariance
@@ -151,17 +189,24 @@ class Wald(DeltaInference):
 
             W = (L β + c)' (L Cov(β) L')⁻¹ (L β + c)
 
-        W is the statistic, and W / q is referred to F(q, ``denominator_dof``).
+        For several rows, Cov(β) has Kenward and Roger's correction, the statistic is
+        λ W, and λ W / q is referred to their F(q, m). A single row gets its t test.
         """
         gradients = weights @ self.spread.to_terms
         lengths = np.linalg.norm(gradients, axis=1)
         axes, triangle = np.linalg.qr((gradients / lengths[:, None]).T)
-        if triangle.shape[0] < len(weights) or not triangle.diagonal().all():
+        size = len(weights)
+        if lost.any() or len(triangle) < size or not triangle.diagonal().all():
             return JointTest(np.nan, np.nan)
         estimates = (weights @ self.terms.params + constants) / lengths
-        statistic = (np.linalg.solve(triangle.T, estimates) ** 2).sum()
-        dof = self.spread.denominator_dof(axes.T)
-        size = len(weights)
-        return JointTest(
-            statistic, fdtrc(size, min(dof, MOST_DOF), statistic / size), dof
-        )
+        whitened = np.linalg.solve(triangle.T, estimates)
+        covariance = np.eye(size)
+        if size == 1:
+            scale, dof = 1.0, self.spread.variance(self.spread.gradients(weights))[1][0]
+        else:
+            scale, dof = self.spread.kenward_roger(axes.T)
+            if self.spread.correction is not None:
+                covariance += axes.T @ self.spread.correction @ axes
+        statistic = scale * whitened @ np.linalg.solve(covariance, whitened)
+        p_value = fdtrc(size, np.minimum(dof, MOST_DOF), statistic / size)
+        return JointTest(statistic, p_value, dof)

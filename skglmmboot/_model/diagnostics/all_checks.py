@@ -28,9 +28,7 @@ from skglmmboot._typing import Array
 _SIGNIFICANCE = 1e-3
 
 
-def diagnose_fit(
-    model: FittedModel, fit: Fit, sample_weight: object
-) -> Iterator[Warning]:
+def diagnose_fit(model: FittedModel, fit: Fit) -> Iterator[Warning]:
     """Yield the fit's warnings: of its data, its estimates and its random effects."""
     yield from fit.dataset.diagnose()
     if model.settings.expects_label_argument and not fit.dataset.factors:
@@ -53,7 +51,7 @@ def diagnose_fit(
             f"The fit did not converge, so its estimates are unreliable: it {cause}. "
             f"{remedy.capitalize()}."
         )
-    yield from diagnose_overdispersion(model.settings, fit, sample_weight)
+    yield from diagnose_overdispersion(model.settings, fit)
     if model.factors:
         yield from diagnose_identification(model, fit)
         yield from _diagnose_small_groups(model, fit)

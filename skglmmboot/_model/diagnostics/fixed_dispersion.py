@@ -35,9 +35,10 @@ def diagnose_fixed_dispersion(model: FittedModel, fit: Fit) -> Iterator[Warning]
     """
     if fit.spec.dispersion is None or fit.design.problem.is_binary:
         return
-    ratio = model.pearson_dispersion / model.dispersion
+    pearson = fit.solution.pearson_dispersion[0]
+    ratio = pearson / model.dispersion
     # Without any noise there is no dispersion to estimate.
-    has_noise = model.pearson_dispersion > 1e-8 * fit.design.problem.null_dispersion
+    has_noise = pearson > 1e-8 * fit.design.problem.null_dispersion
     if not (has_noise and ratio < 1.0 - 2.0 * np.sqrt(2.0 / len(fit.dataset.y))):
         return
     if may_be_binomial(fit):

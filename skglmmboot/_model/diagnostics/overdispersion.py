@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from skglmmboot._model.fitting.fit import Fit
 from skglmmboot._model.fitting.settings import Settings
 from skglmmboot._model.noise.within_levels import WithinLevelNoise
@@ -12,20 +14,23 @@ _MOST_NOISE = 1.5
 # Weights that are not trials may stand for repeated rows, and so get more room. A
 # judgement: at this ratio standard errors are half what they should be.
 _MOST_NOISE_BY_WEIGHTS = 4.0
+# Small whole weights of 0/1 rows are repeats, as documented. Rounded survey weights are
+# in the hundreds, so any value in between would serve.
+_MOST_NOISE_BY_REPEATS = 10.0
 
 
-def diagnose_overdispersion(
-    settings: Settings, fit: Fit, sample_weight: object
-) -> Iterator[Warning]:
+def diagnose_overdispersion(settings: Settings, fit: Fit) -> Iterator[Warning]:
     """Warn if ``WithinLevelNoise.excess`` is large, and suggest a remedy."""
     dataset, problem = fit.dataset, fit.design.problem
     is_estimated = fit.spec.dispersion is None
-    # Weighted zeros and ones are repeated rows, unless they were called trials.
-    if dataset.weights.max() < 2 or fit.outcome.is_bernoulli:
+    if fit.outcome.is_bernoulli:
+        yield from _diagnose_survey_weights(fit)
+        return
+    if dataset.weights.max() < 2:
         return
     if not fit.solution.converged[0]:
         return
-    if (excess := WithinLevelNoise.of(fit, sample_weight).excess()) <= _MOST_NOISE:
+    if (excess := WithinLevelNoise.of(fit).excess()) <= _MOST_NOISE:
         return
     is_counts = fit.outcome.holds_counts
     if not is_counts and (is_estimated or excess <= _MOST_NOISE_BY_WEIGHTS):
@@ -38,7 +43,7 @@ def diagnose_overdispersion(
         )
     how = _how_to_add_rows(settings, bool(dataset.factors))
     remedy = f"Unless the model lacks a term, add a random effect per row: {how}."
-    remedy += " To predict, give new rows an unused number, such as -1."
+    remedy += " To predict, give each new row an unused number of its own."
     if is_estimated:
         remedy += " Then set dispersion=1."
     elif is_counts:
@@ -53,6 +58,35 @@ def diagnose_overdispersion(
     yield OverdispersionWarning(
         f"{cause}. Standard errors, and the intervals of levels' effects, are then "
         f"too narrow, and noise passes for differences between groups. {remedy}"
+    )
+
+
+def _diagnose_survey_weights(fit: Fit) -> Iterator[Warning]:
+    """Warn if the weights of 0/1 rows claim more information than the rows hold.
+
+    The fit takes weight w for w independent rows. If they are one row, its score has w
+    times the assumed variance, and the scores' sum Σ w² / Σ w times: Kish's design
+    effect, times the mean weight. Whole weights may truly be frequencies, though. Then
+    the same features and levels occur with both outcomes, and Pearson's statistic of
+    such pooled rows is near 1.
+    """
+    outcome, dispersion = fit.outcome, fit.solution.dispersion[0]
+    weights, mean = outcome.weights, fit.mean
+    most = _MOST_NOISE_BY_REPEATS if outcome.has_whole_weights else _MOST_NOISE
+    if weights @ weights <= most * dispersion * weights.sum():
+        return
+    if outcome.has_whole_weights:
+        # Rows with the same features and levels have the same mean, but for rounding.
+        cells = np.unique(np.round(fit.linear_predictor(), 9), return_inverse=True)[1]
+        residuals = np.bincount(cells, weights * (outcome.y - mean))
+        if residuals @ residuals <= most * dispersion * (weights @ (mean * (1 - mean))):
+            return
+    yield OverdispersionWarning(
+        "sample_weight: the fit takes a 0/1 row of weight w for w independent rows, "
+        "but these look like survey or class weights. The model's standard errors are "
+        "then too small, and noise passes for differences between groups. Multiply the "
+        "weights by w.sum() / (w**2).sum(), so that they add up to the effective "
+        "sample size. If they do count rows, the model lacks a term."
     )
 
 

@@ -81,7 +81,11 @@ class Fit:
         ]
         has_trials = dataset.response.has_trials
         return OutcomeKind(
-            problem.rows.y.ravel(), dataset.weights, has_trials, n_levels
+            problem.rows.y.ravel(),
+            dataset.weights,
+            has_trials,
+            dataset.repeats,
+            n_levels,
         )
 
     def varied(

@@ -24,12 +24,25 @@ class OutcomeKind:
     y: Array  # as proportions
     weights: Array  # the trials times ``sample_weight``
     has_trials: bool  # whether the user called any of them trials
+    repeats: Array | None  # ``sample_weight``, if there are trials beside it
     n_levels: list[int]  # per random factor
 
     @cached_property
     def is_bernoulli(self) -> bool:
         """Whether y is 0 or 1 with no trials, so that any weights repeat rows."""
         return not (self.has_trials or (self.y * (1.0 - self.y)).any())
+
+    @cached_property
+    def has_whole_weights(self) -> bool:
+        return _is_whole(self.weights, 1e-6)
+
+    @cached_property
+    def copies(self) -> Array:
+        """How many identical rows each row stands for: its frequency weight."""
+        if self.repeats is not None:
+            return np.maximum(self.repeats, 1.0)
+        is_table = self.is_bernoulli and self.has_whole_weights
+        return self.weights if is_table else np.ones(len(self.y))
 
     @cached_property
     def has_even_weights(self) -> bool:
@@ -43,7 +56,7 @@ class OutcomeKind:
             return False
         if self.has_trials:
             return True
-        if not _is_whole(weights, 1e-6):
+        if not self.has_whole_weights:
             return False
         # If y was rounded to 2 to 5 decimals, allow half a unit of the last one.
         units = (unit for unit in (1e-2, 1e-3, 1e-4, 1e-5) if _is_whole(y / unit, 1e-6))
@@ -70,7 +83,7 @@ class OutcomeKind:
 
     def is_row_effect(self, n_levels: int) -> bool:
         """Tell whether a factor has about one row per level."""
-        return _ROW_EFFECT_SIZE * n_levels > len(self.y)
+        return _ROW_EFFECT_SIZE * n_levels > self.copies.sum()
 
     @property
     def has_row_effects(self) -> bool:

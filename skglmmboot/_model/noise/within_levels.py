@@ -1,45 +1,37 @@
-"""Whether weighted rows are as noisy as their trials and the dispersion say.
+"""Whether counts are as noisy as their trials and the dispersion say.
 
 Pearson's statistic cannot tell: with few trials the fitted effects bias it, and rare
-outcomes make it wild. So the squared residuals within levels are compared with
-``k (n - k) / (n - 1)``, which estimates a count's variance without any fitted mean.
+outcomes make it wild. Farrington's (1996) correction for sparse data removes both
+faults. It compares each squared residual with k (n - k) / (n - 1), which estimates a
+count's variance without any fitted mean. Here the residuals are those within levels.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
-from scipy.special import chdtr
+from scipy.special import chdtr, chdtrc
 
-from skglmmboot._input.columns.checks import read_per_row
 from skglmmboot._model.fitting.fit import Fit
 from skglmmboot._solver.algebra.layout import Factor
 from skglmmboot._typing import Array
 
+# The most false alarms of the test for more noise, which its two statistics share.
+FALSE_ALARMS = 0.01
 # The level of the one-sided test for less noise. A judgement.
-_SIGNIFICANCE = 5e-4
-# The test for more noise asks for an excess of this many SDs (2e-4 of a normal), plus
-# this many times the largest term's scale, for the sum's skew. Lower values find more
-# overdispersion in small data, and raise more false alarms.
-_SDS = 3.5
-_JUMPS = 8.0
+_SIGNIFICANCE_OF_LESS = 5e-4
 # A continuity correction: a few counts can hit their means exactly.
 _CONTINUITY = 0.5
-
-
-class _Sums(NamedTuple):
-    seen: float
-    expected: float
-    sd: float  # of their difference
-    jump: float  # the scale of the largest term
+# Terms that number under this share of the rows absorb too little to repay a pass.
+_FEW_TERMS = 0.002
 
 
 @dataclass(frozen=True)
 class WithinLevelNoise:
-    """A moment test of binomial variance, on the residuals within levels.
+    """Farrington's test of binomial variance, on the residuals within levels.
 
-    It has no textbook name. A row has n trials (its weight over the dispersion), k = n
-    y successes, and residual r = k - n μ, less its level's fit. With leverage h,
+    A row has n trials (its weight over the dispersion), k = n y successes, and residual
+    r = k - n μ, less its regression on the levels and the terms. With leverage h,
 
         squares = (1 - 1 / n) r²,    expected = (1 - h) k (n - k) / n
 
@@ -50,106 +42,121 @@ class WithinLevelNoise:
     expected: Array
     variances: Array  # n μ (1 - μ)
     left: Array  # 1 - h: the share of that variance which no effect absorbs
-    worth: Array  # 1 - 1 / n, since a single trial says nothing of noise
+    trials: Array
     copies: Array  # how many identical rows each stands for
+    level_means: Array  # μ without shrinkage, which the levels' totals imply
 
     @classmethod
-    def of(cls, fit: Fit, sample_weight: object = None, at_most: bool = False) -> Self:
+    def of(cls, fit: Fit, at_most: bool = False) -> Self:
         """Compute the residuals and leverages of a fit.
 
-        The factor with the most effects is regressed out of the residuals. The other
-        factors' leverages are known only within bounds: by default a low one is used,
-        which errs towards finding less noise. ``at_most`` uses a high one, as befits a
-        test for less noise. Beside trials, ``sample_weight`` repeats rows and adds no
-        trials.
+        The terms and the factor with the most effects are regressed out of the
+        residuals. The other factors' leverages are known only within bounds: by default
+        a low one is used, which errs towards finding less noise. ``at_most`` uses a
+        high one, as befits a test for less noise.
         """
-        problem = fit.design.problem
-        y = problem.rows.y.ravel()
-        dispersion = fit.solution.dispersion[0]
-        dataset = fit.dataset
-        copies = np.ones(len(y))
-        if dataset.response.has_trials and sample_weight is not None:
-            given = read_per_row("sample_weight", sample_weight, dataset.table.n_rows)
-            copies = np.maximum(given[dataset.rows], 1.0)
-        trials = problem.rows.weights.ravel() / copies / dispersion
-        mean = fit.mean
+        outcome, mean = fit.outcome, fit.mean
+        y = outcome.y
+        copies = np.ones(len(y)) if outcome.repeats is None else outcome.copies
+        trials = (
+            fit.design.problem.rows.weights.ravel()
+            / copies
+            / fit.solution.dispersion[0]
+        )
         variances = trials * mean * (1.0 - mean)
         residuals = trials * (y - mean)
         factors = _absorbing_factors(fit)
+        first = factors[0][0] if factors else None
         left = np.ones(len(y))
-        if factors:
+        if first:
             # Without shrinkage, no error in the SD reaches the residuals.
-            first = factors[0][0]
             leverages, fitted = _level_fit(first, variances, residuals, copies)
             left = 1.0 - leverages
             residuals = residuals - fitted
         for other, prior in factors[1:]:
-            if at_most:
+            if at_most and first:
                 # Charge its leverages to the first factor's levels, each as a whole.
                 codes = first.grouping.index
                 taken = _level_fit(other, variances, residuals, copies)[0]
                 level_dof = np.maximum(np.bincount(codes, left), 1e-6)
-                left *= np.maximum(1.0 - np.bincount(codes, taken) / level_dof, 0.0)[
-                    codes
-                ]
+                kept = np.maximum(1.0 - np.bincount(codes, taken) / level_dof, 0.0)
+                left *= kept[codes]
             else:
                 # Its leverage is at least that of its first effect, fitted alone.
                 codes = other.grouping.index
                 signal = prior * variances * other.columns[:, 0] ** 2
                 taken = signal / (1.0 + np.bincount(codes, copies * signal)[codes])
                 left = np.minimum(left, 1.0 - taken)
-        if at_most or not factors:
-            left -= problem.n_terms / copies.sum()
+        features = fit.design.problem.rows.features
+        if len(features) > _FEW_TERMS * len(y):
+            leverages, fitted = _term_fit(features, first, variances, residuals, copies)
+            left, residuals = left - leverages, residuals - fitted
         left = np.where(left > 1e-6, left, 0.0)
-        worth = np.maximum(1.0 - 1.0 / trials, 0.0)
-        expected = trials * y * (1.0 - y) * left * (worth > 0)
-        return cls(worth * residuals**2, expected, variances, left, worth, copies)
+        squares = np.maximum(1.0 - 1.0 / trials, 0.0) * residuals**2
+        expected = trials * y * (1.0 - y) * left * (trials > 1)
+        level_means = np.clip(y - residuals / trials, 0.0, 1.0)
+        return cls(squares, expected, variances, left, trials, copies, level_means)
+
+    @property
+    def _worth(self) -> Array:
+        """1 - 1 / n, since a single trial says nothing of noise."""
+        return np.maximum(1.0 - 1.0 / self.trials, 0.0)
+
+    def _cumulants(self, weights: Array, variances: Array) -> tuple[float, float]:
+        """Return the second and third cumulants of Σ a (squares - expected).
+
+        With v = n μ (1 - μ), a binomial row adds (1 - h) (1 - 1 / n) times 2 a² v², and
+        a³ (8 v³ (1 - 2 / n) + 4 v² (1 - 2 μ)²).
+        """
+        counted = self.copies * self._worth * self.left * (weights * variances) ** 2
+        skew = 8.0 * variances * np.maximum(1.0 - 2.0 / self.trials, 0.0)
+        skew += 4.0 * np.maximum(1.0 - 4.0 * variances / self.trials, 0.0)
+        return 2.0 * counted.sum(), counted @ (weights * skew)
 
     def is_less(self) -> bool:
         """Test for underdispersion, by Satterthwaite's scaled chi-squared.
 
-        With the sums of ``_summed``, d seen / expected is about χ² on d = 2 (expected /
-        sd)² degrees of freedom. Rows have weights 1 / (1 + n μ (1 - μ)).
+        With weights a = 1 / (1 + v), d Σ a squares / Σ a expected is about χ² on
+        d = 2 (Σ a expected)² / κ₂ degrees of freedom.
         """
-        seen, expected, sd, _ = self._summed(1.0 / (1.0 + self.variances))
-        if not (sd > 0 and expected > 0):
+        weights = 1.0 / (1.0 + self.variances)
+        seen = (weights * self.copies) @ self.squares
+        expected = (weights * self.copies) @ self.expected
+        variance = self._cumulants(weights, self.variances)[0]
+        if not (variance > 0 and expected > 0):
             return False
-        dof = 2.0 * (expected / sd) ** 2
-        return bool(chdtr(dof, dof * (seen + _CONTINUITY) / expected) < _SIGNIFICANCE)
+        dof = 2.0 * expected**2 / variance
+        p_value = chdtr(dof, dof * (seen + _CONTINUITY) / expected)
+        return bool(p_value < _SIGNIFICANCE_OF_LESS)
 
     def excess(self) -> float:
         """Return the variance over the assumed one, or 1 if not significantly more.
 
-        It is the larger of two estimates. Weights 1 / (1 + n μ (1 - μ)) count the rows
-        about alike. Weights 1 count them by their information, as the fit does, in
-        which a few large rows can dominate.
+        It is the larger of two estimates. Weights a = 1 / (1 + v) count the rows about
+        alike, as Farrington does. Weights 1 count them by their information, as the fit
+        and Dean's (1992) score test do. Each D = Σ a (squares - expected) is skewed, so
+        it is referred to the chi-squared with its first three cumulants (Pearson 1959):
+
+            p = P(χ²_d > d + D √(2 d / κ₂)),    d = 8 κ₂³ / κ₃².
         """
-        ratio = 1.0
-        for weights in (1.0 / (1.0 + self.variances), np.ones(len(self.variances))):
-            seen, expected, sd, jump = self._summed(weights)
-            if seen > expected + _SDS * sd + _JUMPS * jump:
+        ratio, worth = 1.0, self._worth
+        # The test is conditional on the levels' totals, so these set its variances.
+        unshrunken = self.trials * self.level_means * (1.0 - self.level_means)
+        variances = np.maximum(self.variances, unshrunken)
+        for weights in (1.0 / (1.0 + self.variances), np.ones(len(worth))):
+            counted = weights * self.copies
+            second, third = self._cumulants(weights, variances)
+            if not second > 0:
+                continue
+            z = (counted @ (self.squares - self.expected) - _CONTINUITY) / np.sqrt(
+                second
+            )
+            dof = 8.0 / max(third / second**1.5, 1e-3) ** 2
+            if z > 0 and chdtrc(dof, dof + z * np.sqrt(2.0 * dof)) < FALSE_ALARMS / 2:
                 # More noise also lowers k (n - k), by as much as it adds to r².
-                binomial = (
-                    self.worth * self.expected + (1.0 - self.worth) * self.squares
-                )
-                assumed = (weights * self.copies) @ binomial
-                ratio = max(ratio, seen / assumed)
+                binomial = worth * self.expected + (1.0 - worth) * self.squares
+                ratio = max(ratio, (counted @ self.squares) / (counted @ binomial))
         return ratio
-
-    def _summed(self, weights: Array) -> _Sums:
-        """Sum ``squares`` and ``expected`` over the rows, with weights a and copies c.
-
-        Their difference has variance about 2 Σ c (1 - 1 / n) (1 - h) (a n μ (1 - μ))².
-        """
-        sizes = weights * self.variances
-        counted = weights * self.copies
-        spread = 2.0 * (self.copies * self.worth * self.left) @ sizes**2
-        return _Sums(
-            counted @ self.squares,
-            counted @ self.expected,
-            np.sqrt(spread),
-            max(1.0, (sizes * self.left * self.worth).max()),
-        )
 
 
 def _absorbing_factors(fit: Fit) -> list[tuple[Factor, float]]:
@@ -201,6 +208,28 @@ def _level_fit(
         leverages += variances * unit**2
         fitted += variances * unit * dot(unit, residuals)
     return leverages, fitted
+
+
+def _term_fit(
+    features: Array,
+    factor: Factor | None,
+    variances: Array,
+    residuals: Array,
+    copies: Array,
+) -> tuple[Array, Array]:
+    """Return leverages and fits on what the levels leave of (terms, rows) features."""
+    variances = np.maximum(variances, 1e-300)
+    sizes = np.sqrt(features**2 @ (copies * variances))
+    within = features / np.maximum(sizes, 1e-300)[:, None]
+    for column in within if factor else ():
+        assert factor
+        column -= (
+            _level_fit(factor, variances, variances * column, copies)[1] / variances
+        )
+    values, vectors = np.linalg.eigh((within * (copies * variances)) @ within.T)
+    basis = (vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])).T @ within
+    fitted = variances * ((basis @ (copies * residuals)) @ basis)
+    return variances * (basis**2).sum(axis=0), fitted
 
 
 def may_be_binomial(fit: Fit) -> bool:

@@ -121,7 +121,13 @@ def joint_test(analysis: Analysis, terms: Any) -> pd.DataFrame:
     if terms is not None:
         by_column = _terms_by_column(analysis)
         groups = {c: by_column[c] for c in by_column if c not in names} | groups
-    tests = read_tests(terms, names, groups)
+    try:
+        tests = read_tests(terms, names, groups)
+    except ValueError as error:
+        if analysis.transform and analysis.columns and not feature_sources(analysis):
+            hint = "To name a raw column of a pickle from before 0.4.0, fit it again."
+            raise ValueError(f"{error} {hint}") from None
+        raise
     results = [_test(analysis, hypotheses) for hypotheses in tests.values()]
     columns = ["statistic", "df", "p_value", "df_denominator", "flaw", "is_lost"]
     table = pd.DataFrame(results, pd.Index(list(tests), name="term"), columns)

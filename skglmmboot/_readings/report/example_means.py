@@ -114,16 +114,23 @@ def _quartiles(numbers: Array, variable: Variable) -> tuple[float, float]:
     low, high = np.quantile(numbers, [0.25, 0.75], method="nearest").tolist()
     if low == high:
         low, high = float(numbers.min()), float(numbers.max())
-    # Few values may be codes, which rounding would make unknown.
+    # Few short values may be codes, which rounding would make unknown.
     is_listed = variable.summary and variable.summary["values"]
-    if low == high or is_listed or len(np.unique(numbers)) <= FEW_VALUES:
+    is_few = is_listed or len(np.unique(numbers)) <= FEW_VALUES
+    if low == high or (
+        is_few and all(float(f"{end:.6g}") == end for end in (low, high))
+    ):
         return low, high
-    digits = 1 - int(np.floor(np.log10(high - low)))
+    fewest = 1 - int(np.floor(np.log10(high - low)))
     if (numbers == np.rint(numbers)).all():
-        digits = min(digits, 0)
-    first, second = (round(end, digits) + 0.0 for end in (low, high))
-    is_inside = numbers.min() <= first < second <= numbers.max()
-    return (first, second) if is_inside else (low, high)
+        fewest = min(fewest, 0)
+    for digits in range(fewest, fewest + 3):
+        first, second = (round(end, digits) + 0.0 for end in (low, high))
+        if numbers.min() <= first < second <= numbers.max():
+            return first, second
+    # An end is the column's own, so it is rounded inwards.
+    unit = 10.0**-fewest
+    return round(np.ceil(low / unit) * unit, fewest), round(high // unit * unit, fewest)
 
 
 def _is_tied(scenario: Scenario, variables: list[Variable], moved: Variable) -> bool:

@@ -133,7 +133,9 @@ def _products(full: FullFit, rows: Array) -> list[Product]:
     is_candidate = is_candidate[full.terms.features]
     if encoding := full.dataset.encoding:
         is_candidate &= ~encoding.is_coded[: len(is_candidate)]
-    # A formula's own interactions are read from its encoding.
+    # A formula's own interactions are read from its encoding, and the columns of one
+    # basis, such as poly(x, 2), cannot move apart.
     for targets, parts in (encoding and encoding.blocks) or ():
-        is_candidate[[j for j in targets if j < len(is_candidate)]] &= len(parts) == 1
+        is_plain = len(parts) == len(targets) == 1
+        is_candidate[[j for j in targets if j < len(is_candidate)]] &= is_plain
     return find_products(features[rows], np.flatnonzero(is_candidate))

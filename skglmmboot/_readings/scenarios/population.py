@@ -150,11 +150,18 @@ class Population:
                 "by their trials" if model.response.has_trials else "by their weights"
             )
             cause += ", and left some out" * bool(model.n_dropped)
+            labels = table.index[differs]
+            # A grid's values would say nothing without their column's name.
+            which = (
+                listed(labels)
+                if labels.inferred_type == "string"
+                else "some rows of this table"
+            )
             warn(
                 AveragingWarning,
                 f"This average counts each row of X once, but the fit and the report "
                 f"count rows {cause}. That changes the results for "
-                f"{listed(table.index[differs])} by over 5%. Pass those trials or "
+                f"{which} by over 5%. Pass those trials or "
                 "weights as sample_weight, with 0 for a row to leave out; or pass "
                 "sample_weight=1 to keep this average.",
             )

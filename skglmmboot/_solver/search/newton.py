@@ -54,6 +54,7 @@ class Solution(NamedTuple):
     mode_slopes: Array
     dispersion: Array
     pearson_dispersion: Array  # NaN for resamples
+    residual_dof: Array  # its denominator
     # Each level's derivative of log det H, flattened; none for resamples.
     in_roots: Array
     log_likelihood: Array
@@ -250,6 +251,7 @@ def _conclude(
         mode_slopes=second.mode_slopes.transpose(2, 0, 1),
         dispersion=dispersion,
         pearson_dispersion=pearson,
+        residual_dof=point.batch.n_rows - point.random_dof - point.batch.rank,
         in_roots=np.vstack([np.empty((0, len(params))), *by_level]).T,
         log_likelihood=point.penalty - point.value,
         covariance_root=spectrum.root,

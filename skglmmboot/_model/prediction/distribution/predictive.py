@@ -16,6 +16,10 @@ from skglmmboot._limits import require_memory
 from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.fitting.logistic_normal import centre_for_mean, logistic_normal
 from skglmmboot._model.noise.noise_model import NoiseModel
+from skglmmboot._model.prediction.distribution.held_parameters import (
+    expected_coverage,
+    warn_if_low,
+)
 from skglmmboot._model.prediction.distribution.quantiles import outcome_quantiles
 from skglmmboot._model.prediction.distribution.shape import Shape, find_shape
 from skglmmboot._model.prediction.new_rows import NewRows, label_codes, read_chunks
@@ -214,11 +218,9 @@ def predict_quantiles(
     levels = levels.astype(float)
     result = _empty(table.n_rows, len(levels), "quantiles")
     model.require_likelihood("predict_quantiles")
-    logits = PredictiveLogits.of(model, table, metadata, "conditional")
     if of == "mean":
-        logits = logits.under(model.noise_model)
-        spread = np.sqrt(logits.variance)[:, None] * ndtri(levels)
-        return _in_units(model, expit(logits.centre[:, None] + spread))
+        return _in_units(model, _mean_quantiles(model, table, metadata, levels))
+    logits = PredictiveLogits.of(model, table, metadata, "conditional")
     shape = shape_of(model, "predict_quantiles")
     weights = row_weights(model, shape, table, sample_weight)
     complete = np.flatnonzero(~np.isnan(logits.centre) & (weights > 0))
@@ -230,6 +232,24 @@ def predict_quantiles(
             shape.family(weights[rows]), chunk.centre[:, None], sd, levels
         )
     return _in_units(model, result)
+
+
+def _mean_quantiles(
+    model: FittedModel, table: Table, metadata: Metadata, levels: Array
+) -> Array:
+    """Return quantiles of the true means, and warn if the parameters' error matters."""
+    quantiles, coverage = [], []
+    given = metadata.get("groups"), metadata.get("offset")
+    for rows in read_chunks(model, table, *given, "conditional"):
+        logits = PredictiveLogits.of_rows(model, rows)
+        variances = [(loadings**2).sum(axis=1) for loadings in logits.loadings]
+        coverage.append(expected_coverage(model, rows, variances))
+        logits = logits.under(model.noise_model)
+        spread = np.sqrt(logits.variance)[:, None] * ndtri(levels)
+        quantiles.append(expit(logits.centre[:, None] + spread))
+    if (levels != 0.5).any():
+        warn_if_low(model, np.concatenate(coverage))
+    return np.vstack(quantiles)
 
 
 def sample_y(

@@ -180,13 +180,20 @@ def _cavity(
         1 + τ pull = √((1 + τ (c + t)) (1 + τ c) / (1 - k)),
         k = (1 + τ c) terms / rows.
 
-    k is at most 0.9, and 0 if the noise was not fitted. A row of weight 0 keeps its
-    posterior.
+    k is at most 0.9, and 0 if the noise was not fitted. Then nothing makes up for the
+    downward bias of the variances, which leaves c short by some d, and the right side
+    is divided by √(1 + τ d / (1 + τ c)). A row of weight 0 keeps its posterior.
     """
     gradients = rows.term_gradients(model)
     prior = np.zeros(len(y))
-    for part in rows.linear_predictor(model).random:
+    bias = np.zeros(len(y))
+    for index, part in enumerate(rows.linear_predictor(model).random):
         prior += part.prior_variance
+        bias += (
+            part.prior_variance
+            * logits.unlearnt[:, index] ** 2
+            * _variance_bias(model, index)
+        )
         gradients += part.term_gradients
     term_variance = np.maximum(
         ((gradients @ model.covariance) * gradients).sum(axis=1), 0.0
@@ -214,13 +221,37 @@ def _cavity(
     gain = np.sqrt(
         inflation * (1.0 + information * from_levels) / (1.0 - typical_share)
     )
+    growth = from_levels / np.where(logits.variance > 0, logits.variance, np.inf)
+    if not noise_model.term_share:
+        gain /= np.sqrt(
+            1.0 + information * bias * growth**2 / (1.0 + information * from_levels)
+        )
     noise = np.maximum(noise_model.per_weight + noise_model.floor * weights, 1e-300)
     largest_pull = from_levels + _MOST_TERM_VARIANCE * model.dispersion / noise
     pull = np.minimum((gain - 1.0) / information, largest_pull)
-    growth = from_levels / np.where(logits.variance > 0, logits.variance, np.inf)
     growth = growth[:, None]
     return PredictiveLogits(
         logits.centre - pull * precision * (y - mean),
         [loadings * np.sqrt(growth) for loadings in logits.loadings],
         np.minimum(logits.unlearnt * growth, 1.0),
     )
+
+
+def _variance_bias(model: FittedModel, index: int) -> float:
+    """Return the share by which REML would raise a factor's variance, to first order.
+
+    The levels' modes b vary by σ² Σ B in all, where B = 1 - SD² / σ² is a level's
+    reliability. The coefficients' error takes a share u = Σ s'C s / (σ² Σ B) of that,
+    with s = db/dβ. Maximum likelihood thus shrinks the unshrunken effects' variance,
+    σ² / mean B, by 1 - u. Several effects are pooled, each over its variance.
+    """
+    factor = model.factors[index]
+    variances = model.covariances[index].diagonal()
+    scales = 1.0 / np.where(variances > 0, variances, np.inf)
+    reliability = ((variances - factor.sds**2) * scales).sum()
+    slopes = factor.effect_slopes
+    used = ((slopes @ model.covariance) * slopes).sum(axis=(0, 2)) @ scales
+    if not reliability > 0:
+        return 0.0
+    share = min(used / reliability, 0.9)
+    return float(share / (1.0 - share) * factor.sds.size / reliability)
