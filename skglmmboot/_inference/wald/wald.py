@@ -207,6 +207,6 @@ class Wald(DeltaInference):
             scale, dof = self.spread.kenward_roger(axes.T)
             if self.spread.correction is not None:
                 covariance += axes.T @ self.spread.correction @ axes
-        statistic = scale * whitened @ np.linalg.solve(covariance, whitened)
+        statistic = scale * float(whitened @ np.linalg.solve(covariance, whitened))
         p_value = fdtrc(size, np.minimum(dof, MOST_DOF), statistic / size)
         return JointTest(statistic, p_value, dof)
