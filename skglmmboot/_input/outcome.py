@@ -1,5 +1,6 @@
 """The outcome and its weights, from the arguments or from a formula's left side."""
 
+import ast
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from skglmmboot._input.columns.table import Table
 from skglmmboot._input.formula import dependence, evaluation
 from skglmmboot._input.formula.categories import Coded
 from skglmmboot._input.formula.dependence import Dependence
+from skglmmboot._input.formula.functions import MAKE_CATEGORIES
 from skglmmboot._input.formula.tokens import (
     UnknownColumnError,
     bad_term,
@@ -183,6 +185,8 @@ class OutcomeReader:
         ) -> Any:
             series = [as_series(source.take(chosen), source.kind) for source in sources]
             output = evaluation.run(expression, series, state, is_learning)
+            if isinstance(output, Coded) and output.levels:
+                return pd.Series(pd.Categorical(output.values, output.levels))
             return output.values if isinstance(output, Coded) else output
 
         result = run(slice(None), learnt, not self._known)
@@ -202,10 +206,9 @@ class OutcomeReader:
         if is_pair:
             return self._shares(result[kept_index], expression.name)
         column = read_column(expression.name, result).take(kept_index)
-        is_listed = "level" in expression.code or any(
-            s.order != "sorted" for s in sources
-        )
-        return column if is_listed else replace(column, order="sorted")
+        if column.order == "sorted" or _is_order_chosen(expression, column, sources):
+            return column
+        return replace(column, order="sorted")
 
     def _shares(self, counts: Array, name: str) -> Column:
         """Return successes / trials from (rows, 2) counts, and store the trials."""
@@ -247,6 +250,24 @@ class OutcomeReader:
         weights = multiplied(list(given.values())) if given else np.ones(len(y))
         repeats = given.get("sample_weight") if "trials" in given else None
         return Observed(y, weights, response, repeats)
+
+
+def _is_order_chosen(
+    expression: Expression, column: Column, sources: list[Column]
+) -> bool:
+    """Tell whether the user ordered a left side's categories, and not the alphabet."""
+    for call in evaluation.calls(ast.parse(expression.code)):
+        options = {option.arg for option in call.keywords}
+        if ast.unparse(call.func) in MAKE_CATEGORIES and (
+            (call.args[1:] and ast.unparse(call.func) not in ("C", "interaction"))
+            or options & {"levels", "labels", "ref"}
+        ):
+            return True
+    levels = column.distinct()
+    return column.factorized[1].tolist() != levels or any(
+        source.order != "sorted" and set(levels) <= set(source.distinct())
+        for source in sources
+    )
 
 
 def multiplied(weights: list[Array]) -> Array:

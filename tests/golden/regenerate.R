@@ -98,3 +98,22 @@ jsonlite::write_json(
   answers, "tests/golden/pbkrtest.json",
   digits = 8, auto_unbox = TRUE, pretty = TRUE
 )
+
+folder <- tempfile()
+dir.create(folder)
+stopifnot(system2("python", c("tests/golden/functions.py", folder)) == 0)
+table <- read.csv(file.path(folder, "table.csv"))
+table <- transform(table, t = t == "True", day = as.Date(day))
+dummy <- lme4::dummy
+answers <- list()
+for (right in readLines(file.path(folder, "right.txt"))) {
+  # Fitting functions drop the levels without rows, as this does.
+  frame <- suppressWarnings(model.frame(paste("~", right), table, drop.unused.levels = TRUE))
+  columns <- model.matrix(terms(frame), frame)
+  answers[[right]] <- unname(t(columns[, colnames(columns) != "(Intercept)", drop = FALSE]))
+}
+for (left in readLines(file.path(folder, "left.txt"))) {
+  text <- paste0("(", left, ") ~ 1")
+  answers[[paste(left, "~")]] <- as.numeric(glm(as.formula(text), binomial, table)$y)
+}
+jsonlite::write_json(answers, "tests/golden/functions.json", digits = 8, pretty = TRUE)

@@ -100,6 +100,12 @@ def test_the_ways_to_write_a_hypothesis(fitted):
             fitted.contrast(bad)
 
 
+@pytest.mark.parametrize("text", ["_1", "2 * _0 = 1", "_0_1", "(_1)"])
+def test_a_name_that_is_no_terms_is_refused(fitted, text):
+    with pytest.raises(ValueError, match="not a linear combination"):
+        fitted.contrast(text)
+
+
 def test_adjustments(fitted):
     hypotheses = ["age", "cond[T.b]:z", "cond[T.c]:z", "cond[T.b]:z - cond[T.c]:z"]
     plain, holm, both = (

@@ -205,7 +205,7 @@ def _refit(
         return np.where(np.isnan(refitted), stand_in, refitted)
 
     loadings = np.abs(refits.estimable_parts[:, 1:]).max(axis=1)
-    is_flat = loadings > 1e-6 * loadings.max(axis=1, keepdims=True)
+    is_flat = loadings > 1e-6 * loadings.max(axis=1, keepdims=True, initial=0.0)
     lost &= (refits.causes < replicates.NOT_CONVERGED) | is_flat
     return Shifts(
         patched(params, linear.params),

@@ -174,7 +174,7 @@ class BatchedJob:
             solution.dispersion,
             estimates.random_covariances,
             estimable_parts,
-        ).masked()
+        ).masked(failed | ~solution.converged)
         if not (keeper := self._keeper):
             return refits
         firm = self._design.firm_covariance(

@@ -151,4 +151,4 @@ class ClonedJob:
             np.zeros(1),
             covariances,
             lost_directions.from_terms(terms, self.estimate, terms > 0),
-        ).masked()
+        ).masked(is_unsolved=True)

@@ -29,12 +29,16 @@ class Replicates(NamedTuple):
     term_covariances: Array = np.empty((0, 0), dtype=np.float32)
     has_covariance: Array = np.empty(0, dtype=bool)
 
-    def masked(self) -> "Replicates":
-        """Put NaN for whatever ``causes`` marks as lost."""
+    def masked(self, is_unsolved: Array | bool = False) -> "Replicates":
+        """Put NaN for whatever ``causes`` marks as lost.
+
+        ``is_unsolved`` marks whole refits, which ``causes`` cannot if there is no term.
+        """
         term_mask = np.where(self.causes > 0, np.nan, 1.0)
-        fit_mask = np.where((self.causes >= NOT_CONVERGED).any(axis=1), np.nan, 1.0)
+        is_lost = (self.causes >= NOT_CONVERGED).any(axis=1) | is_unsolved
+        fit_mask = np.where(is_lost, np.nan, 1.0)
         # A refit that did not converge still shows which directions it lost.
-        is_fitted = self.causes.max(axis=1)[:, None, None] < FAILED
+        is_fitted = self.causes.max(axis=1, initial=0)[:, None, None] < FAILED
         coefficients = self.estimable_parts[:, :1] * fit_mask[:, None, None]
         directions = np.where(
             is_fitted, np.nan_to_num(self.estimable_parts[:, 1:]), 0.0

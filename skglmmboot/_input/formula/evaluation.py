@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skglmmboot._input.formula import functions
+from skglmmboot._input.formula.operators import as_number
 from skglmmboot._input.formula.tokens import bad_term, too_deep
 from skglmmboot._input.formula.translation import ALIAS, Expression
 from skglmmboot._process import held_warnings
@@ -32,6 +33,18 @@ def calls(tree: ast.AST) -> list[ast.Call]:
 
 def _call(name: str, *arguments: ast.expr) -> ast.Call:
     return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
+
+
+def _has_column(tree: ast.AST) -> bool:
+    return any(ALIAS.fullmatch(getattr(node, "id", "")) for node in ast.walk(tree))
+
+
+def _searches_column(node: ast.AST) -> bool:
+    """Tell whether it is ``x %in% column``, which looks at all of the column's rows."""
+    return isinstance(node, ast.Compare) and any(
+        isinstance(sign, ast.In | ast.NotIn) and _has_column(right)
+        for sign, right in zip(node.ops, node.comparators, strict=True)
+    )
 
 
 class _Rewriter(ast.NodeTransformer):
@@ -77,7 +90,7 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.expr:
         number = self._numbers.get(node)
         name = getattr(node.func, "id", "")
-        has_column = any(ALIAS.fullmatch(getattr(n, "id", "")) for n in ast.walk(node))
+        has_column = _has_column(node)
         self.generic_visit(node)
         if number is not None:
             head = map(ast.Constant, (number, name, has_column))
@@ -87,13 +100,14 @@ class _Rewriter(ast.NodeTransformer):
 
 
 @lru_cache(maxsize=1024)
-def compiled(code: str) -> Program:
+def compiled(code: str, is_earlier: bool = False) -> Program:
     """Compile translated code with R's operators, and tell if it works row by row."""
     tree = ast.parse(code, mode="eval")
     plain = functions.FUNCTIONS.keys() - functions.OF_WHOLE_COLUMNS.keys()
     has_plain_calls = all(getattr(c.func, "id", "") in plain for c in calls(tree))
     is_row_wise = has_plain_calls and not any(
         isinstance(node, ast.Subscript | ast.List | ast.Tuple | ast.comprehension)
+        or _searches_column(node)
         or (
             isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "contr"
         )
@@ -105,7 +119,7 @@ def compiled(code: str) -> Program:
         program = compile(tree, "<formula>", "eval")
     except RecursionError as error:
         raise too_deep() from error
-    return Program(program, functions.namespace(names), is_row_wise)
+    return Program(program, functions.namespace(names, is_earlier), is_row_wise)
 
 
 def run(
@@ -116,7 +130,7 @@ def run(
     With ``is_learning``, transforms' states and summaries such as a mean are stored in
     ``learnt``. Otherwise those in ``learnt`` are reused.
     """
-    program = compiled(expression.code)
+    program = compiled(expression.code, expression.is_earlier)
     n_rows = len(columns[0]) if columns else 0
 
     def call(
@@ -129,9 +143,12 @@ def run(
         **options: Any,
     ) -> Any:
         if name in functions.TAKE_NUMBERS or _takes_floats(function):
-            args = tuple(map(functions.as_number, args))
-        if name in functions.LEARNING:
-            state = learnt.setdefault(number, {}) if is_learning else learnt[number]
+            args = tuple(map(as_number, args))
+            options |= {"x": as_number(options["x"])} if "x" in options else {}
+        if is_learning and name in functions.FUNCTIONS:
+            functions.require_arguments(name, args, options)
+        if function is functions.LEARNING.get(name):
+            state = (learnt if is_learning else dict(learnt)).setdefault(number, {})
             return function(*args, _state=state, **options)
         if number in learnt:
             return learnt[number]

@@ -1,7 +1,8 @@
-"""The functions that a formula may call, and R's meaning of its operators."""
+"""The functions that a formula may call."""
 
+import inspect
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
@@ -10,101 +11,94 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from skglmmboot._input.formula import categories, splines
-from skglmmboot._limits import require_memory
+from skglmmboot._input.formula.operators import (
+    FUZZ,
+    OPERATIONS,
+    as_number,
+    compare_values,
+    plain,
+    truth,
+    whole_steps,
+)
 
 
-def as_number(value: Any) -> Any:
-    """Convert booleans to 0 and 1, since NumPy would add two of them as "or"."""
-    is_boolean = getattr(getattr(value, "dtype", None), "kind", "") == "b"
-    return value.astype(float) if is_boolean else value
+def _seq(
+    from_: float | None = None,
+    to: float | None = None,
+    by: float | None = None,
+    length_out: float | None = None,
+) -> Any:
+    """Return R's ``seq``. Any three of its arguments give the fourth."""
+    if any(np.asarray(one).ndim for one in (from_, to, by, length_out)):
+        raise ValueError("the arguments of seq must be single numbers")
+    if length_out is None:
+        if to is None and by is None:
+            from_, to = 1, from_
+        first, last = (1 if end is None else end for end in (from_, to))
+        if by is None:
+            return whole_steps(first, last)
+        if (last - first) * by < 0:
+            raise ValueError("'by' has the wrong sign")
+        clip = np.minimum if by > 0 else np.maximum
+        return clip(first + by * whole_steps(0, (last - first) / by), last)
+    if length_out < 1 or None not in (from_, to, by):
+        raise ValueError("seq takes three arguments at most, and a length of 1 or more")
+    steps = whole_steps(0, np.ceil(length_out) - 1)
+    if from_ is not None and to is not None:
+        return np.linspace(from_, to, len(steps))
+    by = 1 if by is None else by
+    if to is None:
+        return (1 if from_ is None else from_) + by * steps
+    return to - by * steps[::-1]
 
 
-def _plain(value: Any) -> Any:
-    """Convert a categorical to its values, so that it compares with any other."""
-    is_category = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
-    return value.astype(value.cat.categories.dtype) if is_category else value
+def _listed(*values: Any) -> list[Any]:
+    return [one for value in values for one in np.ravel(value).tolist()]
 
 
-def _power(base: Any, exponent: Any) -> Any:
-    """Keep a power of small integers an integer; compute any other in floats."""
-    is_small = type(base) is type(exponent) is int and abs(base) < 2**16
-    if is_small and 0 <= exponent < 64:
-        return base**exponent
-    return np.float_power(base, exponent)
+def _c(*values: Any) -> Any:
+    """Return R's ``c``. Numbers make an array, since ``2 *`` would repeat a list."""
+    items = _listed(*values)
+    return items if any(isinstance(one, str) for one in items) else np.array(items)
 
 
-def _comparable(value: Any, other: Any) -> Any:
-    """Convert a value to the type of the column ``other``: in R, 2 equals "2"."""
-    if not isinstance(other, pd.Series) or other.empty:
-        return value
-    example = other.iloc[0]
-    if isinstance(value, str) and isinstance(example, bool | np.bool_):
-        return {"TRUE": True, "FALSE": False}.get(value.upper(), value)
-    if isinstance(value, str) and isinstance(example, int | float | np.number):
-        return float(value)
-    is_number = isinstance(value, int | float | np.number) and not isinstance(
-        value, bool
-    )
-    return (
-        categories.as_text(value) if is_number and isinstance(example, str) else value
-    )
-
-
-def _compare(name: str, left: Any, right: Any) -> Any:
-    """Compare as R does. ``name`` is that of the ``ast`` operator, such as "LtE"."""
-    if name in ("In", "NotIn"):
-        if not np.ndim(left):
-            return (left in right) == (name == "In")
-        left = pd.Series(left)
-        members = list(right) if pd.api.types.is_list_like(right) else [right]
-        return left.isin([_comparable(one, left) for one in members]) == (name == "In")
-    left, right = _comparable(left, right), _comparable(right, left)
-    if name in ("Eq", "NotEq"):
-        left, right = _plain(left), _plain(right)
-    elif not all(
-        getattr(getattr(v, "dtype", None), "ordered", True) for v in (left, right)
-    ):
-        raise TypeError(
-            'its categories have no order. List them, as in a %in% c("p", "q")'
-        )
-    signs = {"NotEq": "ne", "LtE": "le", "GtE": "ge", "Is": "is_", "IsNot": "is_not"}
-    return getattr(operator, signs.get(name, name.lower()))(left, right)
-
-
-def _truth(value: Any) -> Any:
-    if np.asarray(value).dtype.kind not in "fiub":
-        raise TypeError("text is neither true nor false; compare it with a category")
-    return value != 0
-
-
-def _range(first: float, last: float) -> Any:
-    require_memory(abs(last - first), "A range in the formula", "Shorten it")
-    step = 1 if last >= first else -1
-    return first + step * np.arange(int(abs(last - first)) + 1)
-
-
-def _seq(first: float, last: float, by: float = 1) -> Any:
-    return first + by * _range(0, int((last - first) / by + 1e-10))
+def _chosen(test: Any, yes: Any, no: Any) -> Any:
+    chosen = np.where(truth(test), np.asarray(plain(yes)), np.asarray(plain(no)))
+    return pd.Series(chosen) if chosen.ndim == 1 else chosen
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
-    chosen = np.where(_truth(test), _plain(yes), _plain(no))
-    return pd.Series(chosen) if chosen.ndim == 1 else chosen
+    """Return R's ``ifelse``. A missing value stays so, even among text."""
+    chosen = _chosen(test, yes, no)
+    is_missing = np.asarray(pd.isna(test)) | np.where(test, pd.isna(yes), pd.isna(no))
+    if not is_missing.any():
+        return chosen
+    return pd.Series(chosen).mask(is_missing)
+
+
+def _round(x: Any, digits: int = 0) -> Any:
+    """Round as R does: to the nearer neighbour in floats, and a tie to the even one.
+
+    NumPy scales first, which turns 0.15, held as slightly less, into a tie.
+    """
+    if operator.index(digits) == 0:
+        return np.round(x)
+    scale = 10.0**digits
+    steps = np.floor(x * scale)
+    below, above = steps / scale, np.ceil(x * scale) / scale
+    is_up = (above - x < x - below) | ((above - x == x - below) & (steps % 2 == 1))
+    rounded = np.where(np.isfinite(x), np.where(is_up, above, below), x)[()]
+    return pd.Series(rounded) if isinstance(x, pd.Series) else rounded
+
+
+def _of_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Refuse a second argument, which NumPy would overwrite with the result."""
+    return lambda x: function(x)
 
 
 def _cbind(*values: Any, **named: Any) -> Any:
     columns = map(as_number, (*values, *named.values()))
     return np.column_stack(np.broadcast_arrays(*columns))
-
-
-def _column(matrix: Any, number: int) -> Any:
-    """Return R's ``matrix[, number]``."""
-    columns = (
-        list(matrix.values())
-        if isinstance(matrix, Mapping)
-        else np.atleast_2d(np.asarray(matrix).T)
-    )
-    return columns[number - 1]
 
 
 def _log(x: Any, base: float | None = None) -> Any:
@@ -120,10 +114,9 @@ def _as_numeric(x: Any) -> Any:
             "or for numerals write as.numeric(as.character(a))"
         )
     if getattr(getattr(x, "dtype", None), "kind", "") in ("M", "m"):
-        days = x - (
-            pd.Timestamp(0, tz=x.dt.tz) if x.dtype.kind == "M" else pd.Timedelta(0)
-        )
-        return days / pd.Timedelta(days=1)
+        # In seconds, since nanoseconds reach only the years 1677 to 2262.
+        origin = pd.Timestamp(0, tz=x.dt.tz) if x.dtype.kind == "M" else pd.Timedelta(0)
+        return (x - origin.as_unit("s")) / pd.Timedelta(days=1).as_unit("s")
     return x.astype(float) if np.ndim(x) else float(x)
 
 
@@ -160,37 +153,28 @@ LEARNING: dict[str, Any] = {
         ("ordered", "as_ordered"), partial(categories.factor, ordered=True)
     ),
     "relevel": categories.relevel,
+    "dummy": categories.dummy,
 }
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(np, name)
-        for name in [
-            "sqrt",
-            "abs",
-            "exp",
-            "exp2",
-            "expm1",
-            "log2",
-            "log10",
-            "log1p",
-            "floor",
-            "trunc",
-            "sign",
-        ]
-    },
+_OF_ONE_NUMBER: dict[str, Callable[[Any], Any]] = {
+    **{name: getattr(np, name) for name in ("sqrt", "abs", "floor", "trunc", "sign")},
+    **{name: getattr(np, name) for name in ("exp", "exp2", "expm1")},
+    **{name: getattr(np, name) for name in ("log2", "log10", "log1p")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh")},
     **{
         name: getattr(np, f"arc{name[1:]}")
         for name in ("asin", "acos", "atan", "asinh")
     },
     "ceiling": np.ceil,
-    "round": lambda x, digits=0: np.round(x, digits),
-    "log": _log,
     "exp10": partial(np.float_power, 10),
-    "pmin": lambda *values: reduce(np.minimum, values),
-    "pmax": lambda *values: reduce(np.maximum, values),
     "qlogis": logit,
     "plogis": expit,
+}
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    **{name: _of_one(function) for name, function in _OF_ONE_NUMBER.items()},
+    "round": _round,
+    "log": _log,
+    "pmin": lambda *values: reduce(np.minimum, values),
+    "pmax": lambda *values: reduce(np.maximum, values),
 }
 # A row's value under these depends on the other rows.
 OF_WHOLE_COLUMNS: dict[str, Callable[..., Any]] = {
@@ -207,30 +191,34 @@ _OTHERS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("I", "offset"), lambda value: value),
     **dict.fromkeys(("as_numeric", "as_double"), _as_numeric),
     "as_integer": lambda x: np.trunc(_as_numeric(x)),
-    "as_logical": _truth,
+    "as_logical": truth,
     "as_character": categories.as_character,
     "C": categories.coded,
     "hashed": categories.hashed,
     "interaction": categories.interaction,
-    "dummy": categories.dummy,
     "ifelse": _ifelse,
-    "c": lambda *values: [one for value in values for one in np.ravel(value).tolist()],
+    "c": _c,
     "seq": _seq,
     "cbind": _cbind,
 }
 CONTRASTS = ("Treatment", "Poly", "Sum", "Helmert", "Diff")
 FUNCTIONS = LEARNING | _ELEMENTWISE | OF_WHOLE_COLUMNS | _OTHERS
 TAKE_NUMBERS = {*_LEARNING_NUMERIC, *_ELEMENTWISE}
-MAKE_CATEGORIES = {*LEARNING.keys() - _LEARNING_NUMERIC.keys(), "C", "interaction"}
-_OPERATIONS: dict[str, Any] = {
-    "_number": as_number,
-    "_power": _power,
-    "_compare": _compare,
-    "_range": _range,
-    "_column": _column,
-    "_And": lambda *values: reduce(operator.and_, map(_truth, values)),
-    "_Or": lambda *values: reduce(operator.or_, map(_truth, values)),
-    "_Not": lambda value: np.logical_not(_truth(value)),
+MAKE_CATEGORIES = {"factor", "as_factor", "ordered", "as_ordered", "relevel"}
+MAKE_CATEGORIES |= {"C", "interaction"}
+# What these meant before format 4. A model that was fitted with them keeps them.
+_EARLIER: dict[str, Any] = {
+    "_compare": compare_values,
+    "_range": partial(whole_steps, fuzz=0),
+    "seq": lambda first, last, by=1: (
+        first + by * whole_steps(0, int((last - first) / by + FUZZ))
+    ),
+    "c": _listed,
+    "ifelse": _chosen,
+    "round": lambda x, digits=0: np.round(x, digits),
+    "dummy": lambda x, level: (
+        categories.as_character(x) == categories.as_text(level)
+    ).astype(float),
 }
 
 _ADVICE = {
@@ -250,12 +238,31 @@ def is_known(name: str) -> bool:
     return name.replace(".", "_") in FUNCTIONS or name in CONTRASTS
 
 
-def namespace(names: tuple[str, ...]) -> dict[str, Any]:
+def namespace(names: tuple[str, ...], is_earlier: bool) -> dict[str, Any]:
     """Return what code that holds these names may refer to."""
-    scope = {"np": np, "contr": _Contrasts(), **_OPERATIONS, **FUNCTIONS}
+    scope = {"np": np, "contr": _Contrasts(), **OPERATIONS, **FUNCTIONS}
+    scope |= _EARLIER if is_earlier else {}
     return scope | {
         n: splines.formulaic_transforms()[n] for n in CONTRASTS if n in names
     }
+
+
+def require_arguments(
+    name: str, args: tuple[Any, ...], options: dict[str, Any]
+) -> None:
+    """Refuse the arguments that a function does not take, and name those it does."""
+    signature = inspect.signature(FUNCTIONS[name])
+    state = {"_state": None} if "_state" in signature.parameters else {}
+    try:
+        signature.bind(*args, **options, **state)
+    except TypeError:
+        taken = ", ".join(
+            "..." if one.kind is one.VAR_POSITIONAL else one.name.rstrip("_")
+            for one in signature.parameters.values()
+            if one.name != "_state"
+        )
+        usage = f"{name}({taken})".replace("_", ".")
+        raise TypeError(f"the arguments must be those of {usage}") from None
 
 
 def describe_unknown(name: str) -> str:

@@ -39,6 +39,8 @@ def bs(
     df: int | None = None,
     knots: Any = None,
     degree: int = 3,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
     *args: Any,
     _state: State,
     **options: Any,
@@ -51,23 +53,36 @@ def bs(
     if degree > _HIGHEST_DEGREE:
         raise ValueError(f"the degree is beyond the limit of {_HIGHEST_DEGREE}")
     _require_width(x, _state, df, degree + np.size(knots))
-    if "intercept" in options:
-        options["include_intercept"] = options.pop("intercept")
-    if "Boundary_knots" in options:
-        options["lower_bound"], options["upper_bound"] = options.pop("Boundary_knots")
+    if args or (Boundary_knots is not None and np.size(Boundary_knots) == 1):
+        # formulaic has two bounds, and then the extrapolation, in this place.
+        names = ("lower_bound", "upper_bound", "extrapolation")
+        options |= dict(zip(names, (Boundary_knots, *args), strict=False))
+        Boundary_knots = None
+    options = {"extrapolation": "extend", "include_intercept": intercept, **options}
+    if ends := _listed(Boundary_knots):
+        options["lower_bound"], options["upper_bound"] = ends
         if df and knots is None and not _state:
             # R places the knots among the values inside the bounds.
-            n_knots = df - degree - bool(options.get("include_intercept"))
-            ends = options["lower_bound"], options["upper_bound"]
+            n_knots = df - degree - bool(options["include_intercept"])
             df, knots = None, _quantile_knots(np.asarray(x), n_knots, *ends)
-    options = {"extrapolation": "extend", **options}
+    is_learning = not _state
     spline = formulaic_transforms()["bs"]
-    return spline(x, df, _listed(knots), degree, *args, _state=_state, **options)
+    basis = spline(x, df, _listed(knots), degree, _state=_state, **options)
+    if is_learning and (np.diff(_state["knots"]) < 0).any():
+        raise ValueError("the knots must lie within the column's range, or the bounds")
+    return basis
 
 
-def cubic(name: str, x: Any, df: int | None = None, *args: Any, **options: Any) -> Any:
-    _require_width(x, options["_state"], df)
-    return formulaic_transforms()[name](x, df, *args, **options)
+def cubic(
+    name: str,
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    *args: Any,
+    **options: Any,
+) -> Any:
+    _require_width(x, options["_state"], df, np.size(knots))
+    return formulaic_transforms()[name](x, df, _listed(knots), *args, **options)
 
 
 def poly(x: Any, *args: Any, **options: Any) -> Any:
@@ -108,7 +123,7 @@ def ns(
     boundary knots. Inner knots default to df - 1 - intercept quantiles of x.
     """
     x = np.asarray(x, dtype=float)
-    _require_width(x, _state, df)
+    _require_width(x, _state, df, np.size(knots))
     if not _state:
         low, high = _listed(Boundary_knots) or (x.min(), x.max())
         if knots is None:

@@ -129,6 +129,7 @@ class _Expander:
         left = self._nesting(first, is_added)
         for operator, run in rest:
             right = self._nesting(run, is_added)
+            self._require_terms(tokens, left, right or left, takes_numbers=False)
             if operator == "*":
                 products = self._crossed(left, right)
                 self._add(left, chain(right.values(), products.values()))
@@ -141,14 +142,31 @@ class _Expander:
             self._interaction(r, is_added) for _, r in split(tokens, ["%in%"])
         )
         for right in rest:
+            self._require_terms(tokens, left, right, takes_numbers=False)
             left = self._crossed(self._merged(right), left)
         return left
 
     def _interaction(self, tokens: Tokens, is_added: bool) -> _Terms:
         left, *rest = (self._power(run, is_added) for _, run in split(tokens, ":"))
         for right in rest:
+            self._require_terms(tokens, left, right, takes_numbers=True)
             left = self._crossed(left, right)
         return left
+
+    def _require_terms(
+        self, tokens: Tokens, left: _Terms, right: _Terms, takes_numbers: bool
+    ) -> None:
+        """Refuse arithmetic among terms, such as ``1 / x``, which R drops in silence.
+
+        ``2:x`` is formulaic's way to scale a term.
+        """
+        has_number = not takes_numbers and any(
+            all(self.expressions[number].is_literal for number in term)
+            for term in chain(left, right)
+        )
+        if has_number or not (left and right):
+            cause = "a number cannot be crossed or nested. Put arithmetic in I(...)"
+            raise bad_term(written(tokens), cause)
 
     def _power(self, tokens: Tokens, is_added: bool) -> _Terms:
         """Expand ``(a + b + c)^k`` to all the interactions of up to k terms."""
@@ -220,8 +238,6 @@ class _Expander:
         return {frozenset(whole): whole} if whole else {}
 
     def _crossed(self, left: _Terms, right: _Terms) -> _Terms:
-        if not (left and right):
-            return dict(left or right)
         self._n_products += len(left) * len(right)
         self._require_few(self._n_products <= _MOST_PRODUCTS)
         products: _Terms = {}

@@ -9,6 +9,7 @@ import keyword
 import re
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import takewhile
 from typing import NamedTuple
 
 from skglmmboot._input.formula import functions
@@ -24,7 +25,9 @@ from skglmmboot._input.formula.tokens import (
 )
 
 # Python's words for these have the precedence that the signs have in R.
-_OPERATORS = {"^": "**", "&": "and", "&&": "and", "|": "or", "!": "not"}
+_OPERATORS = {"^": "**", "&": "and", "&&": "and", "|": "or"}
+# These end what a "!" negates.
+_LOOSER_THAN_NOT = ("&", "&&", "|", ",", "and", "or", "if", "else", "for")
 # R binds these tighter than a product, in this order.
 _TIGHT = (
     {":": "_range({}, {})"},
@@ -42,6 +45,9 @@ class Expression(NamedTuple):
     code: str
     columns: tuple[str, ...]  # what the aliases stand for
     coded: tuple[str, ...] = ()  # those of them that it takes as categories
+    # Whether functions keep their meanings from before format 4, which stored no such
+    # field.
+    is_earlier: bool = True
 
     @classmethod
     def of_column(cls, name: str) -> "Expression":
@@ -63,6 +69,9 @@ def translate(text: str, available: tuple[str, ...], is_r: bool = True) -> Expre
     writer = _Writer(text, available, is_r)
     try:
         tree = ast.parse(writer.write(tokens, "("), mode="eval")
+        if is_r and any(map(_indexes_vector, ast.walk(tree))):
+            cause = "square brackets count from 0, unlike R's. Write the value itself"
+            raise bad_term(text, cause)
         coded = [writer.columns[int(alias[1:])] for alias in _coded_aliases(tree)]
         code = ast.unparse(tree)
         name = writer.name(tokens)
@@ -73,14 +82,23 @@ def translate(text: str, available: tuple[str, ...], is_r: bool = True) -> Expre
         raise too_deep() from error
     if code == "_0" and len(tokens) == 1:
         return Expression.of_column(writer.columns[0])
-    return Expression(name, code, tuple(writer.columns), tuple(dict.fromkeys(coded)))
+    columns = tuple(writer.columns)
+    return Expression(name, code, columns, tuple(dict.fromkeys(coded)), not is_r)
+
+
+def _indexes_vector(node: ast.AST) -> bool:
+    """Tell whether it takes an element of what R's ``c``, ``seq`` or ``:`` made."""
+    if not (isinstance(node, ast.Subscript) and isinstance(node.value, ast.Call)):
+        return False
+    return getattr(node.value.func, "id", "") in ("c", "seq", "_range")
 
 
 def _coded_aliases(tree: ast.AST) -> Iterator[str]:
     for node in ast.walk(tree):
         name = getattr(getattr(node, "func", None), "id", None)
         if isinstance(node, ast.Call) and name in functions.MAKE_CATEGORIES:
-            for argument in node.args[: None if name == "interaction" else 1]:
+            named = [option.value for option in node.keywords if option.arg == "x"]
+            for argument in node.args[: None if name == "interaction" else 1] + named:
                 if isinstance(argument, ast.Name) and ALIAS.fullmatch(argument.id):
                     yield argument.id
 
@@ -132,7 +150,16 @@ class _Writer:
         while index < len(tokens):
             token, after = tokens[index], tokens[index + 1 : index + 2]
             index += 1
-            if token.kind == "operator":
+            if token.is_operator("!") and self._is_r:
+                # Python takes "not" after an operator only in brackets.
+                negated = list(
+                    takewhile(lambda t: t.text not in _LOOSER_THAN_NOT, tokens[index:])
+                )
+                if not negated:
+                    raise SyntaxError("nothing follows '!'")
+                piece = _Piece(f"(not {self.write(negated, bracket)})", True)
+                index += len(negated)
+            elif token.kind == "operator":
                 if token.text == "|" and after and after[0].text == "|":
                     continue
                 is_sign = token.text in "+-~" and not follows_operand
@@ -171,7 +198,7 @@ class _Writer:
         if token.kind == "text" or follows_operand:
             return token.text
         if after and after[0].is_operator("="):
-            return token.text.replace(".", "_")
+            return token.text.replace(".", "_") + "_" * keyword.iskeyword(token.text)
         is_followed = bool(after) and after[0].kind not in ("operator", "[")
         if keyword.iskeyword(token.text) and is_followed and token.text.islower():
             return token.text

@@ -1,5 +1,6 @@
 """An expression's values as numbers or codes, in training and for new rows."""
 
+import ast
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypedDict
 
@@ -139,7 +140,7 @@ def _evaluate(
     columns = [inputs.series(n, n in expression.coded) for n in expression.columns]
     result = evaluation.run(expression, columns, learnt, is_learning)
     try:
-        return _as_value(result, inputs.n_rows, levels)
+        return _as_value(result, expression, inputs.n_rows, levels)
     except (ValueError, TypeError) as error:
         raise evaluation.failure(expression, error) from error
 
@@ -150,7 +151,9 @@ _DATES = (
 )
 
 
-def _as_value(result: Any, n_rows: int, levels: list[object] | None) -> Value:
+def _as_value(
+    result: Any, expression: Expression, n_rows: int, levels: list[object] | None
+) -> Value:
     """Convert whatever an expression returned to columns of floats, or to codes."""
     if not isinstance(result, Coded | Mapping | pd.DataFrame) and np.ndim(result) < 2:
         result = result if np.ndim(result) else np.full(n_rows, result)
@@ -166,12 +169,45 @@ def _as_value(result: Any, n_rows: int, levels: list[object] | None) -> Value:
     elif not isinstance(result, Coded):
         value = _as_columns(result)
     if isinstance(result, Coded):
-        levels = levels or result.levels or categories.levels_of(result.values)
+        levels = levels or _training_levels(result, expression)
         codes = categories.codes_among(result.values, levels)
         value = Value(codes, levels, False, result.spans_intercept, result.contrasts)
     if len(value.data) != n_rows:
         raise ValueError(f"it gives {len(value.data):,} values for {n_rows:,} rows")
     return value
+
+
+def _training_levels(result: Coded, expression: Expression) -> list[object]:
+    """Return the levels that get columns: those with rows, then any empty cells.
+
+    An empty cell's column is aliased, which tells the readings to leave it blank. It
+    comes last, so that the other coefficients are those of the fit without it.
+    """
+    levels = result.levels or categories.levels_of(result.values)
+    calls = evaluation.calls(ast.parse(expression.code))
+    _require_plain_contrasts(calls, result.contrasts, len(levels))
+    has_cells = any(ast.unparse(call.func) == "interaction" for call in calls)
+    if result.levels or result.contrasts is not None or not has_cells:
+        return levels
+    return list(dict.fromkeys(levels + categories.all_levels_of(result.values)))
+
+
+def _require_plain_contrasts(
+    calls: list[ast.Call], contrasts: Any, n_levels: int
+) -> None:
+    """Refuse the contrasts that R and formulaic read differently."""
+    for call in calls:
+        name, arguments = ast.unparse(call.func), list(map(ast.unparse, call.args))
+        if name in ("contr.treatment", "contr.SAS") and arguments == [str(n_levels)]:
+            raise ValueError(
+                "R takes this argument for the number of levels, and formulaic for "
+                "the reference. Leave it out, or name it: base="
+            )
+        is_typed = name in ("c", "cbind") and isinstance(contrasts, np.ndarray)
+        if is_typed and contrasts.size < n_levels * (n_levels - 1):
+            raise ValueError(
+                f"R would add contrasts of its own. Give all {n_levels - 1} in cbind"
+            )
 
 
 def _as_columns(result: Any) -> Value:

@@ -183,6 +183,9 @@ def _parse(text: str, names: list[str]) -> Array:
     )
     left, equals, right = code.replace("==", "=").partition("=")
     try:
+        # A name that is left over could pass for a placeholder.
+        if re.search(r"(?<![\w.])[^\W\d]", re.sub(pattern, " ", text)):
+            raise ValueError("it holds a name that is no term's")
         return _linear(
             ast.parse(f"({left}) - ({right if equals else 0})", mode="eval").body,
             len(names),
