@@ -10,7 +10,7 @@ from scipy import sparse
 from sklearn import config_context
 
 from skglmmboot import FractionalLogitMixedRegressor as Model
-from skglmmboot.exceptions import DesignTooLargeError
+from skglmmboot.exceptions import DesignTooLargeError, LabelWarning
 from tests.helpers import fit, frame
 
 COLUMNS = {
@@ -62,3 +62,9 @@ def test_fit_and_predict_read_names_by_one_rule(data):
     assert_allclose(model.predict(X), fit(data).predict(data.X))
     with pytest.raises(ValueError, match="same order"):
         model.predict(X.iloc[:, ::-1])
+
+
+def test_rounded_categories_of_a_feature_are_not_called_groups(data):
+    X = pd.DataFrame({"id": 2.0**60 * (1 + data.groups % 3), "y": data.y})
+    with pytest.warns(LabelWarning, match=r"^X: labels of 'id'.*in a data frame\.$"):
+        Model(formula="y ~ factor(id)").fit(X)

@@ -100,13 +100,14 @@ class Column:
 
 def read_column(name: str, data: Any) -> Column:
     """Read a column of any library. Only this function inspects its dtype."""
-    values, is_dictionary = unpacked(data)
+    values, is_unordered = unpacked(data)
     if isinstance(values, pd.Categorical):
         order: Order = "ranked" if values.ordered else "listed"
+        order = "sorted" if is_unordered else order
         codes = values.codes.astype(np.intp)
         return Column(name, "category", codes, codes < 0, values.categories, order)
     missing = np.asarray(pd.isna(values))
-    kind = "category" if is_dictionary else _kind(values, missing)
+    kind = "category" if is_unordered else _kind(values, missing)
     if kind == "category":
         try:
             codes, categories = pd.factorize(values)

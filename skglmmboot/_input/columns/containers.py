@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skglmmboot._input.columns.dates import in_zone
 from skglmmboot._typing import Array, Metadata
 
 
@@ -33,7 +34,7 @@ def _column_values(column: Any) -> Array:
     values, is_null = column.to_numpy(), column.is_null().to_numpy()
     if is_null.any():
         if values.dtype.kind in "Mm":
-            return np.where(is_null, values.dtype.type("NaT"), values)
+            return np.where(is_null, np.array("NaT", values.dtype), values)
         if column.dtype.is_integer():  # floats would lose a long id's last digits
             return np.array(column.to_list(), dtype=object)
         values = values.astype(object)
@@ -47,7 +48,10 @@ def foreign_frame(data: Any) -> Any:
 
 
 def unpacked(data: Any) -> tuple[Any, bool]:
-    """Return a column as a NumPy or pandas array, and if it was dictionary-encoded."""
+    """Return a column as a NumPy or pandas array.
+
+    Also tell whether its type makes it categories without giving them an order.
+    """
     if isinstance(data, pd.Series | pd.Index):
         data = data.values if isinstance(data.dtype, np.dtype) else data.array
     if isinstance(data, pd.arrays.SparseArray):
@@ -60,10 +64,33 @@ def unpacked(data: Any) -> tuple[Any, bool]:
         return exact_values(data), False
     if column.dtype.is_nested():
         return np.fromiter(column.to_list(), object, len(column)), False
+    arrow, native = nw.dependencies.get_pyarrow(), column.to_native()
+    if column.implementation.is_pyarrow() and arrow.types.is_dictionary(native.type):
+        return _decoded_dictionary(native)
     values = _column_values(column)
     if column.dtype == nw.Enum:
-        return pd.Categorical(values, column.dtype.categories), False
+        return pd.Categorical(values, column.dtype.categories, ordered=True), False
+    if zone := getattr(column.dtype, "time_zone", None):
+        return in_zone(values, zone), False
     return values, column.dtype == nw.Categorical
+
+
+def _decoded_dictionary(column: Any) -> tuple[Any, bool]:
+    """Unpack a chunked Arrow dictionary. Each chunk may list other categories."""
+    arrow, value_type = nw.dependencies.get_pyarrow(), column.type.value_type
+    dictionaries = [chunk.dictionary for chunk in column.chunks]
+    entries, _ = unpacked(arrow.chunked_array(dictionaries, value_type))
+    entry_codes, categories = pd.factorize(entries)
+    by_chunk = np.split(entry_codes, np.cumsum(list(map(len, dictionaries)), dtype=int))
+    codes = [
+        np.append(chunk_codes, -1)[chunk.indices.cast("int64").fill_null(-1).to_numpy()]
+        for chunk, chunk_codes in zip(column.chunks, by_chunk, strict=False)
+    ]
+    values = pd.Categorical.from_codes(
+        np.concatenate([np.empty(0, int), *codes]), categories, column.type.ordered
+    )
+    # Unless it is ordered, a dictionary lists its values as they happened to come.
+    return values, not column.type.ordered
 
 
 def exact_values(data: Any) -> Array:
@@ -119,6 +146,8 @@ def with_column(X: Any, position: int, values: Any, keep_type: bool) -> Any:
     """
     if (frame := _foreign(X)) is not None:
         name, backend = frame.columns[position], frame.implementation
+        if np.asarray(values).dtype.kind in "Mm":  # nanoseconds would become integers
+            values = pd.Series(np.ravel(values)).to_numpy(object)
         items = np.broadcast_to(values, len(frame)).tolist()
         if np.asarray(values).dtype == object:  # old polars cannot read a Timedelta
             items = [

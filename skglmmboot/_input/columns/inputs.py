@@ -9,6 +9,7 @@ import pandas as pd
 
 from skglmmboot._input.columns import labels
 from skglmmboot._input.columns.column import Column, Kind
+from skglmmboot._input.columns.dates import typed_dates
 from skglmmboot._input.columns.table import require_numeric
 from skglmmboot._messages import listed, warn
 from skglmmboot._typing import Array
@@ -80,9 +81,11 @@ def as_series(column: Column, kind: Kind) -> pd.Series:
         )
         return pd.Series(values if column.order != "sorted" else column.as_objects())
     if kind not in ("number", "boolean"):
+        if kind == "date" and column.kind == "category":
+            return typed_dates(column.as_objects())
         series = pd.Series(column.values, copy=True)
         if kind == "date" and series.dtype == object:
-            return pd.to_datetime(series)
+            return typed_dates(column.values)
         return series
     require_numeric([column])
     numbers = column.numbers

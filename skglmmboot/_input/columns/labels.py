@@ -1,6 +1,5 @@
 """One column of group labels: its levels, and look-ups among known levels."""
 
-import datetime
 import unicodedata
 from numbers import Number
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skglmmboot._input.columns.column import Column
+from skglmmboot._input.columns.dates import DATES, DURATIONS, typed_dates
 from skglmmboot._messages import listed, warn
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import LabelWarning
@@ -26,7 +26,7 @@ def encode(
 ) -> tuple[Array, Array]:
     """Return codes, -1 where missing, and the levels: sorted, or as a type has them."""
     if column.values.dtype.kind == "f":
-        _check_float_digits(column.values, column.name)
+        _check_float_digits(column.values, column.name, argument)
     try:
         codes, distinct = column.factorized
     except TypeError as error:
@@ -58,13 +58,17 @@ def match(column: Column, known: Array, argument: str = "groups") -> Array:
 
 
 def _canonical(distinct: Any) -> Array:
-    """Give equal labels one type: 7.0 is 7, and a date is its midnight."""
+    """Give equal labels one type: 7.0 is 7, a date is its midnight, a zone is UTC."""
+    if isinstance(getattr(distinct, "dtype", None), pd.DatetimeTZDtype):
+        distinct = distinct.tz_convert(None)
     levels = np.asarray(distinct)
     if levels.dtype.kind in "SUT":
         return levels.astype(object)
     if levels.dtype == object and len(levels) and not isinstance(levels[0], str):
-        if all(isinstance(level, datetime.date | np.datetime64) for level in levels):
-            return pd.to_datetime(levels, utc=True).tz_localize(None).to_numpy()
+        if all(isinstance(level, DATES) for level in levels):
+            return typed_dates(levels, in_utc=True).dt.tz_localize(None).to_numpy()
+        if all(isinstance(level, DURATIONS) for level in levels):
+            return typed_dates(levels).to_numpy()
         if all(isinstance(level, Number | np.bool_) for level in levels):
             narrowed = np.array(levels.tolist())
             if narrowed.tolist() == levels.tolist():
@@ -75,14 +79,15 @@ def _canonical(distinct: Any) -> Array:
     return levels
 
 
-def _check_float_digits(labels: Array, name: str) -> None:
+def _check_float_digits(labels: Array, name: str, argument: str) -> None:
     exact_up_to = 2.0 ** (np.finfo(labels.dtype).nmant + 1)
     if (np.abs(labels[np.isfinite(labels)]) >= exact_up_to).any():
+        where = " or in fit(groups=...)" if argument == "groups" else ""
         warn(
             LabelWarning,
-            f"groups: labels of {name!r} are {labels.dtype} numbers too large to "
+            f"{argument}: labels of {name!r} are {labels.dtype} numbers too large to "
             "keep their last digits, so distinct ids may have merged. Keep them as "
-            "integers or text, in a data frame or in fit(groups=...).",
+            f"integers or text, in a data frame{where}.",
         )
 
 
@@ -123,25 +128,29 @@ def warn_of_lookalikes(levels: Array, name: str, argument: str = "groups") -> No
 def _kind(levels: Array) -> str:
     if levels.dtype == object:
         return "text" if isinstance(levels[0], str) else type(levels[0]).__name__
-    return "dates" if levels.dtype.kind == "M" else "numbers"
+    return {"M": "dates", "m": "durations"}.get(levels.dtype.kind, "numbers")
+
+
+def _as_objects(levels: Array) -> list[Any]:
+    """List labels as objects, which compare exactly across types and units of time."""
+    return (pd.Index(levels) if levels.dtype.kind in "Mm" else levels).tolist()
 
 
 def _look_up(new: Array, known: Array, name: str, argument: str) -> Array:
     """Find distinct labels among the known ones; -1 where they are new."""
-    if new.dtype == known.dtype or _kind(new) == _kind(known) == "dates":
+    if new.dtype == known.dtype:
         positions = pd.Index(known).get_indexer(pd.Index(new))
     else:
-        # As Python objects, integers and floats compare exactly.
-        by_label = {label: index for index, label in enumerate(known.tolist())}
-        positions = np.array([by_label.get(label, -1) for label in new.tolist()])
+        by_label = {label: index for index, label in enumerate(_as_objects(known))}
+        positions = np.array([by_label.get(label, -1) for label in _as_objects(new)])
     unknown = new[positions < 0]
     if not len(unknown):
         return positions
     if len(unknown) == len(new) and _kind(new) != _kind(known):
         raise ValueError(
             f"{argument}: labels of {name!r} were {_kind(known)} in fit, such as "
-            f"{listed(known[:1].tolist())}, but are {_kind(new)} now, such as "
-            f"{listed(new[:1].tolist())}, so none would match. Convert them to the "
+            f"{listed(_as_objects(known[:1]))}, but are {_kind(new)} now, such as "
+            f"{listed(_as_objects(new[:1]))}, so none would match. Convert them to the "
             "same type."
         )
     if pairs := _near_misses(unknown, known):
