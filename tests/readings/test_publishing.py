@@ -1,7 +1,11 @@
 """The paper's table and figures."""
 
+import csv
+import io
+
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -53,6 +57,77 @@ def test_users_text_stays_text():
     )
     assert "95\\% CI" in table.to_latex()
     assert "<b>" not in table.to_html()
+
+
+NAMES = ["=R&D", "-2+3", "@x", " +x", "a\r=<b>"]
+RESHAPINGS = {
+    "whole": lambda t: t,
+    "renamed": lambda t: t.rename(columns={"p": "=R&D"}).rename_axis("=R&D"),
+    "transposed": lambda t: t.T,
+    "a column": lambda t: t["95% CI"],
+    "a row": lambda t: t.loc["=R&D"],
+    "in cells": lambda t: t.reset_index().astype({"Term": "category"}),
+    "side by side": lambda t: pd.concat({"=R&D": t, "B": t}, axis=1),
+    "stacked": lambda t: pd.concat({"A": t, "B": t}, names=["=R&D"]),
+    "columns joined": lambda t: pd.concat([t["p"], t["p"]], axis=1),
+    "merged": lambda t: t.join(t, rsuffix="&"),
+}
+
+
+@pytest.fixture(scope="module")
+def awkward_table():
+    X = np.random.RandomState(0).normal(size=(len(SURVEY), len(NAMES)))
+    X = pd.DataFrame(X, columns=NAMES)
+    model = WaldInference(Model(dispersion="estimate"))
+    return model.fit(X, SURVEY["k"] / SURVEY["n"], groups=SURVEY["g"]).table()
+
+
+@pytest.fixture(params=RESHAPINGS)
+def reshaped(request, awkward_table):
+    return RESHAPINGS[request.param](awkward_table)
+
+
+def test_reshaped_tables_escape_their_latex(reshaped):
+    pytest.importorskip("jinja2")
+    latex = reshaped.to_latex()
+    assert "R\\&D" in latex
+    assert not any(raw in latex for raw in ("R&D", "95%", "<b>", "textbackslash"))
+
+
+def test_reshaped_tables_escape_their_markdown(reshaped):
+    pytest.importorskip("tabulate")
+    markdown = reshaped.to_markdown()
+    assert "R\\&D" in markdown
+    assert not any(raw in markdown for raw in ("R&D", "<b>"))
+
+
+def test_reshaped_tables_hold_no_spreadsheet_formula(reshaped):
+    rows = csv.reader(io.StringIO(reshaped.to_csv(), newline=""))
+    cells = {cell for row in rows for cell in row}
+    assert "'=R&D" in cells
+    assert not cells & set(NAMES)
+
+
+def test_a_workbook_holds_no_formula(awkward_table):
+    openpyxl = pytest.importorskip("openpyxl")
+    awkward_table.to_excel(file := io.BytesIO())
+    cells = [cell for row in openpyxl.load_workbook(file).active for cell in row]
+    assert {cell.data_type for cell in cells} == {"s"}
+
+
+def test_numbers_and_intervals_stay_as_they_are_in_csv(awkward_table):
+    table = awkward_table.assign(both=lambda t: t["Estimate"] + " " + t["95% CI"])
+    assert table["Estimate"].str.startswith("-").any()
+    assert table.to_csv(index=False) == pd.DataFrame(table).to_csv(index=False)
+
+
+def test_exports_take_columns_by_their_names(awkward_table):
+    pytest.importorskip("jinja2")
+    table = awkward_table.rename(columns={"p": "=p"})
+    chosen = ["95% CI", "=p"]
+    assert table.to_latex(columns=chosen) == table[chosen].to_latex()
+    assert table.to_csv(columns=chosen) == table[chosen].to_csv()
+    assert "marked" in table.to_latex(formatters={"95% CI": lambda text: "marked"})
 
 
 def test_a_figure_of_means_says_whose_they_are_and_counts_its_cells():
