@@ -1,6 +1,6 @@
 """Multiple comparisons: Holm's step-down and the single-step max-t adjustments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy.special import chdtr, ndtr, stdtrit
@@ -8,7 +8,7 @@ from scipy.special import chdtr, ndtr, stdtrit
 from skglmmboot._inference.delta import MOST_DOF
 from skglmmboot._inference.inference import Inference, Limits
 from skglmmboot._input.columns.checks import require
-from skglmmboot._limits import require_parameters
+from skglmmboot._limits import max_numbers, require_memory, require_parameters
 from skglmmboot._messages import as_diagnostics, warn_of
 from skglmmboot._typing import Array
 
@@ -20,10 +20,37 @@ _LEAST_SIMULATED_P = 1e-3
 # the least.
 _MOST_DRAWS = 100_000
 _LEAST_DRAWS = 4000
-# Normals held at once (16 MB); a round value.
-_CHUNK_NUMBERS = 2_000_000
+# The draws are a whole number of batches of about this many values. The batches fix
+# only their number, so that working_memory does not change a result.
+_BATCH_NUMBERS = 2_000_000
 # Draws times members to aim for; a round value that trades time for precision.
 _MOST_NUMBERS = 50_000_000
+# Numbers in one chunk (8 MB), if working_memory allows; a round value.
+_CHUNK_NUMBERS = 1_000_000
+# Arrays of a chunk's size that are alive at once, at most, with room for their inputs.
+_LIVE_CHUNKS = 12
+# Copies of the draws, and square matrices, that a covariance and its root take.
+_LIVE_COPIES = 5
+
+
+def chunks(n_rows: int, width: int) -> list[slice]:
+    """Split the rows of an (n_rows, width) array to fit in ``working_memory``."""
+    size = max(1, min(_CHUNK_NUMBERS, max_numbers() // _LIVE_CHUNKS) // width)
+    return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
+
+
+def joined(parts: Iterable[Limits]) -> Limits:
+    """Join the limits of successive chunks of a family."""
+    return Limits(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def require_covariance_memory(size: int, n_draws: int) -> None:
+    """Refuse max-t if the covariance of so many quantities' draws would not fit."""
+    require_memory(
+        _LIVE_COPIES * float(size) * (size + n_draws),
+        f'adjust="max-t" for {size:,} quantities and {n_draws:,} draws',
+        'Use adjust="holm"',
+    )
 
 
 def adjusted(
@@ -103,12 +130,12 @@ def _simulate_max_z(root: Array) -> Array:
     # A large family's maximum varies little, so fewer draws find its quantile.
     n_draws = int(np.clip(_MOST_NUMBERS // len(root), _LEAST_DRAWS, _MOST_DRAWS))
     rng = np.random.RandomState(0)
-    chunk_size = int(np.clip(_CHUNK_NUMBERS // len(root), 1, n_draws))
-    maxima = [
-        np.abs(rng.standard_normal((chunk_size, root.shape[1])) @ root.T).max(axis=1)
-        for _ in range(n_draws // chunk_size)
-    ]
-    return np.concatenate(maxima)
+    n_draws -= n_draws % int(np.clip(_BATCH_NUMBERS // len(root), 1, n_draws))
+    maxima = np.empty(n_draws)
+    for chunk in chunks(n_draws, len(root)):
+        normals = rng.standard_normal((chunk.stop - chunk.start, root.shape[1]))
+        maxima[chunk] = np.abs(normals @ root.T).max(axis=1)
+    return maxima
 
 
 def _effective_n_tests(max_z: Array, level: float, n_members: int) -> float:
@@ -137,8 +164,12 @@ def _studentized_tails(max_z: Array, dof: float, n_members: int) -> tuple[Array,
     """
     p_single = np.r_[np.geomspace(1e-12, 1e-2, 100), np.linspace(0.011, 0.999, 200)]
     quantiles = np.quantile(max_z, (np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES)
-    ratios = quantiles / stdtrit(dof, p_single / 2.0)[:, None]
-    p_family = chdtr(dof, dof * ratios**2).mean(axis=1)
+    p_family = np.array(
+        [
+            chdtr(dof, dof * (quantiles / t) ** 2).mean()
+            for t in stdtrit(dof, p_single / 2.0)
+        ]
+    )
     # In tails too small to simulate, use the floor or Bonferroni's bound, if lower.
     p_family = np.clip(
         np.maximum(p_family, _LEAST_SIMULATED_P), p_single, n_members * p_single

@@ -1,12 +1,16 @@
 """Comparisons of means, against arithmetic on the means and the terms' tests."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import logit
+from sklearn import config_context
 
 from skglmmboot import FractionalLogitMixedRegressor as Model
 from skglmmboot import JackknifeInference, WaldInference
+from skglmmboot.exceptions import DesignTooLargeError
 from tests.golden.idioms import make_survey
 from tests.helpers import bootstrap, quiet
 
@@ -124,3 +128,35 @@ def test_an_empty_cell_blanks_only_its_own_comparisons():
 def test_a_bad_question_is_refused(fitted, asked, message):
     with pytest.raises(ValueError, match=message):
         fitted.marginal_means(SURVEY, "a", **asked)
+
+
+@pytest.mark.parametrize("reading", ["marginal_means", "contrast"])
+def test_max_t_keeps_to_working_memory(fitted, reading):
+    def read():
+        if reading == "contrast":
+            return fitted.contrast(np.eye(len(fitted.params_))[1:], adjust="max-t")
+        cells = ["a", "b"]
+        return fitted.marginal_means(
+            SURVEY[:20], cells, compare="pairwise", adjust="max-t"
+        )
+
+    expected = read()
+    tracemalloc.start()
+    try:
+        with config_context(working_memory=2):
+            table = read()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 2 * 2**20
+    assert_allclose(table, expected, rtol=1e-7)
+
+
+def test_max_t_is_refused_if_its_draws_do_not_fit():
+    fitted = bootstrap(MODEL, 199).fit(SURVEY)
+    weights = np.random.RandomState(0).normal(size=(20, len(fitted.params_)))
+    expected = fitted.contrast(weights, adjust="holm")
+    with config_context(working_memory=0.1):
+        assert_allclose(fitted.contrast(weights, adjust="holm"), expected)
+        with pytest.raises(DesignTooLargeError, match="20 quantities and 199 draws"):
+            fitted.contrast(weights, adjust="max-t")

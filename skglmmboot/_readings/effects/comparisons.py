@@ -17,13 +17,17 @@ from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects.estimability import MOST_LOST_ROWS, EstimabilityTally
 from skglmmboot._readings.effects.families import Columns, ComparisonFamily, read_family
-from skglmmboot._readings.multiplicity import adjusted, correlation_root
+from skglmmboot._readings.multiplicity import (
+    adjusted,
+    chunks,
+    correlation_root,
+    joined,
+    require_covariance_memory,
+)
 from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import NoInteractionWarning
 
-# Comparisons times draws held at once (8 MB); a round value.
-_CHUNK_NUMBERS = 1_000_000
 # A row of the table, with its label, takes the room of about this many numbers.
 _PER_ROW = 40
 # Up to this many comparisons, their covariance (2 MB) is formed and decomposed, at
@@ -137,10 +141,7 @@ class Comparisons:
 
     def _chunks(self) -> list[slice]:
         width = max(self.cells.sums.shape[1], self.cells.sketches.shape[1])
-        size = max(1, _CHUNK_NUMBERS // width)
-        return [
-            slice(s, s + size) for s in range(0, self.family.weights.shape[0], size)
-        ]
+        return chunks(self.family.weights.shape[0], width)
 
     def _warn_of_missing_interaction(self, labels: list[str]) -> None:
         """Warn of differences of differences that are 0 in every row's logit."""
@@ -217,14 +218,14 @@ class Comparisons:
         weights = self.family.weights
 
         def limits_at(level: float) -> Limits:
-            parts = [
+            return joined(
                 inference.of_quantities(self._draws(scaled, c) - null, level, False)
                 for c in self._chunks()
-            ]
-            return Limits(*map(np.concatenate, zip(*parts, strict=True)))
+            )
 
         def root_of(chosen: Array) -> Array:
             if len(chosen) <= _FEW or self.family.is_custom:
+                require_covariance_memory(len(chosen), scaled.shape[1])
                 return correlation_root(
                     len(chosen),
                     lambda: inference.covariance_of_quantities(
@@ -233,6 +234,7 @@ class Comparisons:
                 )
             # The weights sum to 0, so they apply to the cells' differences from one.
             cells = np.unique(weights[chosen].indices)
+            require_covariance_memory(len(cells), scaled.shape[1])
             covariance = inference.covariance_of_quantities(
                 scaled[cells[1:]] - scaled[cells[0]]
             )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skglmmboot._inference.inference import Limits
 from skglmmboot._input.dummies import stem
 from skglmmboot._messages import listed, warn
 from skglmmboot._readings import blanks
@@ -15,7 +16,13 @@ from skglmmboot._readings.hypotheses.parsing import (
     read_hypotheses,
     read_tests,
 )
-from skglmmboot._readings.multiplicity import adjusted, correlation_root
+from skglmmboot._readings.multiplicity import (
+    adjusted,
+    chunks,
+    correlation_root,
+    joined,
+    require_covariance_memory,
+)
 from skglmmboot._readings.scenarios.variables import feature_sources
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import FewLevelsWarning
@@ -40,18 +47,24 @@ def contrast(
         weights, constants = weights[is_estimable], constants[is_estimable]
         lost = _lost(analysis, weights)
         flaws[is_estimable] |= blanks.thinned(lost)
-        limits = adjusted(
-            inference,
-            lambda level: inference.of_contrasts(weights, constants, level, lost),
-            lambda members: correlation_root(
+        width = max(lost.shape[1], weights.shape[1])
+
+        def limits_at(level: float) -> Limits:
+            return joined(
+                inference.of_contrasts(weights[c], constants[c], level, lost[c])
+                for c in chunks(len(weights), width)
+            )
+
+        def root_of(members: Array) -> Array:
+            require_covariance_memory(len(members), lost.shape[1])
+            return correlation_root(
                 len(members),
                 lambda: inference.covariance_of_contrasts(
                     weights[members], lost[members]
                 ),
-            ),
-            analysis.level,
-            adjust,
-        )
+            )
+
+        limits = adjusted(inference, limits_at, root_of, analysis.level, adjust)
         table.iloc[is_estimable, 1:] = np.column_stack(
             [limits.interval, limits.p_values]
         )
