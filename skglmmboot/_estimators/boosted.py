@@ -55,10 +55,12 @@ class BoostedMixedRegressor(
         ``dispersion="estimate"`` and ``handle_known="marginalize"``, which are worth
         setting in your own. Its features are those of f; labels never are.
     regressor : estimator, default=None
-        One round: any regressor whose ``fit`` takes ``sample_weight``. It gets an array
-        in which a number or a date is one column, and so is a text of two categories.
-        Other text gets dummies of its 32 commonest. By default, 20 small trees of
-        ``HistGradientBoostingRegressor``.
+        One round: any regressor whose ``fit`` takes ``sample_weight``, or a Pipeline
+        that ends in one. By default, 20 small trees of
+        ``HistGradientBoostingRegressor``. It gets the features with their names and
+        their gaps, a date as its days, and text as dummies of the 32 commonest
+        categories. If it refuses that, it gets an array; then text as a categorical
+        column; and last the same with the gaps filled and flagged.
     cv : int or cross-validation splitter, default=5
         The folds. A splitter must hold out each row once. New levels are always
         judged on as many folds of whole levels.
@@ -85,7 +87,7 @@ class BoostedMixedRegressor(
     Notes
     -----
     A missing feature is the median or the commonest category to the linear part, and
-    NaN to a regressor that takes it; ``missing="drop"`` concerns the other columns.
+    ``missing="drop"`` concerns the other columns.
     Without a formula, a date counts as its days. Beyond the training data the trees are
     flat and the linear part goes on.
 
@@ -297,7 +299,8 @@ class BoostedMixedRegressor(
         routing : MetadataRequest
             The requests of ``fit``, ``predict`` and ``score``.
         """
-        return routing.mirror_requests(super().get_metadata_routing(), self._template())
+        request = super().get_metadata_routing()
+        return routing.with_aliases(request, self._template())
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

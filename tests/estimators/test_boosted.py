@@ -1,5 +1,6 @@
 """The boosted model, against the truth of simulations and against the linear model."""
 
+import copy
 import pickle
 
 import numpy as np
@@ -7,22 +8,27 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
+from sklearn import config_context
 from sklearn.base import clone
+from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyRegressor
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.impute import SimpleImputer
 from sklearn.inspection import partial_dependence, permutation_importance
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import (
     GridSearchCV,
     GroupKFold,
     KFold,
+    LeaveOneGroupOut,
     ShuffleSplit,
     StratifiedKFold,
     cross_val_score,
+    cross_validate,
 )
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, SplineTransformer
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, SplineTransformer
 
 from skglmmboot import (
     BoostedMixedRegressor,
@@ -33,7 +39,7 @@ from skglmmboot import (
     WaldInference,
     effects,
 )
-from skglmmboot.exceptions import SkglmmbootWarning
+from skglmmboot.exceptions import DesignTooLargeError, SkglmmbootWarning
 from tests.helpers import Stairs, quiet
 
 
@@ -284,3 +290,127 @@ def test_what_needs_coefficients_is_refused_or_warns(fitted):
 def test_a_bad_parameter_is_named(params):
     with pytest.raises(ValueError, match=f"^{next(iter(params))}"):
         BoostedMixedRegressor(**{"estimator": mixed()} | params).fit(X, Y)
+
+
+def by_traits(n_levels, size, first, rng, trait_effect, slope_sd):
+    """Levels have constant traits, which may matter, and slopes that they only name."""
+    g, x = np.repeat(np.arange(n_levels), size), rng.normal(size=n_levels * size)
+    z = rng.normal(size=(n_levels, 2))
+    effects = trait_effect * np.sin(2 * z[:, 0]) + rng.normal(0, 0.3, n_levels)
+    mean = expit(rng.normal(0.5, slope_sd, n_levels)[g] * x + effects[g])
+    rows = pd.DataFrame({"g": g + first, "x": x, "z": z[g, 0], "w": z[g, 1]})
+    return rows, rng.beta(10 * mean, 10 * (1 - mean)), mean
+
+
+def coverage(model, X, y):
+    lower, upper = model.predict_quantiles(X, [0.05, 0.95]).T
+    return np.mean((lower < y) & (y < upper))
+
+
+def test_a_new_levels_prediction_moves_with_the_evidence():
+    rng = np.random.default_rng(0)
+    model = boosted().fit(*by_traits(120, 20, 0, rng, 1.0, 0)[:2])
+    X, y, mean = by_traits(300, 30, 1000, rng, 1.0, 0)
+    before = model.predict(X), model.predict_quantiles(X, [0.1, 0.9])
+    assert coverage(model, X, y) == pytest.approx(0.9, abs=0.04)
+    faint = copy.deepcopy(model).update_levels(X[::30], y[::30], sample_weight=1e-6)
+    assert_allclose(faint.predict(X), before[0], atol=1e-3)
+    assert_allclose(faint.predict_quantiles(X, [0.1, 0.9]), before[1], atol=1e-3)
+    errors = [np.std(before[0] - mean)]
+    for place in ([0], [1, 2], range(3, 30)):
+        is_new = np.isin(np.arange(len(y)) % 30, place)
+        errors.append(
+            np.std(model.update_levels(X[is_new], y[is_new]).predict(X) - mean)
+        )
+    assert errors == sorted(errors, reverse=True)
+
+
+def test_trees_that_know_levels_by_their_traits_do_not_mislead_on_new_ones():
+    rng = np.random.default_rng(0)
+    X, y, _ = by_traits(50, 80, 0, rng, 0.0, 0.6)
+    new, y_new, _ = by_traits(600, 3, 1000, rng, 0.0, 0.6)
+    trees, linear = boosted().fit(X, y), mixed().fit(X, y)
+    assert trees.n_rounds_
+    assert coverage(trees, new, y_new) == pytest.approx(0.9, abs=0.04)
+    assert np.std(y_new - trees.predict(new)) < 1.03 * np.std(
+        y_new - linear.predict(new)
+    )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_rare_amount_is_told_from_zero(sign):
+    rng, n_rows = np.random.default_rng(0), 30_000
+    amount = np.where(np.arange(n_rows) < 260, sign * rng.lognormal(0, 2, n_rows), 0)
+    X = pd.DataFrame({"g": rng.integers(5, size=n_rows), "amount": amount})
+    mean = expit(-1 + 3 * (amount != 0))
+    model = boosted(cv=2).fit(X, rng.beta(40 * mean, 40 * (1 - mean)))
+    predicted = model.predict(X[:260])
+    assert predicted.mean() == pytest.approx(mean[:260].mean(), abs=0.12)
+    assert predicted.min() > 0.5  # where the other rows have 0.27
+
+
+@pytest.mark.parametrize("regressor", [None, Ridge()])
+@pytest.mark.parametrize("value", [1.0, 0.0, True, "Y"])
+def test_a_flag_that_is_set_or_missing_is_used_without_a_warning(value, regressor):
+    is_set = X["noise"] > 0.5
+    flagged = X[["g", "x"]].assign(flag=pd.Series(value, X.index).where(is_set))[:600]
+    y = np.where(is_set, Y / 2, Y)[:600]
+    predicted = boosted(regressor=regressor, cv=2).fit(flagged, y).predict(flagged)
+    assert predicted[is_set[:600]].mean() == pytest.approx(
+        y[is_set[:600]].mean(), abs=0.02
+    )
+
+
+class Spy(Ridge):
+    def fit(self, X, y, sample_weight=None):
+        self.seen_ = X
+        return super().fit(X, y, sample_weight)
+
+
+def test_a_pipeline_sees_the_names_the_gaps_and_the_categories():
+    holes = X.assign(noise=X["noise"].mask(X["noise"] > 1))[TRAIN]
+    steps = make_column_transformer(
+        (SimpleImputer(add_indicator=True), ["noise"]),
+        (OneHotEncoder(), ["kind"]),
+        (SplineTransformer(), ["x"]),
+    ).set_output(transform="default")
+    model = boosted(regressor=make_pipeline(steps, Spy()), cv=2).fit(holes, Y[TRAIN])
+    seen = model._boosting["rounds"][0][1][0][-1].seen_
+    assert seen[:, 1].mean() == pytest.approx(0.25, abs=0.04)
+    assert_allclose(seen[:, 2:5].sum(axis=1), 1)
+    assert np.std(model.predict(X[TEST]) - MEAN[TEST]) < 0.06
+
+
+def test_a_regressors_settings_may_name_columns():
+    trees = HistGradientBoostingRegressor(max_iter=10, monotonic_cst={"x": 1})
+    assert error(boosted(regressor=trees, cv=2)) < error(mixed())
+
+
+def test_a_feature_that_one_level_records_and_a_far_date():
+    ends = np.where(X["noise"] > 0, "9999-12-31", "2020-01-01").astype("datetime64[s]")
+    rows = X.assign(sensor=X["noise"].where(X["g"] == 3), end=ends)
+    assert error(boosted(cv=2), rows) < 0.5 * error(mixed())
+
+
+def test_many_folds_get_trees_or_are_refused_before_memory_is_spent():
+    model = boosted(regressor=Stairs(), cv=LeaveOneGroupOut())
+    assert model.fit(X[:240], expit(2 * np.cos(2 * X["x"][:240]))).n_rounds_
+    refused = pytest.raises(DesignTooLargeError, match="fewer folds")
+    with config_context(working_memory=8), refused:
+        model.fit(X, Y)
+
+
+def test_the_inner_estimators_aliases_are_routed():
+    weights, rows = 1.0 + X["g"][:400] % 3, X[["x", "g"]][:400]
+    with config_context(enable_metadata_routing=True):
+        inner = (
+            mixed()
+            .set_fit_request(sample_weight="w")
+            .set_score_request(sample_weight=False)
+        )
+        model, folds = boosted(inner, Stairs(), cv=2), [(np.arange(400),) * 2]
+        found = cross_validate(
+            model, rows, Y[:400], params={"w": weights}, cv=folds, return_estimator=True
+        )
+    expected = model.fit(rows, Y[:400], sample_weight=weights).predict(rows)
+    assert_allclose(found["estimator"][0].predict(rows), expected)

@@ -242,6 +242,17 @@ def mirror_requests(wrapper: MetadataRequest, estimator: object) -> MetadataRequ
     return wrapper
 
 
+def with_aliases(wrapper: MetadataRequest, estimator: object) -> MetadataRequest:
+    """Give a wrapper that has its estimator's arguments that estimator's requests."""
+    for method in ("fit", "predict", "score"):
+        request = getattr(wrapper, method)
+        for name, alias in _requests(estimator, method).items():
+            is_default = request.requests.get(name, False) is (name == "groups" or None)
+            if is_default and alias is not None:
+                request.add_request(param=name, alias=alias)
+    return wrapper
+
+
 def _names(routing: MetadataRequest | MetadataRouter) -> Iterator[str]:
     """List the keys under which anything inside could request metadata."""
     if isinstance(routing, MetadataRouter):

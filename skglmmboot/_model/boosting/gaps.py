@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from numbers import Real
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,21 @@ def typical_value(column: Column) -> object:
     return values.sort_values().iloc[(len(values) - 1) // 2]
 
 
+def linear_fill(column: Column) -> object:
+    """Return the typical value; or another, if that would make the column constant.
+
+    A flag that is 1 or missing, or "Y" or missing, says all by its gaps.
+    """
+    fill, present = typical_value(column), column.take(~column.missing)
+    if not 0 < len(present) < len(column) or column.kind in ("date", "other"):
+        return fill
+    if len(present.factorized[1]) > 1:
+        return fill
+    if column.kind == "category":
+        return f"not {fill}"
+    return float(fill == 0)
+
+
 def remedied(table: Table, remedies: dict[int, Remedy]) -> Table:
     """Apply each remedy to the column at its position."""
     new = {}
@@ -49,9 +64,21 @@ def days(column: Column) -> Array:
     values = pd.Series(column.values).infer_objects()
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.dt.to_timestamp()
-    if values.dtype.kind != "m":
-        values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
-    return values.dt.total_seconds().to_numpy(float, na_value=np.nan) / 86_400
+    if isinstance(values.dtype, pd.DatetimeTZDtype):
+        values = values.dt.tz_convert(None)
+    moments = values.to_numpy()
+    if moments.dtype == object:
+        # Microseconds reach beyond the year 2262, where nanoseconds end.
+        moments = np.array([_in_utc(value) for value in moments], "datetime64[us]")
+    if moments.dtype.kind == "M":
+        moments = moments - np.datetime64(0, "D")
+    return moments / np.timedelta64(1, "D")
+
+
+def _in_utc(value: Any) -> np.datetime64:
+    if pd.isna(value):
+        return np.datetime64("NaT", "us")
+    return pd.Timestamp(value).to_datetime64().astype("datetime64[us]")
 
 
 def filled(column: Column, fill: object) -> Column:

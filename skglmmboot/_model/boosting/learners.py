@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 
+from skglmmboot._input.columns.containers import take_rows
 from skglmmboot._model.boosting.folds import Targets
+from skglmmboot._process import held_warnings
 from skglmmboot._typing import Array
 
 # The ridge penalty, as a share of the information of whitened features, so a round is
@@ -22,7 +25,7 @@ class Trees:
     """A ``Learner`` of clones of any regressor."""
 
     template: Any
-    X: Array
+    X: Any  # an array or a frame
     rng: np.random.Generator
     n_jobs: int | None
     on_round: Callable[[], object]
@@ -57,11 +60,29 @@ def weighing_name(regressor: Any) -> tuple[Any, str]:
     return step, f"{name}__{keyword}"
 
 
-def _fitted(regressor: Any, X: Array, targets: Targets) -> tuple[Any, Array]:
+def require_input(regressor: Any, X: Any, y: Array, rows: Array) -> None:
+    """Fit the regressor to some rows of X, so that it raises if it cannot take X."""
+    X = take_rows(X, rows)
+    targets = Targets(np.arange(len(rows)), y[rows] - y.mean(), np.ones(len(rows)))
+    with held_warnings():
+        if not np.isfinite(_fitted(clone(regressor), X, targets)[1]).all():
+            raise ValueError(
+                f"regressor: the {type(regressor).__name__} predicted NaN."
+            )
+
+
+def _fitted(regressor: Any, X: Any, targets: Targets) -> tuple[Any, Array]:
     rows, residuals, weights = targets
+    training = take_rows(X, rows)
+    # scikit-learn's histograms fail on a column that is wholly missing in a fold.
+    for j in np.flatnonzero(np.asarray(pd.isna(training)).all(axis=0)):
+        if isinstance(training, np.ndarray):
+            training[:, j] = 0.0
+        elif training.dtypes.iloc[j].kind == "f":
+            training.isetitem(j, 0.0)
     # A Pipeline's own keyword is refused under routing, and would need a request.
     with config_context(enable_metadata_routing=False):
-        regressor.fit(X[rows], residuals, **{weighing_name(regressor)[1]: weights})
+        regressor.fit(training, residuals, **{weighing_name(regressor)[1]: weights})
     return regressor, np.ravel(regressor.predict(X))
 
 

@@ -5,18 +5,26 @@ are fitted again, in folds of whole levels and with that effect integrated out.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from skglmmboot._model.boosting.folds import Folds
 from skglmmboot._model.boosting.learners import least_squares
-from skglmmboot._model.boosting.links import linear_parts, over_new_levels
+from skglmmboot._model.boosting.links import KnownLevels, linear_parts, over_new_levels
 from skglmmboot._model.boosting.nonlinear_part import NewLevels
-from skglmmboot._model.boosting.rounds import FIRST_EVIDENCE, Learner, boost
+from skglmmboot._model.boosting.rounds import (
+    FIRST_EVIDENCE,
+    Boosted,
+    Learner,
+    boost,
+    replay,
+)
 from skglmmboot._model.fitting.fit import Fit
 from skglmmboot._model.fitting.logistic_normal import centre_for_mean
 from skglmmboot._model.levels.factors import fitted_factors
 from skglmmboot._model.levels.linear_predictor import random_parts
+from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 
 # A factor with a smaller share of the effects' variance is not worth its rounds, and
@@ -26,6 +34,9 @@ _LEAST_LEVELS = 10
 # The trees' share is cut by the fraction this / levels, and by 0.6 at most. A
 # heuristic.
 _FEW_LEVELS = 15
+# A feature can name levels if under this share of its variance lies within them. With
+# more, a split on it divides the levels as much as it tells them apart.
+_MOST_WITHIN = 0.5
 
 
 class Effects:
@@ -55,35 +66,75 @@ class Effects:
         return [
             j
             for j in order
-            if unknown[j] > _LEAST_SHARE * means.sum()
+            if unknown[j] >= _LEAST_SHARE * means.sum()
             and self.groupings[j].n_groups >= _LEAST_LEVELS
         ]
 
 
+class Stages(NamedTuple):
+    """What boosting for the known levels began with, and what it found."""
+
+    linear: Fit  # the mixed model without trees
+    start: Array  # its x'β + offset, as (rows, 1)
+    known: Boosted
+    final: Fit  # the mixed model with the trees in its offset
+
+
+def can_tell_levels(features: Array, grouping: Grouping) -> bool:
+    """Tell whether any column varies more between the levels than within them."""
+    for column in features.T:
+        is_present = ~np.isnan(column)
+        x, codes = column[is_present], grouping.index[is_present]
+        counts = np.bincount(codes)
+        within = x - (np.bincount(codes, x) / np.maximum(counts, 1))[codes]
+        dof = max(len(x) - np.count_nonzero(counts), 1)
+        if len(x) and within @ within / dof < _MOST_WITHIN * x.var():
+            return True
+    return False
+
+
 def learn_new_levels(
-    fit: Fit,
+    stages: Stages,
     effects: Effects,
     factor: int,
     folds: Folds,
-    boosted: Array,
     trees: Learner,
     rng: np.random.Generator,
+    may_memorise: bool,
 ) -> NewLevels | None:
     """Fit two models for a factor's new levels, and stack them; None if neither helps.
 
     The first is the mixed model, with a boosted linear correction to its coefficients.
     The second is an intercept and trees alone. Both integrate over the effects of this
-    factor and those nested in it, and hold the others at their modes. ``boosted``,
-    (rows,), is the part of the fit's offset that came from the trees.
+    factor and those nested in it, and hold the others at their modes.
+
+    The known levels' trees f saw other rows of every level. If they ``may_memorise``
+    levels by their features, they are grown again in these folds of whole levels, and
+    only the share of f that still helps is kept.
+
+    The fitted variances describe the errors of the mixed model with f as it is. What
+    the stack's held-out squared error exceeds that by, over the mean squared slope of
+    the link, is its excess variance on the logit scale.
     """
+    fit, known = stages.final, stages.known
     inside = effects.inside(factor)
     rows = fit.design.problem.rows
     variance = np.sum([effects.variances[j] for j in inside], axis=0)
-    held = -boosted + (0.0 if rows.offset is None else rows.offset.ravel())
+    held = -known.logits + (0.0 if rows.offset is None else rows.offset.ravel())
     held += sum(at_modes for j, at_modes in enumerate(effects.known) if j not in inside)
     link = partial(over_new_levels, variance)
 
-    start = linear_parts(fit, folds) + (held + boosted)[:, None]
+    start = linear_parts(fit, folds) + (held + known.logits)[:, None]
+    as_fitted, slopes = map(folds.held_out, link(start))
+    memorised = 0.0
+    if may_memorise := may_memorise and bool(known.rounds):
+        in_folds = KnownLevels(stages.linear, folds)
+        honest = replay(known.rounds, folds, in_folds, stages.start, trees, rng)
+        start += (honest - known.logits)[:, None]
+        plain = linear_parts(stages.linear, folds) + held[:, None]
+        kept, error = folds.step(*(folds.held_out(link(v)[0]) for v in (plain, start)))
+        memorised = float(np.clip(1.0 - kept - error, 0.0, 1.0))
+        start += memorised * (plain - start)
     linear = boost(folds, link, start, partial(least_squares, rows.features), rng)
     shift = np.zeros(len(rows.features))
     for step, by_fold in linear.rounds:
@@ -95,14 +146,19 @@ def learn_new_levels(
     intercepts = centre_for_mean(means, spread) - held.mean()
     alone = boost(folds, link, intercepts + held[:, None], trees, rng)
     share = _share_of_trees(folds, linear.mean, alone.mean) if alone.rounds else 0.0
-    if not (share or linear.rounds):
+    if not (share or linear.rounds or may_memorise):
         return None
+    stacked = linear.mean + share * (alone.mean - linear.mean)
+    excess = (folds.loss(stacked) - folds.loss(as_fitted)) / (folds.weights @ slopes**2)
     return NewLevels(
         factor=factor,
         shift=fit.design.terms.to_terms @ shift,
         share=share,
         intercept=float(intercepts.mean()),
         rounds=alone.rounds if share else [],
+        inside=inside,
+        memorised=memorised,
+        excess=float(excess),
     )
 
 

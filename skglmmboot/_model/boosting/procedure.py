@@ -9,14 +9,27 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import get_tags
 
 from skglmmboot._input.columns.checks import is_integer
+from skglmmboot._input.columns.column import Column
 from skglmmboot._input.columns.table import Table
 from skglmmboot._input.dataset import Dataset
-from skglmmboot._model.boosting.columns import binned, learn_column, tree_matrix
+from skglmmboot._limits import require_memory
+from skglmmboot._model.boosting.columns import (
+    FORMS,
+    TreeColumn,
+    learn_column,
+    tree_input,
+    with_bins,
+)
 from skglmmboot._model.boosting.folds import Folds
-from skglmmboot._model.boosting.gaps import Remedy, remedied, typical_value
-from skglmmboot._model.boosting.learners import Trees
+from skglmmboot._model.boosting.gaps import Remedy, linear_fill, remedied, typical_value
+from skglmmboot._model.boosting.learners import Trees, require_input
 from skglmmboot._model.boosting.links import KnownLevels
-from skglmmboot._model.boosting.new_levels import Effects, learn_new_levels
+from skglmmboot._model.boosting.new_levels import (
+    Effects,
+    Stages,
+    can_tell_levels,
+    learn_new_levels,
+)
 from skglmmboot._model.boosting.nonlinear_part import Boosting
 from skglmmboot._model.boosting.rounds import boost
 from skglmmboot._model.fitting.fit import Fit, fit_model
@@ -25,8 +38,12 @@ from skglmmboot._process import held_warnings
 from skglmmboot._progress import Progress, muted
 from skglmmboot._typing import Array
 
-# With fewer rows in a fold, held-out errors could tell nothing.
-_LEAST_ROWS = 5
+# With fewer rows, held-out errors could tell nothing.
+_LEAST_ROWS = 25
+# Arrays of (rows, folds) that are alive at once, as measured.
+_LIVE_ARRAYS = 20
+# A regressor is tried on about this many rows, to see which input it takes.
+_TRIAL_ROWS = 2000
 
 
 def default_regressor(n_rows: int) -> HistGradientBoostingRegressor:
@@ -52,9 +69,7 @@ class GapFiller:
         for position in positions:
             column = table.column(position).take(is_kept)
             in_days = column.kind == "date" and not self._has_formula
-            self.remedies[position] = Remedy(
-                fill=typical_value(column), in_days=in_days
-            )
+            self.remedies[position] = Remedy(fill=linear_fill(column), in_days=in_days)
         return remedied(table, self.remedies)
 
 
@@ -83,56 +98,104 @@ def fit_boosted(
     rows = fit.design.problem.rows
     n_rows = len(dataset.y)
     y = rows.y.ravel()
-    regressor = default_regressor(n_rows) if regressor is None else regressor
-
     raw = {
         j: filler.table.column(j).take(dataset.rows)
         for j in _tree_positions(dataset, filler)
     }
     raw = {j: c for j, c in raw.items() if c.kind != "other" and not c.missing.all()}
-    keeps_gaps = (
-        hasattr(regressor, "__sklearn_tags__")
-        and get_tags(regressor).input_tags.allow_nan
-    )
     with held_warnings():  # the linear part has already warned of these labels
-        columns = [
-            learn_column(column, j, None if keeps_gaps else typical_value(column), y)
-            for j, column in raw.items()
-        ]
-        X = tree_matrix(list(raw.values()), columns) if columns else None
-    logits = fit.solution.params[0, : len(rows.features)] @ rows.features
+        columns = [learn_column(column, j, None, y) for j, column in raw.items()]
+        numbers = (
+            tree_input(list(raw.values()), columns, "array")
+            if raw
+            else y[:, None][:, :0]
+        )
     # Rows are ordered by what they hold, so that shuffling them changes no fold.
-    keys = [] if X is None else list(X.T)
-    order = np.lexsort([*keys, fit.linear_predictor().round(3), dataset.weights, y])
+    order = np.lexsort(
+        [*numbers.T, fit.linear_predictor().round(3), dataset.weights, y]
+    )
     folds = _row_folds(cv, dataset, y, order, rng)
-    if X is None or n_rows < _LEAST_ROWS * folds.n_folds:
+    if not raw or n_rows < _LEAST_ROWS:
         return fit, Boosting(filler.remedies, columns, [], [])
-    uses_bins = isinstance(regressor, HistGradientBoostingRegressor)
-    if uses_bins and regressor.categorical_features in (None, "from_dtype"):
-        X = binned(X)
+    with held_warnings():
+        columns, form = _choose_input(
+            regressor, raw, y, order, bool(dataset.table.names)
+        )
+        X = tree_input(list(raw.values()), columns, form)
+    regressor = default_regressor(n_rows) if regressor is None else regressor
 
     with progress.bar("Boosting", "rounds", leave=False) as bar, muted():
         trees = Trees(regressor, X, rng, n_jobs, bar.update)
         offset = 0.0 if dataset.offset is None else dataset.offset
-        known = boost(
-            folds, KnownLevels(fit, folds), (logits + offset)[:, None], trees, rng
-        )
+        logits = fit.solution.params[0, : len(rows.features)] @ rows.features
+        start = (logits + offset)[:, None]
+        known = boost(folds, KnownLevels(fit, folds), start, trees, rng)
+        final = fit
         if known.rounds:
-            fit = fit_model(
+            final = fit_model(
                 settings, replace(dataset, offset=offset + known.logits), spec
             )
-        effects = Effects(fit)
+        stages, effects = Stages(fit, start, known, final), Effects(final)
         new_levels = []
         for factor in effects.worth_learning():
-            units = effects.groupings[factor].index
-            by_level = Folds.dealt(y, dataset.weights, order, units, folds.n_folds, rng)
+            levels = effects.groupings[factor]
+            by_level = Folds.dealt(
+                y, dataset.weights, order, levels.index, folds.n_folds, rng
+            )
+            may_memorise = can_tell_levels(numbers, levels)
             new_levels.append(
                 learn_new_levels(
-                    fit, effects, factor, by_level, known.logits, trees, rng
+                    stages, effects, factor, by_level, trees, rng, may_memorise
                 )
             )
     learnt = [model for model in new_levels if model]
-    return fit, Boosting(filler.remedies, columns, known.rounds, learnt)
+    before, after = (f.design.estimates(f.solution).params[0] for f in (fit, final))
+    return final, Boosting(
+        filler.remedies, columns, known.rounds, learnt, form, before - after
+    )
+
+
+def _choose_input(
+    regressor: Any, raw: dict[int, Column], y: Array, order: Array, has_names: bool
+) -> tuple[list[TreeColumn], str]:
+    """Return the codings and the form in which the regressor takes the columns.
+
+    The tags of a Pipeline or a search do not say what it takes, so it is tried: first
+    with the gaps, in each of the ``FORMS``, and then with the gaps filled. A column
+    that has none in training keeps later ones only if the tags allow NaN.
+    """
+    is_default = regressor is None
+    allows_nan = is_default or (
+        hasattr(regressor, "__sklearn_tags__")
+        and get_tags(regressor).input_tags.allow_nan
+    )
+    is_binned = is_default or (
+        type(regressor) is HistGradientBoostingRegressor
+        and str(regressor.categorical_features) in ("None", "from_dtype")
+    )
+    first_gaps = [order[np.argmax(column.missing[order])] for column in raw.values()]
+    tried = np.r_[order[:: len(order) // _TRIAL_ROWS + 1], first_gaps]
+    errors = []
+    for keeps_gaps in (True, False):
+        codings = []
+        for position, column in raw.items():
+            is_kept = keeps_gaps and (allows_nan or column.missing.any())
+            coding = learn_column(
+                column, position, None if is_kept else typical_value(column), y
+            )
+            codings.append(with_bins(column, coding) if is_binned else coding)
+        if is_default:
+            return codings, "array"
+        for form in FORMS if has_names else ["array"]:
+            try:
+                require_input(
+                    regressor, tree_input(list(raw.values()), codings, form), y, tried
+                )
+            except Exception as error:
+                errors.append(error)
+            else:
+                return codings, form
+    raise errors[0]
 
 
 def _tree_positions(dataset: Dataset, filler: GapFiller) -> list[int]:
@@ -149,6 +212,7 @@ def _row_folds(
     """Deal the rows into ``cv`` folds, or take the folds from a splitter."""
     units = np.arange(len(y))
     if is_integer(cv):
+        _require_memory(len(y), min(cv, len(y)))
         return Folds.dealt(y, dataset.weights, order, units, cv, rng)
     of_row = np.full(dataset.table.n_rows, -1)
     labels = np.full(len(of_row), -1)
@@ -158,13 +222,28 @@ def _row_folds(
         labels[dataset.rows] = dataset.factors[0].grouping.index
     with held_warnings():  # a splitter may warn that it ignores groups
         splits = check_cv(cv).split(of_row[:, None], outcomes, labels)
-        tests = [test for _, test in splits]
-    for fold, test in enumerate(tests):
-        of_row[test] = fold
-    if len(tests) < 2 or of_row.min() < 0 or sum(map(len, tests)) != len(of_row):
+        n_held_out = 0
+        for fold, (_, test) in enumerate(splits):
+            of_row[test] = fold
+            n_held_out += len(of_row[test])
+            _require_memory(len(y), fold + 1)
+    if (
+        of_row.min() < 0
+        or n_held_out != len(of_row)
+        or not np.ptp(of_row[dataset.rows])
+    ):
         raise ValueError(
             "cv must hold out each row exactly once, as KFold does: each row's offset "
             "comes from the fold that did not see it."
         )
     codes = np.unique(of_row[dataset.rows], return_inverse=True)[1]
     return Folds(y, dataset.weights, order, units, codes)
+
+
+def _require_memory(n_rows: int, n_folds: int) -> None:
+    """Refuse more than the usual folds if their logits outgrow ``working_memory``."""
+    if n_folds > 10:
+        subject = f"cv, with {n_folds:,} or more folds of {n_rows:,} rows,"
+        require_memory(
+            float(_LIVE_ARRAYS * n_rows * n_folds), subject, "Use fewer folds"
+        )

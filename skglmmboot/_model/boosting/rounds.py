@@ -69,7 +69,22 @@ def boost(
     return Boosted(rounds, folds.held_out(total), best_mean)
 
 
-def predict_rounds(rounds: list[Round], X: Array) -> Array:
+def replay(
+    rounds: list[Round],
+    folds: Folds,
+    link: Link,
+    start: Array,
+    learner: Learner,
+    rng: np.random.Generator,
+) -> Array:
+    """Take the same steps in other folds, and return each row's held-out sum."""
+    total = np.zeros((len(start), folds.n_folds))
+    for step, _ in rounds:
+        total += step * learner(folds.targets(*link(start + total), rng))[1]
+    return folds.held_out(total)
+
+
+def predict_rounds(rounds: list[Round], X: Any) -> Array:
     """Sum the rounds' predictions, each averaged over its folds and times its step."""
     total = np.zeros(len(X))
     for step, regressors in rounds:

@@ -35,10 +35,17 @@ class FittedFactor:
     score: Array
     to_effects: Array  # from that scale to the user's
     effect_slopes: Array  # (levels, width, terms): the modes' derivatives db/dβ
+    is_added: Array | None = None  # per level, whether it came from ``update_levels``
 
     @property
     def spec(self) -> RandomSpec:
         return RandomSpec(self.has_intercept, self.slopes, self.blocks)
+
+    def was_added(self, levels: Array) -> Array:
+        """Tell which of these levels are known, but came from ``update_levels``."""
+        if self.is_added is None:
+            return np.zeros(len(levels), dtype=bool)
+        return (levels >= 0) & self.is_added[np.maximum(levels, 0)]
 
     def standardized(self, covariance: Array) -> Array:
         """Put covariance matrices on the scale of the information."""

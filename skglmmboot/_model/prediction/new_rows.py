@@ -20,9 +20,15 @@ from skglmmboot._input.factors import (
 from skglmmboot._limits import max_numbers, require_features
 from skglmmboot._messages import as_diagnostics, counted, listed, warn, warn_of
 from skglmmboot._model.boosting.gaps import remedied
+from skglmmboot._model.boosting.nonlinear_part import LevelState
+from skglmmboot._model.boosting.rounds import predict_rounds
 from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.levels.factors import FittedFactor
-from skglmmboot._model.levels.linear_predictor import LinearPredictor, random_parts
+from skglmmboot._model.levels.linear_predictor import (
+    LinearPredictor,
+    RandomPart,
+    random_parts,
+)
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import MissingOffsetWarning
 
@@ -42,11 +48,17 @@ class NewRows:
     offset: Array  # the argument
     # An offset in X is the last feature, with coefficient 1, so it moves as they do.
     has_offset_feature: bool = False
+    # Of a boosted model, as two rows: its trees' f(x), which the offset includes, and
+    # what an unseen level's variance exceeds the mixed model's by.
+    boosted: Array | None = None
 
     def take(self, rows: slice | Array) -> "NewRows":
-        levels = [codes[rows] for codes in self.levels]
-        return replace(
-            self, features=self.features[rows], levels=levels, offset=self.offset[rows]
+        return NewRows(
+            self.features[rows],
+            [codes[rows] for codes in self.levels],
+            self.offset[rows],
+            self.has_offset_feature,
+            None if self.boosted is None else self.boosted[:, rows],
         )
 
     @property
@@ -66,6 +78,23 @@ class NewRows:
             model.factors, model.covariances, self.features, self.levels
         )
         return LinearPredictor(self.fixed_logits(model), parts)
+
+    def posterior_parts(
+        self, model: FittedModel, parts: list[RandomPart]
+    ) -> tuple[list[Array], list[Array]]:
+        """Return each factor's mean of z'b, and its loadings on standard normal errors.
+
+        A new level has its prior, and a known one its variational posterior.
+        """
+        means = [np.zeros(len(self.offset)) for _ in parts]
+        loadings = [part.prior_loadings * ~part.is_known[:, None] for part in parts]
+        if any(part.is_known.any() for part in parts):
+            posterior = model.posterior()
+            x = posterior.likelihood.coordinates(self.features)
+            for index, roots in enumerate(posterior.loadings(self.levels)[0]):
+                means[index] = parts[index].at(posterior.factors[index].means)
+                loadings[index] += np.einsum("nk,nkw->nw", x, roots)
+        return means, loadings
 
     def term_gradients(self, model: FittedModel) -> Array:
         """Return the gradient of x'β in the terms: x, after any 1 for the intercept."""
@@ -130,13 +159,17 @@ class _Features:
         model = self._model
         if not model.boosting:
             return rows
-        logits = model.boosting.logits(
-            model.boosting.matrix(self.table, self.positions, chunk),
-            rows.term_gradients(model),
-            model.terms.params,
-            [levels == INTEGRATED for levels in rows.levels],
+        X = model.boosting.matrix(self.table, self.positions, chunk)
+        f = predict_rounds(model.boosting.rounds, X)
+        change, variance = np.zeros((2, len(f)))
+        if model.boosting.new_levels and (levels := _level_state(model, rows)):
+            terms, params = rows.term_gradients(model), model.terms.params
+            change, variance = model.boosting.for_unseen_levels(
+                X, f, terms, params, levels
+            )
+        return replace(
+            rows, offset=rows.offset + f + change, boosted=np.array([f, variance])
         )
-        return replace(rows, offset=rows.offset + logits)
 
     def build(self, rows: slice) -> Array:
         """Return these rows' features, then any offset in X; NaN if incomplete."""
@@ -167,6 +200,21 @@ class _Features:
         if is_kept.all():
             return features
         return np.where(is_kept[:, None], features, np.nan)
+
+
+def _level_state(model: FittedModel, rows: NewRows) -> LevelState | None:
+    """Describe the rows' levels for boosting; None if ``fit`` saw them all."""
+    pairs = zip(model.factors, rows.levels, strict=True)
+    is_unseen = np.array([(c == INTEGRATED) | f.was_added(c) for f, c in pairs])
+    if not is_unseen.any():
+        return None
+    parts = rows.linear_predictor(model).random
+    effects, loadings = rows.posterior_parts(model, parts)
+    if not model.predicts_by_averaging:
+        effects = [part.at_modes for part in parts]
+    variances = np.array([(z**2).sum(axis=1) for z in loadings])
+    priors = np.array([part.prior_variance for part in parts])
+    return LevelState(is_unseen, np.array(effects), variances, priors)
 
 
 def _spread(values: Array, is_kept: Array) -> Array:

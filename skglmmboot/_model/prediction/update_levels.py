@@ -67,7 +67,14 @@ def update_levels(
     n_old = len(old.mean)
     parts = list(map(RandomPart, factors, model.covariances, columns, rows.levels))
     held = np.sum([part.at_modes for part in parts], axis=0)
-    fixed = np.r_[logit(old.mean) - held[:n_old], batch.rows.fixed_logits(model)]
+    new_logits = batch.rows.fixed_logits(model)
+    if model.boosting and batch.rows.boosted is not None:
+        is_added = np.array(
+            [f.was_added(c) for f, c in zip(factors, codes, strict=True)]
+        )
+        terms = batch.rows.term_gradients(model)
+        new_logits += model.boosting.forgetting(batch.rows.boosted[0], terms, is_added)
+    fixed = np.r_[logit(old.mean) - held[:n_old], new_logits]
 
     chosen = _connected(rows.levels, np.arange(len(fixed)) >= n_old)
     roots = [part.factor.root(part.covariance) for part in parts]
@@ -172,6 +179,8 @@ def _with_labels(
         name: grown(getattr(factor, name))
         for name in ("effects", "sds", "effect_slopes")
     }
+    arrays["is_added"] = is_added = np.ones(len(levels[0]), dtype=bool)
+    is_added[moved] = False if factor.is_added is None else factor.is_added
     return replace(factor, levels=levels, **arrays), moved, codes  # type: ignore[arg-type]
 
 

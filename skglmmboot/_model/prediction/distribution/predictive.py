@@ -111,25 +111,32 @@ class PredictiveLogits:
 
 
 def _moments(model: FittedModel, rows: NewRows) -> tuple[Array, list[Array], Array]:
-    """Return the fields of ``PredictiveLogits``.
-
-    A new level has its prior, and a known one its variational posterior.
-    """
+    """Return the fields of ``PredictiveLogits``."""
     predictor = rows.linear_predictor(model)
-    centre, parts = predictor.fixed, predictor.random
-    loadings = [part.prior_loadings * ~part.is_known[:, None] for part in parts]
-    if any(part.is_known.any() for part in parts):
-        posterior = model.posterior()
-        x = posterior.likelihood.coordinates(rows.features)
-        for index, roots in enumerate(posterior.loadings(rows.levels)[0]):
-            centre += parts[index].at(posterior.factors[index].means)
-            loadings[index] += np.einsum("nk,nkw->nw", x, roots)
+    parts = predictor.random
+    means, loadings = rows.posterior_parts(model, parts)
+    centre = sum(means, predictor.fixed)
     unlearnt = np.ones((len(centre), len(parts)))
     for index, part in enumerate(parts):
         variance = (loadings[index] ** 2).sum(axis=1)
         prior = part.prior_variance
         np.divide(variance, prior, unlearnt[:, index], where=prior > 0)
+    if rows.boosted is not None and rows.boosted[1].any():
+        centre, loadings = _with_excess(centre, loadings, rows.boosted[1])
     return centre, loadings, np.minimum(unlearnt, 1.0)
+
+
+def _with_excess(
+    centre: Array, loadings: list[Array], excess: Array
+) -> tuple[Array, list[Array]]:
+    """Add to the logits' variances, and move their centres to keep their means."""
+    before = np.sum([(z**2).sum(axis=1) for z in loadings], axis=0)
+    after = np.maximum(before + excess, 0.0)
+    scale = np.sqrt(after / np.where(before > 0, before, np.inf))[:, None]
+    loadings = [z * scale for z in loadings]
+    loadings[0][:, 0] += np.sqrt(after) * (before == 0)
+    mean = logistic_normal(centre, before, 0, 1e-8)[0]
+    return np.where(excess == 0, centre, centre_for_mean(mean, after)), loadings
 
 
 def shape_of(model: FittedModel, purpose: str) -> Shape:
