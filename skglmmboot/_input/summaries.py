@@ -28,6 +28,7 @@ class ColumnSummary(TypedDict):
     high: float
     scale: float
     values: list[Any] | None  # the distinct ones, in order, if they are few
+    holds_times: NotRequired[bool]  # see ``listed_values``
     # Only of the columns that transformers receive, and not in pickles before format 4.
     name: NotRequired[str]
     quantiles: NotRequired[Array]  # at ``QUANTILE_LEVELS``, of a numeric column
@@ -71,7 +72,24 @@ def summarize_column(column: Column) -> ColumnSummary:
 
 
 def _of_categories(values: list[Any] | None) -> ColumnSummary:
-    return ColumnSummary(is_numeric=False, low=0, high=0, scale=0, values=values)
+    summary = ColumnSummary(is_numeric=False, low=0, high=0, scale=0, values=values)
+    if values and all(isinstance(v, pd.Timestamp | pd.Timedelta) for v in values):
+        # A pickle of pandas' own objects may not open under another version of it.
+        summary["values"] = list(map(_as_builtin, values))
+        summary["holds_times"] = True
+    return summary
+
+
+def _as_builtin(time: pd.Timestamp | pd.Timedelta) -> object:
+    if isinstance(time, pd.Timedelta):
+        return time.to_timedelta64()
+    return time.to_datetime64() if time.tz is None else time.to_pydatetime()
+
+
+def listed_values(summary: ColumnSummary) -> list[Any]:
+    """Return the distinct values as the column holds them; none if they are many."""
+    values = summary["values"] or []
+    return list(pd.Series(values)) if summary.get("holds_times") else values
 
 
 def is_dummy(summary: ColumnSummary) -> bool:

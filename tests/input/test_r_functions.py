@@ -80,7 +80,8 @@ def test_a_far_date_counts_as_its_days():
 @pytest.mark.parametrize("right", ["C(day)", "factor(day)", "C(day.dt.to_period('D'))"])
 def test_dates_as_categories_are_encoded_without_pandas_objects(right):
     model = Model(formula=f"hit ~ {right}").fit(TABLE)
-    assert b"pandas" not in pickle.dumps(model._encoding)
+    assert b"pandas" not in pickle.dumps(model)
+    assert list(model.marginal_means(TABLE, "day").index) == sorted(set(TABLE["day"]))
     means = TABLE.groupby("day")["hit"].transform("mean")
     assert_allclose(model.predict(TABLE[9:]), means[9:], atol=1e-6)
 

@@ -272,3 +272,15 @@ def test_the_posterior_settles_under_a_huge_variance(monkeypatch):
     assert model.random_covariance_["id"][0, 0] > 50
     monkeypatch.setattr(posterior, "_MOST_ROUNDS", 91)
     assert_allclose(model.fit(table).predict(table), settled, atol=1e-4)
+
+
+@quiet
+def test_a_far_date_joins_labels_in_nanoseconds():
+    rng = np.random.RandomState(0)
+    days = np.arange("2020-01", "2020-07", dtype="datetime64[M]").astype(
+        "datetime64[ns]"
+    )
+    model = Model().fit(rng.rand(60, 1), rng.rand(60), np.tile(days, 10))
+    model.update_levels([[0.5]], [0.5], np.array(["9999-12-31"], "datetime64[s]"))
+    (effects,) = model.random_effects_.values()
+    assert [day.year for day in effects.index] == [2020] * 6 + [9999]

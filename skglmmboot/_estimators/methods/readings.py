@@ -425,7 +425,8 @@ def table(
     table : DataFrame
         Of text: the estimate, its interval, any degrees of freedom, and the p-value. A
         dash stands for what the data cannot estimate. Its ``to_latex``, ``to_markdown``
-        and ``to_html`` escape whatever would be read as markup.
+        and ``to_html`` escape whatever would be read as markup. ``to_csv`` and
+        ``to_excel`` keep a spreadsheet from running a name as a formula.
     """
     return paper.table(self._analysis(confidence_level), exponentiate, digits)
 

@@ -6,11 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from skglmmboot._inference.refits.replicates import CovarianceKeeper
-from skglmmboot._limits import max_numbers
+from skglmmboot._limits import max_elements, max_numbers
 from skglmmboot._typing import Array
-
-# Resamples are unpacked in chunks, to bound memory: this many numbers are 16 MB.
-_CHUNK_NUMBERS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -61,7 +58,7 @@ class Studentizer:
         rows = weights @ self.to_terms
         size = len(self.coordinates)
         lower, upper = np.tril_indices(size)
-        chunk_size = max(1, _CHUNK_NUMBERS // max(size, len(weights)) ** 2)
+        chunk_size = max(1, max_elements() // max(size, len(weights)) ** 2)
         for start in range(0, len(triangles), chunk_size):
             chunk = triangles[start : start + chunk_size]
             matrices = np.empty((len(chunk), size, size))

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, logit
 
 from skglmmboot._input.columns import checks, labels
@@ -186,6 +187,9 @@ def _with_labels(
 
 def _joined(old: Array, new: Array) -> Array:
     """Concatenate labels; mixed kinds as objects, so long integers keep digits."""
+    if old.dtype.kind in "Mm" and old.dtype != new.dtype:
+        # NumPy would cast to the finer unit, in which a far date overflows.
+        old, new = (pd.Index(times).to_numpy(object) for times in (old, new))
     is_alike = old.dtype.kind == new.dtype.kind
     return np.concatenate([old, new], dtype=None if is_alike else object)
 

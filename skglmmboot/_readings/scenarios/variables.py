@@ -82,7 +82,7 @@ def _describe(scenario: Scenario) -> tuple[dict[int, Variable], list[DummySet]]:
         for j, summary in described.items():
             is_binary = summaries.is_dummy(summary)
             is_listed = is_binary or not summary["is_numeric"]
-            levels = (summary["values"] or []) if is_listed else None
+            levels = summaries.listed_values(summary) if is_listed else None
             variables[j] = Variable(table.name(j), j, summary, levels, is_binary)
     if dummy_sets is None:
         binary = [
@@ -133,7 +133,7 @@ def sample_values(
 ) -> list[object]:
     """Return values to try in a column, in order."""
     if summary["values"]:
-        return summary["values"]
+        return summaries.listed_values(summary)
     if not summary["is_numeric"]:
         column = scenario.table.column(position)
         return [] if column.kind == "other" else column.distinct()
