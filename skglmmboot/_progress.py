@@ -3,13 +3,15 @@
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from itertools import chain, islice
+from typing import Any, TypeVar
 
 from tqdm import tqdm
 
+Chunk = TypeVar("Chunk")
 _QUIET_SECONDS = 2.0
 _is_muted = ContextVar("is_muted", default=False)
 
@@ -36,6 +38,18 @@ class Progress:
         # Left unsaid, the environment's TQDM_DISABLE decides.
         hidden = {} if self.is_shown else {"disable": True}
         return _Bar(desc=title, unit=f" {unit}", delay=delay, **hidden, **options)
+
+
+def tracked(chunks: Iterable[Chunk], title: str) -> Iterator[Chunk]:
+    """Yield the chunks of one piece of work, with a bar from the second one on."""
+    progress, remaining = Progress(), iter(chunks)
+    yield from islice(remaining, 1)
+    for second in remaining:
+        total = len(chunks) if isinstance(chunks, Sized) else None
+        rest = chain([second], remaining)
+        yield from progress.bar(
+            title, "chunks", iterable=rest, total=total, initial=1, leave=False
+        )
 
 
 @contextmanager

@@ -1,23 +1,20 @@
-"""Fits and resamples beside those of release 0.1.0, which is read from git.
+"""The waits that users meet, beside those of release 0.3.0, which is read from git.
 
-Each version runs in a process of its own. They take turns; medians count.
+Each version runs in a process of its own. They take turns, and the best time counts.
 """
 
 import os
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
-from statistics import median
 
-RELEASE = "da36fa2"
-# Resamples in a run; 0 is a single fit.
-CASES = [*((name, 0) for name in "ABCDE"), ("A", 9999), ("B", 3999), ("C", 999)]
-CASES += [("D", 2999), ("48 × 32", 199)]
-ROUNDS = 7
+RELEASE = "33345e6"
+N_WAITS, ROUNDS = 12, 2
 
 
 def use_package_in(folder: Path | str) -> None:
@@ -26,25 +23,18 @@ def use_package_in(folder: Path | str) -> None:
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 
 
-def measure(name: str, n_resamples: int) -> float:
-    """Return the seconds of a fit, or those that one more resample takes."""
+def measure(number: int) -> tuple[str, float]:
+    """Return a wait's name, and its CPU seconds."""
     # Only now is it settled which version this process imports.
     from threadpoolctl import threadpool_limits
-    from workloads import MAXIMAL, SMALL, TINY, Workload, timed
-
-    from skglmmboot import BootstrapInference
+    from waits import WAITS
 
     warnings.simplefilter("ignore")
-    work = Workload.of({**SMALL, "E": TINY, "48 × 32": MAXIMAL}[name])
     with threadpool_limits(1):
-        if not n_resamples:
-            return min(timed(lambda: work.fit(work.model()))[0] for _ in range(15))
-        boot = BootstrapInference(work.model(), random_state=0, verbose=False)
-        one, many = (
-            timed(lambda n=n: work.fit(boot.set_params(n_resamples=n)))[0]
-            for n in (1, n_resamples + 1)
-        )
-    return (many - one) / n_resamples
+        call = WAITS[number]()
+        start = time.process_time()
+        call()
+    return WAITS[number].__name__.replace("_", " "), time.process_time() - start
 
 
 def main() -> None:
@@ -60,18 +50,18 @@ def main() -> None:
             for place in (folder, root)
         ]
         rows = []
-        for name, count in CASES[:1] if smoke else CASES:
-            times = [
-                [pool.submit(measure, name, count).result() for pool in pools]
+        for number in [N_WAITS - 1] if smoke else range(N_WAITS):
+            rounds = [
+                [pool.submit(measure, number).result() for pool in pools]
                 for _ in range(1 if smoke else ROUNDS)
             ]
-            now = median(ours for _, ours in times)
-            ratio = median(release / ours for release, ours in times)
-            row = {"shape": name, "work": "a resample" if count else "a fit"}
-            rows.append(row | {"ms": f"{1e3 * now:.3g}", "faster": f"{ratio:.2f}x"})
+            (name, before), (_, now) = map(min, zip(*rounds, strict=True))
+            rows.append(
+                {"wait": name, "seconds": f"{now:.2f}", "faster": f"{before / now:.1f}"}
+            )
         for pool in pools:
             pool.shutdown()
-    print_table("Against release 0.1.0", rows)
+    print_table("Against release 0.3.0", rows)
 
 
 if __name__ == "__main__":

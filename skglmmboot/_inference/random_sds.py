@@ -140,12 +140,13 @@ def covariance_uncertainty(
 
     precisions = np.maximum(np.einsum("gjj->gj", information), 1e-150)
     n_effective = precisions.sum(axis=0) ** 2 / (precisions * precisions).sum(axis=0)
-    unused = np.maximum(
-        1.0 - used.diagonal() / precisions.sum(axis=0), 1.0 / len(precisions)
-    )
+    left = 1.0 - used.diagonal() / precisions.sum(axis=0)
+    unused = np.maximum(left, 1.0 / len(precisions))
     variances = np.einsum("jjjj->j", model)  # a view, so adding to it changes model
     total = np.maximum(np.sqrt(0.5 * variances * n_effective), estimate.diagonal())
     variances += 2.0 * (total - estimate.diagonal()) ** 2 / residual_dof
+    # If the coefficients use up every level, nothing bounds the SD.
+    variances *= left > 1e-6
     jackknife = np.einsum("gab,gcd->abcd", shifts, shifts, optimize=True)
     return CovarianceUncertainty(
         estimate, np.stack([model, jackknife]), total, unused, len(precisions)

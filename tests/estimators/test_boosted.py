@@ -414,3 +414,14 @@ def test_the_inner_estimators_aliases_are_routed():
         )
     expected = model.fit(rows, Y[:400], sample_weight=weights).predict(rows)
     assert_allclose(found["estimator"][0].predict(rows), expected)
+
+
+def test_a_search_over_a_pipeline_serves_and_a_failure_shows_every_cause():
+    steps = make_pipeline(SplineTransformer(), Ridge())
+    search = GridSearchCV(steps, {"ridge__alpha": [1]}, cv=2)
+    assert boosted(regressor=search, cv=2).fit(X[:300], Y[:300]).n_rounds_
+    steps = make_column_transformer(
+        (OneHotEncoder(), ["kind"]), ("passthrough", ["typo"])
+    )
+    with pytest.raises(ValueError, match="could not be fitted"):
+        boosted(regressor=make_pipeline(steps, Ridge())).fit(X[:300], Y[:300])

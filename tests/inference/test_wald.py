@@ -122,6 +122,7 @@ def test_a_stratum_without_degrees_of_freedom_has_no_test(right, tank, dispersio
     with pytest.warns(exceptions.LostTermWarning, match="one unit per treatment"):
         fitted = wald(f"cbind(k, n - k) ~ {right}", dispersion=dispersion).fit(rows)
     assert list(fitted.term_names_[np.isfinite(fitted.pvalues_)]) == ["x"]
+    assert np.isinf(fitted.random_effects_summary()["upper"]).all()
     for reading in (
         fitted.joint_test,
         lambda: fitted.marginal_effects(rows, kind="fixed"),

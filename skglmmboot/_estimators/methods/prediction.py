@@ -17,6 +17,7 @@ from skglmmboot._model.prediction.mean import expected_outcome
 from skglmmboot._model.prediction.new_rows import read_chunks
 from skglmmboot._model.prediction.outcomes import read_outcomes
 from skglmmboot._model.prediction.update_levels import update_levels
+from skglmmboot._progress import tracked
 from skglmmboot._typing import Array, Metadata
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -82,6 +83,7 @@ def predict(
     """
     model = self._analysis().model
     chunks = read_chunks(model, X, groups, offset, kind)
+    chunks = tracked(chunks, "Predicting")
     return np.concatenate([expected_outcome(model, rows) for rows in chunks])
 
 
@@ -158,7 +160,7 @@ def predict_quantiles(
         Probabilities strictly between 0 and 1.
     sample_weight : array-like of shape (n_samples,) or float, optional
         The new rows' weights, or their trials if X has none. By default, that of a
-        typical training row.
+        typical training row, but counts need their trials.
     of : {"outcome", "mean"}, default="outcome"
         ``"mean"`` leaves out the row's own noise: for a group's true rate. With few
         groups such quantiles are too close together, and warn; an inference's

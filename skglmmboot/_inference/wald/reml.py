@@ -10,12 +10,13 @@ coefficients' covariance C = (X'V⁻¹X + penalty)⁻¹, write P = V⁻¹ - V⁻
 solver's elimination applies V⁻¹, so no rows-by-rows matrix is formed.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from skglmmboot._inference.working_model import WorkingModel
+from skglmmboot._progress import Progress
 from skglmmboot._solver.algebra.elimination import Elimination
 from skglmmboot._solver.algebra.layout import Roots, Segment
 from skglmmboot._solver.algebra.operators import symmetric_root
@@ -35,6 +36,7 @@ _REFRESH_DISTANCE = 0.02
 _DIFFERENCE_STEP, _ITERATIVE_DIFFERENCE_STEP = 1e-6, 1e-2
 _MOST_STEPS = 60
 _MOST_HALVINGS = 12
+_MOST_ADMM_ROUNDS = 1000
 # The dispersion may fall to this share of the fit's, where levels take its place. At 0
 # the rows' weights would be infinite.
 _LEAST_DISPERSION = 1e-4
@@ -88,18 +90,24 @@ def scaled_root(matrix: Array) -> Array:
     return symmetric_root(matrix / scales / scales[:, None]) * scales
 
 
-def pseudo_inverse(information: Array) -> Array:
+def pseudo_inverse(information: Array, least: float = 1e-7) -> Array:
     """Invert an information matrix, leaving out the unidentified combinations.
 
-    Those have an eigenvalue under 1e-7 once the matrix is scaled to a unit diagonal.
+    Those have an eigenvalue under ``least`` once the diagonal is scaled to 1.
     """
     scales = np.sqrt(
         np.where(information.diagonal() > 0, information.diagonal(), np.inf)
     )
     outer = scales * scales[:, None]
     values, vectors = np.linalg.eigh(information / outer)
-    inverses = 1.0 / np.where(values > 1e-7, values, np.inf)
+    inverses = 1.0 / np.where(values > least, values, np.inf)
     return vectors * inverses @ vectors.T / outer
+
+
+def _without_negative_part(flat: Array) -> Array:
+    """Set a flattened symmetric matrix's negative eigenvalues to 0."""
+    values, vectors = np.linalg.eigh(flat.reshape(math.isqrt(len(flat)), -1))
+    return (vectors * np.maximum(values, 0.0) @ vectors.T).ravel()
 
 
 class Restricted:
@@ -144,7 +152,11 @@ class Restricted:
         self._bases = [
             a[:, :, None] * a[:, None] for a in map(_directions, self._segments)
         ]
-        start = self._components_of_roots(fit.solution.params[0, problem.n_terms :])
+        theta = fit.solution.params[0, problem.n_terms :]
+        start = self._components(
+            [s.root(theta) @ s.root(theta) for s in self._segments]
+        )
+        self._progress = Progress()
         self._start = (
             start if self._knows_dispersion else np.append(start, self._dispersion)
         )
@@ -167,9 +179,6 @@ class Restricted:
             entries = matrix + np.diag(matrix.diagonal() - matrix.sum(axis=1))
             components[segment.theta] = entries[segment.root_rows, segment.root_columns]
         return components
-
-    def _components_of_roots(self, theta: Array) -> Array:
-        return self._components([s.root(theta) @ s.root(theta) for s in self._segments])
 
     def _roots(self, components: Array, least_sd: float) -> Array:
         """Return the solver's θ, the entries of the covariances' symmetric roots.
@@ -263,7 +272,10 @@ class Restricted:
         curvature = np.zeros(point.covariance.shape)
         precisions = self._typical_precisions(point)
         is_informed = point.traces > 1e-9 * counts * precisions
-        for index in np.flatnonzero(is_informed):
+        informed = np.flatnonzero(is_informed)
+        for index in self._progress.bar(
+            "REML", "variances", iterable=informed, leave=False
+        ):
             moved = point.components.copy()
             scale = max(precisions[index], point.traces[index] / counts[index])
             step = relative_step / scale
@@ -304,6 +316,50 @@ class Restricted:
             precisions[segment.theta] = 1.0 / (covariance.trace() + sampling_error**2)
         return precisions
 
+    def _nearest_valid(self, target: Array, information: Array, now: Array) -> Array:
+        """Minimise (c - target)' information (c - target) over valid covariances.
+
+        That is a convex problem, solved by ADMM: an unconstrained step alternates with
+        setting the negative eigenvalues to 0. It works on T Σ T, where
+        T = (Σ + sampling variance)^(-1/2) at the components ``now``. There the
+        information is near a multiple of the identity, so that few rounds are needed.
+        """
+        maps = []
+        for segment, basis, covariance, error in zip(
+            self._segments,
+            self._bases,
+            self._covariances(now),
+            self._sampling_errors,
+            strict=True,
+        ):
+            whiten = np.linalg.inv(
+                symmetric_root(covariance + error**2 * np.eye(segment.width))
+            )
+            to_matrix = np.zeros((len(target), segment.width**2))
+            to_matrix[segment.theta] = (whiten @ basis @ whiten).reshape(len(basis), -1)
+            size = information.diagonal()[segment.theta].sum() / (to_matrix**2).sum()
+            maps.append(to_matrix * np.sqrt(max(0.3 * size, 1e-6)))
+        to_matrices = np.hstack(maps)
+        ends = np.cumsum([segment.width**2 for segment in self._segments])[:-1]
+        inverse = pseudo_inverse(information + to_matrices @ to_matrices.T, 1e-14)
+        pull, valid = inverse @ to_matrices, now @ to_matrices
+        free = now + inverse @ information @ (target - now) - pull @ valid
+        dual = np.zeros(len(valid))
+        for _ in range(_MOST_ADMM_ROUNDS):
+            components = free + pull @ (valid - dual)
+            wanted = components @ to_matrices + dual
+            clipped = np.concatenate(
+                list(map(_without_negative_part, np.split(wanted, ends)))
+            )
+            change = np.abs(np.r_[clipped - valid, wanted - clipped - dual]).max()
+            valid, dual = clipped, wanted - clipped
+            if change < 1e-3 * _TOLERANCE:
+                break
+        components[: self._n_random] = np.linalg.lstsq(
+            to_matrices[: self._n_random].T, valid, rcond=None
+        )[0]
+        return components
+
     def _scoring_target(self, point: RemlPoint, information: Array) -> Array:
         """Return where a Fisher scoring step leads: c + information⁻¹ score.
 
@@ -313,24 +369,7 @@ class Restricted:
         """
         target = point.components + pseudo_inverse(information) @ point.score
         if any(np.linalg.eigvalsh(cov)[0] < 0 for cov in self._covariances(target)):
-            metric = scaled_root(information)
-            units = np.full(len(target), self._dispersion)
-            for segment, error in zip(
-                self._segments, self._sampling_errors, strict=True
-            ):
-                units[segment.theta] = error
-
-            def to_components(free: Array) -> Array:
-                theta, dispersion = np.split(free * units, [self._n_random])
-                return np.append(self._components_of_roots(theta), dispersion)
-
-            start = np.append(self._roots(target, 0.1), target[self._n_random :])
-            nearest = least_squares(
-                lambda free: metric @ (to_components(free) - target),
-                start / units,
-                gtol=1e-10,
-            )
-            target = to_components(nearest.x)
+            target = self._nearest_valid(target, information, point.components)
         if self._knows_dispersion:
             return target
         current = point.components[-1]

@@ -1,5 +1,6 @@
 """The features as the trees get them."""
 
+import re
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
@@ -106,16 +107,21 @@ def tree_input(columns: list[Column], codings: list[TreeColumn], form: str) -> A
             codes = np.maximum(codes, -1 if coding["fill"] is None else 0)
             features.append((name, pd.Categorical.from_codes(codes, levels)))
         elif len(levels) == 2:
-            features.append((f"{name}_{levels[0]}", (codes == 0) + gaps))
+            features.append((_dummy_name(name, levels[0]), (codes == 0) + gaps))
         else:
             common = enumerate(levels[:_MOST_CATEGORIES])
             features += [
-                (f"{name}_{level}", (codes == j) + gaps) for j, level in common
+                (_dummy_name(name, level), (codes == j) + gaps) for j, level in common
             ]
     names, values = zip(*features, *flags, strict=True)
     if form == "array":
         return np.column_stack(values)
     return pd.DataFrame(dict(enumerate(values))).set_axis(list(names), axis=1)
+
+
+def _dummy_name(column: str, level: object) -> str:
+    """LightGBM refuses the punctuation of JSON in a name."""
+    return f"{column}_" + re.sub(r'[][{}":,]', "_", str(level))
 
 
 def _as_numbers(column: Column) -> Array:

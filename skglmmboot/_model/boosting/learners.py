@@ -53,6 +53,8 @@ class Trees:
 
 def weighing_name(regressor: Any) -> tuple[Any, str]:
     """Return the step that takes the weights, and the keyword that reaches it."""
+    if hasattr(regressor, "refit") and hasattr(regressor, "estimator"):
+        return weighing_name(regressor.estimator)  # a search passes keywords on
     if not hasattr(regressor, "steps"):
         return regressor, "sample_weight"
     name, step = regressor.steps[-1]

@@ -175,7 +175,7 @@ def _choose_input(
     )
     first_gaps = [order[np.argmax(column.missing[order])] for column in raw.values()]
     tried = np.r_[order[:: len(order) // _TRIAL_ROWS + 1], first_gaps]
-    errors = []
+    errors: dict[str, Exception] = {}
     for keeps_gaps in (True, False):
         codings = []
         for position, column in raw.items():
@@ -192,10 +192,18 @@ def _choose_input(
                     regressor, tree_input(list(raw.values()), codings, form), y, tried
                 )
             except Exception as error:
-                errors.append(error)
+                errors.setdefault(
+                    f"{type(error).__name__}: {error}".strip().splitlines()[0], error
+                )
             else:
                 return codings, form
-    raise errors[0]
+    first, *others = errors.values()
+    if not others:
+        raise first
+    raise ValueError(
+        "regressor could not be fitted, whether text was given as dummies or as "
+        "categories, with its gaps or without. Its errors were:\n" + "\n".join(errors)
+    ) from others[-1]
 
 
 def _tree_positions(dataset: Dataset, filler: GapFiller) -> list[int]:

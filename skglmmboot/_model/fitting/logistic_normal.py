@@ -22,7 +22,7 @@ def logistic_normal(
     can be set from the SD. Gauss-Hermite nodes would have to grow with its square.
     """
     if variance is None or not variance.any():
-        variance = np.zeros(1)
+        return _without_variance(mean, order)
     sd = np.sqrt(np.maximum(variance, 0.0))
     log_accuracy = -np.log(error)
     wide = sd > _WIDE
@@ -33,6 +33,19 @@ def logistic_normal(
     wide_moments = _over_logistic(mean[wide], sd[wide], log_accuracy)
     for moment, exact in zip(moments, wide_moments, strict=False):
         moment[wide] = exact
+    return moments
+
+
+def _without_variance(mean: Array, order: int) -> list[Array]:
+    """Return expit and its derivatives, in place, which is quicker than SciPy's."""
+    mu = np.negative(mean, dtype=float)
+    np.exp(np.minimum(mu, 600.0, out=mu), out=mu)
+    mu += 1.0
+    moments = [np.reciprocal(mu, out=mu)]
+    if order > 0:
+        moments.append(mu - mu * mu)
+    if order > 1:
+        moments.append(moments[1] * (1.0 - 2.0 * mu))
     return moments
 
 
@@ -57,10 +70,11 @@ def _over_normal(
 
     odds_against = np.exp(np.minimum(-mean, 600.0))
     powers = [np.zeros(mean.shape) for _ in range(order + 1)]
+    inverse, term = np.empty(mean.shape), np.empty(mean.shape)
     for node, weight in zip(nodes, weights, strict=True):
-        inverse = odds_against * np.exp(sd * node)
+        np.multiply(odds_against, np.exp(sd * node), out=inverse)
         inverse += 1.0
-        term = weight / inverse
+        np.divide(weight, inverse, out=term)
         powers[0] += term
         for total in powers[1:]:
             term /= inverse

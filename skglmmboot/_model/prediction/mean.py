@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,8 +30,7 @@ class Draws:
     # about them. The covariances are then within a tiny step of the first draw's.
     posterior: Posterior | None = None
 
-    def without_term_steps(self) -> "Draws":
-        kept = np.r_[0, 1 + self.n_term_steps : len(self.intercept)]
+    def take(self, kept: Array) -> "Draws":
         return Draws(
             self.intercept[kept],
             self.coef[:, kept],
@@ -40,6 +40,14 @@ class Draws:
             0,
             self.posterior,
         )
+
+    def without_term_steps(self) -> "Draws":
+        return self.take(np.r_[0, 1 + self.n_term_steps : len(self.intercept)])
+
+    @cached_property
+    def distinct_coef(self) -> Array:
+        """The coefficients, as a single column if all the draws share them."""
+        return self.coef if np.diff(self.coef).any() else self.coef[:, :1]
 
 
 def point_draws(model: FittedModel, is_averaged: bool) -> Draws:
@@ -124,8 +132,8 @@ class Predictor:
 
     def moments(self, features: Array, order: int) -> list[Array]:
         """Return E[μ] and ``order`` derivatives in E[η], each (rows, draws)."""
-        mean = features[:, : len(self._draws.coef)] @ self._draws.coef
-        mean += self._draws.intercept
+        coef = self._draws.distinct_coef
+        mean = features[:, : len(coef)] @ coef + self._draws.intercept
         mean += self._offset
         if self._rows.has_offset_feature:
             mean += features[:, -1:]

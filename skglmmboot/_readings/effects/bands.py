@@ -8,6 +8,7 @@ from skglmmboot._model.prediction.mean import Predictor
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import evaluation
+from skglmmboot._readings.effects.control_variate import Tile
 from skglmmboot._readings.effects.estimability import Contribution, RowEstimability
 from skglmmboot._readings.scenarios.population import level_order
 from skglmmboot._typing import Array, Metadata
@@ -22,7 +23,7 @@ def predict_interval(analysis: Analysis, X: object, metadata: Metadata) -> Array
     order = complete[level_order(rows.take(complete).levels, len(complete))]
     rows = rows.take(order)
 
-    def means(predictor: Predictor, tile: slice) -> Iterator[Array]:
+    def means(predictor: Predictor, tile: Tile) -> Iterator[Array]:
         yield predictor.moments(rows.features[tile], 0)[0]
 
     case = Contribution(rows.features, [rows.features])

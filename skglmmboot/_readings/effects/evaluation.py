@@ -12,6 +12,7 @@ from skglmmboot._model.prediction.mean import Draws, Predictor
 from skglmmboot._model.prediction.new_rows import NewRows
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.blanks import lacks_estimate
+from skglmmboot._readings.effects.control_variate import Tile, sampled_sums, summed
 from skglmmboot._readings.effects.estimability import Contribution, RowEstimability
 from skglmmboot._typing import Array
 
@@ -25,8 +26,8 @@ _MAX_CHUNK_NUMBERS = 8_000_000
 _WORK_PER_POINT = 3e4
 # A few minutes of work, in the same unit.
 _MOST_WORK = 1e10
-# Maps a predictor for some of the rows, and their slice, to (rows, draws) arrays.
-Quantities = Callable[[Predictor, slice], Iterator[Array]]
+# Maps a predictor for some of the rows, and their positions, to (rows, draws) arrays.
+Quantities = Callable[[Predictor, Tile], Iterator[Array]]
 
 
 def chunk_rows(per_row: int) -> int:
@@ -49,18 +50,24 @@ def require_few_points(
 
 
 def _tiles(
-    analysis: Analysis, rows: NewRows, sets: list[Draws], quantities: Quantities
-) -> Iterator[tuple[slice, Iterator[Array]]]:
-    """Yield slices of the rows, with each quantity's (rows, draws) under the sets."""
+    analysis: Analysis,
+    rows: NewRows,
+    sets: list[Draws],
+    quantities: Quantities,
+    chosen: Array | None = None,
+) -> Iterator[tuple[Tile, Iterator[Array]]]:
+    """Yield tiles of the ``chosen`` rows, with each quantity's (rows, draws) there."""
     error = _EXACT
     if analysis.inference and sets[0] is not analysis.estimate:
         error = analysis.inference.integral_error
-    n_rows = len(rows.offset)
+    n_rows = len(rows.offset if chosen is None else chosen)
     n_draws = sum(len(draws.intercept) for draws in sets)
     height = max(1, min(_TILE_ELEMENTS, max_elements()) // n_draws)
     with analysis.progress.bar("Predicting", "rows", total=n_rows, leave=False) as bar:
         for start in range(0, n_rows, height):
-            tile = slice(start, start + height)
+            tile: Tile = slice(start, start + height)
+            if chosen is not None and n_rows < len(rows.offset):
+                tile = chosen[tile]
             part = rows.take(tile)
             first, *rest = (quantities(Predictor(part, d, error), tile) for d in sets)
             yield (
@@ -79,12 +86,19 @@ def weighted_sums(
 ) -> Array:
     """Return Σ_i w_i q(row i) for each quantity q, as (quantities, 1 + draws).
 
-    Column 0 is at the estimate. The others follow ``sets``, by default the inference's.
+    Column 0 is at the estimate, and exact. The others follow ``sets``, by default the
+    inference's. For many rows and draws they come from ``sampled_sums``.
     """
+
+    def evaluate(
+        chosen: Array | None, draws: Draws
+    ) -> Iterator[tuple[Tile, Iterator[Array]]]:
+        return _tiles(analysis, rows, [draws], quantities, chosen)
+
     sums = []
     for draws in [analysis.estimate, *(sets or analysis.draws)]:
-        tiles = _tiles(analysis, rows, [draws], quantities)
-        sums.append(sum(np.array([weights[t] @ v for v in vs]) for t, vs in tiles))
+        total = sampled_sums(evaluate, rows, weights, draws, analysis.estimate)
+        sums.append(summed(evaluate(None, draws), weights) if total is None else total)
     return np.hstack(sums)
 
 
@@ -98,7 +112,7 @@ def weighted_means(
     first-order expansion m(β + δ) = m(β) + ∇m'δ.
     """
 
-    def means(predictor: Predictor, tile: slice) -> Iterator[Array]:
+    def means(predictor: Predictor, tile: Tile) -> Iterator[Array]:
         return (predictor.moments(features[tile], 0)[0] for features in cells)
 
     if not (analysis.draws and (n_steps := analysis.draws[0].n_term_steps)):
@@ -137,7 +151,7 @@ def by_row(
     (rows, quantities).
     """
 
-    def inferred(values: Array, case: Contribution, tile: slice) -> Array:
+    def inferred(values: Array, case: Contribution, tile: Tile) -> Array:
         return analysis.infer(checker.without_lost(values, case.take(tile)), is_mean)
 
     estimates = _tiles(analysis, rows, [analysis.estimate], quantities)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import chain, product
 from math import prod
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from skglmmboot._model.prediction.new_rows import NewRows
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import COLUMNS, Analysis
 from skglmmboot._readings.effects import evaluation
+from skglmmboot._readings.effects.control_variate import Tile
 from skglmmboot._readings.effects.estimability import (
     Contribution,
     EstimabilityTally,
@@ -31,6 +32,9 @@ from skglmmboot._readings.scenarios.ties import warn_of_ties
 from skglmmboot._readings.scenarios.variables import find_variable, find_variables
 from skglmmboot._solver.algebra.operators import combine_codes
 from skglmmboot._typing import Array, Metadata
+
+# Rows are taken in chunks that leave room for the features of this many effects.
+_LEAST_EFFECTS = 4
 
 
 @dataclass(frozen=True)
@@ -71,14 +75,40 @@ class _Changes:
             cases += contrasts or [Contribution(self.base, [self.features], first)]
         return cases
 
-    def __call__(self, predictor: Predictor, tile: slice) -> Iterator[Array]:
+    def sums(self, analysis: Analysis, rows: NewRows, shares: Array) -> Array:
+        """Return the effects' ``weighted_sums``, with contrasts from cells' means."""
+        if not (analysis.draws and analysis.draws[0].n_term_steps):
+            return evaluation.weighted_sums(analysis, rows, self, shares)
+        tangents = [moves for moves in self.moves if not moves[1:]]
+        cells = [cell for moves in self.moves if moves[1:] for cell in moves]
+        slopes, means = list[Array](), list[Array]()
+        if tangents:
+            slopes += list(
+                evaluation.weighted_sums(
+                    analysis, rows, replace(self, moves=tangents), shares
+                )
+            )
+        if cells:
+            means += list(evaluation.weighted_means(analysis, rows, cells, shares))
+        sums = []
+        for _, *others in self.moves:
+            first = means.pop(0) if others else slopes.pop(0)
+            sums += [means.pop(0) - first for _ in others] or [first]
+        return np.array(sums)
+
+    def __call__(self, predictor: Predictor, tile: Tile) -> Iterator[Array]:
         """Yield each effect on the proportion scale, as (rows, draws).
 
         It is ∂E[μ]/∂x for a continuous column, and for a category the discrete change
         E[μ | level] - E[μ | reference].
         """
         features = self.features[tile]
-        moments = predictor.moments(features, predictor.derivative_order)
+        needs_base = any(len(moves) < 3 for moves in self.moves)
+        moments = (
+            predictor.moments(features, predictor.derivative_order)
+            if needs_base
+            else []
+        )
         for moves in self.moves:
             first, *others = (move[tile] for move in moves)
             if not others:
@@ -94,6 +124,15 @@ class _Changes:
             reference = predictor.moments(first, 0)[0]
             for other in others:
                 yield predictor.moments(other, 0)[0] - reference
+
+
+class _Piece(NamedTuple):
+    """Some of the effects, in some of the rows."""
+
+    rows: NewRows
+    shares: Array
+    changes: _Changes
+    first: int  # the first effect's place among all
 
 
 class _Effects:
@@ -117,24 +156,46 @@ class _Effects:
             base = part.rows.features
             yield part, _Changes.of(scenario, self._variables, self._slopes, base)
 
+    def _pieces(self, settings: Settings) -> Iterator[_Piece]:
+        """Yield the effects a few at a time, so that each can have many rows."""
+        n_rows, width = self._population.rows.features.shape
+        size = evaluation.chunk_rows(2 * min(len(self.names), _LEAST_EFFECTS) * width)
+        n_effects = max(1, evaluation.chunk_rows(min(size, n_rows) * width) // 2)
+        split = [
+            replace(v, levels=[v.levels[0], *v.levels[j : j + n_effects]])
+            if v.levels
+            else v
+            for v in self._variables
+            for j in range(1, len(v.effect_names) + 1, n_effects)
+        ]
+        firsts = np.cumsum([0, *(len(variable.effect_names) for variable in split)])[
+            :-1
+        ]
+        for start in range(0, n_rows, size):
+            part = self._population.take(slice(start, start + size))
+            scenario = part.scenario.set(settings)
+            for batch in np.unique(firsts // n_effects):
+                members = np.flatnonzero(firsts // n_effects == batch)
+                variables = [split[j] for j in members]
+                changes = _Changes.of(
+                    scenario, variables, self._slopes, part.rows.features
+                )
+                yield _Piece(part.rows, part.shares, changes, firsts[members[0]])
+
     def average(self, settings: Settings) -> Array:
         """Return the average marginal effects (AME), with some columns set."""
-        chunks = self._chunks(settings)
-        return self._summed(
-            (part.rows, changes, part.shares) for part, changes in chunks
-        )
+        return self._summed(self._pieces(settings))
 
-    def _summed(self, parts: Iterable[tuple[NewRows, _Changes, Array]]) -> Array:
+    def _summed(self, pieces: Iterable[_Piece]) -> Array:
         """Average each effect, Σ s_i effect_i / Σ s_i, over the rows that have it."""
         tally = EstimabilityTally(self._checker, len(self.names))
-        sums = np.zeros(1)
+        sums = np.zeros((len(self.names), 1 + self._analysis.n_draws))
         present = np.zeros(len(self.names))
-        for rows, changes, shares in parts:
-            sums = sums + evaluation.weighted_sums(
-                self._analysis, rows, changes, shares
-            )
-            present += shares @ changes.is_present
-            for index, case in enumerate(changes.cases):
+        for rows, shares, changes, first in pieces:
+            effects = slice(first, first + changes.is_present.shape[1])
+            sums[effects] += changes.sums(self._analysis, rows, shares)
+            present[effects] += shares @ changes.is_present
+            for index, case in enumerate(changes.cases, first):
                 tally.add(index, case, rows.offset, shares)
         sums, flaws = tally.blanked(
             sums / np.where(present > 0, present, np.nan)[:, None]
@@ -170,7 +231,7 @@ class _Effects:
         rows = replace(population.rows.take(first), offset=offset)
         is_present = np.ones((len(first), len(self.names)), dtype=bool)
         changes = _Changes(features, features, moves, is_present)
-        return self._summed([(rows, changes, np.bincount(codes, shares))])
+        return self._summed([_Piece(rows, np.bincount(codes, shares), changes, 0)])
 
     def by_row(self) -> Array:
         """Return every row's effects, as (rows × effects, columns), in X's order."""

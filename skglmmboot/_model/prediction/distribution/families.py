@@ -26,6 +26,10 @@ class OutcomeFamily(Protocol):
     def is_plain(self) -> bool:
         """Whether it is a binomial or a beta, and nothing else."""
 
+    @property
+    def smooth_over(self) -> float:
+        """The distance in logits over which its parameters are smooth; 0 for counts."""
+
     def take(self, rows: Array | slice) -> Self: ...
 
     def ends(self) -> tuple[Array, Array]:
@@ -62,6 +66,7 @@ class Counts:
     trials: Array
     random_trials: Array
     is_plain: bool
+    smooth_over: ClassVar[float] = 0.0
 
     def take(self, rows: Array | slice) -> Self:
         return replace(
@@ -133,6 +138,10 @@ class Shares:
     @property
     def is_plain(self) -> bool:
         return bool(np.isinf(self.on_bounds[:, 0]).all())
+
+    @property
+    def smooth_over(self) -> float:
+        return 1.0 / max(1.0, np.abs(self.on_bounds[:, 1]).max())
 
     def take(self, rows: Array | slice) -> Self:
         return replace(self, ratio=self.ratio[rows])

@@ -23,6 +23,7 @@ from skglmmboot._model.prediction.distribution.held_parameters import (
 from skglmmboot._model.prediction.distribution.quantiles import outcome_quantiles
 from skglmmboot._model.prediction.distribution.shape import Shape, find_shape
 from skglmmboot._model.prediction.new_rows import NewRows, label_codes, read_chunks
+from skglmmboot._progress import tracked
 from skglmmboot._typing import Array, Metadata
 
 # Round sizes, which bound the temporary arrays: of quantiles, and of samples.
@@ -162,15 +163,18 @@ def row_weights(
     multipliers = []
     if noise_model.weighing == "ignored":
         return np.ones(table.n_rows)
-    if observed is not None and model.response.has_trials:
-        return observed
     if sample_weight is not None:
         multipliers.append(
             checks.read_per_row("sample_weight", sample_weight, table.n_rows)
         )
     if model.response.has_trials:
         trials = read_trials(model.roles_for(table), table, model.response)
-        multipliers += [] if trials is None else [trials]
+        if trials is not None:
+            multiplied([*multipliers, trials])  # which refuses the same trials twice
+            # Beside trials a weight repeats its row, which leaves each one's noise.
+            multipliers = [trials * np.sign(multipliers[0]) if multipliers else trials]
+        elif observed is not None:
+            return observed
     if not multipliers and noise_model.weighing == "needed":
         raise ValueError(
             "A new count's distribution depends on its trials. Keep their column in X, "
@@ -231,7 +235,8 @@ def predict_quantiles(
     shape = shape_of(model, "predict_quantiles")
     weights = row_weights(model, shape, table, sample_weight)
     complete = np.flatnonzero(~np.isnan(logits.centre) & (weights > 0))
-    for start in range(0, len(complete), _CHUNK_ROWS):
+    starts = range(0, len(complete), _CHUNK_ROWS)
+    for start in tracked(starts, "Predicting"):
         rows = complete[start : start + _CHUNK_ROWS]
         chunk = logits.take(rows).under(shape.noise_model, shape.row_variance)
         sd = np.sqrt(chunk.variance + shape.row_variance)[:, None]
@@ -247,11 +252,12 @@ def _mean_quantiles(
     """Return quantiles of the true means, and warn if the parameters' error matters."""
     quantiles, coverage = [], []
     given = metadata.get("groups"), metadata.get("offset")
-    for rows in read_chunks(model, table, *given, "conditional"):
+    chunks = read_chunks(model, table, *given, "conditional")
+    for rows in tracked(chunks, "Predicting"):
         logits = PredictiveLogits.of_rows(model, rows)
+        logits = logits.under(model.noise_model)
         variances = [(loadings**2).sum(axis=1) for loadings in logits.loadings]
         coverage.append(expected_coverage(model, rows, variances))
-        logits = logits.under(model.noise_model)
         spread = np.sqrt(logits.variance)[:, None] * ndtri(levels)
         quantiles.append(expit(logits.centre[:, None] + spread))
     if (levels != 0.5).any():
@@ -289,7 +295,8 @@ def sample_y(
     all_levels = label_codes(model, table, metadata.get("groups"))[0]
     levels = [codes[rows] for codes in all_levels]
     size = max(1, _CHUNK_NUMBERS // table.n_rows)
-    for start in range(0, n_samples, size):
+    starts = range(0, n_samples, size)
+    for start in tracked(starts, "Drawing"):
         count = min(size, n_samples - start)
         drawn = np.repeat(logits.centre[:, None], count, axis=1)
         for loadings, codes in zip(logits.loadings, levels, strict=True):

@@ -10,6 +10,9 @@ from skglmmboot._typing import Array
 # Gauss-Hermite rules, by ``is_plain``. The ``cdf`` of a binomial or a beta is nearer to
 # a normal's, and so needs fewer nodes.
 _RULES = {True: hermegauss(12), False: hermegauss(32)}
+# Shares need fewer nodes where the logit's SD is small beside the scale on which their
+# ``cdf`` bends. Up to each ratio of the two, that rule errs by under about 1e-6.
+_SMALL_RULES = {0.25: hermegauss(4), 0.5: hermegauss(7), 0.8: hermegauss(12)}
 # The nodes cover a transition of this many times the estimated width. A judgement: less
 # would miss its tails, and more would resolve its middle less well.
 _MARGIN = 1.4
@@ -37,7 +40,28 @@ def mixed_cdf(
     if not sd.any():
         return family.cdf(position, centre)
     step, width = family.transition(position)
-    nodes, weights = _RULES[family.is_plain]
+    rules = [*_SMALL_RULES.values(), _RULES[family.is_plain]]
+    ratios = (sd / np.minimum(width, family.smooth_over + 1e-300))[:, 0]
+    choices = np.searchsorted(list(_SMALL_RULES), ratios)
+    chances = np.empty(centre.shape)
+    for choice in np.unique(choices):
+        rows = choices == choice
+        arrays = (values[rows] for values in (position, centre, sd, step, width))
+        chances[rows] = _by_rule(family.take(rows), *rules[choice], *arrays)
+    return chances
+
+
+def _by_rule(
+    family: OutcomeFamily,
+    nodes: Array,
+    weights: Array,
+    position: Array,
+    centre: Array,
+    sd: Array,
+    step: Array,
+    width: Array,
+) -> Array:
+    """Compute ``mixed_cdf`` with one Gauss-Hermite rule; a is ``step``, b ``width``."""
     node_variance = (_MARGIN * width) ** 2
     shrinkage = np.sqrt(node_variance / (node_variance + sd * sd))
     scores = sd * (step - centre) / (node_variance + sd * sd) + shrinkage * nodes

@@ -24,6 +24,7 @@ from skglmmboot._model.prediction.distribution.predictive import (
 from skglmmboot._model.prediction.distribution.quantiles import mixed_cdf
 from skglmmboot._model.prediction.new_rows import NewRows, read_rows
 from skglmmboot._model.prediction.outcomes import proportions_of, read_outcomes
+from skglmmboot._progress import tracked
 from skglmmboot._typing import Array, Metadata
 
 _CHUNK_ROWS = 10_000
@@ -83,13 +84,16 @@ def find_residuals(
     residuals = np.full(len(seen.is_kept), np.nan)
     means = np.full(len(seen.is_kept), np.nan)
     places = np.flatnonzero(seen.is_kept)[kept]
-    for start in range(0, len(kept), _CHUNK_ROWS):
+    starts = range(0, len(kept), _CHUNK_ROWS)
+    for start in tracked(starts, "Residuals"):
         part = slice(start, start + _CHUNK_ROWS)
         chunk = rows.take(part)
         observed = outcomes[part]
         logits = PredictiveLogits.of_rows(model, chunk)
         if in_sample:
-            fitted_weights = weights[part] * is_known[part]
+            # Of a repeated row with trials, one copy is left out.
+            one_copy = sizes[kept] if model.response.has_trials else weights
+            fitted_weights = one_copy[part] * is_known[part]
             logits = _cavity(model, chunk, logits, observed, fitted_weights)
         mean = logistic_normal(logits.centre, logits.variance, 0, 1e-8)[0]
         logits = logits.under(shape.noise_model, shape.row_variance)
