@@ -19,6 +19,7 @@ from skglmmboot._estimators.persistence.versioned import (
     VersionedEstimator,
 )
 from skglmmboot._estimators.pipelines.markers import OurRegressor
+from skglmmboot._input.columns.table import Table
 from skglmmboot._input.formula.encoding import Encoding
 from skglmmboot._input.outcome import Response
 from skglmmboot._input.summaries import binary_columns, summarize_inputs
@@ -295,7 +296,7 @@ class FractionalLogitMixedRegressor(OurRegressor, RegressorMixin, VersionedEstim
 
     @staging.all_or_nothing
     def _store(self, fit: Fit) -> None:
-        validate_data(self, fit.dataset.table.header, skip_check_array=True)
+        self._store_columns(fit.dataset.table)
         dataset, design, solution = fit.dataset, fit.design, fit.solution
         spec = fit.spec
         estimates = design.estimates(solution)
@@ -356,6 +357,15 @@ class FractionalLogitMixedRegressor(OurRegressor, RegressorMixin, VersionedEstim
         self._format_version = FORMAT_VERSION
         found = diagnose_fit(self._model(), fit)
         self.diagnostics_ = as_diagnostics(found)
+
+    def _store_columns(self, table: Table) -> None:
+        """Record X's names and width. Only unusual names need scikit-learn's check."""
+        names = table.names
+        if set(map(type, names)) == {str} and len(set(names)) == len(names):
+            self.feature_names_in_ = np.array(names, dtype=object)
+            self.n_features_in_ = len(names)
+        else:
+            validate_data(self, table.header, skip_check_array=True)
 
     def _model(self) -> FittedModel:
         check_is_fitted(self)

@@ -343,7 +343,7 @@ def _numbers(column: Column, response: Response) -> Array:
     if response.categories is None:
         raise ValueError(f"{response.subject} must be numeric; it holds text or dates.")
     codes = labels.match(column, response.categories, "y")
-    if unknown := column.take(codes < 0).distinct():
+    if (codes < 0).any() and (unknown := column.take(codes < 0).distinct()):
         raise ValueError(
             f"The outcome {response.name!r} has {listed(unknown)}, "
             f"where fit saw only {listed(response.categories.tolist())}."

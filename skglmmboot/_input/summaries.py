@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skglmmboot._input.columns.column import Column
+from skglmmboot._input.columns.containers import as_list
 from skglmmboot._input.columns.table import Table
 from skglmmboot._input.dataset import Dataset
 from skglmmboot._input.dummies import DummySet, find_dummy_sets
@@ -44,7 +45,8 @@ def binary_columns(values: Array) -> Array:
     head = values[:16]
     candidates = (head * head == head).all(axis=0)
     for position in np.flatnonzero(candidates):
-        candidates[position] = np.isin(values[:, position], (0, 1)).all()
+        column = values[:, position]
+        candidates[position] = ((column == 0) | (column == 1)).all()
     return candidates
 
 
@@ -54,7 +56,7 @@ def summarize_column(column: Column) -> ColumnSummary:
     The scale is the SD; for a constant column it is the absolute value, or else 1.
     """
     column = column.take(~column.missing) if column.missing.any() else column
-    most = np.clip(len(column) // 2, _ALWAYS_LISTED, _MOST_LISTED)
+    most = min(max(len(column) // 2, _ALWAYS_LISTED), _MOST_LISTED)
     values = None
     if column.kind != "other" and len(column.factorized[1]) <= most:
         values = column.distinct()
@@ -141,8 +143,7 @@ def summarize_inputs(
         if (levels := encoding.inputs[column.name]["levels"]) is None:
             summaries[column.name] = summarize_column(column)
         else:
-            values = pd.Index(levels, tupleize_cols=False).tolist()
-            summaries[column.name] = _of_categories(values)
+            summaries[column.name] = _of_categories(as_list(levels))
     # Columns that a formula multiplies are not one category's dummies.
     crossed = {
         name

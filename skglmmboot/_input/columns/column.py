@@ -9,7 +9,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from skglmmboot._input.columns.containers import unpacked
+from skglmmboot._input.columns.containers import as_list, unpacked
 from skglmmboot._typing import Array
 
 Kind = Literal["number", "boolean", "category", "date", "other"]
@@ -52,6 +52,8 @@ class Column:
         return self.kind in ("number", "boolean") or bool(self.missing.all())
 
     def take(self, rows: Array | slice) -> Self:
+        if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
+            return self
         return replace(self, values=self.values[rows], missing=self.missing[rows])
 
     @cached_property
@@ -77,15 +79,15 @@ class Column:
             codes[~self.missing], distinct = pd.factorize(present)
             return codes, distinct
         occurs = np.bincount(present, minlength=len(self.categories)) > 0
-        codes[~self.missing] = (np.cumsum(occurs) - 1)[present]
-        return codes, self.categories[occurs]
+        codes[~self.missing] = (occurs.cumsum() - 1)[present]
+        return codes, self.categories if occurs.all() else self.categories[occurs]
 
     def distinct(self) -> list[Any]:
         """List the values that occur, sorted."""
         unique = self.factorized[1]
         if self.kind == "number" and unique.dtype == object:
             unique = pd.unique(pd.to_numeric(unique))
-        values = pd.Series(unique).tolist()
+        values = as_list(unique)
         try:
             return sorted(values)
         except TypeError:
@@ -106,6 +108,9 @@ def read_column(name: str, data: Any) -> Column:
         order = "sorted" if is_unordered else order
         codes = values.codes.astype(np.intp)
         return Column(name, "category", codes, codes < 0, values.categories, order)
+    if isinstance(values.dtype, pd.StringDtype):
+        codes, categories = values.factorize()
+        return Column(name, "category", codes, codes < 0, categories)
     missing = np.asarray(pd.isna(values))
     kind = "category" if is_unordered else _kind(values, missing)
     if kind == "category":

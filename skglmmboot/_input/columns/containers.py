@@ -108,6 +108,24 @@ def exact_values(data: Any) -> Array:
     return np.asarray(data)
 
 
+def is_plain(values: Any) -> bool:
+    """Tell whether it is a NumPy array of numbers or of Python's own strings.
+
+    Those need no pandas object around them, which is slow to make for a few values.
+    """
+    if not isinstance(values, np.ndarray):
+        return False
+    if values.dtype == object:
+        return set(map(type, values)) <= {str}
+    return values.dtype.kind in "fiub"
+
+
+def as_list(values: Any) -> list[Any]:
+    """List a column's values as pandas does: its times, for one, are Timestamps."""
+    is_ready = is_plain(values) or not isinstance(values, np.ndarray)
+    return (values if is_ready else pd.Series(values)).tolist()
+
+
 def take_rows(X: Any, rows: Array | slice) -> Any:
     if isinstance(X, pd.DataFrame | pd.Series):
         return X.iloc[rows].reset_index(drop=True)

@@ -8,10 +8,14 @@ import numpy as np
 import pandas as pd
 
 from skglmmboot._input.columns.column import Column
+from skglmmboot._input.columns.containers import is_plain
 from skglmmboot._input.columns.dates import DATES, DURATIONS, typed_dates
 from skglmmboot._messages import listed, warn
 from skglmmboot._typing import Array
 from skglmmboot.exceptions import LabelWarning
+
+# Up to about this many labels, a dict finds them sooner than pandas builds an index.
+_FEW_LABELS = 300
 
 
 def missing_labels(column: Column) -> Array:
@@ -34,8 +38,8 @@ def encode(
             f"{argument}: labels of {column.name!r} must be hashable."
         ) from error
     levels = _canonical(distinct)
-    if in_own_order and column.order != "sorted":
-        return codes, levels
+    if len(levels) == 1 or (in_own_order and column.order != "sorted"):
+        return codes, levels.copy()  # which may be a view of the user's categories
     if levels.dtype != object:
         levels, rank = np.unique(levels, return_inverse=True)
         return np.append(rank, -1)[codes], levels
@@ -138,7 +142,8 @@ def _as_objects(levels: Array) -> list[Any]:
 
 def _look_up(new: Array, known: Array, name: str, argument: str) -> Array:
     """Find distinct labels among the known ones; -1 where they are new."""
-    if new.dtype == known.dtype:
+    is_quick = len(new) + len(known) <= _FEW_LABELS and is_plain(new)
+    if new.dtype == known.dtype and not is_quick:
         positions = pd.Index(known).get_indexer(pd.Index(new))
     else:
         by_label = {label: index for index, label in enumerate(_as_objects(known))}

@@ -110,6 +110,8 @@ class Table:
         if position not in self._columns:
             if self._foreign is not None:
                 raw = self._foreign.get_column(self.names[position])
+            elif self.is_named(position) and self.data.columns.is_unique:
+                raw = self.data[self.names[position]]  # twice as fast as by position
             elif self.is_frame:
                 raw = self.data.iloc[:, position]
             elif sparse.issparse(self.data):

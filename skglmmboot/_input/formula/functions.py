@@ -3,7 +3,7 @@
 import inspect
 import operator
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -247,11 +247,14 @@ def namespace(names: tuple[str, ...], is_earlier: bool) -> dict[str, Any]:
     }
 
 
+_signature = cache(inspect.signature)
+
+
 def require_arguments(
     name: str, args: tuple[Any, ...], options: dict[str, Any]
 ) -> None:
     """Refuse the arguments that a function does not take, and name those it does."""
-    signature = inspect.signature(FUNCTIONS[name])
+    signature = _signature(FUNCTIONS[name])
     state = {"_state": None} if "_state" in signature.parameters else {}
     try:
         signature.bind(*args, **options, **state)

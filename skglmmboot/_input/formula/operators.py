@@ -41,7 +41,7 @@ def _power(base: Any, exponent: Any) -> Any:
 
 def _comparable(value: Any, other: Any) -> Any:
     """Convert a value to the type of the column ``other``: in R, 2 equals "2"."""
-    if not isinstance(other, pd.Series) or other.empty:
+    if not isinstance(other, pd.Series) or not len(other):
         return value
     if isinstance(value, str) and isinstance(other.dtype, pd.CategoricalDtype):
         levels = other.cat.categories.tolist()
@@ -89,7 +89,14 @@ def _compare(name: str, left: Any, right: Any) -> Any:
     result = compare_values(name, left, right)
     if name in ("In", "NotIn", "Is", "IsNot"):
         return result
+    if not (_has_missing(left) or _has_missing(right)):
+        return result
     return _undecided(result, pd.isna(left) | pd.isna(right))
+
+
+def _has_missing(value: Any) -> bool:
+    values = value.values if isinstance(value, pd.Series) else value
+    return bool(np.asarray(pd.isna(values)).any())
 
 
 def _holds_numbers(value: Any) -> bool:

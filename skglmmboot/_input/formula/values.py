@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skglmmboot._input.columns.column import read_column
+from skglmmboot._input.columns.containers import as_list
 from skglmmboot._input.columns.inputs import Inputs
 from skglmmboot._input.columns.table import require_numeric
 from skglmmboot._input.formula import categories, evaluation
@@ -127,11 +128,7 @@ def _evaluate(
         trained = inputs.types[name]
         column = inputs.columns[name]
         if trained["kind"] == "category":
-            labels = (
-                pd.Index(trained["levels"], tupleize_cols=False).tolist()
-                if is_learning
-                else trained["levels"]
-            )
+            labels = as_list(trained["levels"]) if is_learning else trained["levels"]
             return Value(inputs.codes[name], labels, spans_intercept=True)  # type: ignore[arg-type]
         if is_learning and trained["kind"] == "date":
             raise bad_term(name, _DATES)
