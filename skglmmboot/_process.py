@@ -1,9 +1,9 @@
-"""Watch warnings, and limit BLAS, without disturbing other threads."""
+"""Watch warnings, and limit BLAS and OpenMP, without disturbing other threads."""
 
 import threading
 import warnings
 from collections.abc import Callable, Collection, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
 from typing import NamedTuple
 
@@ -108,13 +108,26 @@ def held_warnings() -> AbstractContextManager[Collection[Caught]]:
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _controller(user_api: str) -> ThreadpoolController:
+    return ThreadpoolController().select(user_api=user_api)
 
 
-_blas_limit = Shared(lambda: _controller().limit(limits=1).restore_original_limits)
+_blas_limit = Shared(
+    lambda: _controller("blas").limit(limits=1).restore_original_limits
+)
 
 
 def single_threaded_blas() -> AbstractContextManager[None]:
     """Resamples are the parallel axis, and BLAS's thread count changes rounding."""
     return _blas_limit
+
+
+@contextmanager
+def single_threaded_openmp() -> Iterator[None]:
+    """Keep OpenMP's loops serial. Unlike BLAS's, its limit is per thread."""
+    with ExitStack() as undo:
+        for library in _controller("openmp").lib_controllers:
+            if (n_threads := library.num_threads) > 1:
+                undo.callback(library.set_num_threads, n_threads)
+                library.set_num_threads(1)
+        yield

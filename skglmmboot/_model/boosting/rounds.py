@@ -1,11 +1,13 @@
 """Boosting in rounds, in every fold at once. Held-out rows set each round's step."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skglmmboot._model.boosting.folds import Folds, Targets
+from skglmmboot._process import single_threaded_openmp
 from skglmmboot._typing import Array
 
 # Round values that bound the time, and the multiple of a round's fit that is added.
@@ -17,6 +19,9 @@ FIRST_EVIDENCE = 1.5
 _LATER_EVIDENCE = 1.0
 # A round that removes a smaller share of the squared error is the last. A round value.
 _LEAST_GAIN = 1e-3
+# A tree predicts this many rows in microseconds. Starting OpenMP's threads for each
+# tree takes longer, and on a busy machine hundreds of times as long.
+_FEW_ROWS = 256
 
 # A step, and each fold's regressor.
 Round = tuple[float, list[Any]]
@@ -87,7 +92,8 @@ def replay(
 def predict_rounds(rounds: list[Round], X: Any) -> Array:
     """Sum the rounds' predictions, each averaged over its folds and times its step."""
     total = np.zeros(len(X))
-    for step, regressors in rounds:
-        for regressor in regressors:
-            total += step / len(regressors) * np.ravel(regressor.predict(X))
+    with single_threaded_openmp() if len(X) <= _FEW_ROWS else nullcontext():
+        for step, regressors in rounds:
+            for regressor in regressors:
+                total += step / len(regressors) * np.ravel(regressor.predict(X))
     return total

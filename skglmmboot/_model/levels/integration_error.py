@@ -17,6 +17,7 @@ from skglmmboot._solver.algebra.layout import Factor
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._solver.algebra.structure import Structure
 from skglmmboot._solver.objective.laplace import evaluate
+from skglmmboot._solver.objective.quadrature import Quadrature
 from skglmmboot._solver.sums.problem import Batch
 from skglmmboot._solver.sums.rows import Rows
 from skglmmboot._typing import Array
@@ -141,43 +142,56 @@ def _integration_error(
 ) -> tuple[float, Array]:
     """Return a finer rule's change in the objective, and in its gradient.
 
-    Both rules are applied to a model with this effect alone, and the others' modes in
-    its offset. The gradient is in the coefficients and then the SD. Both results are
-    scaled up from a sample of the levels to all of them.
+    Both rules are applied to a model with this effect alone. The gradient is in the
+    coefficients and then the SD. Both results are scaled up from a sample of the levels
+    to all of them.
     """
     problem, solution = fit.design.problem, fit.solution
+    coefficients = solution.params[0, : problem.n_terms]
+    data, level_modes = _effect_alone(fit, effect, predictor)
+    params = np.append(coefficients, effect.sd)[None]
+    precision = 1.0 / solution.dispersion
+    used = evaluate(data, params, precision, level_modes / effect.sd, np.array([1e-3]))
+    # Both rules are centred on the same modes, so those are found once.
+    batch = data.with_points(finer_rule(fit, effect, _STEP_POINTS))
+    finer = Quadrature(batch, used.params, precision, used.modes)
+    gradient = np.append(finer.in_coefficients, finer.in_theta.sum())
+    # The solver's objective holds its ridge, and the rule's does not.
+    gradient[:-1] += problem.ridge * coefficients
+    value = finer.value + 0.5 * problem.ridge * coefficients @ coefficients
+    scale = len(effect.information) / len(level_modes)
+    return scale * (value - used.value)[0], scale * (gradient - used.gradient[0])
+
+
+def _effect_alone(
+    fit: Fit, effect: RandomEffect, predictor: Array
+) -> tuple[Batch, Array]:
+    """Return an unpenalised model of this effect in a sample of levels, and its modes.
+
+    The other effects' modes are in its offset.
+    """
+    problem = fit.design.problem
     rows, layout = problem.rows, problem.structure.layout
     factor = problem.structure.factors[effect.position]
-    coefficients = solution.params[0, : problem.n_terms]
-    modes = fit.effects()
-    n_levels = factor.grouping.n_groups
+    modes = layout.segments[effect.position].view(fit.effects())[effect.column]
+    grouping, n_levels = factor.grouping, len(modes)
     n_drawn = min(n_levels, max(_LEAST_LEVELS, n_levels * _MOST_ROWS // rows.n_nodes))
-    drawn = np.sort(np.random.default_rng(0).permutation(n_levels)[:n_drawn])
-    kept = np.flatnonzero(np.isin(factor.grouping.index, drawn))
-    grouping = Grouping(np.searchsorted(drawn, factor.grouping.index[kept]), n_drawn)
-    level_modes = layout.segments[effect.position].view(modes)[effect.column, drawn]
+    if n_drawn == layout.n_effects and problem.penalty is None:
+        return fit.data, modes
+    kept: Array | slice = slice(None)
+    if n_drawn < n_levels:
+        drawn = np.sort(np.random.default_rng(0).permutation(n_levels)[:n_drawn])
+        kept = np.flatnonzero(np.isin(grouping.index, drawn))
+        grouping = Grouping(np.searchsorted(drawn, grouping.index[kept]), n_drawn)
+        modes = modes[drawn]
     z = factor.columns[kept, effect.column, None]
     features = rows.features[:, kept]
     alone = Factor(
         grouping, z, effect.column < factor.has_intercept, np.eye(1, dtype=bool)
     )
-    structure = Structure([alone], 1, len(kept))
-    others = predictor[kept] - coefficients @ features
-    offset = others[:, None, None] - structure.design.to_rows(level_modes)
+    structure = Structure([alone], 1, len(z))
+    others = predictor[kept] - fit.solution.params[0, : problem.n_terms] @ features
+    offset = others[:, None, None] - structure.design.to_rows(modes)
     rows = Rows(features, rows.y[kept], rows.weights[kept], offset)
-    problem = replace(problem, rows=rows, structure=structure)
-    data = Batch.whole(problem)
-    params = np.append(coefficients, effect.sd)[None]
-    u = level_modes / effect.sd
-    points = []
-    for n_points in (problem.n_quadrature, finer_rule(fit, effect, _STEP_POINTS)):
-        batch = data.with_points(n_points)
-        points.append(
-            evaluate(batch, params, 1.0 / solution.dispersion, u, np.array([1e-3]))
-        )
-        u = points[0].modes.u
-    used, finer = points
-    scale = n_levels / n_drawn
-    value_change = scale * (finer.value - used.value)[0]
-    gradient_change = scale * (finer.gradient - used.gradient)[0]
-    return value_change, gradient_change
+    problem = replace(problem, rows=rows, structure=structure, penalty=None)
+    return Batch.whole(problem), modes
