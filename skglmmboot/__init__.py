@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from skglmmboot import datasets, displays, effects, exceptions, metrics
     from skglmmboot._estimators.boosted import BoostedMixedRegressor
     from skglmmboot._estimators.bootstrap import BootstrapInference
+    from skglmmboot._estimators.comparison import compare_models
     from skglmmboot._estimators.jackknife import JackknifeInference
     from skglmmboot._estimators.regressor import FractionalLogitMixedRegressor
     from skglmmboot._estimators.wald import WaldInference
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
         ResidualDisplay,
     )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BoostedMixedRegressor",
@@ -33,6 +34,7 @@ __all__ = [
     "RandomEffectsDisplay",
     "ResidualDisplay",
     "WaldInference",
+    "compare_models",
     "datasets",
     "displays",
     "effects",
@@ -45,6 +47,7 @@ _ESTIMATORS = {
     "FractionalLogitMixedRegressor": "_estimators.regressor",
     "JackknifeInference": "_estimators.jackknife",
     "WaldInference": "_estimators.wald",
+    "compare_models": "_estimators.comparison",
 }
 
 
@@ -53,7 +56,7 @@ _ESTIMATORS = {
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if name.islower():
+    if name.islower() and name not in _ESTIMATORS:
         return import_module(f"{__name__}.{name}")
     module = _ESTIMATORS.get(name, "displays")
     return getattr(import_module(f"{__name__}.{module}"), name)

@@ -118,6 +118,7 @@ def test_the_api_page_names_everything_public():
             "simulation/remedies.py --size smoke --only schools --n-jobs 2",
             "check fires",
         ),
+        ("simulation/model_comparison.py --size smoke --only 30", "False rejections"),
         ("simulation/dispersion_bias.py --size smoke", "with a warning"),
         ("benchmarks/real_shapes.py --smoke", "Real shapes"),
         ("benchmarks/small_data.py --smoke", "Per resample"),

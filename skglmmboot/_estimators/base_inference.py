@@ -6,8 +6,9 @@ from functools import wraps
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
-from sklearn.utils import Tags, get_tags
+from sklearn.utils import Tags, estimator_html_repr, get_tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -32,6 +33,7 @@ from skglmmboot._process import watched_warnings
 from skglmmboot._progress import Progress, muted
 from skglmmboot._readings import coefficients
 from skglmmboot._readings.analysis import Analysis
+from skglmmboot._readings.report.notebook import summary_html
 from skglmmboot._readings.report.training_rows import summarize_fit
 from skglmmboot._typing import Array, Metadata
 
@@ -265,6 +267,25 @@ class BaseInference(MetaEstimatorMixin, RegressorMixin, VersionedEstimator):
             The requests of ``fit``, ``predict`` and ``score``.
         """
         return routing.mirror_requests(super().get_metadata_routing(), self._template())
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        """As scikit-learn's own, which is absent under ``display="text"``."""
+        if get_config()["display"] != "diagram":
+            raise AttributeError(
+                '_repr_html_ needs sklearn.set_config(display="diagram").'
+            )
+        return self._html
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        html = {"text/html": self._html()} if hasattr(self, "_repr_html_") else {}
+        return {"text/plain": repr(self)} | html
+
+    def _html(self) -> str:
+        is_fitted = self.__sklearn_is_fitted__()
+        return estimator_html_repr(self) + (
+            summary_html(self._analysis()) if is_fitted else ""
+        )
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "conf_int_")

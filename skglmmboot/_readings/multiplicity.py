@@ -110,6 +110,31 @@ def adjusted(
     return limits_at(level ** (1.0 / n_effective))._replace(p_values=p_values)
 
 
+def adjusted_quantities(
+    inference: Inference,
+    values: Array,
+    level: float,
+    adjust: str | None,
+    is_mean: bool = False,
+    null: float = 0.0,
+) -> Limits:
+    """Return the ``adjusted`` limits of a family given by its (members, draws)."""
+
+    def root_of(members: Array) -> Array:
+        require_covariance_memory(len(members), values.shape[1])
+        return correlation_root(
+            len(members), lambda: inference.covariance_of_quantities(values[members])
+        )
+
+    return adjusted(
+        inference,
+        lambda each: inference.of_quantities(values, each, is_mean, null),
+        root_of,
+        level,
+        adjust,
+    )
+
+
 def correlation_root(size: int, covariance: Callable[[], Array]) -> Array:
     """Return R, (size, rank), with R R' the correlation matrix of ``covariance()``.
 

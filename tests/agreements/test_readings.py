@@ -50,6 +50,29 @@ def test_an_effect_is_the_difference_of_two_means(name, inference, kind, seed):
     assert_allclose(effect, difference, atol=1e-3 * (effect["upper"] - effect["lower"]))
 
 
+@every_inference
+def test_effects_between_segments_are_differences_of_differences(name, inference, seed):
+    study, model = fitted(inference, name, seed)
+    X, cells = study.X[:300], {"a": ["p", "q"]}
+    effects = model.marginal_effects(X, within=cells, compare="pairwise").loc["t"]
+    means = model.marginal_means(
+        X, {"t": [1, 0]} | cells, kind="conditional", compare="interaction"
+    )
+    assert_allclose(effects, means, rtol=1e-3, atol=1e-6)
+
+
+@every_inference
+def test_a_levels_mean_is_that_of_rows_given_its_label(name, inference, seed):
+    study, model = fitted(inference, name, seed)
+    X = study.X.dropna()[:50]
+    g = X["g"].iloc[0]
+    level = model.marginal_means(X, {"g": [g], "t": [1]})
+    labelled = model.marginal_means(X.assign(g=g), {"t": [1]}, kind="conditional")
+    assert_inside(level)
+    if name != "nested plots":  # whose plots are known in the one, and new in the other
+        assert_allclose(level, labelled, rtol=1e-6)
+
+
 @every_kind
 def test_a_slope_is_the_derivative_of_the_means(name, kind, seed):
     study, model = fitted("wald", name, seed)

@@ -1,4 +1,4 @@
-"""Unbalanced designs, so nearly linear that pbkrtest answers for them."""
+"""The data behind pbkrtest's answers, and behind R's comparisons of models."""
 
 import sys
 from pathlib import Path
@@ -7,6 +7,28 @@ import numpy as np
 import pandas as pd
 
 RANDOM_PARTS = ["(1 | g)", "(1 | g / a)", "(a | g)", "(1 | g) + (1 | h)"]
+NESTED_MODELS = [
+    "1 + (1 | g)",
+    "x + (1 | g)",
+    "x + (1 | g) + (1 | h)",
+    "x + (x | g) + (1 | h)",
+    "x + a + (x | g) + (1 | h)",
+]
+LEFT_SIDES = ["hit", "cbind(k, n - k)"]
+
+
+def make_trials():
+    rng = np.random.RandomState(1)
+    g, h, _ = np.indices((30, 10, 2)).reshape(3, -1)
+    x, n = rng.normal(size=len(g)), rng.randint(2, 8, len(g))
+    logits = (
+        rng.normal(0, 0.8, 30)[g]
+        + rng.normal(0, 0.5, 10)[h]
+        + rng.normal(0.3, 0.5, 30)[g] * x
+    )
+    mean, a = 1 / (1 + np.exp(-logits)), rng.choice(list("pqr"), len(g))
+    outcomes = {"k": rng.binomial(n, mean), "hit": rng.binomial(1, mean)}
+    return pd.DataFrame({"g": g, "h": h, "x": x, "a": a, "n": n, **outcomes})
 
 
 def make_plots():
@@ -25,3 +47,6 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     make_plots().to_csv(folder / "plots.csv", index=False)
     (folder / "random.txt").write_text("\n".join(RANDOM_PARTS) + "\n")
+    make_trials().to_csv(folder / "trials.csv", index=False)
+    (folder / "right.txt").write_text("\n".join(NESTED_MODELS) + "\n")
+    (folder / "left.txt").write_text("\n".join(LEFT_SIDES) + "\n")

@@ -99,6 +99,20 @@ jsonlite::write_json(
   digits = 8, auto_unbox = TRUE, pretty = TRUE
 )
 
+trials <- read.csv(file.path(folder, "trials.csv"), stringsAsFactors = TRUE)
+answers <- list()
+for (left in readLines(file.path(folder, "left.txt"))) {
+  m <- lapply(readLines(file.path(folder, "right.txt")), function(right) {
+    glmmTMB::glmmTMB(as.formula(paste(left, "~", right)), trials, family = binomial)
+  })
+  table <- anova(m[[1]], m[[2]], m[[3]], m[[4]], m[[5]])
+  answers[[left]] <- list(
+    n_params = table$Df, aic = table$AIC, bic = table$BIC,
+    statistic = table$Chisq[-1], p_value = table[["Pr(>Chisq)"]][-1]
+  )
+}
+jsonlite::write_json(answers, "tests/golden/anova.json", digits = 8, pretty = TRUE)
+
 folder <- tempfile()
 dir.create(folder)
 stopifnot(system2("python", c("tests/golden/functions.py", folder)) == 0)

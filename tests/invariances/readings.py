@@ -17,6 +17,7 @@ from skglmmboot import (
     FractionalLogitMixedRegressor,
     JackknifeInference,
     WaldInference,
+    compare_models,
     effects,
 )
 from tests.helpers import bootstrap
@@ -126,6 +127,23 @@ def residuals(v):
     return ndtr(found[~np.isnan(found)])
 
 
+def level_means(v):
+    """In the order of their size, since a level's label may be anything."""
+    factors = v.last.random_effects_summary().index.unique("factor")
+    if not len(factors):
+        return 0.0
+    table = v.last.marginal_means(v.X, factors[0], **v.offset)
+    return np.sort(table["estimate"])
+
+
+def comparison(v):
+    case = v.case
+    rows = case.frame if case.training is None else case.training
+    given = case.offsets(rows) | case.weights(rows)
+    table = compare_models({"model": v.whole}, case.X(rows), case.y(rows), **given)
+    return table[["n_params", "aic"]].to_numpy().ravel()
+
+
 def report(v):
     text = v.last.report()
     return float(bool(text and text.html))
@@ -191,6 +209,18 @@ READINGS = {
             v.X, v.by_a, compare="control", within=v.name("t"), ratio=True, **v.offset
         )
     ),
+    "odds ratios": Reading(
+        lambda v: v.last.marginal_means(
+            v.X, v.by_a, compare="control", ratio="odds", **v.offset
+        )
+    ),
+    "effects between segments": Reading(
+        lambda v: v.last.marginal_effects(
+            v.X, within=v.by_a, compare="control", **v.offset
+        ).xs(v.name("t")),
+    ),
+    "means of the levels": Reading(level_means),
+    "compare_models": Reading(comparison, "feature_importances_"),
     "residuals": Reading(residuals),
     "table": Reading(lambda v: float(len(v.last.table())), "table"),
     "effect_curve": Reading(

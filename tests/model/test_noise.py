@@ -173,3 +173,20 @@ def test_residuals_have_unit_sd_beside_many_terms():
         [model.fit(d).residuals(d, random_state=0) for d in trials]
     )
     assert residuals.std() == pytest.approx(1, abs=0.07)
+
+
+@pytest.mark.parametrize("row_sd", [0.0, 1.0])
+def test_a_frequency_table_of_counts_predicts_as_its_rows(row_sd):
+    rows = counts(100, 0, 0.5, (6, 0), row_sd)[["g", "n", "k"]]
+    table = rows.value_counts().reset_index()
+    long, short = (Model(formula="cbind(k, n - k) ~ (1 | g)") for _ in range(2))
+    long.fit(rows)
+    short.fit(table, sample_weight=table["count"])
+    for of in ("mean", "outcome"):
+        expected = long.predict_quantiles(table, [0.1, 0.9], of=of)
+        found = short.predict_quantiles(
+            table, [0.1, 0.9], sample_weight=table["count"], of=of
+        )
+        np.testing.assert_allclose(found, expected, atol=0.002)
+    if row_sd:
+        assert "write the repeated rows out" in dict(short.diagnostics_)[MORE]

@@ -40,7 +40,11 @@ def column_names(estimator: object) -> list[str]:
 def proportion_ratios(
     self: Readable, confidence_level: float | None = None
 ) -> pd.DataFrame:
-    """Return exp(β): the factor by which one unit multiplies ``mu / (1 - mu)``.
+    """Return the odds ratios, exp(β). They are not ratios of proportions.
+
+    One unit of a feature multiplies the odds ``mu / (1 - mu)`` of any one group by this
+    factor. Unless proportions are small, that is far more than the relative lift, which
+    ``marginal_means(X, column, compare="control", ratio=True)`` gives.
 
     Parameters
     ----------
@@ -134,6 +138,10 @@ def marginal_effects(
     sample_weight: Any = None,
     reference: Mapping[Any, Any] | None = None,
     confidence_level: float | None = None,
+    *,
+    within: Any = None,
+    compare: str | Mapping[Any, Any] | None = None,
+    adjust: str | None = None,
 ) -> pd.DataFrame:
     """Return the change in the expected outcome per unit of each input column.
 
@@ -165,18 +173,28 @@ def marginal_effects(
         encoder drops, or else the first in sorted order.
     confidence_level : float, optional
         For an inference, another level than its own.
+    within : str, int, list or dict, optional
+        Columns, as in ``marginal_means``'s ``by``. The effects are found apart in each
+        of their cells, with every row set to it. A grouping factor gives each level's
+        own effects.
+    compare : str or dict, optional
+        Return comparisons of each effect between those cells, as in ``marginal_means``.
+    adjust : {None, "holm", "max-t"}, default=None
+        As in ``contrast``. The family is all the rows of the table.
 
     Returns
     -------
     table : DataFrame
         A row per effect, in the units of y, with ``estimate`` and, from an inference,
         ``lower``, ``upper`` and ``p_value``. The index has outer levels for
-        ``at="rows"`` and for lists of values.
+        ``at="rows"``, for lists of values and for ``within``. Comparisons are indexed
+        by the feature, and as ``"a - b"``.
     """
     analysis = replace(self._analysis(confidence_level), kind=kind)
     metadata = {"groups": groups, "offset": offset}
+    question = Question(compare, within, False, None, adjust)
     return marginal.marginal_effects(
-        analysis, X, metadata, at, sample_weight, reference or {}
+        analysis, X, metadata, at, sample_weight, reference or {}, question
     )
 
 
@@ -194,7 +212,7 @@ def marginal_means(
     confidence_level: float | None = None,
     compare: str | Mapping[Any, Any] | None = None,
     within: Any = None,
-    ratio: bool = False,
+    ratio: bool | str = False,
     null: float | None = None,
 ) -> pd.DataFrame:
     """Return the mean prediction with every row set to each combination of columns.
@@ -205,7 +223,8 @@ def marginal_means(
         The rows to average over.
     by : str, int, list or dict
         Columns, each of which takes all its categories; or ``{column: values}``, which
-        a continuous column needs.
+        a continuous column needs. One may be a grouping factor. Each of its levels
+        then gets its own mean over all the rows, shrunken as in R's ``coef(model)``.
     groups, offset, kind
         As in ``marginal_effects``, but for groups in general by default.
     pairwise : bool, default=False
@@ -224,9 +243,10 @@ def marginal_means(
         the means' table, where the last column varies fastest.
     within : str, int, list or dict, optional
         Columns, in ``by`` or not, in each of whose cells to compare apart.
-    ratio : bool, default=False
-        Divide in place of subtracting. Of a dict's weights, the positive ones make the
-        numerator and the negative ones the denominator.
+    ratio : bool or "odds", default=False
+        Divide in place of subtracting: True gives the ratio of the means, which is 1
+        plus the relative lift, and ``"odds"`` the ratio of their odds. Of a dict's
+        weights, the positive ones make the numerator, the negative the denominator.
     null : float, optional
         The value tested: by default 0 for differences, and 1 for ratios. Without
         ``compare``, each mean is tested against it.

@@ -42,6 +42,8 @@ def diagnose_overdispersion(settings: Settings, fit: Fit) -> Iterator[Warning]:
             "allows, since their noise does not shrink with the trials"
         )
     how = _how_to_add_rows(settings, bool(dataset.factors))
+    if fit.outcome.copies.max() > 1:
+        how = f"write the repeated rows out, {how}"
     remedy = f"Unless the model lacks a term, add a random effect per row: {how}."
     remedy += " To predict, give each new row an unused number of its own."
     if is_estimated:

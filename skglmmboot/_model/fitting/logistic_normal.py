@@ -8,6 +8,8 @@ from skglmmboot._typing import Array
 # Beyond this SD the normal is the smoother of the two densities, and the rule over
 # the logistic takes over, whose nodes do not grow in number with the SD.
 _WIDE = 6.0
+# An array of this many means, times the nodes, still fits in the cache.
+_SMALL = 500
 
 
 def logistic_normal(
@@ -70,15 +72,18 @@ def _over_normal(
 
     odds_against = np.exp(np.minimum(-mean, 600.0))
     powers = [np.zeros(mean.shape) for _ in range(order + 1)]
-    inverse, term = np.empty(mean.shape), np.empty(mean.shape)
+    # Small arrays take all the nodes at once, since calling NumPy is their whole cost.
+    size = len(nodes) if mean.size <= _SMALL else 1
+    nodes, weights = (v.reshape(-1, size, *[1] * mean.ndim) for v in (nodes, weights))
+    inverse, term = np.empty((2, size, *mean.shape))
     for node, weight in zip(nodes, weights, strict=True):
         np.multiply(odds_against, np.exp(sd * node), out=inverse)
         inverse += 1.0
         np.divide(weight, inverse, out=term)
-        powers[0] += term
-        for total in powers[1:]:
-            term /= inverse
-            total += term
+        for power, total in enumerate(powers):
+            if power:
+                term /= inverse
+            total += term.sum(axis=0) if size > 1 else term[0]
     # The derivatives of mu are mu - mu^2 and mu - 3 mu^2 + 2 mu^3.
     if order > 1:
         powers[2] = powers[0] - 3.0 * powers[1] + 2.0 * powers[2]

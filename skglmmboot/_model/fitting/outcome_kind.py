@@ -75,7 +75,8 @@ class OutcomeKind:
     @cached_property
     def trials_per_weight(self) -> float:
         """The trials in one unit of weight, if y counts successes; or else 0."""
-        if _is_whole(self.weights, 0.0) and (self.has_trials or self.holds_counts):
+        trials = self.weights if self.repeats is None else self.weights / self.repeats
+        if _is_whole(trials, 1e-9) and (self.has_trials or self.holds_counts):
             return 1.0
         if not self.has_even_weights:
             return 0.0

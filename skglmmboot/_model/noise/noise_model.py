@@ -22,6 +22,8 @@ _OVERDISPERSED_Z = 2.0
 _UNDERDISPERSED_Z = 3.0
 # The quantiles that stand for the fitted logits: a round number, to keep pickles small.
 _N_LOGITS = 64
+# This many rows give the noise to under 1%.
+_MOST_COPIES = 100_000
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,15 @@ def fit_noise_model(
         )
     variances = np.maximum(mean * (1.0 - mean), 1e-300)
     leverages = _leverages(fit, factors, covariances, weights * variances)
-    term_share = problem.n_terms / len(y)
+    term_share = problem.n_terms / outcome.copies.sum()
+    if outcome.repeats is not None:
+        # The noise is that of one copy of a row, so write the copies out.
+        rows = _written_out(outcome.copies)
+        weights, leverages = weights / outcome.repeats, leverages / outcome.copies
+        y, mean, variances, weights, leverages = (
+            values[rows] for values in (y, mean, variances, weights, leverages)
+        )
+        typical_weight = float(len(weights) / (1.0 / weights).sum())
     residual_df = np.maximum(1.0 - leverages - term_share, 0.02)
     squares = (y - mean) ** 2
     excess = squares - variances * dispersion / weights * leverages * residual_df
@@ -141,6 +151,13 @@ def fit_noise_model(
         logits=_logit_quantiles(mean),
         uncertainty=float(dispersion * leverages.sum() / (weights @ variances)),
     )
+
+
+def _written_out(copies: Array) -> Array:
+    """List each row as often as its copies, or in proportion if they are very many."""
+    ends = np.cumsum(copies)
+    size = int(min(ends[-1], max(len(copies), _MOST_COPIES)))
+    return np.searchsorted(ends, (np.arange(size) + 0.5) * ends[-1] / size)
 
 
 def _leverages(
@@ -213,7 +230,8 @@ def _level_noise(
     """
     weights, dispersion = fit.dataset.weights, fit.solution.dispersion[0]
     information = weights * np.maximum(fit.mean * (1.0 - fit.mean), 1e-100)
-    ratios = (noise_model.per_weight + noise_model.floor * weights) / dispersion
+    trials = weights / fit.outcome.copies
+    ratios = (noise_model.per_weight + noise_model.floor * trials) / dispersion
     groupings = [coded.grouping for coded in fit.dataset.factors[: len(factors)]]
     level_noise = np.tile([1.0, 1.0, 0.0], (len(factors), 1))
     for index, grouping in enumerate(groupings):

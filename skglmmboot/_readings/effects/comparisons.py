@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from skglmmboot._inference.draws import interval_scale
 from skglmmboot._inference.inference import Limits
 from skglmmboot._input.columns import checks
 from skglmmboot._limits import require_memory, require_time
@@ -43,12 +44,17 @@ class Question:
 
     compare: object
     within: object
-    ratio: bool
+    ratio: bool | str
     null: float | None
     adjust: str | None
 
+    @property
+    def is_of_odds(self) -> bool:
+        return isinstance(self.ratio, str) and self.ratio == "odds"
+
     def check(self) -> None:
-        checks.require_flag("ratio", self.ratio)
+        is_valid = self.is_of_odds or isinstance(self.ratio, bool | np.bool_)
+        checks.require(is_valid, "ratio", 'True, False or "odds"', self.ratio)
         if self.compare is None and (self.ratio or self.within is not None):
             raise ValueError(
                 f"{'ratio' if self.ratio else 'within'} belongs to a comparison. Say "
@@ -73,7 +79,7 @@ class Question:
 
         sign = "/" if self.ratio else "-"
         family = read_family(self.compare, outer, inner, sign, limit)
-        if self.ratio and (lower := analysis.bounds[0]) < 0:
+        if self.ratio and not self.is_of_odds and (lower := analysis.bounds[0]) < 0:
             raise ValueError(
                 f"ratio=True needs positive means, but y starts at {lower:g}."
             )
@@ -87,11 +93,26 @@ class Question:
 
 
 class CellMeans(NamedTuple):
-    """The mean proportion in each cell of a grid, and whether it is estimable."""
+    """The mean proportion, or effect, in each cell of a grid; and its estimability."""
 
     sums: Array  # (cells, draws), with the estimate first and nothing blanked
     tally: EstimabilityTally
     sketches: Array  # (cells, terms), as ``RowEstimability.sketch`` gives them
+    are_effects: bool = False
+    has_levels: bool = False  # whether the cells differ by a grouping factor
+
+    def take(self, cells: Array) -> "CellMeans":
+        return self._replace(
+            sums=self.sums[cells],
+            tally=self.tally.take(cells),
+            sketches=self.sketches[cells],
+        )
+
+    def by_level(self, sums: Array) -> "CellMeans":
+        """Repeat the cells for each level, with these (levels, cells, draws) sums."""
+        cells = np.tile(np.arange(sums.shape[1]), len(sums))
+        tally, flat = self.tally.take(cells), sums.reshape(len(cells), -1)
+        return CellMeans(flat, tally, self.sketches[cells], self.are_effects, True)
 
 
 @dataclass(frozen=True)
@@ -100,6 +121,7 @@ class Comparisons:
 
     A difference is c'm. A ratio is inferred on the log scale, as c' log m; with the
     user's own weights, as log(c₊'m) - log(c₋'m), for c's positive and negative parts.
+    An odds ratio has the logit in place of the log, of proportions and weighted means.
     """
 
     analysis: Analysis
@@ -146,7 +168,8 @@ class Comparisons:
     def _warn_of_missing_interaction(self, labels: list[str]) -> None:
         """Warn of differences of differences that are 0 in every row's logit."""
         weights, sketches = self.family.weights, self.cells.sketches
-        is_additive = np.diff(weights.indptr) >= 4
+        is_additive = np.diff(weights.indptr) >= (2 if self.cells.are_effects else 4)
+        is_additive &= not (self.cells.has_levels)
         for chunk in self._chunks() if is_additive.any() else ():
             sizes = abs(weights[chunk]) @ np.abs(sketches)
             is_additive[chunk] &= (
@@ -163,7 +186,14 @@ class Comparisons:
 
     def _scaled(self, proportions: Array) -> Array:
         """Return the means on the scale on which the family is linear, if it is."""
-        means = self.analysis.bounds[0] + self.analysis.span * proportions
+        if self.question.is_of_odds:
+            return (
+                proportions
+                if self.family.is_custom
+                else interval_scale(proportions, True)
+            )
+        origin = 0.0 if self.cells.are_effects else self.analysis.bounds[0]
+        means = origin + self.analysis.span * proportions
         is_logged = self.question.ratio and not self.family.is_custom
         return np.log(np.maximum(means, 1e-300)) if is_logged else means
 
@@ -172,10 +202,14 @@ class Comparisons:
         weights = self.family.weights[chosen]
         if not (self.question.ratio and self.family.is_custom):
             return weights @ scaled
-        above, below = (
-            np.maximum((side * weights).maximum(0) @ scaled, 1e-300) for side in (1, -1)
-        )
-        return np.log(above) - np.log(below)
+        parts = []
+        for side in (weights.maximum(0), (-weights).maximum(0)):
+            total = side @ scaled
+            if self.question.is_of_odds:
+                parts.append(interval_scale((total.T / side.sum(axis=1)).T, True))
+            else:
+                parts.append(np.log(np.maximum(total, 1e-300)))
+        return parts[0] - parts[1]
 
     def _draws(self, scaled: Array, chosen: Array | slice) -> Array:
         """Return ``_values`` under the inference's draws; NaN where one is lost."""

@@ -177,6 +177,12 @@ class EstimabilityTally:
         self.moves_along = np.zeros((n_quantities, n_sets), dtype=bool)
         self.shares_on = np.zeros((n_quantities, n_sets))
 
+    def take(self, quantities: Array) -> "EstimabilityTally":
+        tally = EstimabilityTally(self.checker, 0)
+        arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        vars(tally).update({name: array[quantities] for name, array in arrays.items()})
+        return tally
+
     def add(
         self, quantity: int, case: Contribution, offset: Array, shares: Array
     ) -> None:

@@ -49,6 +49,13 @@ def require_few_points(
     )
 
 
+def _error_for(analysis: Analysis, draws: Draws) -> float:
+    """Return the error allowed in the integrals under these draws."""
+    if analysis.inference and draws is not analysis.estimate:
+        return analysis.inference.integral_error
+    return _EXACT
+
+
 def _tiles(
     analysis: Analysis,
     rows: NewRows,
@@ -57,9 +64,7 @@ def _tiles(
     chosen: Array | None = None,
 ) -> Iterator[tuple[Tile, Iterator[Array]]]:
     """Yield tiles of the ``chosen`` rows, with each quantity's (rows, draws) there."""
-    error = _EXACT
-    if analysis.inference and sets[0] is not analysis.estimate:
-        error = analysis.inference.integral_error
+    error = _error_for(analysis, sets[0])
     n_rows = len(rows.offset if chosen is None else chosen)
     n_draws = sum(len(draws.intercept) for draws in sets)
     height = max(1, min(_TILE_ELEMENTS, max_elements()) // n_draws)
@@ -100,6 +105,40 @@ def weighted_sums(
         total = sampled_sums(evaluate, rows, weights, draws, analysis.estimate)
         sums.append(summed(evaluate(None, draws), weights) if total is None else total)
     return np.hstack(sums)
+
+
+def block_sums(
+    analysis: Analysis,
+    rows: NewRows,
+    quantities: Quantities,
+    weights: Array,
+    draws: Draws,
+) -> Array:
+    """Sum within each repeat of the same rows, into (repeats, quantities, draws).
+
+    ``rows`` holds the repeats one after the other, each with its own levels.
+    """
+    size, n_draws = len(weights), len(draws.intercept)
+    height = min(4 * _TILE_ELEMENTS, max_elements()) // n_draws
+    n_blocks, n_at_once = len(rows.offset) // size, max(1, height // size)
+    error = _error_for(analysis, draws)
+    sums = []
+    starts = range(0, n_blocks, n_at_once)
+    for start in analysis.progress.bar(
+        "Predicting", "levels", iterable=starts, leave=False
+    ):
+        part = rows.take(slice(start * size, (start + n_at_once) * size))
+        if n_at_once == 1 and size > height:
+            tiles = _tiles(analysis, part, [draws], quantities)
+            sums.append(summed(tiles, weights)[None])
+            continue
+        values = quantities(
+            Predictor(part, draws, error), np.arange(len(part.offset)) % size
+        )
+        sums.append(
+            np.stack([weights @ v.reshape(-1, size, n_draws) for v in values], 1)
+        )
+    return np.concatenate(sums)
 
 
 def weighted_means(

@@ -4,9 +4,10 @@ For a continuous column x it is the average of ``∂E[y | row] / ∂x`` over the
 a category it is the average of ``E[y | row, level] - E[y | row, reference]``.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import chain, product
+from functools import partial
+from itertools import chain
 from math import prod
 from typing import Any, NamedTuple, Self
 
@@ -14,22 +15,36 @@ import numpy as np
 import pandas as pd
 
 from skglmmboot._input.columns import checks
+from skglmmboot._messages import listed
 from skglmmboot._model.prediction.mean import Predictor
 from skglmmboot._model.prediction.new_rows import NewRows
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import COLUMNS, Analysis
 from skglmmboot._readings.effects import evaluation
+from skglmmboot._readings.effects.by_level import LevelSums
+from skglmmboot._readings.effects.comparisons import CellMeans, Comparisons, Question
 from skglmmboot._readings.effects.control_variate import Tile
 from skglmmboot._readings.effects.estimability import (
     Contribution,
     EstimabilityTally,
     RowEstimability,
 )
+from skglmmboot._readings.effects.grid import (
+    Grid,
+    Request,
+    cell_index,
+    grid_order,
+    in_batches,
+    named,
+    settings_of,
+    split_factor,
+)
+from skglmmboot._readings.multiplicity import adjusted_quantities
 from skglmmboot._readings.scenarios.population import Population
 from skglmmboot._readings.scenarios.scenario import Scenario, Settings, Variable
 from skglmmboot._readings.scenarios.slopes import Slopes
 from skglmmboot._readings.scenarios.ties import warn_of_ties
-from skglmmboot._readings.scenarios.variables import find_variable, find_variables
+from skglmmboot._readings.scenarios.variables import find_variable
 from skglmmboot._solver.algebra.operators import combine_codes
 from skglmmboot._typing import Array, Metadata
 
@@ -182,37 +197,107 @@ class _Effects:
                 )
                 yield _Piece(part.rows, part.shares, changes, firsts[members[0]])
 
-    def average(self, settings: Settings) -> Array:
-        """Return the average marginal effects (AME), with some columns set."""
-        return self._summed(self._pieces(settings))
+    def cells(
+        self, points: list[Settings], at_mean: bool, with_draws: bool = True
+    ) -> CellMeans:
+        """Return each effect at each point, as proportions; the effects vary fastest.
 
-    def _summed(self, pieces: Iterable[_Piece]) -> Array:
-        """Average each effect, Σ s_i effect_i / Σ s_i, over the rows that have it."""
-        tally = EstimabilityTally(self._checker, len(self.names))
-        sums = np.zeros((len(self.names), 1 + self._analysis.n_draws))
-        present = np.zeros(len(self.names))
-        for rows, shares, changes, first in pieces:
-            effects = slice(first, first + changes.is_present.shape[1])
-            sums[effects] += changes.sums(self._analysis, rows, shares)
-            present[effects] += shares @ changes.is_present
-            for index, case in enumerate(changes.cases, first):
-                tally.add(index, case, rows.offset, shares)
-        sums, flaws = tally.blanked(
-            sums / np.where(present > 0, present, np.nan)[:, None]
+        An average marginal effect (AME) is Σ s_i effect_i / Σ s_i, over the rows that
+        have it.
+        """
+        analysis = (
+            self._analysis if with_draws else replace(self._analysis, inference=None)
         )
-        return self._finish(evaluation.summarize(self._analysis, sums), flaws)
+        size = len(points) * len(self.names)
+        tally = EstimabilityTally(self._checker, size)
+        sums = np.zeros((size, 1 + analysis.n_draws))
+        present = np.zeros(size)
+        sketches = np.zeros((size, len(analysis.terms.names)))
+        for number, settings in enumerate(points):
+            pieces = [self._at_mean(settings)] if at_mean else self._pieces(settings)
+            for rows, shares, changes, first in pieces:
+                first += number * len(self.names)
+                effects = slice(first, first + changes.is_present.shape[1])
+                sums[effects] += changes.sums(analysis, rows, shares)
+                present[effects] += shares @ changes.is_present
+                for index, case in enumerate(changes.cases, first):
+                    tally.add(index, case, rows.offset, shares)
+                    if points[1:] and (change := case.change) is not None:
+                        sketches[index] += self._checker.sketch(change, shares)
+        sums /= np.where(present > 0, present, np.nan)[:, None]
+        return CellMeans(sums, tally, sketches, are_effects=True)
 
-    def at_mean(self) -> Array:
-        """Return the marginal effects at the mean (MEM).
+    def in_grid(self, grid: Grid, at_mean: bool) -> CellMeans:
+        """Return the ``cells`` of a grid, which may hold a grouping factor."""
+        place, others = split_factor(grid)
+        points = list(settings_of(others))
+        cells = self.cells(points, at_mean, with_draws=place is None)
+        if place is not None:
+
+            def prepare(rows: Population) -> tuple[evaluation.Quantities, Array]:
+                parts = [
+                    _Changes.of(
+                        rows.scenario.set(point),
+                        self._variables,
+                        self._slopes,
+                        rows.rows.features,
+                    )
+                    for point in points
+                ]
+
+                def effects(predictor: Predictor, tile: Tile) -> Iterator[Array]:
+                    return chain.from_iterable(part(predictor, tile) for part in parts)
+
+                return effects, np.hstack([part.is_present for part in parts])
+
+            variable, levels = grid[place]
+            sums = LevelSums.of(self._population, variable).sums(levels, prepare)
+            order = grid_order(grid, place)[:, None] * len(self.names)
+            cells = cells.by_level(sums).take(
+                (order + np.arange(len(self.names))).ravel()
+            )
+        is_flat = np.isin(self.names, self._slopes.diagnose())
+        cells.sums[np.tile(is_flat, len(cells.sums) // len(self.names))] = np.nan
+        return cells
+
+    def table(self, grid: Grid, at_mean: bool, adjust: str | None) -> pd.DataFrame:
+        """Tabulate the effects in each cell, in the units of y."""
+        analysis, cells = self._analysis, self.in_grid(grid, at_mean)
+        sums, flaws = cells.tally.blanked(cells.sums)
+        values = sums[:, :1]
+        if inference := analysis.inference:
+            limits = adjusted_quantities(inference, sums[:, 1:], analysis.level, adjust)
+            values = np.column_stack([values, limits.interval, limits.p_values])
+        values[:, :3] *= analysis.span
+        self._explain(values, flaws)
+        index = pd.Index(self.names, name="feature")
+        if grid:
+            index = pd.MultiIndex.from_product([*cell_index(grid), index])
+        return pd.DataFrame(values, index, COLUMNS[: values.shape[1]])
+
+    def comparisons(
+        self, at: Grid, within: Grid, at_mean: bool, question: Question
+    ) -> pd.DataFrame:
+        """Compare each effect between the cells of ``within``, at each of ``at``."""
+        outer = [*named(at), ("feature", self.names)]
+        family = question.family(self._analysis, outer, named(within))
+        cells = self.in_grid(at + within, at_mean)
+        n_cells = prod(len(values) for _, values in within)
+        order = np.arange(len(cells.sums)).reshape(-1, n_cells, len(self.names))
+        cells = cells.take(order.swapaxes(1, 2).ravel())
+        return Comparisons(self._analysis, question, family, cells).table()
+
+    def _at_mean(self, settings: Settings) -> _Piece:
+        """Return the rows for the marginal effects at the mean (MEM).
 
         Continuous columns are set to their means, and then the features and the offset
         are averaged. The effect there is still averaged over the rows' group levels.
         """
         population = self._population
         shares = self._population.shares
-        means = []
+        means = list(settings)
         for variable in self._variables:
-            if variable.levels is None:
+            if variable.levels is None and all(variable is not v for v, _ in settings):
                 x = np.ma.masked_invalid(population.scenario.numbers(variable.position))
                 means.append((variable, float(np.ma.average(x, weights=shares))))
         totals = sum(
@@ -231,7 +316,7 @@ class _Effects:
         rows = replace(population.rows.take(first), offset=offset)
         is_present = np.ones((len(first), len(self.names)), dtype=bool)
         changes = _Changes(features, features, moves, is_present)
-        return self._summed([_Piece(rows, np.bincount(codes, shares), changes, 0)])
+        return _Piece(rows, np.bincount(codes, shares), changes, 0)
 
     def by_row(self) -> Array:
         """Return every row's effects, as (rows × effects, columns), in X's order."""
@@ -245,16 +330,16 @@ class _Effects:
             values[part.positions] = np.where(
                 changes.is_present[..., None], results, np.nan
             )
-        return self._finish(values, flaws).reshape(-1, width)
-
-    def _finish(self, values: Array, flaws: Array) -> Array:
-        """Convert (..., effects, columns) to the units of y, and explain the blanks."""
         values[..., :3] *= self._analysis.span
-        values[..., np.isin(self.names, self._slopes.diagnose()), :] = np.nan
+        values[:, np.isin(self.names, self._slopes.diagnose())] = np.nan
+        self._explain(values, flaws)
+        return values.reshape(-1, width)
+
+    def _explain(self, values: Array, flaws: Array) -> None:
+        """Warn of the blanks in (..., effects, columns)."""
         lacks_interval = np.isnan(values[..., -1]) & np.isfinite(values[..., 0])
         labels = self.names * (flaws.size // len(self.names))
         blanks.explain(self._analysis, labels, flaws.ravel(), lacks_interval.ravel())
-        return values
 
 
 def marginal_effects(
@@ -264,52 +349,92 @@ def marginal_effects(
     at: Any,
     sample_weight: object,
     reference: Mapping[object, object],
+    question: Question,
 ) -> pd.DataFrame:
     """Tabulate the marginal effects, in the units of y.
 
     ``at`` is "average" (AME), "mean" (MEM), "rows" (no averaging), or a mapping of
-    columns to values, which gives the AME at each combination of them.
+    columns to values, which gives the AME at each combination of them. The columns of
+    the question's ``within`` are set in the same way.
     """
     at = dict(at) if isinstance(at, pd.Series) else at
     is_word = isinstance(at, str) and at in ("average", "mean", "rows")
     valid = is_word or isinstance(at, Mapping)
     checks.require(valid, "at", '"average", "mean", "rows" or a dict of values', at)
+    _check(question, at)
     population = Population.read(analysis, X, metadata, sample_weight, at != "rows")
-    settable = find_variables(population.scenario, reference)
-    if not (variables := [v for v in settable if not v.is_offset]):
-        raise ValueError("X has no column that the model responds to.")
+    request = Request(population, X, reference)
+    within = [] if question.within is None else request.grid(question.within, "within")
+    # A category has no effect of its own within one of its cells.
+    segments = {variable.name for variable, _ in within if variable.levels}
+    variables = [
+        v for v in request.variables if not (v.is_offset or v.name in segments)
+    ]
+    if not variables:
+        raise ValueError(
+            "X has no column that the model responds to"
+            + ", but for those of within" * bool(within)
+            + "."
+        )
+    if at == "mean" and split_factor(within)[0] is not None:
+        raise ValueError(
+            'at="mean" takes no grouping factor in within. Give values in at.'
+        )
     warn_of_ties(population.scenario, variables, variables)
     slopes = Slopes(population.scenario, variables)
-
-    outer: dict[str, Iterable[object]] = {}
-    points: list[Settings] = [[]]
-    if isinstance(at, Mapping):
-        given = [find_variable(key, settable, X, "at") for key in at]
-        grids = [list(v) if np.ndim(v) else [v] for v in at.values()]
-        for value in chain(*grids):
-            checks.require(not pd.isna(value), "at", "free of missing values", at)
-        if (n_points := prod(map(len, grids))) > 1:
-            n_effects = sum(len(variable.effect_names) for variable in variables)
-            evaluation.require_few_points(
-                analysis, len(population.shares), n_points * n_effects
-            )
-        points = [list(zip(given, point, strict=True)) for point in product(*grids)]
-        outer = {str(key): grid for key, grid in at.items() if np.ndim(grid)}
-    elif at == "rows":
-        outer = {"row": range(population.n_given)}
-
-    def table_of(rows: Population) -> pd.DataFrame:
-        effects = _Effects(rows, variables, slopes)
-        if at == "rows":
-            values = effects.by_row()
-        elif at == "mean":
-            values = effects.at_mean()
-        else:
-            values = np.vstack([effects.average(settings) for settings in points])
-        index = pd.Index(effects.names, name="feature")
-        if outer:
-            names = [*outer, "feature"]
-            index = pd.MultiIndex.from_product([*outer.values(), index], names=names)
+    if at == "rows":
+        effects = _Effects(population, variables, slopes)
+        values, names = effects.by_row(), ["row", "feature"]
+        index = pd.MultiIndex.from_product(
+            [range(population.n_given), effects.names], names=names
+        )
         return pd.DataFrame(values, index, COLUMNS[: values.shape[1]])
 
-    return table_of(population) if at == "rows" else population.average(table_of, 0.0)
+    grid, single = _read_at(at, request, X) if isinstance(at, Mapping) else ([], [])
+    if both := [
+        v.name for v, _ in within if v.position in {u.position for u, _ in grid}
+    ]:
+        raise ValueError(f"at and within both name {listed(both)}; choose one.")
+    n_effects = sum(len(variable.effect_names) for variable in variables)
+    if (n_points := prod(len(v) for _, v in split_factor(grid + within)[1])) > 1:
+        evaluation.require_few_points(
+            analysis, len(population.shares), n_points * n_effects
+        )
+
+    def table_of(rows: Population) -> pd.DataFrame:
+        effects, at_mean = _Effects(rows, variables, slopes), at == "mean"
+        of_grid = partial(effects.table, at_mean=at_mean, adjust=question.adjust)
+        if question.compare is not None:
+            table = effects.comparisons(grid, within, at_mean, question)
+        elif question.adjust:
+            table = of_grid(grid + within)
+        else:
+            table = in_batches(rows.analysis, grid + within, n_effects, of_grid)
+        return table.droplevel(single) if single else table
+
+    return population.average(table_of, 0.0)
+
+
+def _check(question: Question, at: object) -> None:
+    if question.compare is not None and question.within is None:
+        raise ValueError(
+            "compare needs the cells to compare the effects between. Name their "
+            'columns, as in within="segment".'
+        )
+    if at == "rows" and (question.within is not None or question.adjust):
+        raise ValueError('at="rows" takes no within or adjust.')
+
+
+def _read_at(
+    at: Mapping[object, Any], request: Request, X: object
+) -> tuple[Grid, list[int]]:
+    """Return the grid of ``at``, and the places of its columns that have one value."""
+    grid: Grid = []
+    for key, given in at.items():
+        values = list(given) if np.ndim(given) else [given]
+        checks.require(
+            not any(map(pd.isna, values)), "at", "free of missing values", at
+        )
+        variable = find_variable(key, request.variables, X, "at")
+        grid.append((replace(variable, name=str(key)), values))
+    return grid, [j for j, given in enumerate(at.values()) if not np.ndim(given)]

@@ -1,89 +1,77 @@
 """Average predictions with some columns set: curves, and tables of means."""
 
-from collections.abc import Mapping, Sequence
-from itertools import islice, product
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import islice
 from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skglmmboot._inference.inference import Limits
 from skglmmboot._input.columns import checks
-from skglmmboot._input.summaries import FEW_VALUES
 from skglmmboot._limits import require_memory
 from skglmmboot._model.prediction.mean import Predictor
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
-from skglmmboot._readings.effects import evaluation
+from skglmmboot._readings.effects import by_level, evaluation
 from skglmmboot._readings.effects.comparisons import CellMeans, Comparisons, Question
+from skglmmboot._readings.effects.control_variate import Tile
 from skglmmboot._readings.effects.estimability import (
     Contribution,
     EstimabilityTally,
     RowEstimability,
 )
-from skglmmboot._readings.effects.families import Columns, cell_names
-from skglmmboot._readings.multiplicity import adjusted, correlation_root
+from skglmmboot._readings.effects.families import cell_names
+from skglmmboot._readings.effects.grid import (
+    Grid,
+    Request,
+    cell_index,
+    grid_order,
+    in_batches,
+    named,
+    settings_of,
+    split_factor,
+)
+from skglmmboot._readings.multiplicity import (
+    adjusted_quantities,
+)
 from skglmmboot._readings.scenarios.population import (
     Population,
     calibrated,
     systematic_sample,
 )
-from skglmmboot._readings.scenarios.scenario import Variable
-from skglmmboot._readings.scenarios.ties import warn_of_ties
-from skglmmboot._readings.scenarios.variables import find_variable, find_variables
 from skglmmboot._solver.algebra.operators import combine_codes
 from skglmmboot._typing import Array, Metadata
 
 # Rows are taken in chunks that leave room for the features of this many points. It is a
 # judgement: more would mean shorter chunks.
 _LEAST_POINTS = 4
-# Columns, each with the values to set it to.
-Grid = list[tuple[Variable, Sequence[object]]]
 
 
-class _Request:
-    """The rows of X, and the columns that may be set in them."""
+def _level_means(
+    population: Population, grid: Grid, place: int, others: Grid
+) -> CellMeans:
+    """Return the ``cell_means`` of a grid that has a grouping factor at ``place``."""
 
-    def __init__(
-        self, analysis: Analysis, X: object, metadata: Metadata, sample_weight: object
-    ) -> None:
-        self._X = X
-        self.population = Population.read(analysis, X, metadata, sample_weight)
-        self.scenario = self.population.scenario
-        self._variables = find_variables(self.scenario, {})
+    def prepare(rows: Population) -> tuple[evaluation.Quantities, Array]:
+        cells = [rows.scenario.set(point).features for point in settings_of(others)]
 
-    def variable(self, key: object, argument: str) -> Variable:
-        variable = find_variable(key, self._variables, self._X, argument)
-        warn_of_ties(self.scenario, self._variables, [variable])
-        return variable
+        def means(predictor: Predictor, tile: Tile) -> Iterator[Array]:
+            return (predictor.moments(features[tile], 0)[0] for features in cells)
 
-    def grid(self, by: Any, argument: str = "by") -> Grid:
-        """Read columns, or a dict of columns and their values."""
-        if not isinstance(by, Mapping):
-            by = dict.fromkeys(by if isinstance(by, list | tuple) else [by])
-        grid: Grid = []
-        for key, given in by.items():
-            variable = self.variable(key, argument)
-            values = variable.levels
-            if given is not None:
-                values = list(given) if np.ndim(given) else [given]
-            if values is None:
-                numbers = self.scenario.numbers(variable.position)
-                values = np.unique(numbers[~np.isnan(numbers)]).tolist()
-                if len(values) > FEW_VALUES:
-                    raise ValueError(
-                        f"{argument} names {key!r}, which is continuous. Give its "
-                        f"values, as in {argument}={{{key!r}: [low, high]}}."
-                    )
-            is_whole = len(values) > 0 and not any(map(pd.isna, values))
-            checks.require(is_whole, argument, "free of missing values", by)
-            grid.append((variable, values))
-        checks.require(grid, argument, "at least one column", by)
-        return grid
+        return means, np.ones((len(rows.shares), len(cells)))
+
+    variable, levels = grid[place]
+    sums = by_level.LevelSums.of(population, variable).sums(levels, prepare)
+    cells = cell_means(population, others, with_draws=False)
+    return cells.by_level(sums).take(grid_order(grid, place))
 
 
-def cell_means(population: Population, grid: Grid) -> CellMeans:
+def cell_means(
+    population: Population, grid: Grid, with_draws: bool = True
+) -> CellMeans:
     """Return the predictive margins (g-computation) at each point of the grid.
 
         m(a) = Σ_i s_i E[μ | row i, with the grid's columns set to a]
@@ -91,11 +79,15 @@ def cell_means(population: Population, grid: Grid) -> CellMeans:
     The rows' shares s sum to 1. The means are proportions, at the estimate and at every
     draw. The last column of the grid varies fastest.
     """
+    place, others = split_factor(grid)
+    if place is not None:
+        return _level_means(population, grid, place, others)
     population, analysis = _merged(population), population.analysis
     n_rows, width = population.rows.features.shape
     n_points = prod(len(values) for _, values in grid)
-    evaluation.require_few_points(analysis, n_rows, n_points, True)
     checker = RowEstimability(analysis)
+    analysis = analysis if with_draws else replace(analysis, inference=None)
+    evaluation.require_few_points(analysis, n_rows, n_points, True)
     tally = EstimabilityTally(checker, n_points)
     sums = np.zeros(1)
     sketches = np.zeros((n_points, len(analysis.terms.names)))
@@ -104,8 +96,7 @@ def cell_means(population: Population, grid: Grid) -> CellMeans:
         part = population.take(slice(start, start + size))
         part_sums = list[Array]()
         rows, shares = part.rows, part.shares
-        points = product(*([(v, value) for value in values] for v, values in grid))
-        cells = (part.scenario.set(point).features for point in points)
+        cells = (part.scenario.set(point).features for point in settings_of(grid))
         while batch := list(islice(cells, evaluation.chunk_rows(width * len(shares)))):
             for index, features in enumerate(batch, len(part_sums)):
                 tally.add(
@@ -136,16 +127,13 @@ def _means_table(
     analysis = population.analysis
     cells = cell_means(population, grid)
     sums, flaws = cells.tally.blanked(cells.sums)
-    indexes = [
-        pd.Index(points, name=v.name, dtype=object if v.levels else None)
-        for v, points in grid
-    ]
+    indexes = cell_index(grid)
     index = indexes[0] if len(grid) == 1 else pd.MultiIndex.from_product(indexes)
     estimates = analysis.bounds[0] + analysis.span * sums[:, 0]
     table = pd.DataFrame({"estimate": estimates}, index)
     if analysis.inference:
         table = table.assign(**_infer_means(analysis, sums[:, 1:], null, adjust))
-    blanks.explain_table(analysis, cell_names(_named(grid)), flaws, table)
+    blanks.explain_table(analysis, cell_names(named(grid)), flaws, table)
     return table
 
 
@@ -165,7 +153,7 @@ def effect_curve(
     table's ``attrs`` say of which ``kind`` the means are, given the rows' labels.
     """
     checks.require_count("max_rows", max_rows)
-    request = _Request(analysis, X, metadata, sample_weight)
+    request = Request(Population.read(analysis, X, metadata, sample_weight), X, {})
     variable = request.variable(feature, "feature")
     if checks.is_integer(points):
         checks.require_count("grid", points, 2)
@@ -207,10 +195,6 @@ def _sampled(population: Population, grid: Grid, size: int) -> Population:
     return population.take(rows, shares / shares.sum())
 
 
-def _named(grid: Grid) -> Columns:
-    return [(variable.name, values) for variable, values in grid]
-
-
 def marginal_means(
     analysis: Analysis,
     X: object,
@@ -221,35 +205,42 @@ def marginal_means(
 ) -> pd.DataFrame:
     """Tabulate the predictive margins in the cells of ``by``, or their comparisons."""
     question.check()
-    request = _Request(analysis, X, metadata, sample_weight)
+    request = Request(Population.read(analysis, X, metadata, sample_weight), X, {})
     grid = request.grid(by)
     average = request.population.average
     if question.compare is None:
         null = _read_null(question.null, analysis)
-        return average(
-            lambda rows: _means_table(rows, grid, null, question.adjust), None
-        )
+
+        def means(rows: Population) -> pd.DataFrame:
+            table_of = partial(_means_table, rows, null=null, adjust=question.adjust)
+            return (
+                table_of(grid)
+                if question.adjust
+                else in_batches(rows.analysis, grid, 1, table_of)
+            )
+
+        return average(means, None)
     outer, inner = _split(request, grid, question.within)
-    family = question.family(analysis, _named(outer), _named(inner))
+    family = question.family(analysis, named(outer), named(inner))
 
     def comparisons(rows: Population) -> pd.DataFrame:
         cells = cell_means(rows, outer + inner)
         return Comparisons(rows.analysis, question, family, cells).table()
 
-    return average(comparisons, float(question.ratio))
+    return average(comparisons, float(bool(question.ratio)))
 
 
-def _split(request: _Request, grid: Grid, within: Any) -> tuple[Grid, Grid]:
+def _split(request: Request, grid: Grid, within: Any) -> tuple[Grid, Grid]:
     """Return the columns of ``within``, which ``by`` may list too, and the others."""
     if within is None:
         return [], grid
     if not isinstance(within, Mapping):
-        in_by = {variable.position: values for variable, values in grid}
+        in_by = {variable.name: values for variable, values in grid}
         keys = within if isinstance(within, list | tuple) else [within]
-        within = {k: in_by.get(request.variable(k, "within").position) for k in keys}
+        within = {k: in_by.get(request.variable(k, "within").name) for k in keys}
     outer = request.grid(within, "within")
-    taken = {variable.position for variable, _ in outer}
-    if not (inner := [column for column in grid if column[0].position not in taken]):
+    taken = {variable.name for variable, _ in outer}
+    if not (inner := [column for column in grid if column[0].name not in taken]):
         raise ValueError(
             "within takes every column of by, which leaves none to compare."
         )
@@ -274,16 +265,9 @@ def _infer_means(
     ``values`` are proportions, as (cells, draws).
     """
     inference = analysis.require_inference("marginal_means")
-
-    def limits_at(level: float) -> Limits:
-        return inference.of_quantities(values, level, True, null or 0.0)
-
-    def root_of(members: Array) -> Array:
-        return correlation_root(
-            len(members), lambda: inference.covariance_of_quantities(values[members])
-        )
-
-    limits = adjusted(inference, limits_at, root_of, analysis.level, adjust)
+    limits = adjusted_quantities(
+        inference, values, analysis.level, adjust, True, null or 0.0
+    )
     lower, upper = analysis.bounds[0] + analysis.span * limits.interval.T
     return {"lower": lower, "upper": upper} | (
         {} if null is None else {"p_value": limits.p_values}

@@ -33,6 +33,8 @@ class Variable:
     reference: int | None = None
     # It can be set, but has no coefficient, and so no row among the effects.
     is_offset: bool = False
+    # The index of the grouping factor that it is, if any. Its position is then -1.
+    factor: int | None = None
 
     @property
     def effect_names(self) -> list[str]:

@@ -1,0 +1,176 @@
+"""Means and effects with every row given to one level of a grouping factor, in turn.
+
+That is R's ``coef(model)`` on the outcome's scale. All levels get the same rows, so
+they differ only by their random effects, over whose posterior the result is averaged. A
+level brings along the levels that it is nested in, and the levels nested in it are new.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from skglmmboot._limits import require_memory
+from skglmmboot._messages import listed
+from skglmmboot._model.prediction.mean import Predictor
+from skglmmboot._model.prediction.new_rows import INTEGRATED, NewRows
+from skglmmboot._readings.analysis import Analysis
+from skglmmboot._readings.effects import evaluation
+from skglmmboot._readings.scenarios.population import (
+    Population,
+    calibrated,
+    systematic_sample,
+)
+from skglmmboot._readings.scenarios.scenario import Variable
+from skglmmboot._typing import Array
+
+# Rows times levels for the estimates, and times draws for the intervals, beyond which a
+# calibrated sample stands for the rows. Each takes under a second a quantity.
+_MOST_FOR_ESTIMATES = 8e5
+_MOST_FOR_DRAWS = 2e7
+# The least rows of those samples. With more levels, each one's interval is the wider,
+# so the sample's error matters the less.
+_LEAST_FOR_ESTIMATES = 256
+_LEAST_FOR_DRAWS = 12
+# Levels times quantities times draws that are held at once, where a table allows that.
+_BATCH_NUMBERS = 4_000_000
+
+
+def find_factor(analysis: Analysis, key: object) -> Variable | None:
+    """Return the grouping factor of this name, or position in X, as a variable."""
+    name = ":".join(map(str, key)) if isinstance(key, tuple) else key
+    for index, factor in enumerate(analysis.model.factors):
+        is_in_place = not analysis.transform and factor.positions == (key,)
+        if factor.name == name or is_in_place:
+            labels = list(factor.table(factor.effects).index)
+            return Variable(factor.name, -1, levels=labels, factor=index)
+    return None
+
+
+def batches(values: Sequence[object], numbers_each: int) -> list[Sequence[object]]:
+    size = max(1, _BATCH_NUMBERS // numbers_each)
+    return [values[start : start + size] for start in range(0, len(values), size)]
+
+
+class LevelSums:
+    """Averages quantities over a population's rows, for each of some levels."""
+
+    def __init__(self, population: Population, variable: Variable) -> None:
+        assert variable.factor is not None
+        assert variable.levels
+        self._index = variable.factor
+        self._name = variable.name
+        self._codes = {label: code for code, label in enumerate(variable.levels)}
+        self._analysis = analysis = population.analysis
+        self._likelihood = analysis.model.require_likelihood(
+            "A grouping factor in by or within"
+        )
+        n_levels = len(variable.levels)
+        many = max(int(_MOST_FOR_ESTIMATES / n_levels), _LEAST_FOR_ESTIMATES)
+        few = max(
+            int(_MOST_FOR_DRAWS / n_levels / max(analysis.n_draws, 1)), _LEAST_FOR_DRAWS
+        )
+        self._for_estimates = self._sample(population, many)
+        self._for_draws = self._sample(self._for_estimates, few)
+
+    @classmethod
+    def of(cls, population: Population, variable: Variable) -> Self:
+        """Take rows of any ``kind``, which then applies to crossed factors alone."""
+        scenario = replace(
+            population.scenario,
+            analysis=replace(population.analysis, kind="conditional"),
+        )
+        return cls(replace(population, scenario=scenario), variable)
+
+    def _levels(self, rows: NewRows, codes: Array) -> list[Array]:
+        """Return each factor's levels, for rows that belong to these of this one."""
+        levels = list(rows.levels)
+        finer = self._index
+        while child := self._likelihood.children[finer]:
+            finer = child[0]
+            levels[finer] = np.where(levels[finer] >= 0, INTEGRATED, levels[finer])
+        pending = [(self._index, codes)]
+        while pending:
+            factor, levels[factor] = pending.pop()
+            parents = self._likelihood.parents_of(factor)
+            pending += [
+                (coarser, of_level[levels[factor]]) for coarser, of_level in parents
+            ]
+        return levels
+
+    def _sample(self, population: Population, size: int) -> Population:
+        """Sample rows that reproduce the features' means, and a few levels' means."""
+        rows, shares = population.rows, population.shares
+        if len(shares) <= size:
+            return population
+        factor = self._analysis.model.factors[self._index]
+        by_effect = np.argsort(factor.effects[:, 0])
+        means = []
+        for code in by_effect[[len(by_effect) // 2, 0, -1]]:
+            in_level = replace(
+                rows, levels=self._levels(rows, np.full(len(shares), code))
+            )
+            means.append(
+                Predictor(in_level, self._analysis.estimate, 1e-6).moments(
+                    rows.features, 0
+                )[0]
+            )
+        columns = np.hstack([*means, rows.features])[:, : size // 4]
+        chosen, weights = systematic_sample(shares, columns[:, 0], size)
+        weights = calibrated(weights, columns[chosen], shares @ columns)
+        return population.take(chosen, weights / weights.sum())
+
+    def sums(
+        self,
+        values: Sequence[object],
+        prepare: Callable[[Population], tuple[evaluation.Quantities, Array]],
+    ) -> Array:
+        """Return (levels, quantities, 1 + draws), with the estimate first.
+
+        ``prepare`` gives the quantities for some rows, and the (rows, quantities) mask
+        of those that have each.
+        """
+        if unknown := [value for value in values if value not in self._codes]:
+            raise ValueError(
+                f"{self._name!r} has no level {listed(unknown)}. Its levels are "
+                f"{listed(self._codes)}."
+            )
+        codes, analysis = (
+            np.array([self._codes[value] for value in values]),
+            self._analysis,
+        )
+
+        def averages(population: Population, with_draws: bool) -> Array:
+            quantities, is_present = prepare(population)
+            subject = f"Comparing {len(codes):,} levels of {self._name!r}"
+            size = (
+                len(codes) * is_present.shape[1] * (1.0 + with_draws * analysis.n_draws)
+            )
+            require_memory(
+                2 * size,
+                subject,
+                "Ask for fewer levels, or leave out compare and adjust",
+            )
+            rows, shares = population.rows, population.shares
+            repeated = replace(rows, features=rows.features[:, :0]).take(
+                np.tile(np.arange(len(shares)), len(codes))
+            )
+            repeated = replace(
+                repeated, levels=self._levels(repeated, np.repeat(codes, len(shares)))
+            )
+            sets = [analysis.estimate, *analysis.draws * with_draws]
+            sums = [
+                evaluation.block_sums(analysis, repeated, quantities, shares, d)
+                for d in sets
+            ]
+            present = shares @ is_present
+            return (
+                np.concatenate(sums, axis=2)
+                / np.where(present > 0, present, np.nan)[:, None]
+            )
+
+        sums = averages(self._for_draws, True)
+        if self._for_draws is not self._for_estimates:
+            sums += averages(self._for_estimates, False) - sums[..., :1]
+        return sums
