@@ -37,7 +37,9 @@ def expected_coverage(
         gradients += part.term_gradients
         prior = part.covariance.diagonal()
         left = part.factor.sds**2 / np.where(prior > 0, prior, np.inf)
-        dof = np.maximum((((1.0 - left) * (prior > 0)) ** 2).sum(axis=0).min(), 1.0)
+        dof = (((1.0 - left) * (prior > 0)) ** 2).sum(axis=0).min()
+        # As in a Wishart matrix, each of w correlated effects has (w + 1) / 2 entries.
+        dof = max(2.0 * dof / (max(part.factor.blocks) + 1.0), 1.0)
         share = np.minimum(variance / np.maximum(part.prior_variance, 1e-300), 1.0)
         held += variance
         error += variance * (1.0 + 4.0 * (1.0 - share) * share / dof)
