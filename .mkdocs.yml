@@ -2,6 +2,10 @@ site_name: skglmmboot
 theme: readthedocs
 nav:
   - index.md
+  - Examples:
+      - example-ab-test.md
+      - example-forecast.md
+      - example-subjects-items.md
   - Predict:
       - predict.md
       - groups.md
@@ -11,6 +15,7 @@ nav:
       - interpreting.md
       - from-r.md
   - Reference:
+      - glossary.md
       - formulas.md
       - limitations.md
       - performance.md

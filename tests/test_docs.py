@@ -109,10 +109,10 @@ def test_the_api_page_names_everything_public():
         ("interpretation.py --n-resamples 39", "size: large vs small"),
         ("contest/run.py --size smoke", "wins of 2"),
         ("benchmarks/boosting.py --smoke", "boosting fits"),
-        ("predictive.py --smoke", "after update_levels"),
+        ("benchmarks/predictive.py --smoke", "after update_levels"),
         ("field_trial.py", "df_denominator"),
         ("simulation/few_blocks.py --size smoke", "split plot"),
-        ("experiment.py", "curse - scold"),
+        ("tools/draw_pictures.py example-forecast.md --output .", "forecast_years"),
         ("simulation/paper_study.py --size smoke", "Bootstrap width over base width"),
         (
             "simulation/remedies.py --size smoke --only schools --n-jobs 2",

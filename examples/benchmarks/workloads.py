@@ -14,7 +14,7 @@ from scipy.special import expit
 from skglmmboot import FractionalLogitMixedRegressor
 from skglmmboot.datasets import make_fractional_mixed
 
-sys.path.append(str(Path(__file__).parent.parent))
+sys.path.append(str(Path(__file__).parent.parent / "tools"))
 from tables import print_table as print_table
 
 

@@ -22,7 +22,7 @@ from sklearn.metrics import mean_pinball_loss
 from sklearn.model_selection import GroupKFold, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import TargetEncoder
-from tables import print_table
+from workloads import print_table
 
 from skglmmboot import FractionalLogitMixedRegressor
 from skglmmboot.exceptions import SkglmmbootWarning
