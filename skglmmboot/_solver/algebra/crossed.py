@@ -54,8 +54,8 @@ class CrossedBlock:
         value, slopes = self._log_determinant_terms()
         storage, in_stages, in_roots = self._storage, {}, []
         for stage, slope in slopes.items():
-            half = storage.scale(self.roots, slope)
-            in_stages[stage] = storage.scale(self.roots, storage.transpose(half))
+            half = storage.transpose(storage.scale(self.roots, slope))
+            in_stages[stage] = storage.scale(self.roots, half)
             in_roots.append(
                 storage.by_level(self.roots.layout, self._stages[stage], half)
             )

@@ -45,13 +45,16 @@ class Storage(Protocol):
         """Factorise by Cholesky; the matrix may be overwritten."""
 
     def by_level(self, layout: EffectLayout, left: Array, right: Array) -> list[Array]:
-        """Return each level's block of ``left right``, for a symmetric ``left``."""
+        """Return each level's block of ``left right'``, for a symmetric ``left``."""
 
 
 class Whole:
     """The ``Storage`` of every entry."""
 
-    transpose = staticmethod(blocks.transpose)
+    def transpose(self, matrix: Array) -> Array:
+        # A lone matrix goes on to BLAS, which would copy it each time.
+        turned = blocks.transpose(matrix)
+        return turned.copy() if matrix.shape[-2:] == (1, 1) else turned
 
     def scale(self, roots: Roots, matrix: Array) -> Array:
         return roots.scale(matrix)
@@ -72,11 +75,18 @@ class Whole:
         return Factorised(cholesky.solve, inverse)
 
     def by_level(self, layout: EffectLayout, left: Array, right: Array) -> list[Array]:
-        by_factor = []
+        by_factor, tail = [], left.shape[-2:]
+        # Both are read in the order in which they lie in memory.
+        left = blocks.transpose(left) if tail == (1, 1) else left
+        sides = left, blocks.transpose(right)
         for segment in layout.segments:
-            shape = (len(left), segment.width, segment.n_levels, *left.shape[-2:])
-            parts = (side[:, segment.effects].reshape(shape) for side in (left, right))
-            by_factor.append(np.einsum("mi...,mj...->ij...", *parts))
+            shape = (len(left), segment.width, segment.n_levels, *tail)
+            first, second = (side[:, segment.effects].reshape(shape) for side in sides)
+            if tail == (1, 1):
+                stack = first.T[0, 0] @ second.T[0, 0].swapaxes(1, 2)
+                by_factor.append(stack.transpose(1, 2, 0)[..., None, None])
+            else:
+                by_factor.append(np.einsum("mi...,mj...->ij...", first, second))
         return by_factor
 
 
@@ -161,7 +171,7 @@ class Sparse:
 
     def by_level(self, layout: EffectLayout, left: Array, right: Array) -> list[Array]:
         left = left if self._is_scalar else self._pairs.spread(left)
-        sums = self._blocks.sum(left * right.take(self._mirror[self._sources], axis=0))
+        sums = self._blocks.sum(left * right.take(self._sources, axis=0))
         shapes = [(s.width, s.width, s.n_levels) for s in layout.segments]
         parts = np.split(sums, np.cumsum(np.prod(shapes, axis=1))[:-1])
         return [

@@ -5,14 +5,16 @@ the rows' variances fixed. With M a level's ``Z' V^-1 Z`` and ``Sigma = S^2``, i
 
     sum(tr(M S_j S_k) - tr(M d_j(Sigma) M d_k(Sigma)) / 2)
 
+What that misses in the coefficients' rows is taken from the full data: the *shortfall*.
 At the optimum, differences of the gradient make the result exact, by a block BFGS
-update, along the directions on which the coefficients' covariance depends.
+update, along the directions in which the coefficients' covariance is still in doubt.
 """
 
 import numpy as np
 
 from skglmmboot._solver.algebra.elimination import Elimination
 from skglmmboot._solver.algebra.layout import Roots
+from skglmmboot._solver.algebra.operators import symmetric_root
 from skglmmboot._solver.objective.hessian import Hessian, hessian
 from skglmmboot._solver.objective.laplace import Point, evaluate
 from skglmmboot._solver.sums.problem import Batch
@@ -25,6 +27,11 @@ _DIFFERENCE = 1e-4  # in standard errors
 _MOST_CORRECTION = 8e-3
 # Evaluations that this costs, beside one for each coefficient.
 _OVERHEAD = 4
+# A variance is taken to be off by the shortfall's whole share in it, and by this much
+# of the share that theta adds to it. The true error is usually a third of that sum.
+_THETA_ERROR = 0.2
+# Beyond this sum, a direction is corrected.
+_MOST_DOUBT = 4e-3
 
 
 def is_cheaper(batch: Batch) -> bool:
@@ -56,7 +63,7 @@ def level_information(point: Point) -> list[Array]:
     ]
 
 
-def rough_hessian(point: Point, max_elements: int) -> Hessian:
+def rough_hessian(point: Point, max_elements: int, shortfall: Array | float) -> Hessian:
     """Return a single member's Hessian, with the level-by-level formula above.
 
     It is good to about a quarter, which is enough to precondition the steps.
@@ -78,16 +85,44 @@ def rough_hessian(point: Point, max_elements: int) -> Hessian:
             "jda,kda->jk", np.einsum("abcd,jbc->jda", pairs, changes), changes
         )
         in_theta[segment.theta, segment.theta] += 0.5 * (share + share.T)
-    return second
+    return second._replace(matrix=second.matrix + shortfall)
 
 
-def corrected(point: Point, rough: Hessian, root: Array) -> Hessian | None:
+def find_shortfall(point: Point, exact: Hessian, max_elements: int) -> Array | None:
+    """Return what a rough Hessian lacks on the data; None if it is of no use.
+
+    Theta's own block is left at zero, since its error differs in each resample.
+    """
+    if not (is_cheaper(point.batch) and np.isfinite(exact.matrix).all()):
+        return None
+    n_terms = point.batch.problem.n_terms
+    shortfall = (exact.matrix - rough_hessian(point, max_elements, 0.0).matrix)[0]
+    shortfall[n_terms:, n_terms:] = 0.0
+    return shortfall
+
+
+def _in_doubt(matrix: Array, root: Array, shortfall: Array, n_terms: int) -> Array:
+    """Return the whitened directions in which a variance may be too far off."""
+    whitened = np.linalg.qr(root[:n_terms].T)[0]
+    directions = root @ whitened
+    borrowed, in_terms = directions.T @ shortfall @ directions, directions[:n_terms]
+    from_theta = in_terms.T @ matrix[:n_terms, :n_terms] @ in_terms - np.eye(n_terms)
+    doubt = symmetric_root(borrowed @ borrowed) + _THETA_ERROR * from_theta
+    shares, axes = np.linalg.eigh(doubt)
+    return whitened @ axes[:, shares > _MOST_DOUBT]
+
+
+def corrected(
+    point: Point, rough: Hessian, root: Array, shortfall: Array
+) -> Hessian | None:
     """Apply a block BFGS update, or return None if that cannot be trusted.
 
     ``root @ root'`` is the inverse of the rough Hessian.
     """
     batch, matrix = point.batch, rough.matrix[0]
-    whitened = np.linalg.qr(root[: batch.problem.n_terms].T)[0]
+    whitened = _in_doubt(matrix, root, shortfall, batch.problem.n_terms)
+    if not whitened.size:
+        return rough
     directions = root @ whitened
     images = np.empty(directions.shape)
     for direction, image in zip(_DIFFERENCE * directions.T, images.T, strict=True):

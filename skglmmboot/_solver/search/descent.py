@@ -12,6 +12,7 @@ from typing import Self
 
 import numpy as np
 
+from skglmmboot._solver.algebra.layout import EffectLayout
 from skglmmboot._solver.objective.dispersion import estimate_dispersion
 from skglmmboot._solver.objective.laplace import Point, evaluate
 from skglmmboot._solver.sums.problem import Batch
@@ -29,6 +30,8 @@ _MOST_GROWTH = 2.0
 _FEW_STEPS = 3
 # The last error in predicting the modes is extrapolated by at most this multiple.
 _MOST_CARRIED = 3.0
+# Until a root has moved by this share, a line in u predicts as well as one in Λu.
+_SMALL_MOVE = 0.1
 
 
 @dataclass
@@ -93,6 +96,9 @@ class Preconditioner(_PerMember):
     mode_slopes: Array  # (members, effects, params)
     least_gradient: Array  # the gradient to assume, at least, along each column of root
     excess: Array  # how much tighter than usual the tolerance is here
+    # Where the slopes were taken.
+    theta: Array
+    u: Array
 
     def take(self, members: Array) -> Self:
         arrays = (v if len(v) == 1 else v[members] for v in vars(self).values())
@@ -110,6 +116,7 @@ class _Search(_PerMember):
     length: Array  # share of the next step to take; cut by each rejection
     drift: Array  # change in log dispersion since the Hessian
     dispersion_unit: Array
+    level_noise: Array
     largest_root: Array  # that the Hessian still serves for
     tolerance: Array
     last_distance: Array
@@ -129,6 +136,7 @@ def descend(
     evaluation: Evaluation,
     preconditioner: Preconditioner,
     budget: Array,
+    patience: int,
     tolerance: Array,
     least_rate: float,
     on_step: Callable[[], object],
@@ -140,7 +148,8 @@ def descend(
     params + 1), and is kept only if the objective falls. ``evaluation`` belongs to
     ``position``. A member stops when its next step should end within ``tolerance``
     standard errors, given that steps shrink by ``least_rate`` at best; or when its
-    ``budget`` of evaluations is spent, or its dispersion has drifted too far.
+    ``budget`` of evaluations is spent, or its dispersion has drifted too far. After
+    ``patience`` evaluations it also stops at the first step that is kept.
     ``use_bfgs`` takes the Jacobian for symmetric, which saves steps among many roots.
     """
     size = batch.size
@@ -150,6 +159,9 @@ def descend(
     magnitude = np.maximum(np.abs(gradient), preconditioner.least_gradient)
     gradient[:] = np.copysign(magnitude, gradient)
     identity = np.eye(residual.shape[1])
+    layout = batch.problem.structure.layout
+    noise = batch.problem.level_noise(np.exp(position.log_dispersion))
+    has_large_root = not layout.has_slopes and (abs(preconditioner.theta) > noise).any()
     search = _Search(
         np.arange(size),
         budget.copy(),
@@ -158,6 +170,7 @@ def descend(
         np.ones(size),
         np.zeros(size),
         unit,
+        noise,
         _MOST_GROWTH * _largest_root(position, batch),
         np.broadcast_to(tolerance, size),
         np.full(size, np.inf),
@@ -166,21 +179,27 @@ def descend(
     )
     current = position.take(search.member)
     used = np.zeros(size, dtype=int)
+    # BFGS goes with rough Hessians, so a stop that comes too early costs little.
+    caution = 1.0 if use_bfgs else 2.0
     for n_steps in count():
         step = -_apply(search.inverse_jacobian, search.residual)
         distance = np.sqrt(_dot(step, step))
         length, trial = _propose(current, preconditioner, search, step)
-        is_drifting = np.abs(search.drift) > MAX_DISPERSION_DRIFT
+        if has_large_root:
+            _follow_effects(trial, current, preconditioner, search.level_noise, layout)
+        is_stale = np.abs(search.drift) > MAX_DISPERSION_DRIFT
         step *= length[:, None]
+        if n_steps >= patience:
+            is_stale |= search.length == 1.0
         if n_steps >= _FEW_STEPS:
-            is_drifting |= _largest_root(current, batch) > search.largest_root
+            is_stale |= _largest_root(current, batch) > search.largest_root
             search.last_miss = _carried_miss(search, step)
             trial.u += search.last_miss
-        rate = np.minimum(2.0 * distance / search.last_distance, 1.0)
+        rate = np.minimum(caution * distance / search.last_distance, 1.0)
         rate = np.maximum(rate, least_rate)
         is_near = distance * rate < search.tolerance
         search.last_distance = distance
-        going = ~is_near & (distance >= 0) & (search.steps_left > 0) & ~is_drifting
+        going = ~is_near & (distance >= 0) & (search.steps_left > 0) & ~is_stale
         # The modes need be no more exact than the parameters are.
         mode_tolerance = 0.5 * length * distance + 1e-10
         if not going.all():
@@ -254,6 +273,34 @@ def _propose(
         current.log_dispersion + change * length,
         current.u + _apply(preconditioner.mode_slopes, move),
     )
+
+
+def _follow_effects(
+    trial: Position,
+    current: Position,
+    origin: Preconditioner,
+    noise: Array,
+    layout: EffectLayout,
+) -> None:
+    """Predict the modes from a line in the effects b = θu, where θ > ``noise``.
+
+    The data then hold b in place, whatever θ is. A line in u would miss b by the
+    product of the two changes, and with SDs that run away that is many logits.
+    """
+    theta = trial.params[:, -layout.n_theta :]
+    has_moved = np.abs(theta - origin.theta) > _SMALL_MOVE * np.abs(theta)
+    if not has_moved.any():
+        return
+    least = np.minimum(np.abs(origin.theta), theta * np.sign(origin.theta))
+    follows = has_moved & (least > noise)
+    theta_change = theta - current.params[:, -layout.n_theta :]
+    for k in follows.any(axis=0).nonzero()[0]:
+        where = layout.segments[k].effects
+        u, predicted = current.u[:, where], trial.u[:, where]
+        # The new b is θu + θ₀ du + u₀ dθ, where 0 marks the origin.
+        change = origin.theta[:, k, None] * (predicted - u)
+        change += (origin.u[:, where] - u) * theta_change[:, k, None]
+        np.copyto(predicted, u + change / theta[:, k, None], where=follows[:, k, None])
 
 
 def _improved(before: Evaluation, after: Evaluation, dispersion_change: Array) -> Array:

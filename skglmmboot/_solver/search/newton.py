@@ -29,10 +29,12 @@ from skglmmboot._typing import Array
 # Hessians; more go on with a stale one.
 _STEPS_PER_HESSIAN = 14
 _ROUGH_STEPS = 24
+# A Hessian with its evaluation never costs much less than this many steps.
+_LEAST_PATIENCE = 4
 # A member has stalled after this many rounds without progress. A round value.
 _IDLE_ROUNDS = 5
-# A step of this many tolerances nearly always ends within one. A lone member, whose
-# second Hessian no others would share, is surer.
+# A step of this many tolerances nearly always ends within one. A single fit, whose
+# second Hessian would be dear and shared with no others, is surer.
 _LAST_STEP, _LAST_SAFE_STEP = 5.0, 2.0
 # A root below this share of a level's sampling error is zero.
 _ZERO_ROOT = 1e-4
@@ -98,7 +100,7 @@ def solve(
     tol = options.tol * np.sqrt(min(1.0, batch.problem.information))
     cuts = ShortCuts(batch, start, options.tol, max_elements, bool(clusters))
     tol *= cuts.slack
-    last_step = _LAST_SAFE_STEP if cuts.is_rough(0) or is_cold else _LAST_STEP
+    last_step = _LAST_SAFE_STEP if is_cold else _LAST_STEP
     position = start.position.take(np.arange(size) % len(start.position.params))
     active, n_iter = np.arange(size), np.zeros(size, dtype=int)
 
@@ -114,6 +116,9 @@ def solve(
         del spectrum  # its modes' slopes need not stay in memory twice
     results: list[tuple[Array, Solution]] = []
     progress = _Progress(size)
+    # Where one Hessian was not enough the curvature changes fast. The next is then due
+    # once the steps have cost as much as it does: about an evaluation per parameter.
+    patience = max(_LEAST_PATIENCE, batch.problem.n_params)
     for n_rounds in count():
         position.u = np.where(np.isfinite(evaluation.u), evaluation.u, 0.0)
         del point  # its working arrays are the largest that there are
@@ -126,6 +131,7 @@ def solve(
             evaluation,
             preconditioner,
             budget,
+            patience if n_rounds else most,
             tightened(tol, preconditioner.excess),
             1.0 / last_step,
             on_step,

@@ -35,10 +35,11 @@ class ShortCuts:
         self._max_elements, self._is_refit = max_elements, is_refit
         self._n_points = start.n_points if tol >= _LOOSE_TOL else None
         is_loose = is_refit and not is_robust and tol >= _LOOSE_TOL
-        self._starts_rough = is_loose and secant.is_cheaper(batch)
+        may_be_rough = is_loose and secant.is_cheaper(batch)
+        self._shortfall = start.shortfall if may_be_rough else None
         # A step spread over many roots moves each, and so the standard errors, less.
         spread = np.sqrt(batch.problem.structure.layout.n_theta / _FEW_ROOTS)
-        self.slack = np.clip(spread, 1.0, _MOST_SLACK) if self._starts_rough else 1.0
+        self.slack = np.clip(spread, 1.0, _MOST_SLACK) if self.is_rough(0) else 1.0
         self._always_by_level = is_refit and by_level.is_exact(batch.problem)
         self._by_level_error = start.by_level_error if is_loose else None
 
@@ -50,7 +51,7 @@ class ShortCuts:
         return batch.with_points(self._n_points) if self._n_points else batch
 
     def is_rough(self, n_rounds: int) -> bool:
-        return self._starts_rough and n_rounds < _ROUGH_ROUNDS
+        return self._shortfall is not None and n_rounds < _ROUGH_ROUNDS
 
     def spectrum(
         self, point: Point, n_rounds: int, tol: Array, clusters: Clusters | None
@@ -75,12 +76,15 @@ class ShortCuts:
 
     def _rough(self, point: Point, tol: float) -> Spectrum | None:
         """Use a rough Hessian, corrected at the optimum; None asks for an exact one."""
-        if not np.isfinite(point.value).all():
+        if (shortfall := self._shortfall) is None or not np.isfinite(point.value).all():
             return None
-        rough = Spectrum(point, secant.rough_hessian(point, self._max_elements))
+        first = secant.rough_hessian(point, self._max_elements, shortfall)
+        rough = Spectrum(point, first)
         if rough.distance[0] >= tol:
             return rough
         if rough.flat.any() or not rough.is_minimum(tol)[0]:
             return None
-        second = secant.corrected(point, rough.hessian, rough.root[0])
+        second = secant.corrected(point, first, rough.root[0], shortfall)
+        if second is first:
+            return rough
         return Spectrum(point, second) if second else None

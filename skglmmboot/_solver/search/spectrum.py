@@ -54,6 +54,7 @@ class Spectrum:
         """With ``rests``, a direction without curvature or slope is left alone."""
         problem, matrix = point.batch.problem, hessian.matrix
         self.hessian, self._n_terms = hessian, problem.n_terms
+        self._theta, self._u = point.roots.theta[:, 0].T, point.modes.u[:, 0].T
         self.flat = np.zeros(matrix.shape[:2], dtype=bool)
         self._escape = np.zeros(matrix.shape[:2])
         floor = np.maximum(problem.ridge, 1e-15 * np.abs(matrix).max(axis=(1, 2)))
@@ -113,6 +114,7 @@ class Spectrum:
 
     def preconditioner(self) -> Preconditioner:
         slopes = np.ascontiguousarray(self.hessian.mode_slopes.transpose(2, 0, 1))
+        root = self.root * ~self._is_idle[:, None]
         return Preconditioner(
-            self.root * ~self._is_idle[:, None], slopes, self._escape, self._excess
+            root, slopes, self._escape, self._excess, self._theta, self._u
         )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
-from skglmmboot._solver.objective import by_level
+from skglmmboot._solver.objective import by_level, secant
 from skglmmboot._solver.objective.hessian import hessian
 from skglmmboot._solver.objective.laplace import Point
 from skglmmboot._solver.search.descent import Evaluation, Position, Preconditioner
@@ -36,6 +36,7 @@ class Start(NamedTuple):
     preconditioner: Preconditioner | None
     by_level_error: float | None = None  # as a share of that part, if it is of use
     n_points: int | None = None  # of a smaller rule that all but gives the gradient
+    shortfall: Array | None = None  # of a rough Hessian, if that is of use
 
     def take(self, members: Array) -> "Start":
         if len(self.position.params) == 1:
@@ -51,7 +52,9 @@ class Start(NamedTuple):
         assert whole
         return self._replace(
             position=replace(self.position, u=self.position.u[:, effects]),
-            preconditioner=replace(whole, mode_slopes=whole.mode_slopes[:, effects]),
+            preconditioner=replace(
+                whole, mode_slopes=whole.mode_slopes[:, effects], u=whole.u[:, effects]
+            ),
         )
 
 
@@ -134,9 +137,9 @@ def warm_start(data: Batch, optimum: Position, max_elements: int) -> Start:
     preconditioner.excess[preconditioner.excess > 1] *= 2.0
     position.u = Evaluation.of(point).u
     error = _by_level_error(point, spectrum, max_elements)
-    return Start(
-        position, preconditioner, error, _fewest_points(point, position, spectrum)
-    )
+    n_points = _fewest_points(point, position, spectrum)
+    shortfall = secant.find_shortfall(point, spectrum.hessian, max_elements)
+    return Start(position, preconditioner, error, n_points, shortfall)
 
 
 def _by_level_error(point: Point, exact: Spectrum, max_elements: int) -> float | None:
