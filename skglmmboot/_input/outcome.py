@@ -59,9 +59,10 @@ class Response:
         if self.is_guessed and self.categories is not None:
             zero, one = self.categories.tolist()
             yield OutcomeCodingWarning(
-                f"The outcome {self.name!r} counts {one!r} as 1 and {zero!r} as 0, by "
-                f"the alphabet. For the reverse, write {self.name} == {zero!r} as "
-                "the left side; either comparison silences this."
+                f"The outcome {self.name!r} counts {one!r} as 1 and {zero!r} as 0, "
+                "only because of their alphabetical order. To reverse this, write "
+                f"{self.name} == {zero!r} on the left side of the formula. To keep it "
+                f"and silence this warning, write {self.name} == {one!r}."
             )
 
 

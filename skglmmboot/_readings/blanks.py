@@ -61,20 +61,25 @@ def explain(
     if names := named(flaws & Flaw.ALIASED):
         warn(
             AliasedColumnsWarning,
-            f"The data cannot estimate {names}, which need aliased terms: a cell "
-            f"without rows, or columns that never vary apart.{pickle_note}",
+            f"The data cannot estimate {names}, because a combination of categories "
+            "has no rows, or some columns always vary together (their terms are "
+            "aliased). These results are NaN. Merge categories, or remove a redundant "
+            f"column.{pickle_note}",
         )
     if names := named((flaws & Flaw.REDUCED > 0) & ~lacks_estimate(flaws)):
         warn(
             AliasedColumnsWarning,
-            f"The results for {names} are those of the model without its aliased "
-            f"columns, and so include the effects of those.{pickle_note}",
+            "Some columns were left out of the model because they are combinations of "
+            f"others (they are aliased). The results for {names} therefore include the "
+            "effects of the omitted columns. Read them as combined effects, or remove "
+            f"the redundant columns.{pickle_note}",
         )
     if names := named(flaws & (Flaw.ALIASED | Flaw.SEPARATED) == Flaw.SEPARATED):
         warn(
             SeparationWarning,
-            f"The data cannot estimate {names}, which rest on separated rows, whose "
-            f"outcomes all lie at a bound. Merge categories{penalty}.{pickle_note}",
+            f"The data cannot estimate {names}, because the outcomes of the rows "
+            "involved all lie at a bound (they are separated). These results are NaN. "
+            f"Merge categories{penalty}.{pickle_note}",
         )
     if names := named((flaws & Flaw.THINNED > 0) & ~lacks_estimate(flaws)):
         warn(

@@ -43,10 +43,11 @@ def _explain_bases(estimator: object, full: FullFit) -> Iterator[Warning]:
     ]
     yield AliasedColumnsWarning(
         f"The features{f' of {listed(columns)}' * bool(columns)} hold a full one-hot "
-        f"encoding or spline basis, so {listed(full.terms.names[blanks])} can only be "
-        "a reference, with coefficient 0 and no interval. Predictions, effects, means "
-        "and joint tests are right. For a table without blanks, use "
-        'OneHotEncoder(drop="first") or SplineTransformer(include_bias=False).'
+        "encoding or spline basis, which has one more column than the model needs. "
+        f"The coefficient of {listed(full.terms.names[blanks])} is therefore set to 0 "
+        "and has no interval. Predictions, effects, means and joint tests are not "
+        'affected. To drop the extra column, use OneHotEncoder(drop="first") or '
+        "SplineTransformer(include_bias=False)."
     )
 
 

@@ -103,7 +103,8 @@ def predict(estimator: Any, X: object, metadata: Metadata) -> Array:
         return step.predict(X, **given)
     warn(
         MissingGroupsWarning,
-        f"{type(step).__name__}.predict cannot pass {listed(given)} on, so predictions "
-        "are made without. Keep labels in X, and name their column in groups.",
+        f"{type(step).__name__}.predict cannot pass {listed(given)} on to the model, "
+        "so the predictions ignore that input. Keep labels in X, and name their "
+        "column in groups.",
     )
     return step.predict(X)

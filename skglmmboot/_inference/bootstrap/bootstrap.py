@@ -172,8 +172,10 @@ class Bootstrap(Inference):
         if 0 < n_valid < min(intervals.resamples_needed(level), self._fewest_valid):
             warn(
                 FewResamplesWarning,
-                "Too few resamples serve this contrast, so its interval is too narrow. "
-                "With many terms, working_memory limits those that keep a covariance.",
+                "Too few resamples could be used for this contrast, so its interval "
+                "is too narrow. A contrast needs each resample's covariance matrix, "
+                "and with many terms only some of these fit in memory. Raise "
+                "working_memory with sklearn.set_config, and fit again.",
             )
         return limits
 
@@ -246,7 +248,10 @@ class Bootstrap(Inference):
     def diagnose_level(self, level: float) -> Iterator[Warning]:
         needed = intervals.resamples_needed(level)
         if not (fewest := self._fewest_valid):
-            yield FewResamplesWarning("A term has no valid resample, so no interval.")
+            yield FewResamplesWarning(
+                "A term could not be estimated in any resample, so it has no "
+                "interval. Raise n_resamples, or merge rare categories."
+            )
         elif fewest < needed:
             yield FewResamplesWarning(
                 f"Too few resamples for confidence_level={level:g}: it takes at least "

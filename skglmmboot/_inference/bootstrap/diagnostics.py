@@ -88,9 +88,11 @@ def _diagnose_unresampled(
         remedy = "It has too few levels for resample_by, so use JackknifeInference"
     if concerned.any():
         yield exceptions.UnresampledFactorWarning(
-            f"The intervals of {listed(names[concerned])} may be far too narrow: each "
-            "is constant within, or has a random slope on, the factor "
-            f"{factor.name!r}, which was not resampled. {remedy}."
+            f"The intervals of {listed(names[concerned])} may be far too narrow, "
+            f"because the levels of {factor.name!r} were not resampled. Each of these "
+            "terms is constant within a level of that factor, or has a random slope "
+            "on it, so its estimate depends on which levels are in the data. "
+            f"{remedy}."
         )
     elif full.terms.has_intercept:
         yield (

@@ -34,10 +34,11 @@ def diagnose_jackknife(
         if len(levels):
             labels = full.level_labels(factor)[levels].tolist()
             yield exceptions.LostTermWarning(
-                f"No interval for {listed(names[lost.any(axis=0)])}: without "
-                f"level {listed(labels)} of {full.factor_name(factor)!r} the data "
-                "cannot estimate them, so their effect cannot be told from that "
-                "level's own. Merge rare categories, or collect more levels."
+                f"No interval for {listed(names[lost.any(axis=0)])}: without level "
+                f"{listed(labels)} of {full.factor_name(factor)!r} the data cannot "
+                "estimate these terms, so their effects cannot be distinguished from "
+                "the effect of that level. Merge rare categories, or collect more "
+                "levels."
             )
     left_out = [grouping_of(factor, dataset) for factor in outcome.shifts]
     outside = [
@@ -47,8 +48,9 @@ def diagnose_jackknife(
     if outside and (concerned & full.has_estimate).any():
         yield exceptions.UnresampledFactorWarning(
             f"The intervals of {listed(names[concerned & full.has_estimate])} leave "
-            f"out the sampling of {listed(outside)}, and may be far too narrow. "
-            'Set leave_out="auto".'
+            f"out the sampling of {listed(outside)}: they ignore how the estimates "
+            "would change with other levels, and so may be far too narrow. Set "
+            'leave_out="auto".'
         )
     dof = term_errors(outcome.spread, full.has_estimate)[1]
     is_weak = (dof < _FEW_DOF)[full.terms.features]

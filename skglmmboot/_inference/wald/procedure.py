@@ -74,8 +74,9 @@ def _lacks_noise(fit: Fit) -> bool:
 def _diagnose(fit: Fit, estimate: Estimate) -> Iterator[Warning]:
     if not estimate.is_converged:
         yield exceptions.CovarianceWarning(
-            "The REML variances did not settle, so the standard errors and degrees of "
-            "freedom are rough. Remove a random effect, or use JackknifeInference."
+            "The estimation of the variances by restricted maximum likelihood (REML) "
+            "did not converge, so the standard errors and degrees of freedom are only "
+            "approximate. Remove a random effect, or use JackknifeInference."
         )
     ignored = [factor.name for factor in fit.dataset.factors[len(fit.spec.random) :]]
     if ignored:

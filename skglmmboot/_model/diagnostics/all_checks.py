@@ -83,14 +83,16 @@ def _diagnose_small_groups(model: FittedModel, fit: Fit) -> Iterator[Warning]:
         if fit.outcome.is_row_effect(n_levels) and not has_trials:
             yield exceptions.SmallGroupsWarning(
                 f"groups: {factor.name!r} has about one row per level, so its variance "
-                "is barely identified. Check that it holds labels and not a continuous "
-                "value or a row id."
+                "is barely identified: the data can hardly tell differences between "
+                "groups from noise. Check that the column holds group labels, and not "
+                "a continuous value or a row id."
             )
         elif is_estimated and is_thin and not problem.is_binary:
             yield exceptions.SmallGroupsWarning(
-                f"groups: the levels of {factor.name!r} say too little for "
-                'dispersion="estimate" to be trusted: the random-effect SD may be off '
-                "by more than 10%, and the coefficients with it. Merge levels, "
+                f"groups: the levels of {factor.name!r} have so few data that they say "
+                'too little about the noise for dispersion="estimate" to be trusted. '
+                "The standard deviation of the random effect may be off by more than "
+                "10%, which also biases the coefficients. Merge levels, "
                 f"{'drop random slopes, ' * (width > 1)}or collect more rows."
             )
 
@@ -115,9 +117,10 @@ def _diagnose_missing_main_effects(model: FittedModel, fit: Fit) -> Iterator[War
             if is_omitted and _intercepts_differ_by(labels, factor, covariance, model):
                 name = fit.dataset.table.name(position)
                 yield exceptions.LabelWarning(
-                    f"groups: {name!r} is named only inside {factor.name!r}, so it is "
-                    "neither a feature nor a factor, yet the outcome plainly differs "
-                    "by it. Add it as a feature, with a formula, or as a factor."
+                    f"groups: {name!r} is named only inside the combined grouping "
+                    f"factor {factor.name!r}, so the model gives it no effect of its "
+                    "own, although the outcome clearly depends on it. Add it as a "
+                    "feature in a formula, or as a separate grouping factor."
                 )
 
 

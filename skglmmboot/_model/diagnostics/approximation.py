@@ -108,8 +108,9 @@ def _diagnose_integral(model: FittedModel, fit: Fit) -> Iterator[Warning]:
         )
     names = listed(list(dict.fromkeys(effect.name for effect in effects)))
     yield ApproximationWarning(
-        f"The levels of {names} hold so little information that {method} is far off: "
-        f"an SD by over 15%, or a coefficient by over a standard error. {remedy}."
+        f"The levels of {names} hold so little information that {method} is "
+        "inaccurate. It shifts the standard deviation of a random effect by over 15%, "
+        f"or a coefficient by over a standard error. {remedy}."
     )
 
 

@@ -122,10 +122,11 @@ def diagnose_estimability(model: FittedModel, features: Array) -> Iterator[Warni
         yield AliasedColumnsWarning(message)
     if model.separated.any():
         yield SeparationWarning(
-            f"Separation in {listed(names[model.separated])}: some rows "
-            "with y at a bound are predicted perfectly, so these terms have no finite "
-            "estimate and get NaN inference. Remove the column, or "
-            f"{model.settings.penalty_advice} to penalise them. About 0.2 over the "
-            "number of rows or trials spares the other terms; the size and interval of "
-            "these then reflect the penalty, not the data."
+            f"Separation in {listed(names[model.separated])}: some rows with y at a "
+            "bound are predicted perfectly, so these terms have no finite estimate, "
+            "and their intervals and p-values are NaN. Remove the column, or "
+            f"{model.settings.penalty_advice} to penalise them. An alpha of about 0.2 "
+            "divided by the number of rows or trials hardly affects the other terms. "
+            "The estimates and intervals of the separated terms then reflect the "
+            "penalty, not the data."
         )

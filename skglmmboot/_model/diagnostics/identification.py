@@ -36,8 +36,8 @@ def diagnose_identification(model: FittedModel, fit: Fit) -> Iterator[Warning]:
             if grouping.divides_like(other.grouping):
                 yield CovarianceWarning(
                     f"groups: {other.name!r} and {factor.name!r} divide the rows "
-                    "alike, so only the sum of their variances is identified. Remove "
-                    "one of them."
+                    "alike, into the same groups, so only the sum of their variances "
+                    "can be estimated. Remove one of them."
                 )
 
 

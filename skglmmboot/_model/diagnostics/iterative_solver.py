@@ -96,9 +96,10 @@ def diagnose_partition(fit: Fit) -> Iterator[Warning]:
             break
     if names := list(dict.fromkeys(factor_names[score - score_error > 1.0])):
         yield ApproximationWarning(
-            f"The iterative solver puts the SD of {listed(names)} off by over 3%, "
-            "because its crossed levels are tied too closely. Set "
-            'solver="exact", with a larger working_memory if it asks.'
+            "The iterative solver misestimates the standard deviation of "
+            f"{listed(names)} by over 3%, because the crossed grouping factors are too "
+            'strongly associated for its approximation. Set solver="exact", and raise '
+            "working_memory if that solver asks for more."
         )
 
 

@@ -84,11 +84,12 @@ def _diagnose_survey_weights(fit: Fit) -> Iterator[Warning]:
         if residuals @ residuals <= most * dispersion * (weights @ (mean * (1 - mean))):
             return
     yield OverdispersionWarning(
-        "sample_weight: the fit takes a 0/1 row of weight w for w independent rows, "
+        "sample_weight: the fit treats a 0/1 row of weight w as w independent rows, "
         "but these look like survey or class weights. The model's standard errors are "
-        "then too small, and noise passes for differences between groups. Multiply the "
-        "weights by w.sum() / (w**2).sum(), so that they add up to the effective "
-        "sample size. If they do count rows, the model lacks a term."
+        "then too small, and noise is mistaken for differences between groups. "
+        "Multiply the weights by w.sum() / (w**2).sum(), so that they add up to the "
+        "effective sample size. If the weights really are counts of repeated rows, "
+        "keep them and look for a term that the model is missing."
     )
 
 

@@ -57,9 +57,10 @@ def diagnose_plug_in(model: FittedModel, fit: Fit) -> Iterator[Warning]:
     expected = Predictor(rows, draws, 1e-6).moments(rows.features, 0)[0].mean()
     if _shortfall(fit.mean[chosen].mean(), expected) > _MOST_SHORTFALL:
         yield PlugInWarning(
-            "The levels hold so little information that predict, which plugs in their "
-            "most likely effects, understates the rarer outcome by over a tenth. Set "
-            'handle_known="marginalize" for unbiased predictions; the fit is the same.'
+            "predict uses only the most likely effect of each level. These levels "
+            "hold so little information that it underestimates the rate of the rarer "
+            'outcome by over a tenth. Set handle_known="marginalize" for unbiased '
+            "predictions. This does not change the fit."
         )
 
 

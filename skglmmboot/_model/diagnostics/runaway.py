@@ -49,12 +49,14 @@ def diagnose_runaway(
     pairs = zip(model.factors, sds, strict=True)
     if names := [f.name for f, sd in pairs if sd > limit]:
         yield SeparationWarning(
-            f"The outcome is nearly separated within the levels of {listed(names)}: "
-            "most hold y at one bound only, or a feature splits their rows almost "
-            "perfectly. So an SD has run away, and the coefficients with it: their "
-            "sizes and standard errors mean little. If a feature splits the rows, "
-            f"{model.settings.penalty_advice}, or remove it or its random slope. If y "
-            "hardly varies within levels, fit one row per level, without that factor."
+            f"The outcome is nearly separated within the levels of {listed(names)}: in "
+            "most levels every y lies at the same bound, or a feature predicts y "
+            "almost perfectly. This inflates the standard deviation of a random "
+            "effect and the coefficients, so their sizes and standard errors mean "
+            f"little. If a feature is the cause, {model.settings.penalty_advice}, or "
+            "remove the feature or its random slope. If y hardly varies within "
+            "levels, aggregate the data to one row per level, and fit without that "
+            "grouping factor."
         )
 
 

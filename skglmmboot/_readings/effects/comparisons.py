@@ -178,10 +178,11 @@ class Comparisons:
         if names := listed(labels[j] for j in np.flatnonzero(is_additive)):
             warn(
                 NoInteractionWarning,
-                f"The model has no interaction behind {names}, so it cannot tell "
-                "whether these differences differ. The result only shows the bend of "
-                "the logistic curve, and its p-value is that of the main effects. Add "
-                'the interaction, as in "a * b" or with PolynomialFeatures.',
+                f"The model has no interaction term for {names}, so it cannot tell "
+                "whether the effect of one column depends on the other. The result "
+                "only reflects the bend of the logistic curve, and its p-value tests "
+                "the main effects, not an interaction. Add the interaction, as in "
+                '"a * b" or with PolynomialFeatures.',
             )
 
     def _scaled(self, proportions: Array) -> Array:

@@ -151,9 +151,10 @@ def joint_test(analysis: Analysis, terms: Any) -> pd.DataFrame:
     if len(failed := table.index[is_blank & ~is_lost & (flaws == 0)]):
         warn(
             FewLevelsWarning,
-            f"No joint test of {listed(failed)}: too few levels inform these terms for "
-            "their covariance to be estimated. Test fewer terms at once; or use "
-            "WaldInference, which trusts the model and needs few levels.",
+            f"No joint test of {listed(failed)}: too few groups hold information about "
+            "these terms to estimate their covariance. Test fewer terms at once, or "
+            "use WaldInference, which assumes that the model is right and needs few "
+            "groups.",
         )
     return table
 

@@ -62,8 +62,9 @@ def read_tests(
         if _is_list(given) and len(given) == len(names) and all(map(is_integer, given)):
             warn(
                 SkglmmbootWarning,
-                "terms is read as the positions of all the terms. For a row of "
-                "weights, put it in a list of rows.",
+                "terms is a list with one integer per term, so it is read as the "
+                "positions of all the terms to test, not as weights. If you meant the "
+                "weights of one contrast, wrap the list in another list.",
             )
         tests = dict(enumerate(given if is_nested else [given]))
     by_label = {}

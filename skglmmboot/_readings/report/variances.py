@@ -21,8 +21,9 @@ def random_effects_summary(analysis: Analysis) -> pd.DataFrame:
     if inference and model.factors and inference.fit_summary.covariances is None:
         warn(
             SkglmmbootWarning,
-            "The intervals of the random effects' SDs come from the refits alone, and "
-            f"may cover far less often than stated. {_why_refits_alone(analysis)}",
+            "The intervals for the standard deviations of the random effects are "
+            "based only on how much the refits vary, so they may contain the true "
+            f"value far less often than stated. {_why_refits_alone(analysis)}",
         )
     labels, rows = [], []
     for index, factor in enumerate(model.factors):

@@ -52,9 +52,10 @@ def warn_of_ties(
     if followed:
         warn(
             TiedColumnsWarning,
-            f"An imputer fills the other columns' gaps from {listed(followed)}, so the "
-            "effects of these include a part of the others'. Pass only the complete "
-            "rows, as in X.dropna().",
+            f"An imputer fills the other columns' gaps from {listed(followed)}, so "
+            "changing a named column also changes the imputed values. Its effect then "
+            "includes part of the effects of the others. Pass only the complete rows, "
+            "as in X.dropna().",
         )
 
 

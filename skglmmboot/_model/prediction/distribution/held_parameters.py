@@ -64,6 +64,7 @@ def warn_if_low(model: FittedModel, coverage: Array) -> None:
         )
     warn(
         HeldParametersWarning,
-        'Quantiles with of="mean" hold the coefficients and variances fixed. For these '
-        f"rows their error matters, so the quantiles are too close together. {remedy}.",
+        'Quantiles with of="mean" treat the fitted coefficients and variances as '
+        "exact. For these rows the uncertainty in those estimates matters, so the "
+        f"quantiles are too close together. {remedy}.",
     )
