@@ -51,6 +51,7 @@ def test_the_code_of_a_page(page, capsys, tmp_path, monkeypatch):
         skglmmboot.JackknifeInference,
         skglmmboot.WaldInference,
         skglmmboot.BoostedMixedRegressor,
+        skglmmboot.compare_models,
         skglmmboot.datasets.make_fractional_mixed,
         skglmmboot.metrics.mean_quasi_deviance,
     ],
@@ -96,11 +97,14 @@ def test_the_api_page_names_everything_public():
     ):
         names.update(kind().get_params())
         names.update(
-            n for n in vars(kind) if not n.startswith(("_", "set_", "get_meta"))
+            n
+            for n in dir(kind)
+            if not n.startswith(("_", "set_", "get_meta", "get_par"))
         )
     assert names - set(re.findall(r"\w+", page)) == set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
@@ -139,6 +143,7 @@ def run_example(command, folder):
     return subprocess.check_output(arguments, cwd=folder, encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_simulation_resumes_after_being_killed(tmp_path):
     command = "simulation/calibration.py --size smoke --only arms"
     whole = run_example(command, tmp_path)

@@ -130,7 +130,10 @@ def faults(code, known):
         r"(?:examples|tests|skglmmboot|\.ci)/[\w/.]*|\w+\.(?:py|toml)\b", code
     ):
         for path in paths:
-            if not ((ROOT / path).exists() or any(ROOT.glob(f"examples/*/{path}"))):
+            places = (
+                ROOT.glob(f"{top}/**/{path}") for top in ("examples", "skglmmboot")
+            )
+            if not ((ROOT / path).exists() or any(map(any, places))):
                 yield path
         return
     if re.match(r"(pip|python|mkdocs|--)|\w+::", code):  # commands; R's data sets

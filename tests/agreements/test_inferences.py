@@ -19,6 +19,7 @@ from tests.helpers import bootstrap, quiet
 pytestmark = quiet
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tiny binary groups", "pipeline"])
 def test_the_three_inferences_have_about_the_same_widths(name, seed):
     study = STUDIES[name](seed)

@@ -98,6 +98,7 @@ def splitter_arguments(cv, X, routing):
     return {"params": groups} if routing else groups, list(cv.split(X, **groups))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cv", SPLITTERS, ids=lambda cv: type(cv).__name__)
 def test_labels_in_columns_work_everywhere(wrap, table, cv, routing):
     X, y, names = table
@@ -140,6 +141,7 @@ def test_labels_in_columns_work_everywhere(wrap, table, cv, routing):
     assert_allclose(search.cv_results_["mean_test_score"], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cv", SPLITTERS, ids=lambda cv: type(cv).__name__)
 @pytest.mark.parametrize("in_pipeline", [False, True])
 def test_routed_labels_reach_fit_and_score(wrap, table, cv, in_pipeline):
@@ -212,6 +214,7 @@ def test_routed_weights_and_offsets(wrap, data):
     assert scores["test_score"][0] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_inspection_tools(wrap, table, routing):
     X, y, names = table
     estimator = wrap(FractionalLogitMixedRegressor(names)).fit(X, y)

@@ -72,6 +72,7 @@ def test_overlapping_fits_restore_the_blas_limit(data):
         assert threadpool_info() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("verbose", [False, True])
 def test_no_thread_is_left_and_no_start_method_fixed(verbose):
     code = f"""

@@ -13,6 +13,7 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import GroupKFold, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from skglmmboot import FractionalLogitMixedRegressor as Model
 from skglmmboot import JackknifeInference
@@ -109,6 +110,7 @@ def given(data):
     return X, data.y, metadata | {"shift": data.X[:, 1] / 3}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrap", [partial(bootstrap, n_resamples=3), JackknifeInference]
 )
@@ -166,7 +168,13 @@ def test_unrequested_metadata_go_to_the_last_step(data):
     weights = np.exp(data.X[:, 0])
     boot = bootstrap(make_pipeline(StandardScaler(), Model()), 3)
     boot.fit(data.X, data.y, data.groups, weights)
-    scaled = StandardScaler().fit_transform(data.X)
+    # From scikit-learn 1.10 on, a scaler requests the weights by itself.
+    takes_weights = get_routing_for_object(StandardScaler()).consumes(
+        "fit", ["sample_weight"]
+    )
+    scaled = StandardScaler().fit_transform(
+        data.X, sample_weight=weights if takes_weights else None
+    )
     assert_allclose(
         boot.params_, Model().fit(scaled, data.y, data.groups, weights).params_
     )

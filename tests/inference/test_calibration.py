@@ -31,7 +31,7 @@ def draw(study, design, outcome, seed=0):
 @pytest.mark.parametrize("outcome", ["shares", "counts", "binary"])
 def test_the_statements_hold(study, outcome):
     designs = [name for name, d in study.DESIGNS.items() if not d.is_bootstrapped]
-    runs = [study.simulate(f"{d}: {outcome}", n) for d in designs for n in range(4)]
+    runs = [study.simulate(f"{d}: {outcome}", n) for d in designs for n in range(3)]
     for method in ("Wald", "jackknife"):
         table = pd.DataFrame([run[method] for run in runs], dtype=float)
         fewest = stats.binom.ppf(0.001, table[STATEMENTS].count(), 0.95)

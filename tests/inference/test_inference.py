@@ -111,6 +111,7 @@ def test_an_sds_interval_is_the_chi_squared_one_when_levels_are_measured_exactly
     assert_allclose(table[["lower", "upper"]].iloc[0], ends, rtol=1e-3)
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("resample_by", ["entropy", "group1"])
 def test_sds_are_covered_whatever_is_resampled_and_assumed(resample_by):
@@ -140,6 +141,7 @@ def check_message(boot):
     return " ".join(text for _, text in boot.diagnostics_ if text.startswith("Beside"))
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("crossed", [True, False])
 @pytest.mark.parametrize("estimator", [None, Ridge()], ids=["ours", "ridge"])
@@ -181,6 +183,7 @@ def test_replicates_inflated_by_repeated_answers_warn(resample_by):
     assert "'x0'" in check_message(boot.fit(data.X, data.y, data.groups))
 
 
+@pytest.mark.slow
 @quiet
 def test_estimating_the_dispersion_restores_coverage():
     covered = {1.0: 0, "estimate": 0}

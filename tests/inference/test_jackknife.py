@@ -285,6 +285,7 @@ def test_it_has_the_bootstraps_readings(data):
     assert [text.get_text() for text in legend.texts] == ["base model", "jackknife"]
 
 
+@pytest.mark.slow
 @quiet
 def test_an_item_level_term_and_the_sds_are_covered():
     covered = []

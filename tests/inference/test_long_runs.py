@@ -52,6 +52,7 @@ def assert_same_run(first, second):
         assert_array_equal(getattr(first, name), getattr(second, name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing"])
 @pytest.mark.parametrize(("estimator", "n_resamples"), [(None, 1300), (Ridge(), 50)])
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
@@ -69,6 +70,7 @@ class CountsBlasThreads(Ridge):
         return self
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_workers_use_one_blas_thread(data, backend):
     options = {"inner_max_num_threads": 2} if backend == "loky" else {}
@@ -118,6 +120,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("dask")
 def test_dask_gives_the_same_results_and_gets_the_data_once(data, client, tmp_path):
     serial = run(bootstrap(n_resamples=1300), data)
@@ -145,6 +148,7 @@ def test_dask_survives_a_lost_worker(data, client, tmp_path):
     assert_same_run(boot, run(bootstrap(Ridge(), 400), data))
 
 
+@pytest.mark.slow
 def test_a_killed_worker_stops_the_run_and_warm_start_resumes_it(
     data, tmp_path, monkeypatch
 ):
@@ -263,6 +267,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_the_workers_and_keeps_the_resamples():
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", INTERRUPTED], **pipes) as process:
@@ -410,6 +415,7 @@ def state(estimator):
         return repr(sorted(fitted.items()))
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("n_before", [0, 60])
 def test_ctrl_c_at_any_point_leaves_a_run_that_resumes(data, n_before):

@@ -409,6 +409,7 @@ SPARSE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("tight_refits")
 @pytest.mark.parametrize("n_levels", [60, 200], ids=["connected", "in islands"])
 @pytest.mark.parametrize("random", SPARSE)

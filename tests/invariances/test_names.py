@@ -5,6 +5,7 @@ import datetime
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pytest
 from hypothesis import example
 from hypothesis import strategies as st
 
@@ -87,6 +88,7 @@ ONLY_IN_PANDAS = {
 
 
 # Through a Pipeline, effects have to find out for themselves which columns are used.
+@pytest.mark.slow
 @example(
     case=Case(1, RANDOM[0], FIXED[0], make_frame(1), pipeline="inside"),
     library="pandas",

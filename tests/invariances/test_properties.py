@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -93,6 +94,7 @@ def small_designs(draw):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(small_designs(), models, st.booleans())
 def test_a_small_fit_is_finite_or_says_why_not(design, params, resample):

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
+import pytest
 from hypothesis import strategies as st
 
 from tests.helpers import quiet
@@ -76,6 +77,7 @@ pickle.dump([results(*job) for job in jobs], sys.stdout.buffer)
 """
 
 
+@pytest.mark.slow
 def test_the_hash_seed():
     frame = make_frame(1).astype({"g": str})  # only text is hashed differently
     jobs = [

@@ -167,6 +167,7 @@ def rich_pipeline(handle_unknown="error"):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("handle_unknown", ["error", "ignore"])
 @pytest.mark.parametrize("kind", ["conditional", "marginal"])
 def test_a_pipeline_gives_effects_of_the_raw_columns(data, raw, kind, handle_unknown):

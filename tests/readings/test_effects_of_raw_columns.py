@@ -62,6 +62,7 @@ if IS_OLD_SKLEARN:  # whose ColumnTransformer cannot stack polars with sparse ou
     del LIBRARIES["polars"]
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.filterwarnings("ignore:Found unknown categories")
 @settings(max_examples=60)

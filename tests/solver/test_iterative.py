@@ -135,6 +135,7 @@ def test_auto_is_exact_while_memory_allows():
         model.set_params(solver="cg").fit(X, y, groups)
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("by", ["pupil", "teacher", "school", ["pupil", "teacher"]])
 def test_replicates_agree_with_the_exact_solver(by):

@@ -80,6 +80,7 @@ def test_identical_factors_keep_the_sum_of_their_variances():
     assert "iterative" not in str(model.diagnostics_)
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("by", ["a", "b"])
 def test_replicates_of_twins_agree_with_the_exact_solver(by):

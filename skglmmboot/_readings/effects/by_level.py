@@ -66,7 +66,7 @@ class LevelSums:
         self._likelihood = analysis.model.require_likelihood(
             "A grouping factor in by or within"
         )
-        n_levels = len(variable.levels)
+        n_levels = variable.n_asked
         many = max(int(_MOST_FOR_ESTIMATES / n_levels), _LEAST_FOR_ESTIMATES)
         few = max(
             int(_MOST_FOR_DRAWS / n_levels / max(analysis.n_draws, 1)), _LEAST_FOR_DRAWS

@@ -70,7 +70,7 @@ class Request:
                     )
             is_whole = len(values) > 0 and not any(map(pd.isna, values))
             checks.require(is_whole, argument, "free of missing values", by)
-            grid.append((variable, values))
+            grid.append((replace(variable, n_asked=len(values)), values))
         checks.require(grid, argument, "at least one column", by)
         return grid
 

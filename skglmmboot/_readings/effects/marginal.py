@@ -297,7 +297,9 @@ class _Effects:
         shares = self._population.shares
         means = list(settings)
         for variable in self._variables:
-            if variable.levels is None and all(variable is not v for v, _ in settings):
+            if variable.levels is None and all(
+                variable.position != v.position for v, _ in settings
+            ):
                 x = np.ma.masked_invalid(population.scenario.numbers(variable.position))
                 means.append((variable, float(np.ma.average(x, weights=shares))))
         totals = sum(

@@ -35,6 +35,7 @@ class Variable:
     is_offset: bool = False
     # The index of the grouping factor that it is, if any. Its position is then -1.
     factor: int | None = None
+    n_asked: int = 0  # of a factor's levels, in the whole table
 
     @property
     def effect_names(self) -> list[str]:
