@@ -33,10 +33,8 @@ def require_memory(
 
     Results, which cannot be worked through in blocks, get a ``least_limit`` in MiB.
     """
-    limit, needed = (
-        max(get_config()["working_memory"], least_limit),
-        8 * n_numbers / _MIB,
-    )
+    limit = max(get_config()["working_memory"], least_limit)
+    needed = 8 * n_numbers / _MIB
     if needed > limit:
         raise DesignTooLargeError(
             f"{subject} needs about {needed:,.0f} MiB of memory, over the limit of "

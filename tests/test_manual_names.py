@@ -139,7 +139,7 @@ def faults(code, known):
     if re.match(r"(pip|python|mkdocs|--)|\w+::", code):  # commands; R's data sets
         return
     bare = TEXT.sub('""', code).replace("as.", "as_")
-    for name in NAME.findall(bare):
+    for name in set(NAME.findall(bare)) - known:
         yield from (part for part in name.split("__") if part not in known)
     if (call := re.match(r"(?:\w+\.)*(\w+)\((.*)\)$", bare)) and call[1] in keywords():
         yield from set(re.findall(r"(\w+)=", call[2])) - keywords()[call[1]]

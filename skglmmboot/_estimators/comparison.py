@@ -163,10 +163,8 @@ def _at_one_dispersion(fits: dict[Any, Fit], largest: Fit) -> dict[Any, Fit]:
             name: fit.varied(dispersion, fit.spec.n_quadrature)
             for name, fit in fits.items()
         }
-    ratio, outcome = (
-        largest.solution.pearson_dispersion[0] / dispersion,
-        largest.outcome,
-    )
+    ratio = largest.solution.pearson_dispersion[0] / dispersion
+    outcome = largest.outcome
     is_known = (
         outcome.is_bernoulli or outcome.has_row_effects or may_be_binomial(largest)
     )

@@ -174,10 +174,8 @@ def covariance_uncertainties(
     hessian_root = fit.solution.covariance_root[0][:, ~fit.solution.flat[0]]
     by_hessian, ratios = working.covariance_shifts(hessian_root.T), sd_ratios(fit)
     for index, information in enumerate(working.level_information()):
-        grouping, to_effects = (
-            fit.dataset.factors[index].grouping,
-            fit.design.to_effects[index],
-        )
+        grouping = fit.dataset.factors[index].grouping
+        to_effects = fit.design.to_effects[index]
         errors = by_hessian[index]
         for left_out, by_factor in shifts.items():
             if grouping.parent_in(left_out):

@@ -80,11 +80,8 @@ def _spans(basis: Array, vectors: Array) -> bool:
     if basis.size and vectors.size:
         basis = basis / np.maximum(np.linalg.norm(basis, axis=1), 1e-300)[:, None]
         left = vectors - np.linalg.lstsq(basis.T, vectors.T, rcond=1e-10)[0].T @ basis
-    return bool(
-        (
-            np.linalg.norm(left, axis=1) <= _IN_SPAN * np.linalg.norm(vectors, axis=1)
-        ).all()
-    )
+    allowed = _IN_SPAN * np.linalg.norm(vectors, axis=1)
+    return bool((np.linalg.norm(left, axis=1) <= allowed).all())
 
 
 def _covariance_sketches(fit: Fit) -> Iterator[Array]:

@@ -157,9 +157,8 @@ def _intercepts_differ_by(
     variance = factor.standardized(covariance)[0, 0]
     weights = 1.0 / (variance + model.dispersion / information)
     intercepts = factor.score[:, 0] / information
-    means = (np.bincount(codes, weights * intercepts) / np.bincount(codes, weights))[
-        codes
-    ]
+    by_level = np.bincount(codes, weights * intercepts) / np.bincount(codes, weights)
+    means = by_level[codes]
     between = weights @ (means - np.average(intercepts, weights=weights)) ** 2
     within = weights @ (intercepts - means) ** 2
     if not (between_dof and within_dof and within):

@@ -104,9 +104,8 @@ def update_levels(
         is_level = touched >= 0
         touched = touched[is_level]
         factor.effects[touched] = effects[is_level] @ root.T
-        factor.sds[touched] = conditional_sds(root, np.eye(len(root)), in_root)[
-            is_level
-        ]
+        sds = conditional_sds(root, np.eye(len(root)), in_root)
+        factor.sds[touched] = sds[is_level]
         factor.effect_slopes[touched] += root @ response[is_level]
         information, score = rows.sums(
             j, len(factor.effects), columns[j] @ factor.to_effects

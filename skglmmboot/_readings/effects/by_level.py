@@ -111,11 +111,8 @@ class LevelSums:
             in_level = replace(
                 rows, levels=self._levels(rows, np.full(len(shares), code))
             )
-            means.append(
-                Predictor(in_level, self._analysis.estimate, 1e-6).moments(
-                    rows.features, 0
-                )[0]
-            )
+            predictor = Predictor(in_level, self._analysis.estimate, 1e-6)
+            means.append(predictor.moments(rows.features, 0)[0])
         columns = np.hstack([*means, rows.features])[:, : size // 4]
         chosen, weights = systematic_sample(shares, columns[:, 0], size)
         weights = calibrated(weights, columns[chosen], shares @ columns)
@@ -136,10 +133,8 @@ class LevelSums:
                 f"{self._name!r} has no level {listed(unknown)}. Its levels are "
                 f"{listed(self._codes)}."
             )
-        codes, analysis = (
-            np.array([self._codes[value] for value in values]),
-            self._analysis,
-        )
+        codes = np.array([self._codes[value] for value in values])
+        analysis = self._analysis
 
         def averages(population: Population, with_draws: bool) -> Array:
             quantities, is_present = prepare(population)
@@ -165,10 +160,8 @@ class LevelSums:
                 for d in sets
             ]
             present = shares @ is_present
-            return (
-                np.concatenate(sums, axis=2)
-                / np.where(present > 0, present, np.nan)[:, None]
-            )
+            present[present <= 0] = np.nan
+            return np.concatenate(sums, axis=2) / present[:, None]
 
         sums = averages(self._for_draws, True)
         if self._for_draws is not self._for_estimates:

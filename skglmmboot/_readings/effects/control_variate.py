@@ -198,16 +198,14 @@ def sampled_sums(
         return summed(evaluate(chosen, under), shares)
 
     # The checked draws lean towards the far ones, which set an interval's limits.
-    by_distance = linear.valid[
-        np.argsort((linear.scores[:, linear.valid] ** 2).sum(axis=0), kind="stable")
-    ]
+    distances = (linear.scores[:, linear.valid] ** 2).sum(axis=0)
+    by_distance = linear.valid[np.argsort(distances, kind="stable")]
     ranks = 0.99 * np.sqrt((np.arange(_N_CHECKED) + 1) / _N_CHECKED)
     checked = by_distance[(ranks * len(by_distance)).astype(int)]
-    some, every = linear.some(checked), np.arange(n_rows)
-    exact, whole = (
-        sums(every, weights, some),
-        linear.gradients(evaluate, every, weights),
-    )
+    some = linear.some(checked)
+    every = np.arange(n_rows)
+    exact = sums(every, weights, some)
+    whole = linear.gradients(evaluate, every, weights)
 
     # The sample is spread over the levels, and within them over the predictions.
     means = Predictor(rows, estimate, 1e-3).moments(rows.features, 0)[0][:, 0]
@@ -222,11 +220,8 @@ def sampled_sums(
         errors -= linear.apply(missed, some, linear.scores[:, checked])
         if _is_negligible(errors, exact, draws.distinct_coef.shape[1] == 1):
             correction = linear.apply(missed, draws, linear.scores)
-            return (
-                sums(sample, shares, draws)
-                + correction
-                + errors.mean(axis=1, keepdims=True)
-            )
+            constant = errors.mean(axis=1, keepdims=True)
+            return sums(sample, shares, draws) + correction + constant
         size *= 3
     return None
 

@@ -169,13 +169,6 @@ def weighted_means(
     return np.hstack([sums[:, :2], stepped, sums[:, 2:]])
 
 
-def summarize(analysis: Analysis, sums: Array, is_mean: bool = False) -> Array:
-    """Turn ``weighted_sums`` into columns of estimate, lower, upper and p-value."""
-    if not analysis.inference:
-        return sums
-    return np.column_stack([sums[:, 0], analysis.infer(sums[:, 1:], is_mean)])
-
-
 def by_row(
     analysis: Analysis,
     rows: NewRows,
@@ -186,8 +179,8 @@ def by_row(
 ) -> tuple[Array, Array]:
     """Estimate each quantity in each row, without averaging.
 
-    Return ``summarize``'s columns as (rows, quantities, columns), and the flaws as
-    (rows, quantities).
+    Return the estimates, then any limits and p-values, as (rows, quantities, columns);
+    and the flaws as (rows, quantities).
     """
 
     def inferred(values: Array, case: Contribution, tile: Tile) -> Array:

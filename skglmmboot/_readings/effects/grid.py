@@ -14,9 +14,7 @@ from skglmmboot._input.summaries import FEW_VALUES
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import by_level
 from skglmmboot._readings.effects.families import Columns
-from skglmmboot._readings.scenarios.population import (
-    Population,
-)
+from skglmmboot._readings.scenarios.population import Population
 from skglmmboot._readings.scenarios.scenario import Settings, Variable
 from skglmmboot._readings.scenarios.ties import warn_of_ties
 from skglmmboot._readings.scenarios.variables import find_variable, find_variables
@@ -83,9 +81,8 @@ def split_factor(grid: Grid) -> tuple[int | None, Grid]:
             "by and within take one grouping factor at a time. A nested factor's "
             "levels bring their parents along."
         )
-    return next(iter(places), None), [
-        column for column in grid if column[0].factor is None
-    ]
+    others = [column for column in grid if column[0].factor is None]
+    return next(iter(places), None), others
 
 
 def grid_order(grid: Grid, place: int) -> Array:

@@ -5,11 +5,11 @@ a category it is the average of ``E[y | row, level] - E[y | row, reference]``.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from math import prod
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,13 +22,10 @@ from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import COLUMNS, Analysis
 from skglmmboot._readings.effects import evaluation
 from skglmmboot._readings.effects.by_level import LevelSums
+from skglmmboot._readings.effects.changes import FeatureChanges
 from skglmmboot._readings.effects.comparisons import CellMeans, Comparisons, Question
 from skglmmboot._readings.effects.control_variate import Tile
-from skglmmboot._readings.effects.estimability import (
-    Contribution,
-    EstimabilityTally,
-    RowEstimability,
-)
+from skglmmboot._readings.effects.estimability import EstimabilityTally, RowEstimability
 from skglmmboot._readings.effects.grid import (
     Grid,
     Request,
@@ -41,7 +38,7 @@ from skglmmboot._readings.effects.grid import (
 )
 from skglmmboot._readings.multiplicity import adjusted_quantities
 from skglmmboot._readings.scenarios.population import Population
-from skglmmboot._readings.scenarios.scenario import Scenario, Settings, Variable
+from skglmmboot._readings.scenarios.scenario import Settings, Variable
 from skglmmboot._readings.scenarios.slopes import Slopes
 from skglmmboot._readings.scenarios.ties import warn_of_ties
 from skglmmboot._readings.scenarios.variables import find_variable
@@ -52,101 +49,12 @@ from skglmmboot._typing import Array, Metadata
 _LEAST_EFFECTS = 4
 
 
-@dataclass(frozen=True)
-class _Changes:
-    """Some rows' features, and how each variable changes them."""
-
-    base: Array  # before any column was set
-    features: Array
-    # Per variable: the features' tangent, or the features at each of its levels.
-    moves: list[list[Array]]
-    # (rows, effects). A row that misses a column has no slope in it.
-    is_present: Array
-
-    @classmethod
-    def of(
-        cls, scenario: Scenario, variables: list[Variable], slopes: Slopes, base: Array
-    ) -> Self:
-        moves, is_present = [], []
-        for variable in variables:
-            if variable.levels:
-                moves.append(
-                    [scenario.at(variable, v).features for v in variable.levels]
-                )
-                is_present += [np.ones(len(base), dtype=bool)] * len(
-                    variable.effect_names
-                )
-            else:
-                moves.append([slopes.tangent(scenario, variable)])
-                is_present.append(~np.isnan(scenario.numbers(variable.position)))
-        return cls(base, scenario.features, moves, np.column_stack(is_present))
-
-    @property
-    def cases(self) -> list[Contribution]:
-        """Describe each effect for the check of estimability."""
-        cases = []
-        for first, *others in self.moves:
-            contrasts = [Contribution(self.base, [first, other]) for other in others]
-            cases += contrasts or [Contribution(self.base, [self.features], first)]
-        return cases
-
-    def sums(self, analysis: Analysis, rows: NewRows, shares: Array) -> Array:
-        """Return the effects' ``weighted_sums``, with contrasts from cells' means."""
-        if not (analysis.draws and analysis.draws[0].n_term_steps):
-            return evaluation.weighted_sums(analysis, rows, self, shares)
-        tangents = [moves for moves in self.moves if not moves[1:]]
-        cells = [cell for moves in self.moves if moves[1:] for cell in moves]
-        slopes, means = list[Array](), list[Array]()
-        if tangents:
-            slopes += list(
-                evaluation.weighted_sums(
-                    analysis, rows, replace(self, moves=tangents), shares
-                )
-            )
-        if cells:
-            means += list(evaluation.weighted_means(analysis, rows, cells, shares))
-        sums = []
-        for _, *others in self.moves:
-            first = means.pop(0) if others else slopes.pop(0)
-            sums += [means.pop(0) - first for _ in others] or [first]
-        return np.array(sums)
-
-    def __call__(self, predictor: Predictor, tile: Tile) -> Iterator[Array]:
-        """Yield each effect on the proportion scale, as (rows, draws).
-
-        It is ∂E[μ]/∂x for a continuous column, and for a category the discrete change
-        E[μ | level] - E[μ | reference].
-        """
-        features = self.features[tile]
-        needs_base = any(len(moves) < 3 for moves in self.moves)
-        moments = (
-            predictor.moments(features, predictor.derivative_order)
-            if needs_base
-            else []
-        )
-        for moves in self.moves:
-            first, *others = (move[tile] for move in moves)
-            if not others:
-                yield predictor.derivative(features, first, moments)
-                continue
-            is_first = (first == features).all(axis=1, keepdims=True)
-            if len(others) == 1 and (is_first | (others[0] == features)).all():
-                # Each row is at one of the two levels already.
-                flipped = predictor.moments(np.where(is_first, others[0], first), 0)[0]
-                flipped -= moments[0]
-                yield flipped * np.where(is_first, 1.0, -1.0)
-                continue
-            reference = predictor.moments(first, 0)[0]
-            for other in others:
-                yield predictor.moments(other, 0)[0] - reference
-
-
 class _Piece(NamedTuple):
     """Some of the effects, in some of the rows."""
 
     rows: NewRows
     shares: Array
-    changes: _Changes
+    changes: FeatureChanges
     first: int  # the first effect's place among all
 
 
@@ -162,14 +70,16 @@ class _Effects:
         self.names = [name for variable in variables for name in variable.effect_names]
         self._checker = RowEstimability(self._analysis)
 
-    def _chunks(self, settings: Settings) -> Iterator[tuple[Population, _Changes]]:
+    def _chunks(
+        self, settings: Settings
+    ) -> Iterator[tuple[Population, FeatureChanges]]:
         n_rows, width = self._population.rows.features.shape
         size = evaluation.chunk_rows(2 * len(self.names) * width)
         for start in range(0, n_rows, size):
             part = self._population.take(slice(start, start + size))
             scenario = part.scenario.set(settings)
             base = part.rows.features
-            yield part, _Changes.of(scenario, self._variables, self._slopes, base)
+            yield part, FeatureChanges.of(scenario, self._variables, self._slopes, base)
 
     def _pieces(self, settings: Settings) -> Iterator[_Piece]:
         """Yield the effects a few at a time, so that each can have many rows."""
@@ -183,16 +93,15 @@ class _Effects:
             for v in self._variables
             for j in range(1, len(v.effect_names) + 1, n_effects)
         ]
-        firsts = np.cumsum([0, *(len(variable.effect_names) for variable in split)])[
-            :-1
-        ]
+        sizes = [len(variable.effect_names) for variable in split]
+        firsts = np.cumsum(sizes) - sizes
         for start in range(0, n_rows, size):
             part = self._population.take(slice(start, start + size))
             scenario = part.scenario.set(settings)
             for batch in np.unique(firsts // n_effects):
                 members = np.flatnonzero(firsts // n_effects == batch)
                 variables = [split[j] for j in members]
-                changes = _Changes.of(
+                changes = FeatureChanges.of(
                     scenario, variables, self._slopes, part.rows.features
                 )
                 yield _Piece(part.rows, part.shares, changes, firsts[members[0]])
@@ -236,7 +145,7 @@ class _Effects:
 
             def prepare(rows: Population) -> tuple[evaluation.Quantities, Array]:
                 parts = [
-                    _Changes.of(
+                    FeatureChanges.of(
                         rows.scenario.set(point),
                         self._variables,
                         self._slopes,
@@ -317,7 +226,7 @@ class _Effects:
         offset = np.full(len(first), shares @ population.rows.offset)
         rows = replace(population.rows.take(first), offset=offset)
         is_present = np.ones((len(first), len(self.names)), dtype=bool)
-        changes = _Changes(features, features, moves, is_present)
+        changes = FeatureChanges(features, features, moves, is_present)
         return _Piece(rows, np.bincount(codes, shares), changes, 0)
 
     def by_row(self) -> Array:

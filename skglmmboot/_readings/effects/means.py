@@ -34,9 +34,7 @@ from skglmmboot._readings.effects.grid import (
     settings_of,
     split_factor,
 )
-from skglmmboot._readings.multiplicity import (
-    adjusted_quantities,
-)
+from skglmmboot._readings.multiplicity import adjusted_quantities
 from skglmmboot._readings.scenarios.population import (
     Population,
     calibrated,

@@ -63,9 +63,8 @@ def _candidates(
     with np.errstate(divide="ignore", invalid="ignore"):
         z_scores = np.abs(terms.params / terms.errors)[terms.features]
     names = terms.names[terms.features]
-    for j in np.argsort(-z_scores, kind="stable")[
-        : np.isfinite(z_scores).sum()
-    ].tolist():
+    strongest_first = np.argsort(-z_scores, kind="stable").tolist()
+    for j in strongest_first[: np.isfinite(z_scores).sum()]:
         for variable in [
             v for v in remaining if v.name in (sources[j] if sources else [names[j]])
         ]:

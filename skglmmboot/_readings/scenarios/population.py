@@ -133,9 +133,8 @@ class Population:
         )
         shares = self.fit_weights / self.fit_weights.sum()
         with held_warnings():
-            reweighted = read(replace(self, scenario=scenario, shares=shares))[
-                "estimate"
-            ]
+            other = replace(self, scenario=scenario, shares=shares)
+            reweighted = read(other)["estimate"]
         estimates = table["estimate"].to_numpy()
         origins = self.analysis.bounds if origin is None else [origin]
         threshold = _MUCH * np.abs(np.subtract.outer(origins, estimates)).min(axis=0)

@@ -189,10 +189,8 @@ class Shares:
     def transition(self, position: Array) -> tuple[Array, Array]:
         precision = 1.0 / self.ratio - 1.0
         # A beta's median is about (a - 1/3) / (a + b - 2/3), if both are over 1.
-        below, above = (
-            precision * expit(position) + 0.3,
-            precision * expit(-position) + 0.3,
-        )
+        below = precision * expit(position) + 0.3
+        above = precision * expit(-position) + 0.3
         return np.log(below / above), np.sqrt(1.0 / below + 1.0 / above)
 
     def to_logits(self, position: Array) -> Array:
