@@ -1,5 +1,7 @@
 site_name: skglmmboot
 theme: readthedocs
+extra_css: [tables.css]
+hooks: [.ci/site_hooks.py]
 nav:
   - index.md
   - Examples:
