@@ -53,6 +53,7 @@ def compare_models(
         lower is better. ``statistic``, ``df`` and ``p_value`` test it against the row
         before, and are NaN unless one of the two is nested in the other. An added
         variance is tested against the half-and-half mixture of chi-squares.
+        ``table.attrs["n_rows"]`` is the number of rows that the models shared.
 
     Examples
     --------
@@ -102,7 +103,9 @@ def compare_models(
         comparison.criteria(fit) | comparison.likelihood_ratio_test(before, fit)
         for before, fit in zip([ordered[0], *ordered], ordered, strict=False)
     ]
-    return pd.DataFrame(rows, pd.Index(list(fits), name="model", tupleize_cols=False))
+    table = pd.DataFrame(rows, pd.Index(list(fits), name="model", tupleize_cols=False))
+    table.attrs["n_rows"] = int(is_shared.sum())
+    return table
 
 
 def _fit(name: object, model: Any, X: object, y: object, given: Metadata) -> FullFit:

@@ -5,6 +5,7 @@ then the entries of the random covariances. Each is scaled to about one standard
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -121,7 +122,7 @@ class DeltaInference(Inference):
     def _n_coordinates(self) -> int:
         return len(self.spread.from_terms) + len(self.spread.covariance_scales)
 
-    def draws(self, model: FittedModel, with_levels: bool) -> list[Draws]:
+    def draws(self, model: FittedModel, n_averaged: Sequence[int]) -> list[Draws]:
         """Return the estimate and its steps; then any posterior draws of the levels."""
         spread = self.spread
         size = 1 + self._n_coordinates
@@ -139,9 +140,9 @@ class DeltaInference(Inference):
         dispersion = np.full(size, model.dispersion)
         stepped = level_draws(model, params, covariances, dispersion, None)
         sets = [replace(stepped, n_term_steps=len(spread.from_terms))]
-        if with_levels:
-            perturbation = Perturbation(self.fit_summary.noise_ratio(model), first=size)
-            sets.append(draws_at_estimate(model, perturbation))
+        if any(n_averaged):
+            ratio = self.fit_summary.noise_ratio(model)
+            sets.append(draws_at_estimate(model, Perturbation(ratio, n_averaged, size)))
         return sets
 
     def lost_directions(self, rule: Estimability) -> LostDirections:

@@ -11,12 +11,14 @@ by "perturb-and-MAP" (Papandreou and Yuille 2010). A nested level is drawn given
 parents' draws, so that their errors offset each other as in the joint posterior.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import logit
 
+from skglmmboot._inference.shrinkage import morris_covariance
 from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.prediction.mean import Draws
 from skglmmboot._solver.algebra import blocks
@@ -37,6 +39,8 @@ class Perturbation:
 
     # The rows' real dispersion over the fit's. A fixed one may be far too large.
     noise_ratio: float
+    # Per factor, the number of known levels that a quantity averages over.
+    n_averaged: Sequence[int]
     first: int = 0  # the place of the first draw in each level's stretch
     # Whether to give each level's errors exactly their mean and covariance.
     matches_moments: bool = False
@@ -129,10 +133,40 @@ class _LevelEffects:
         self._dispersion = dispersion
         self._perturbation = perturbation
         self._prior_roots = []
-        for factor, covariance in zip(model.factors, covariances, strict=True):
-            standardized = factor.standardized(covariance.transpose(2, 0, 1))
-            self._prior_roots.append(_matrix_roots(standardized)[:, :, None])
+        for index, covariance in enumerate(covariances):
+            prior = self._prior(index, covariance.transpose(2, 0, 1))
+            self._prior_roots.append(_matrix_roots(prior)[:, :, None])
         self._tables: dict[int, tuple[Array, Array]] = {}
+
+    def _prior(self, index: int, covariances: Array) -> Array:
+        """Return each draw's standardized Σ, moved towards ``morris_covariance``.
+
+        The doubt about the shrinkage matters in full for one level, and cancels from
+        an average over all K. So for m levels it gets the weight (K - m) / (K - 1),
+        which is the finite population correction.
+
+        The delta method adds Σ's effect on the levels' means by its gradient. For
+        replicates, Σ is drawn from its posterior: their own Σ is often exactly 0, and
+        is too large for a crossed factor that was not resampled.
+        """
+        model = self._model
+        factor = model.factors[index]
+        priors = factor.standardized(covariances)
+        if not (self._perturbation and model.likelihood):
+            return priors
+        n_levels, n_averaged = len(factor.effects), self._perturbation.n_averaged[index]
+        if not 0 < n_averaged < n_levels:
+            return priors
+        uniforms = None
+        if not self._perturbation.matches_moments:
+            # One number serves all the axes, whose order and signs are arbitrary.
+            uniforms = 1.0 - np.random.default_rng([index, 1]).random((len(priors), 1))
+        widened = morris_covariance(
+            factor.standardized(model.covariances[index]),
+            model.posterior().factors[index].information / model.dispersion,
+            uniforms,
+        )
+        return priors + (n_levels - n_averaged) / (n_levels - 1) * (widened - priors)
 
     def standardized(self, index: int, levels: Array) -> Array:
         """Return the standardized effects b = S (I + S Λ S)⁻¹ S (s + e), for Σ = S².

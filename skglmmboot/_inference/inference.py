@@ -1,7 +1,7 @@
 """The interface that the inferences share, and through which readings use them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
@@ -96,10 +96,11 @@ class Inference(ABC):
         """Return the coefficients' intervals at a confidence level, and test 0."""
 
     @abstractmethod
-    def draws(self, model: FittedModel, with_levels: bool) -> list[Draws]:
+    def draws(self, model: FittedModel, n_averaged: Sequence[int]) -> list[Draws]:
         """Return sets of draws, whose values a reading joins in this order.
 
-        ``with_levels`` tells whether known levels' effects will be asked for.
+        ``n_averaged`` has, per factor, the number of known levels that a quantity
+        averages over. All are 0 if no level's effect will be asked for.
         """
 
     @abstractmethod

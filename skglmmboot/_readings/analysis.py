@@ -1,7 +1,7 @@
 """The input of every reading: a model, any inference, and any transformers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -41,6 +41,8 @@ class Analysis:
     kind: str = "marginal"  # of the predictions that are being read
     progress: Progress = field(default_factory=Progress)
     training: TrainingSummary | None = None  # an inference's; None in an old pickle
+    # Per factor, the known levels that each result averages over; by default one.
+    n_averaged: tuple[int, ...] = ()
 
     @property
     def model(self) -> FittedModel:
@@ -105,8 +107,15 @@ class Analysis:
         """The inference's sets of draws; none for a regressor alone."""
         if not self.inference:
             return []
-        with_levels = self.kind == "conditional" and bool(self.model.factors)
-        return self.inference.draws(self.model, with_levels)
+        for_one_row = [int(self.kind == "conditional")] * len(self.model.factors)
+        return self.inference.draws(self.model, self.n_averaged or for_one_row)
+
+    def averaging(self, levels: list[Array]) -> "Analysis":
+        """Return this for averages over rows with these codes of each factor."""
+        if self.kind != "conditional":
+            return self
+        counts = (np.count_nonzero(np.bincount(codes[codes >= 0])) for codes in levels)
+        return replace(self, n_averaged=tuple(max(int(n), 1) for n in counts))
 
     @property
     def n_draws(self) -> int:

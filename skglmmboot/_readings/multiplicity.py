@@ -10,6 +10,7 @@ from skglmmboot._inference.inference import Inference, Limits
 from skglmmboot._input.columns.checks import require
 from skglmmboot._limits import max_numbers, require_memory, require_parameters
 from skglmmboot._messages import as_diagnostics, warn_of
+from skglmmboot._progress import tracked
 from skglmmboot._typing import Array
 
 # The simulated max |Z| is summarised by this many quantiles, to save time.
@@ -157,7 +158,7 @@ def _simulate_max_z(root: Array) -> Array:
     rng = np.random.RandomState(0)
     n_draws -= n_draws % int(np.clip(_BATCH_NUMBERS // len(root), 1, n_draws))
     maxima = np.empty(n_draws)
-    for chunk in chunks(n_draws, len(root)):
+    for chunk in tracked(chunks(n_draws, len(root)), "Adjusting"):
         normals = rng.standard_normal((chunk.stop - chunk.start, root.shape[1]))
         maxima[chunk] = np.abs(normals @ root.T).max(axis=1)
     return maxima

@@ -113,9 +113,9 @@ def test_pipelines_with_labels_as_an_argument_give_the_formulas_table():
 def test_models_that_would_drop_other_rows_get_the_same():
     gappy = ROWS.assign(x=ROWS["x"].mask(ROWS.index % 7 == 0))
     given = models("t + (1 | g)", "t + x + (1 | g)", missing="drop")
-    assert_allclose(
-        compare_models(given, gappy), compare_models(given, gappy.dropna()), rtol=1e-6
-    )
+    table = compare_models(given, gappy)
+    assert_allclose(table, compare_models(given, gappy.dropna()), rtol=1e-6)
+    assert table.attrs["n_rows"] == len(gappy.dropna())
 
 
 @pytest.mark.parametrize(

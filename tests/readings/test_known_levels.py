@@ -59,7 +59,9 @@ def test_drawn_levels_have_the_dense_posteriors_covariance(random, monkeypatch):
     exact = Z[:200] @ np.linalg.inv(hessian) @ Z[:200].T
 
     record, rows, logits = fitted._model(), TABLE[:200], 0
-    effects = draws.draws_at_estimate(record, draws.Perturbation(1.0)).effects
+    every_level = [len(factor.effects) for factor in record.factors]
+    perturbation = draws.Perturbation(1.0, every_level)
+    effects = draws.draws_at_estimate(record, perturbation).effects
     for index, factor in enumerate(record.factors):
         z = rows.assign(intercept=1.0)[factor.effect_names].to_numpy()
         levels = np.searchsorted(factor.levels[0], rows[factor.name])

@@ -1,13 +1,19 @@
 """Effects by segment, each level's results, odds ratios, and the notebook's view."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import logit
+from scipy.optimize import brentq
+from scipy.special import logit, ndtr
 from sklearn import config_context
+from sklearn.compose import ColumnTransformer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OrdinalEncoder
 
 from skglmmboot import FractionalLogitMixedRegressor as Model
 from skglmmboot import JackknifeInference, WaldInference, exceptions
+from skglmmboot._inference.shrinkage import morris_covariance
 from skglmmboot._readings.effects import by_level
 from tests.agreements.studies import draw_rows, with_shares
 from tests.helpers import bootstrap, quiet
@@ -131,6 +137,64 @@ def test_the_levels_intervals_cover_their_true_means():
 
 
 @quiet
+@quiet
+@pytest.mark.parametrize("wrap", [WaldInference, JackknifeInference, bootstrap])
+def test_levels_keep_their_doubt_when_their_variance_is_estimated_as_zero(wrap):
+    """Every group has 20 successes in 40, so the reference is Morris's model."""
+    rows = pd.DataFrame({"g": np.arange(800) // 40, "y": np.arange(800) % 2})
+    rows["x"] = np.arange(800) // 2 % 2
+    fitted = wrap(Model(formula="y ~ x + (1 | g)")).fit(rows)
+    assert fitted.estimator_.singular_
+    table = fitted.marginal_means(rows, "g", compare="successive")
+    # A logit's sampling variance is 0.1, and its total variance τ is at least that.
+    total = np.linspace(0.1, 3.0, 10_000)
+    density = total ** (-19 / 2) * np.exp(-20 * 0.1 / total / 2)
+    variances = 2 * 0.1 * (1 - 0.1 / total[1:])  # of a difference, given τ
+    limit = 1.96 * np.average(variances, weights=density[1:]) ** 0.5
+    if wrap is bootstrap:  # which draws τ, and so has the mixture's tails
+        limit = brentq(
+            lambda q: np.average(ndtr(q / variances**0.5), weights=density[1:]) - 0.975,
+            0.1,
+            2.0,
+        )
+    expected = 2 * limit / 4
+    assert (table["upper"] - table["lower"]).mean() == pytest.approx(expected, rel=0.1)
+    assert (np.diff(fitted.predict_interval(rows[:1])) > expected / 2).all()
+
+
+def test_the_widened_covariance_does_not_depend_on_the_slopes_coding():
+    rng = np.random.default_rng(0)
+    z, change = rng.normal(size=(9, 5, 3)), rng.normal(size=(3, 3))
+    information, root = z.swapaxes(1, 2) @ z, rng.normal(size=(3, 1))
+    back = np.linalg.inv(change)
+    widened = morris_covariance(root @ root.T, information)
+    recoded = morris_covariance(
+        change @ root @ root.T @ change.T, back.T @ information @ back
+    )
+    assert_allclose(recoded, change @ widened @ change.T, rtol=1e-8)
+    assert np.linalg.eigvalsh(widened - root @ root.T).min() > 0
+
+
+@quiet
+@pytest.mark.parametrize("encoder", ["passthrough", OrdinalEncoder()])
+@pytest.mark.parametrize("labels", [ROWS["g"] + 1, "g" + ROWS["g"].astype(str)])
+@pytest.mark.parametrize("is_renamed", [False, True])
+def test_levels_behind_a_pipeline_have_their_raw_labels(encoder, labels, is_renamed):
+    X = ROWS[["x"]].assign(g=labels)
+    columns = ColumnTransformer(
+        [("numbers", "passthrough", ["x"]), ("labels", encoder, ["g"])],
+        verbose_feature_names_out=is_renamed,
+    ).set_output(transform="pandas")
+    last = Model(groups="labels__g" if is_renamed else "g", handle_known="marginalize")
+    fitted = WaldInference(make_pipeline(columns, last)).fit(X, ROWS["y"])
+    table = fitted.marginal_means(X, "g")
+    assert set(table.index) == set(labels)
+    expected = [fitted.predict(X.assign(g=label)).mean() for label in table.index]
+    assert_allclose(table["estimate"], expected, atol=1e-6)
+    with pytest.raises(ValueError, match=r"grouping factors are '(labels__)?g'"):
+        fitted.marginal_means(X, "school")
+
+
 def test_odds_ratios_of_means():
     percent = ROWS.assign(y=100 * ROWS["y"] - 50)
     fitted = WaldInference(model("t + a + (1 | g)", bounds=(-50, 50))).fit(percent)

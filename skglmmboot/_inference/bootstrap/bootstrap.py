@@ -1,6 +1,6 @@
 """A finished bootstrap, and its rules for turning replicates into intervals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -226,7 +226,7 @@ class Bootstrap(Inference):
             .min(initial=np.inf)
         )
 
-    def draws(self, model: FittedModel, with_levels: bool) -> list[Draws]:
+    def draws(self, model: FittedModel, n_averaged: Sequence[int]) -> list[Draws]:
         """Return the replicates, each with a posterior draw of the known levels.
 
         If the rows' real noise is not the model's, two sets follow that recentre them:
@@ -239,10 +239,11 @@ class Bootstrap(Inference):
             replicates.covariances,
             replicates.dispersion,
         )
-        sets = [level_draws(model, *fitted, Perturbation(ratio))]
-        if with_levels and ratio != 1 and not self.plugs_in_modes:
+        perturbation = Perturbation(ratio, n_averaged)
+        sets = [level_draws(model, *fitted, perturbation)]
+        if any(n_averaged) and ratio != 1 and not self.plugs_in_modes:
             sets.append(draws_at_estimate(model))
-            sets.append(draws_at_estimate(model, Perturbation(ratio)))
+            sets.append(draws_at_estimate(model, perturbation))
         return sets
 
     def diagnose_level(self, level: float) -> Iterator[Warning]:

@@ -7,22 +7,24 @@ level brings along the levels that it is nested in, and the levels nested in it 
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Self
 
 import numpy as np
 
+from skglmmboot._input.columns.checks import is_integer
+from skglmmboot._input.columns.column import Column
 from skglmmboot._limits import require_memory
 from skglmmboot._messages import listed
+from skglmmboot._model.levels.factors import FittedFactor
 from skglmmboot._model.prediction.mean import Predictor
 from skglmmboot._model.prediction.new_rows import INTEGRATED, NewRows
-from skglmmboot._readings.analysis import Analysis
+from skglmmboot._process import held_warnings
 from skglmmboot._readings.effects import evaluation
 from skglmmboot._readings.scenarios.population import (
     Population,
     calibrated,
     systematic_sample,
 )
-from skglmmboot._readings.scenarios.scenario import Variable
+from skglmmboot._readings.scenarios.scenario import Scenario, Variable
 from skglmmboot._typing import Array
 
 # Rows times levels for the estimates, and times draws for the intervals, beyond which a
@@ -37,14 +39,48 @@ _LEAST_FOR_DRAWS = 12
 _BATCH_NUMBERS = 4_000_000
 
 
-def find_factor(analysis: Analysis, key: object) -> Variable | None:
+def find_grouping(scenario: Scenario, key: object) -> Variable | None:
     """Return the grouping factor of this name, or position in X, as a variable."""
+    analysis, table = scenario.analysis, scenario.table
+    if analysis.transform and (is_integer(key) or key in table.all_names):
+        return _of_raw_column(scenario, table.column(table.position(key, "by")))
     name = ":".join(map(str, key)) if isinstance(key, tuple) else key
     for index, factor in enumerate(analysis.model.factors):
-        is_in_place = not analysis.transform and factor.positions == (key,)
-        if factor.name == name or is_in_place:
-            labels = list(factor.table(factor.effects).index)
-            return Variable(factor.name, -1, levels=labels, factor=index)
+        if factor.name == name or factor.positions == (key,):
+            return _as_variable(factor.name, index, _fitted_codes(factor))
+    return None
+
+
+def _fitted_codes(factor: FittedFactor) -> dict[object, int]:
+    return {label: j for j, label in enumerate(factor.table(factor.effects).index)}
+
+
+def _as_variable(name: str, index: int, codes: dict[object, int]) -> Variable:
+    return Variable(name, -1, levels=list(codes), factor=index, codes=codes)
+
+
+def _of_raw_column(scenario: Scenario, column: Column) -> Variable | None:
+    """Return the factor that a Pipeline makes of a column, under the column's labels.
+
+    That is the factor of the column's name, or else one that divides the rows as it
+    does. If the Pipeline recodes the labels, only those in these rows can be known.
+    """
+    analysis = replace(scenario.analysis, kind="conditional")
+    factors = analysis.model.factors
+    with held_warnings():  # reading the rows has given them once
+        levels = analysis.read(scenario.table.data, scenario.metadata).levels
+    named = [j for j, factor in enumerate(factors) if factor.name == column.name]
+    for index in named or range(len(factors)):
+        is_known = levels[index] >= 0
+        labels = column.as_objects()[is_known].tolist()
+        pairs = set(zip(labels, levels[index][is_known].tolist(), strict=True))
+        codes = dict(sorted(pairs, key=lambda pair: (pair[1], str(pair[0]))))
+        fitted = _fitted_codes(factors[index])
+        if pairs <= fitted.items() and (named or pairs):
+            return _as_variable(column.name, index, fitted)
+        is_one_to_one = 1 < len(pairs) == len(set(codes.values()))
+        if len(codes) == len(pairs) and (named or is_one_to_one):
+            return _as_variable(column.name, index, codes)
     return None
 
 
@@ -58,14 +94,18 @@ class LevelSums:
 
     def __init__(self, population: Population, variable: Variable) -> None:
         assert variable.factor is not None
-        assert variable.levels
         self._index = variable.factor
         self._name = variable.name
-        self._codes = {label: code for code, label in enumerate(variable.levels)}
-        self._analysis = analysis = population.analysis
+        self._codes = variable.codes
+        # The rows' own kind applies only to the factors that are crossed with this one.
+        analysis = replace(population.analysis, kind="conditional")
         self._likelihood = analysis.model.require_likelihood(
             "A grouping factor in by or within"
         )
+        in_one_level = self._levels(
+            population.rows, np.zeros_like(population.positions)
+        )
+        self._analysis = analysis = analysis.averaging(in_one_level)
         n_levels = variable.n_asked
         many = max(int(_MOST_FOR_ESTIMATES / n_levels), _LEAST_FOR_ESTIMATES)
         few = max(
@@ -73,15 +113,6 @@ class LevelSums:
         )
         self._for_estimates = self._sample(population, many)
         self._for_draws = self._sample(self._for_estimates, few)
-
-    @classmethod
-    def of(cls, population: Population, variable: Variable) -> Self:
-        """Take rows of any ``kind``, which then applies to crossed factors alone."""
-        scenario = replace(
-            population.scenario,
-            analysis=replace(population.analysis, kind="conditional"),
-        )
-        return cls(replace(population, scenario=scenario), variable)
 
     def _levels(self, rows: NewRows, codes: Array) -> list[Array]:
         """Return each factor's levels, for rows that belong to these of this one."""

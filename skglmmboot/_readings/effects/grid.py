@@ -11,6 +11,7 @@ import pandas as pd
 
 from skglmmboot._input.columns import checks
 from skglmmboot._input.summaries import FEW_VALUES
+from skglmmboot._messages import listed
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import by_level
 from skglmmboot._readings.effects.families import Columns
@@ -39,12 +40,14 @@ class Request:
         """Find a column; or else a grouping factor, where ``argument`` takes one."""
         try:
             variable = find_variable(key, self.variables, self._X, argument)
-        except ValueError:
-            if argument in ("by", "within") and (
-                factor := by_level.find_factor(self.population.analysis, key)
-            ):
+        except ValueError as error:
+            factors = self.scenario.analysis.model.factors
+            if argument not in ("by", "within") or not factors:
+                raise
+            if factor := by_level.find_grouping(self.scenario, key):
                 return factor
-            raise
+            names = listed(factor.name for factor in factors)
+            raise ValueError(f"{error} The grouping factors are {names}.") from None
         warn_of_ties(self.scenario, self.variables, [variable])
         return variable
 

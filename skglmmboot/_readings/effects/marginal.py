@@ -160,7 +160,7 @@ class _Effects:
                 return effects, np.hstack([part.is_present for part in parts])
 
             variable, levels = grid[place]
-            sums = LevelSums.of(self._population, variable).sums(levels, prepare)
+            sums = LevelSums(self._population, variable).sums(levels, prepare)
             order = grid_order(grid, place)[:, None] * len(self.names)
             cells = cells.by_level(sums).take(
                 (order + np.arange(len(self.names))).ravel()

@@ -91,6 +91,8 @@ class Population:
             weights = checks.read_weights(weights[kept], len(kept))
         if analysis.kind == "conditional" and model.likelihood is None:
             _warn_of_modes(model, rows)
+        if is_average:
+            analysis = analysis.averaging([codes[weights > 0] for codes in rows.levels])
         scenario = Scenario(analysis, table, metadata).take(kept)
         shares = weights / weights.sum()
         return cls(scenario, rows, shares, kept, table.n_rows, fit_weights)

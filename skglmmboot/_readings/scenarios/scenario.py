@@ -4,7 +4,7 @@ A row keeps its own levels and offset argument, whichever columns are set.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -35,6 +35,7 @@ class Variable:
     is_offset: bool = False
     # The index of the grouping factor that it is, if any. Its position is then -1.
     factor: int | None = None
+    codes: Mapping[object, int] = field(default_factory=dict)  # of a factor's labels
     n_asked: int = 0  # of a factor's levels, in the whole table
 
     @property
