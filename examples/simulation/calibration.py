@@ -21,6 +21,18 @@ OUTCOMES = {
     "counts": {"trials": "n"},
     "binary": {},
 }
+METHODS = ["jackknife", "Wald", "bootstrap", "model"]
+STATEMENTS = [
+    "slope",
+    "mean",
+    "effect",
+    "contrast",
+    "joint test",
+    "max-t",
+    "band",
+    "SD",
+]
+SIZES = [f"{name} {k}" for name in ("slope", "effect", "SD") for k in ("size", "width")]
 # These say that an interval may not hold. The others advise on predictions.
 DOUBTS = {
     "ApproximationWarning",
@@ -217,12 +229,31 @@ def rates(runs: pd.DataFrame, method: str) -> Record:
     return {name: f"{100 * value:.0f}" for name, value in means.items()}
 
 
+def overview(results: pd.DataFrame, columns: list[str]) -> list[Record]:
+    """Return each design's least and greatest rate, over its outcomes and methods."""
+    rows = []
+    for name in DESIGNS:
+        cells = [
+            rates(runs.dropna(subset=method), method)
+            for case, runs in results.groupby("case")
+            for method in METHODS
+            if str(case).startswith(f"{name}:") and method in runs.dropna(axis=1)
+        ]
+        ends = pd.DataFrame(cells).reindex(columns=columns).astype(float)
+        spans = {
+            column: "–".join(dict.fromkeys(f"{end:.0f}" for end in pair))
+            for column, pair in ends.agg(["min", "max"]).items()
+        }
+        rows += [{"design": name} | spans] * bool(cells)
+    return rows
+
+
 def main() -> None:
     options = parse_options(__doc__)
     cases = [f"{name}: {outcome}" for name in DESIGNS for outcome in OUTCOMES]
     tasks = [(case, n) for n in range(N_DATA_SETS[options.size]) for case in cases]
     results = run(simulate, tasks, "calibration", options)
-    for method in ("jackknife", "Wald", "bootstrap", "model"):
+    for method in METHODS:
         cells = (
             results.reindex(columns=["case", method])
             .dropna()
@@ -231,6 +262,8 @@ def main() -> None:
         rows = [{"case": case} | rates(runs, method) for case, runs in cells]
         if rows:
             print_table(f"Statements that held, in percent: {method}", rows)
+    print_table("Statements that held, by design", overview(results, STATEMENTS))
+    print_table("Sizes and widths, by design", overview(results, SIZES))
 
 
 if __name__ == "__main__":
