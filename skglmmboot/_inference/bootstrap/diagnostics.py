@@ -25,7 +25,7 @@ from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._solver.algebra.operators import Grouping
 from skglmmboot._typing import Array
 
-# A judgement. In docs/coverage.md, the bootstrap rejects too often at 10 and 12 levels.
+# A judgement. In docs/coverage.md, the bootstrap rejects twice too often at 10 levels.
 _FEW_LEVELS = 15
 # Lost resamples are not a random sample. This share could fill both tails of a 95%
 # interval.
