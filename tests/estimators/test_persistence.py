@@ -41,7 +41,7 @@ def assert_extends(boot, X, y):
 RELEASED = [(name, v) for v in VERSIONS for name in ("regressor", "bootstrap")]
 RELEASED += [("jackknife", v) for v in VERSIONS[1:]]
 RELEASED += [(name, v) for v in VERSIONS[2:] for name in ("wald", "boosted")]
-OLD_SDS = "ignore:The intervals of the random effects' SDs"
+OLD_SDS = "ignore:The intervals for the standard deviations"
 
 
 @pytest.mark.filterwarnings(OLD_SDS)

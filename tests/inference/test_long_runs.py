@@ -53,6 +53,7 @@ def assert_same_run(first, second):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing"])
 @pytest.mark.parametrize(("estimator", "n_resamples"), [(None, 1300), (Ridge(), 50)])
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
@@ -131,6 +132,7 @@ def test_dask_gives_the_same_results_and_gets_the_data_once(data, client, tmp_pa
     assert [receipts.count(pid) for pid in client.run(os.getpid).values()] == [1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("dask")
 def test_bootstraps_nested_in_dask_tasks_finish(data, client):
     arguments = (bootstrap(Ridge(), 39), data.X, data.y)
@@ -139,6 +141,7 @@ def test_bootstraps_nested_in_dask_tasks_finish(data, client):
     assert_array_equal(scores, cross_val_score(*arguments, cv=4))
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("dask")
 def test_dask_survives_a_lost_worker(data, client, tmp_path):
     (tmp_path / "trigger").touch()
@@ -334,6 +337,7 @@ def test_workers_need_neither_scikit_learn_nor_pandas():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("dask")
 def test_dask_gets_the_backends_submit_options(data, client, tmp_path):
     address, pid = next(iter(client.run(os.getpid).items()))
@@ -434,6 +438,7 @@ def test_ctrl_c_at_any_point_leaves_a_run_that_resumes(data, n_before):
     assert (min(counts), max(counts)) == (n_before, 230)
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize(
     "estimator",

@@ -227,6 +227,7 @@ def assert_near_refits(boot, X, y):
         assert_allclose(errors, refit.standard_errors_, rtol=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dispersion", [1.0, "estimate"])
 @pytest.mark.parametrize(
     ("n_levels", "slopes"), [(10, None), (150, None), (30, [0]), ((30, 12), None)]
@@ -256,6 +257,7 @@ def record_doubted_directions(monkeypatch):
     return counts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", [0, 1])
 @pytest.mark.parametrize("dispersion", [1.0, "estimate"])
 def test_replicates_from_corrected_hessians_are_near_refits(

@@ -46,7 +46,16 @@ ESTIMATORS = {
     "wald": WaldInference,
     "boosted": boosted,
 }
-every_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
+# The two that refit are the slowest, and share their readings with Wald.
+every_estimator = pytest.mark.parametrize(
+    "estimator",
+    [
+        pytest.param(
+            name, marks=[pytest.mark.slow] * (name in ("bootstrap", "jackknife"))
+        )
+        for name in ESTIMATORS
+    ],
+)
 
 
 def fit(estimator, case):

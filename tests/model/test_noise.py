@@ -71,6 +71,7 @@ def test_repeated_rows_are_not_overdispersion():
     assert MORE in told(d.assign(k=6 * (d.y > 0.5)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_quadrature", [1, 15])
 @pytest.mark.parametrize("trials", [(2, 0), (4, 1)], ids=str)
 @pytest.mark.parametrize("intercept", [-4, 0])

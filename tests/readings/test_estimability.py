@@ -209,6 +209,7 @@ def test_a_grid_or_a_family_beyond_reason_is_refused():
             question()
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     st.integers(0, 10**6),

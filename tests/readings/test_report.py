@@ -213,7 +213,7 @@ def test_many_categories_are_listed(rows):
     assert "ManyCategoriesWarning" in text
 
 
-@pytest.mark.filterwarnings("ignore:The intervals of the random effects' SDs")
+@pytest.mark.filterwarnings("ignore:The intervals for the standard deviations")
 @pytest.mark.parametrize("name", ["bootstrap_v1", "bootstrap_v2", "jackknife_v2"])
 def test_an_old_pickle_says_what_its_report_lacks(name):
     path = Path(__file__).parents[1] / "pickles" / f"{name}.pkl"
