@@ -150,5 +150,5 @@ def test_a_simulation_resumes_after_being_killed(tmp_path):
     path = tmp_path / "output" / "calibration.jsonl"
     records = path.read_text()
     path.write_text(records[: len(records) * 2 // 3])
-    assert run_example(command, tmp_path) == whole
+    assert run_example(f"{command} --n-jobs 2", tmp_path) == whole
     assert path.read_text() == records

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from harness import N_RESAMPLES, Record, generator, parse_options, print_table, run
-from scipy.special import expit
+from scipy import special
 
 import skglmmboot
 
@@ -108,20 +108,22 @@ def draw(design: Design, outcome: str, rng: np.random.Generator) -> pd.DataFrame
     intercepts = {columns: effects(columns, sd) for columns, sd in design.sds.items()}
     slopes = SLOPE + effects("g", design.slope_sd)
     logits = INTERCEPT + slopes * x + sum(intercepts.values())
-    data["mean"] = mean = expit(logits)
+    data["mean"] = mean = special.expit(logits)
     data["effect"] = slopes * mean * (1 - mean)
     data["contrast"] = 0.0
     if design.random == "(a | g)":
         # Each group's own difference between q and p is then part of the effect.
         by_cell = pd.Series(intercepts["g a"]).groupby([data["g"], data["a"]]).first()
         rest = logits - intercepts["g a"]
-        at = {a: expit(rest + by_cell[:, a].to_numpy()[data["g"]]) for a in "pq"}
+        at = {
+            a: special.expit(rest + by_cell[:, a].to_numpy()[data["g"]]) for a in "pq"
+        }
         data["contrast"] = at["q"] - at["p"]
 
     variance = sum(sd**2 for sd in design.sds.values()) + (design.slope_sd * x) ** 2
     nodes, weights = np.polynomial.hermite_e.hermegauss(41)
     at_nodes = (INTERCEPT + SLOPE * x)[:, None] + np.sqrt(variance)[:, None] * nodes
-    data["marginal"] = expit(at_nodes) @ weights / weights.sum()
+    data["marginal"] = special.expit(at_nodes) @ weights / weights.sum()
 
     data["n"] = n = rng.integers(5, 30, len(data)) if outcome == "counts" else 1
     for name in ("y", "again"):

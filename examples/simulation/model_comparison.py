@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from harness import Record, generator, parse_options, print_table, run
-from scipy.special import expit
+from scipy import special
 
 from skglmmboot import FractionalLogitMixedRegressor, compare_models
 
@@ -29,7 +29,7 @@ def simulate(case: str, number: int) -> Record:
     rng, (n_groups, size) = generator(case, number), SHAPES[shape]
     g = np.repeat(np.arange(n_groups), size)
     x, z = rng.normal(size=(2, len(g)))
-    mean = expit(-0.5 + 0.5 * x + rng.normal(0, 0.8, n_groups)[g])
+    mean = special.expit(-0.5 + 0.5 * x + rng.normal(0, 0.8, n_groups)[g])
     n = rng.integers(5, 30, len(g)) if outcome == "counts" else 1
     y = (
         rng.beta(8 * mean, 8 * (1 - mean))
