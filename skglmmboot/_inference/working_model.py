@@ -38,6 +38,11 @@ class WorkingModel:
 
     @np.errstate(over="ignore")
     def __init__(self, fit: Fit) -> None:
+        """Solve Henderson's mixed-model equations for the columns of X.
+
+        With Σ = Λ Λ' and U = (Λ'Z'W Z Λ + I)⁻¹ Λ'Z'W X, the residual R = X - Z Λ U
+        gives V⁻¹X = W R and X'V⁻¹X = R'W R + U'U.
+        """
         self.fit = fit
         self.problem = fit.design.problem
         self._structure = self.problem.structure

@@ -219,11 +219,16 @@ def _refit(
 def _summarise_shifts(
     shifts: list[Shifts], working: WorkingModel | None, random: list[FittedFactor]
 ) -> JackknifeVariance:
-    """Return each factor's sum of outer products of shifts, in common coordinates.
+    """Return the cluster jackknife's sums of squares, one for each left-out factor.
 
-    The coefficients' coordinates are the working model's, or else whiten the shifts
-    themselves. Each entry of a standardized covariance is divided by the root of its
-    sum of squared shifts.
+    The *shift* dₗ is the change in the estimates when level l is left out: first the
+    coefficients, then the entries of the ``random`` factors' covariances. The sum is
+    Σₗ dₗ dₗ', about the full fit's estimate. ``JackknifeVariance`` corrects it for the
+    number of levels, and combines the factors.
+
+    The sums are held in well-scaled coordinates. Those of the coefficients whiten the
+    ``working`` linear mixed model's information or, without one, the shifts themselves.
+    Each covariance entry is divided by the root of its sum of squared shifts.
     """
 
     def scales(arrays: list[Array]) -> Array:

@@ -108,7 +108,11 @@ class ClonedJob:
     def _refit(
         self, scheme: int, rows: Array, labels: list[Array]
     ) -> tuple[Replicates, Array | None]:
-        """Return one resample's replicate, and its terms' covariance if it has one."""
+        """Refit a clone on the rows of one bootstrap or jackknife resample.
+
+        Return its replicate, and its terms' covariance if it has one. A term whose
+        column is constant in these rows counts as vanished, whatever the clone reports.
+        """
         try:
             model, converged = self.refitter.fit(rows, labels, **self.overrides[scheme])
         except (ValueError, ArithmeticError):

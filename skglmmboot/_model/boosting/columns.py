@@ -58,11 +58,11 @@ def learn_column(column: Column, position: int, fill: object, y: Array) -> TreeC
 
 
 def with_bins(column: Column, coding: TreeColumn) -> TreeColumn:
-    """Add quantile bins to the coding of a number that has too many distinct values.
+    """Add quantile bins to the coding of a numeric column with many distinct values.
 
-    ``HistGradientBoostingRegressor`` would bin it anew in each of its many fits, and
-    with weights that takes 15 to 30 times as long as its trees do. A common value, such
-    as the 0 of a rare amount, is kept apart from its neighbours.
+    ``HistGradientBoostingRegressor`` would bin it anew in each of its many fits. With
+    weights, that binning takes 15 to 30 times as long as growing the trees. A common
+    value, such as the 0 of a rare amount, is kept apart from its neighbours.
     """
     if coding["levels"] is not None:
         return coding

@@ -22,11 +22,15 @@ _ROUNDING = 1e-5
 
 
 def find_estimability(fit: Fit, has_separation: bool) -> Estimability:
-    """Collect the combinations of coefficients that have no estimate.
+    """Find the directions in which the data do not determine the coefficients.
 
-    Aliased ones are the null space of X. Separated ones are spanned by the Hessian's
-    flat directions and by ``_free_directions``. An aliased one is *redundant* if it
-    involves no coded category, and so cannot stem from an empty cell.
+    A combination c'β is estimable only if c is orthogonal to all of them. They are:
+
+    - *aliased*: the null space of X. Such a direction is *redundant* if it involves no
+      column that codes a category, and so cannot stem from an empty cell;
+    - *separated*: those of complete or quasi-complete separation, along which the
+      likelihood rises for ever. They are the span, by a truncated SVD, of the Hessian's
+      flat directions and of the null space of X without its perfectly predicted rows.
     """
     terms, encoding = fit.design.terms, fit.dataset.encoding
     is_coded = np.zeros(len(terms.aliased), dtype=bool)
@@ -35,10 +39,10 @@ def find_estimability(fit: Fit, has_separation: bool) -> Estimability:
     separated = terms.null[:0]
     if has_separation:
         flat = fit.design.flat_directions(fit.solution)[0]
-        vectors, shares, _ = np.linalg.svd(
+        vectors, lengths, _ = np.linalg.svd(
             np.hstack([flat, _free_directions(fit)]), False
         )
-        separated = (terms.to_terms @ vectors[:, shares > _IN_TERMS]).T
+        separated = (terms.to_terms @ vectors[:, lengths > _IN_TERMS]).T
     is_redundant = np.count_nonzero(terms.null[:, is_coded], axis=1) == 0
     dropped = np.flatnonzero(terms.aliased)
     return Estimability(terms.to_terms, terms.null, dropped, is_redundant, separated)

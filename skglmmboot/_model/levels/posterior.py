@@ -74,12 +74,19 @@ class Posterior:
     factors: list[LevelPosterior]
 
     def loadings(self, levels: list[Array]) -> tuple[list[Array], list[Array]]:
-        """Return two matrices per factor and row, which are 0 for an unknown level.
+        """Write each row's posterior variance as a sum over its factors' levels.
 
-        For a row with coordinates x, the first gives its logit's loadings x'L on that
-        level's independent standard normal errors, so the posterior variance is the
-        sum of |x'L|² over the factors. The second, Q, gives that variance's change
-        with the factor's covariance: ``x'Q dΣ Q'x``.
+        A level with information Λ and prior covariance Σ has, given its parents, the
+        posterior covariance V = (Σ⁻¹ + Λ)⁻¹ = R R'. Its own effect offsets part of an
+        error in a parent's, and passes on the share P = (I + Λ Σ)⁻¹. Let S be the
+        product of the P of the row's levels that are nested in this one. For a row with
+        coordinates x (a 1, then its slopes' features), and with Λ held,
+
+            variance = Σ_factors |x'L|²,    L = S'R,
+            its change with a factor's Σ = x'Q dΣ Q'x,    Q = S'P'.
+
+        Return L and Q per factor and row, with Q converted to take Σ on the user's
+        scale. Both are 0 for an unknown level.
         """
         size = 1 + len(self.likelihood.slopes)
         whole = np.broadcast_to(np.eye(size), (len(levels[0]), size, size))

@@ -89,7 +89,7 @@ def batches(values: Sequence[object], numbers_each: int) -> list[Sequence[object
     return [values[start : start + size] for start in range(0, len(values), size)]
 
 
-class LevelSums:
+class LevelAverages:
     """Averages quantities over a population's rows, for each of some levels."""
 
     def __init__(self, population: Population, variable: Variable) -> None:
@@ -149,15 +149,20 @@ class LevelSums:
         weights = calibrated(weights, columns[chosen], shares @ columns)
         return population.take(chosen, weights / weights.sum())
 
-    def sums(
+    def margins(
         self,
         values: Sequence[object],
         prepare: Callable[[Population], tuple[evaluation.Quantities, Array]],
     ) -> Array:
-        """Return (levels, quantities, 1 + draws), with the estimate first.
+        """Return predictive margins: (levels, quantities, the estimate and draws).
 
-        ``prepare`` gives the quantities for some rows, and the (rows, quantities) mask
-        of those that have each.
+        The margin of level l under parameters θ is the weighted mean of a quantity q
+        over the rows, with each row put in that level: m(θ) = Σ w q(row, l, θ) / Σ w.
+        The inference's draws of θ use a small sample of the rows, and are recentred on
+        the estimate from a large one: m_small(θ) + m_large(θ̂) - m_small(θ̂).
+
+        ``prepare`` gives the quantities, such as means or effects, for some rows, and
+        the (rows, quantities) mask of those that have each.
         """
         if unknown := [value for value in values if value not in self._codes]:
             raise ValueError(
@@ -185,7 +190,7 @@ class LevelSums:
             repeated = replace(
                 repeated, levels=self._levels(repeated, np.repeat(codes, len(shares)))
             )
-            sets = [analysis.estimate, *analysis.draws * with_draws]
+            sets = [analysis.estimate, *(analysis.draws if with_draws else ())]
             sums = [
                 evaluation.block_sums(analysis, repeated, quantities, shares, d)
                 for d in sets

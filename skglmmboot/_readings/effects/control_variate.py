@@ -46,6 +46,7 @@ class _Linearisation:
     """The draws' parameters as departures from a centre, and steps along each."""
 
     def __init__(self, rows: NewRows, draws: Draws, estimate: Draws) -> None:
+        """Standardize the draws' parameters about their medians, as ``scores``."""
         self._rows, self._draws, self._estimate = rows, draws, estimate
         self._known = {
             index: np.unique(codes[codes >= 0])

@@ -21,7 +21,7 @@ from skglmmboot._model.prediction.new_rows import NewRows
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import COLUMNS, Analysis
 from skglmmboot._readings.effects import evaluation
-from skglmmboot._readings.effects.by_level import LevelSums
+from skglmmboot._readings.effects.by_level import LevelAverages
 from skglmmboot._readings.effects.changes import FeatureChanges
 from skglmmboot._readings.effects.comparisons import CellMeans, Comparisons, Question
 from skglmmboot._readings.effects.control_variate import Tile
@@ -160,7 +160,7 @@ class _Effects:
                 return effects, np.hstack([part.is_present for part in parts])
 
             variable, levels = grid[place]
-            sums = LevelSums(self._population, variable).sums(levels, prepare)
+            sums = LevelAverages(self._population, variable).margins(levels, prepare)
             order = grid_order(grid, place)[:, None] * len(self.names)
             cells = cells.by_level(sums).take(
                 (order + np.arange(len(self.names))).ravel()

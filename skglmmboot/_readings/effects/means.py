@@ -62,7 +62,7 @@ def _level_means(
         return means, np.ones((len(rows.shares), len(cells)))
 
     variable, levels = grid[place]
-    sums = by_level.LevelSums(population, variable).sums(levels, prepare)
+    sums = by_level.LevelAverages(population, variable).margins(levels, prepare)
     cells = cell_means(population, others, with_draws=False)
     return cells.by_level(sums).take(grid_order(grid, place))
 

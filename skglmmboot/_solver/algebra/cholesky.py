@@ -164,6 +164,7 @@ class SparseCholesky:
             self._core = DenseCholesky(stack.reshape(-1, size, size))
 
     def solve(self, rhs: Array) -> Array:
+        """Solve L D L'x = rhs, by forward and then backward substitution in rounds."""
         result, filled, ordering = rhs.copy(), self._filled, self._ordering
         for step in ordering.rounds:
             if len(gains := filled[step.entries]):

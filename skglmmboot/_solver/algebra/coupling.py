@@ -67,6 +67,7 @@ class CouplingPattern:
         n_crossed: int,
         kept: KeptPairs | None,
     ) -> None:
+        """Choose dense or sparse storage, by the products that each would take."""
         self.positions, self._kept = positions, kept
         self.shape = (n_levels, n_crossed)
         levels, columns = np.divmod(positions, n_crossed)

@@ -64,6 +64,11 @@ class Elimination:
     def __init__(
         self, structure: Structure, copies: Copies, gram: Array, roots: Roots
     ) -> None:
+        """Eliminate the nested factors, finest first, and then factorise the crossed.
+
+        Eliminating a level with the block G₁₁ and the root Λ₁ leaves, for the effects
+        that it meets, the Schur complement G₂₂ - G₂₁ Λ₁ (Λ₁ G₁₁ Λ₁ + prior)⁻¹ Λ₁ G₁₂.
+        """
         self._structure, self._copies, self._gram = structure, copies, gram
         self._pivots: list[_Pivots] = []
         self._crossed: CrossedBlock | IterativeBlock | None = None

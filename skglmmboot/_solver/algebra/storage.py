@@ -120,6 +120,18 @@ class Sparse:
         return cls(layout, is_stored, n_products)
 
     def __init__(self, layout: EffectLayout, is_stored: Array, n_products: int) -> None:
+        """Do the symbolic work once: order the pivots, and index the product ΛM.
+
+        ``is_stored`` masks the matrix's nonzero entries, each a *pair* of effects. The
+        relative covariance factor Λ repeats one small block, its root, for each level l
+        of a factor, so
+
+            (Λ M)[(a, l), m] = Σ_b root[a, b] M[(b, l), m].
+
+        For each term of these sums, this lists the pair that it adds to, the pair of M
+        that it reads, and the root's entry. ``n_products`` is the most products that
+        one step holds in memory.
+        """
         self._size = size = layout.n_effects
         self._keys = np.append(np.flatnonzero(is_stored), size * size)
         self.n_pairs, self.block = len(self._keys), np.zeros(size, dtype=np.intp)

@@ -128,7 +128,7 @@ def _join_whole(labels: Array, sizes: Array, ties: _Ties) -> Array:
 
 
 def _join_in_turn(labels: Array, sizes: Array, ties: _Ties) -> Array:
-    """Merge the two blocks of each tie, strongest first, if they fit in one."""
+    """Merge tied blocks, strongest tie first, up to a size: Kruskal's algorithm."""
     order = np.argsort(-ties.strength, kind="stable")
     ends = np.column_stack([labels[ties.first], labels[ties.second]])[order]
     filled = np.bincount(labels, sizes, len(labels)).tolist()

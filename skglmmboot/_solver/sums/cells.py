@@ -155,6 +155,11 @@ class CellAbscissas:
         return sums.reshape(-1, *shares.shape[1:]).sum(axis=1, keepdims=True)
 
     def variance(self, shares: Array, powers: Array) -> tuple[Array, Array]:
+        """Sum the Hessian's weights v = w μ (1 - μ), over abscissas and then over rows.
+
+        ``shares`` weighs the abscissas. Return each cell's sums of v and of v X, times
+        each of the abscissas' ``powers``, and X' diag(v) X.
+        """
         n_terms = self._cells.n_terms
         n_cells, _, size = shares.shape
         flat = (shares * self._copies).reshape(n_cells, 1, -1)

@@ -40,7 +40,17 @@ class Compression:
     def find(
         cls, problem: Problem[Rows], others: Sequence[Grouping], max_numbers: int
     ) -> "Compression | None":
-        """Divide the rows by the factors and ``others``; None if nothing is gained."""
+        """Divide the rows into cells, if sums over cells can replace sums over rows.
+
+        A cell is the rows that share their level of every factor, and of the resampled
+        groupings ``others``. If one feature t has all the random slopes, each sum that
+        the solver needs in a cell is Σᵢ gᵢ p(tᵢ), for a polynomial p of degree at most
+        4. Lagrange interpolation at five nodes tₙ makes that exactly Σₙ p(tₙ) ĝₙ, with
+        ĝₙ = Σᵢ ℓₙ(tᵢ) gᵢ. A cell's *channels* are its ĝₙ and their products with X.
+
+        Return None for other models, and if the channels would take more time than the
+        rows, or more than ``max_numbers`` of memory.
+        """
         factors = problem.structure.factors
         slopes = [z for f in factors for z in f.columns.T[int(f.has_intercept) :]]
         if problem.is_tiny or not factors or (slopes and problem.n_quadrature > 1):
