@@ -17,6 +17,10 @@ import numpy as np
 from skglmmboot._model.fitting.fit import Fit
 from skglmmboot._solver.algebra.elimination import Elimination
 from skglmmboot._solver.algebra.operators import Grouping
+from skglmmboot._solver.objective.dispersion import (
+    estimate_dispersion,
+    pearson_dispersion,
+)
 from skglmmboot._solver.objective.secant import level_information
 from skglmmboot._solver.search.spectrum import FLAT
 from skglmmboot._typing import Array
@@ -164,6 +168,19 @@ class WorkingModel:
         """The fit's own, over the solver's parameters, without its flat directions."""
         root = self.fit.solution.covariance_root[0][:, ~self.fit.solution.flat[0]]
         return root @ root.T
+
+    @property
+    def pearson_shortfall(self) -> float:
+        """The fit's estimate of φ over Pearson's, or 1 if φ is not estimated.
+
+        The working model's own estimate is Pearson's. That is too low in small groups
+        of shares near 0 or 1, where a level's mode follows its skewed residuals. The
+        fit's moment estimator is not, and the two agree where the link is near linear.
+        """
+        if self.problem.dispersion is not None:
+            return 1.0
+        pearson = pearson_dispersion(self._point).item()
+        return estimate_dispersion(self._point).item() / pearson if pearson else 1.0
 
     def covariance_shifts(self, steps: Array) -> list[Array]:
         """Turn steps into changes of each factor's covariance, in the user's order.

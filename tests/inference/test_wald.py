@@ -15,6 +15,7 @@ from sklearn.linear_model import LinearRegression
 
 from skglmmboot import FractionalLogitMixedRegressor as Model
 from skglmmboot import JackknifeInference, WaldInference, exceptions
+from skglmmboot._inference.working_model import WorkingModel
 from tests.golden.designs import RANDOM_PARTS, make_plots
 from tests.helpers import quiet, school_design
 
@@ -192,6 +193,18 @@ def test_small_binary_groups_get_no_less_than_the_likelihoods_errors():
     )
 
 
+@quiet
+@pytest.mark.parametrize(("size", "centre", "sd"), [(6, -0.5, 2.5), (3, -2.0, 1.5)])
+def test_small_groups_of_shares_near_a_bound_get_the_jackknifes_error(size, centre, sd):
+    rng, g = np.random.RandomState(0), np.arange(9000) // size
+    x = rng.normal(size=len(g))
+    mean = expit(centre + 0.5 * x + rng.normal(0, sd, len(g))[g])
+    rows = pd.DataFrame({"g": g, "x": x, "y": rng.beta(8 * mean, 8 * (1 - mean))})
+    fitted = wald("y ~ x + (1 | g)").fit(rows)
+    jackknife = JackknifeInference(fitted.estimator).fit(rows)
+    assert_allclose(fitted.standard_errors_, jackknife.standard_errors_, rtol=0.05)
+
+
 def dense_reml(model, rows):
     """Return the terms' standard errors and Satterthwaite's degrees of freedom."""
     mean, X = model.predict(rows), np.c_[np.ones(len(rows)), rows[["x", "z"]]]
@@ -248,7 +261,9 @@ def dense_reml(model, rows):
         "(x | school) + (1 | item)",
     ],
 )
-def test_errors_and_degrees_of_freedom_are_dense_remls(random, dispersion):
+def test_errors_and_degrees_of_freedom_are_dense_remls(random, dispersion, monkeypatch):
+    # This is REML itself, before any widening for the bias of its dispersion.
+    monkeypatch.setattr(WorkingModel, "pearson_shortfall", 1.0)
     X, y, groups, weights, offset = school_design(n_rows=110)
     rows = groups.assign(x=X[:, 0], z=X[:, 1], y=y, w=weights, o=offset).query("w > 0")
     fitted = wald(f"y ~ x + z + offset(o) + {random}", dispersion=dispersion)

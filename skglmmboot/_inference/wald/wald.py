@@ -39,17 +39,19 @@ def _widening(working: WorkingModel, whiten: Array) -> Array:
 
         max(1, min(r, 1 + 2 (r - _TOLERATED_RATIO))),
 
-    which passes from the first to the second without a jump. Unless y is binary or the
-    dispersion is 1, the fit has no true likelihood, and nothing is widened.
+    which passes from the first to the second without a jump.
+
+    Unless y is binary or the dispersion is 1, the fit has no true likelihood. Then only
+    the bias of REML's dispersion is mended, by capping r at ``pearson_shortfall``.
     """
     problem = working.problem
     size = working.problem.n_terms
-    if not (problem.is_binary or problem.dispersion == 1):
-        return np.eye(len(whiten))
     to_white = whiten @ working.from_solver
     ratios, axes = np.linalg.eigh(
         to_white @ working.inverse_hessian[:size, :size] @ to_white.T
     )
+    if not (problem.is_binary or problem.dispersion == 1):
+        ratios = np.minimum(ratios, working.pearson_shortfall)
     ratios = np.maximum(
         np.minimum(1.0 + 2.0 * (ratios - _TOLERATED_RATIO), ratios), 1.0
     )
