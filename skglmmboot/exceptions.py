@@ -77,7 +77,7 @@ class HeldParametersWarning(SkglmmbootWarning):
 
 
 class IntervalWarning(SkglmmbootWarning):
-    """A bootstrap interval is clearly at odds with the jackknife's."""
+    """A bootstrap interval contradicts the jackknife's, or outliers widen Wald's."""
 
 
 class LabelWarning(SkglmmbootWarning):

@@ -205,6 +205,19 @@ def test_small_groups_of_shares_near_a_bound_get_the_jackknifes_error(size, cent
     assert_allclose(fitted.standard_errors_, jackknife.standard_errors_, rtol=0.05)
 
 
+def test_an_outlier_that_inflates_the_errors_is_reported():
+    rng, g = np.random.RandomState(0), np.arange(600) // 10
+    x = rng.normal(size=600)
+    mean = expit(x + rng.normal(size=60)[g])
+    rows = pd.DataFrame({"g": g, "x": x, "y": rng.beta(5 * mean, 5 * (1 - mean))})
+    clean = wald("y ~ x + (1 | g)").fit(rows)
+    assert not clean.diagnostics_
+    rows.loc[0, ["x", "y"]] = -12.0, 0.5
+    with pytest.warns(exceptions.IntervalWarning, match="far too wide"):
+        spoilt = wald("y ~ x + (1 | g)").fit(rows)
+    assert spoilt.standard_errors_[1] > 2 * clean.standard_errors_[1]
+
+
 def dense_reml(model, rows):
     """Return the terms' standard errors and Satterthwaite's degrees of freedom."""
     mean, X = model.predict(rows), np.c_[np.ones(len(rows)), rows[["x", "z"]]]

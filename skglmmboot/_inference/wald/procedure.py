@@ -16,6 +16,8 @@ from skglmmboot._model.fitting.fit import Fit
 
 # A round share of y's variance, below which the noise is lost to rounding.
 _LEAST_NOISE = 1e-8
+# Warn if Pearson's dispersion is this many times the fit's. A round value.
+_MOST_PEARSON_RATIO = 2.0
 
 
 def run_wald(full: FullFit) -> DeltaResult:
@@ -50,7 +52,7 @@ def run_wald(full: FullFit) -> DeltaResult:
         )
     estimate = restricted.maximize()
     variance = RemlVariance.of(working, estimate)
-    doubts = list(_diagnose(fit, estimate))
+    doubts = list(_diagnose(working, estimate))
     if len(untested := full.terms.names[variance.lost_terms & full.has_estimate]):
         doubts.append(
             exceptions.LostTermWarning(
@@ -71,7 +73,17 @@ def _lacks_noise(fit: Fit) -> bool:
     return not np.ptp(y) or weights @ (y - fit.mean) ** 2 < _LEAST_NOISE * total_squares
 
 
-def _diagnose(fit: Fit, estimate: Estimate) -> Iterator[Warning]:
+def _diagnose(working: WorkingModel, estimate: Estimate) -> Iterator[Warning]:
+    """Warn of outliers that inflate the errors, and of variances that are in doubt."""
+    fit = working.fit
+    if working.pearson_shortfall * _MOST_PEARSON_RATIO < 1.0:
+        yield exceptions.IntervalWarning(
+            "Some rows lie far from a predicted value that is close to a bound. They "
+            "raise WaldInference's estimate of the noise to over "
+            f"{_MOST_PEARSON_RATIO:g} times the regressor's, so its intervals may be "
+            "far too wide. Find those rows with ResidualDisplay, or use "
+            "JackknifeInference."
+        )
     if not estimate.is_converged:
         yield exceptions.CovarianceWarning(
             "The estimation of the variances by restricted maximum likelihood (REML) "
