@@ -14,6 +14,7 @@ from sklearn.preprocessing import StandardScaler
 
 from skglmmboot import FractionalLogitMixedRegressor, JackknifeInference
 from skglmmboot._estimators.persistence.versioned import FORMAT_VERSION
+from skglmmboot._inference.working_model import WorkingModel
 from skglmmboot.datasets import make_fractional_mixed
 from tests.helpers import bootstrap, quiet
 from tests.pickles import make_formulas
@@ -46,11 +47,13 @@ OLD_SDS = "ignore:The intervals for the standard deviations"
 
 @pytest.mark.filterwarnings(OLD_SDS)
 @pytest.mark.parametrize(("name", "version"), RELEASED)
-def test_released_pickles_load_and_give_the_same_results(name, version):
+def test_released_pickles_load_and_give_the_same_results(name, version, monkeypatch):
     estimator, expected = load(name, version)
     actual = outputs(estimator)
     if version == 3 and name != "boosted":
-        # These were corrected, and are now those of a new fit.
+        # These were corrected, and are now those of a new fit with the same covariance.
+        # Wald's pickle keeps the one that it stored, which had REML's own dispersion.
+        monkeypatch.setattr(WorkingModel, "pearson_shortfall", 1.0)
         fresh = outputs(clone(estimator).fit(*make_data()))
         for key in expected.keys() & {"effects", "band"}:
             assert_allclose(actual[key], fresh[key], rtol=1e-4, err_msg=key)
