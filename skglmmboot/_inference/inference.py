@@ -16,6 +16,7 @@ from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.fitting.terms import Terms
 from skglmmboot._model.prediction.mean import Draws
 from skglmmboot._typing import Array
+from skglmmboot.exceptions import LostTermWarning
 
 
 class Limits(NamedTuple):
@@ -80,6 +81,7 @@ class Inference(ABC):
     name: ClassVar[str]
     # Why quantities along its lost directions have no interval, and the remedy.
     why_lost: ClassVar[str]
+    lost_warning: ClassVar[type[Warning]] = LostTermWarning
     # How exactly marginal means need to be integrated under the draws.
     integral_error: ClassVar[float]
     # Whether quantities' errors rest on the same few variances, as in an ANOVA.

@@ -77,8 +77,8 @@ class CovarianceUncertainty:
             g(r)² ≤ min g² + t² Var g(r).
 
         The variance is the delta method's: the larger of the jackknife's and the
-        model's over u², where u is the lesser ``unused``. t is Student's quantile on u
-        · n_levels - 1 degrees of freedom.
+        model's over u², where u is the lesser ``unused``. t is Student's quantile on
+        u · n_levels - 1 degrees of freedom.
         """
         sd_i, sd_j = np.sqrt(self.estimate[[i, j], [i, j]])
         if not sd_i * sd_j > 0:
@@ -171,8 +171,8 @@ def covariance_uncertainties(
     residual_dof = max(
         len(working.weights) - working.weights @ working.fitted_variances, 1.0
     )
-    hessian_root = fit.solution.covariance_root[0][:, ~fit.solution.flat[0]]
-    by_hessian, ratios = working.covariance_shifts(hessian_root.T), sd_ratios(fit)
+    by_hessian = working.covariance_shifts(fit.covariance_root.T)
+    ratios = sd_ratios(fit)
     for index, information in enumerate(working.level_information()):
         grouping = fit.dataset.factors[index].grouping
         to_effects = fit.design.to_effects[index]

@@ -166,10 +166,10 @@ class WorkingModel:
     @cached_property
     def inverse_hessian(self) -> Array:
         """The fit's own, over the solver's parameters, without its flat directions."""
-        root = self.fit.solution.covariance_root[0][:, ~self.fit.solution.flat[0]]
+        root = self.fit.covariance_root
         return root @ root.T
 
-    @property
+    @cached_property
     def pearson_shortfall(self) -> float:
         """The fit's estimate of φ over Pearson's, or 1 if φ is not estimated.
 

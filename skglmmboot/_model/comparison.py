@@ -106,8 +106,5 @@ def _adds_a_variance(small: Fit, large: Fit) -> bool:
     n_small, n_large = (
         sum(random.width for random in fit.spec.random) for fit in (small, large)
     )
-    inner, outer = (
-        [f.grouping for f in fit.dataset.factors[: len(fit.spec.random)]]
-        for fit in (small, large)
-    )
+    inner, outer = small.groupings, large.groupings
     return n_large > n_small and all(any(map(g.divides_like, outer)) for g in inner)

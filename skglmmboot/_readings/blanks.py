@@ -13,7 +13,6 @@ from skglmmboot._typing import Array
 from skglmmboot.exceptions import (
     AliasedColumnsWarning,
     LostResamplesWarning,
-    LostTermWarning,
     SeparationWarning,
 )
 
@@ -89,9 +88,8 @@ def explain(
         )
     if names := named(lacks_interval & ~lacks_estimate(flaws)):
         assert analysis.inference
-        is_resampled = analysis.inference.name == "bootstrap"
         warn(
-            LostResamplesWarning if is_resampled else LostTermWarning,
+            analysis.inference.lost_warning,
             f"No interval for {names}: {analysis.inference.why_lost}.",
         )
 

@@ -73,8 +73,8 @@ def proportion_change(
 ) -> pd.DataFrame:
     """Return the change in the mean from ``baseline`` as a feature rises by ``delta``.
 
-    With p the baseline as a proportion, the new proportion is expit(logit(p) + delta ·
-    β). The results are in the units of y.
+    With p the baseline as a proportion, the new proportion is
+    expit(logit(p) + delta · β). The results are in the units of y.
     """
     lower, upper = analysis.bounds
     valid = checks.is_number(baseline) and lower < baseline < upper

@@ -122,9 +122,10 @@ def adjusted_quantities(
     """Return the ``adjusted`` limits of a family given by its (members, draws)."""
 
     def root_of(members: Array) -> Array:
-        require_covariance_memory(len(members), values.shape[1])
         return correlation_root(
-            len(members), lambda: inference.covariance_of_quantities(values[members])
+            len(members),
+            values.shape[1],
+            lambda: inference.covariance_of_quantities(values[members]),
         )
 
     return adjusted(
@@ -136,12 +137,13 @@ def adjusted_quantities(
     )
 
 
-def correlation_root(size: int, covariance: Callable[[], Array]) -> Array:
+def correlation_root(size: int, n_draws: int, covariance: Callable[[], Array]) -> Array:
     """Return R, (size, rank), with R R' the correlation matrix of ``covariance()``.
 
     It is U √Λ from the eigendecomposition, without the null eigenvalues. The covariance
     is computed only once it is known to fit in memory.
     """
+    require_covariance_memory(size, n_draws)
     require_parameters(
         size, f'adjust="max-t" for {size:,} quantities', 'Use adjust="holm"'
     )

@@ -137,7 +137,6 @@ def test_the_levels_intervals_cover_their_true_means():
 
 
 @quiet
-@quiet
 @pytest.mark.parametrize("wrap", [WaldInference, JackknifeInference, bootstrap])
 def test_levels_keep_their_doubt_when_their_variance_is_estimated_as_zero(wrap):
     """Every group has 20 successes in 40, so the reference is Morris's model."""

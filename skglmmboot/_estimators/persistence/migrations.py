@@ -37,6 +37,7 @@ def _renamed(state: State) -> State:
 
 
 def _last_step(estimator: Any) -> Any:
+    """As ``routing.last_step``, whose folder depends on this one."""
     return _last_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
@@ -25,7 +26,7 @@ from skglmmboot._messages import warn
 from skglmmboot._model.fitted_model import FittedModel
 from skglmmboot._model.prediction.mean import Draws
 from skglmmboot._typing import Array
-from skglmmboot.exceptions import FewResamplesWarning
+from skglmmboot.exceptions import FewResamplesWarning, LostResamplesWarning
 
 # In order: a seed, and how many resamples of each scheme were drawn from it.
 Seeds = list[tuple[int, int]]
@@ -39,6 +40,7 @@ class Bootstrap(Inference):
     why_lost = (
         "no resample could estimate them. Merge rare categories, or collect more levels"
     )
+    lost_warning = LostResamplesWarning
     integral_error = 1e-5  # a round value, far below the Monte Carlo error
 
     replicates: Replicates  # the schemes alternate
@@ -217,7 +219,7 @@ class Bootstrap(Inference):
         p_values[np.isnan(observed) | (n_valid == 0)] = np.nan
         return JointTest(observed[np.argmax(p_values)], p_values.max())
 
-    @property
+    @cached_property
     def _fewest_valid(self) -> float:
         effective_size = self.of_terms(0.95).effective_size
         return (

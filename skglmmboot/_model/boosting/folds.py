@@ -83,9 +83,9 @@ class Folds:
     ) -> list[Targets]:
         """Return each fold's working residuals and weights, as in IRLS.
 
-        ``mean`` is μ and ``slope`` is μ', its derivative in the logit; both are (rows,
-        folds). The residual is (y - μ) / μ', and the weight is proportional to w μ'² /
-        max(μ (1 - μ), μ').
+        ``mean`` is μ and ``slope`` is μ', its derivative in the logit; both are
+        (rows, folds). The residual is (y - μ) / μ', and the weight is proportional to
+        w μ'² / max(μ (1 - μ), μ').
         """
         by_fold = []
         for fold in range(self.n_folds):

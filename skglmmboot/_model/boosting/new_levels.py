@@ -45,7 +45,7 @@ class Effects:
     def __init__(self, fit: Fit) -> None:
         factors = fitted_factors(fit)
         covariances = fit.design.estimates(fit.solution).random_covariances
-        self.groupings = [f.grouping for f in fit.dataset.factors[: len(factors)]]
+        self.groupings = fit.groupings
         levels = [grouping.index for grouping in self.groupings]
         parts = random_parts(factors, [c[0] for c in covariances], fit.features, levels)
         self.known = [part.at_modes for part in parts]

@@ -100,8 +100,8 @@ def _diagnose_small_groups(model: FittedModel, fit: Fit) -> Iterator[Warning]:
 def _is_too_thin(rows_per_effect: float, information: float, n_quadrature: int) -> bool:
     """Tell whether estimating the dispersion would bias the SD by over about 10%.
 
-    The limits are empirical, from simulation. ``information`` is a level's Σ w μ (1 -
-    μ) / φ, at the pooled mean.
+    The limits are empirical, from simulation. ``information`` is a level's
+    Σ w μ (1 - μ) / φ, at the pooled mean.
     """
     least = 1.0 if rows_per_effect < 3.5 and n_quadrature == 1 else 0.3
     return rows_per_effect < 1.9 or information < least

@@ -9,7 +9,7 @@ check if its verdict is clear:
 2. one Newton step on the finer rule's gradient;
 3. a refit with the finer rule.
 
-``root`` is always R, (params, params), with R R' the inverse Hessian of the fit.
+``root`` is always ``Fit.covariance_root``: R, with R R' the fit's inverse Hessian.
 """
 
 from collections.abc import Iterator
@@ -80,7 +80,7 @@ def _diagnose_stall(model: FittedModel, fit: Fit) -> Iterator[Warning]:
 def _diagnose_integral(model: FittedModel, fit: Fit) -> Iterator[Warning]:
     """Run the three stages on a converged fit, and warn if the score exceeds 1."""
     n_points = fit.design.problem.n_quadrature
-    root = fit.solution.covariance_root[0] * ~fit.solution.flat[0]
+    root = fit.covariance_root
     effects = [
         e
         for e in random_effects(model.factors, fit)

@@ -101,8 +101,9 @@ def _sampling_variances(
 ) -> Array:
     """Return each effect's sampling variance in a typical level, on the user's scale.
 
-    With a level's information I and the effect's variance τ², the level has weight a =
-    1 / (τ² + 1 / I). The result is Σ a / Σ a² - τ², the mean of 1 / I under weights a².
+    With a level's information I and the effect's variance τ², the level has weight
+    a = 1 / (τ² + 1 / I). The result is Σ a / Σ a² - τ², the mean of 1 / I under
+    weights a².
     """
     information = np.einsum("gjj->gj", factor.information) / dispersion + 1e-100
     variances = factor.standardized(covariance).diagonal()

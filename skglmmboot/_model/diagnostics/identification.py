@@ -44,9 +44,9 @@ def diagnose_identification(model: FittedModel, fit: Fit) -> Iterator[Warning]:
 def _is_identified(factor: FittedFactor, segment: Segment) -> bool:
     """Tell whether the Fisher information of the covariance's entries has full rank.
 
-    With G a level's Z'WZ, a change E of the covariance leaves the likelihood alone if G
-    E G = 0 in every level. So the matrix tested is Σ tr(G Eⱼ G Eₖ) over the levels, for
-    the free entries j and k, with each G scaled to a trace of 1.
+    With G a level's Z'WZ, a change E of the covariance leaves the likelihood alone if
+    G E G = 0 in every level. So the matrix tested is Σ tr(G Eⱼ G Eₖ) over the levels,
+    for the free entries j and k, with each G scaled to a trace of 1.
     """
     grams = factor.information
     tiny = np.finfo(float).tiny

@@ -48,10 +48,7 @@ def diagnose_plug_in(model: FittedModel, fit: Fit) -> Iterator[Warning]:
     dataset = fit.dataset
     chosen = np.random.default_rng(0).permutation(len(dataset.y))[:_MOST_ROWS]
     offset = np.zeros(len(chosen)) if dataset.offset is None else dataset.offset[chosen]
-    levels = [
-        factor.grouping.index[chosen]
-        for factor in dataset.factors[: len(model.factors)]
-    ]
+    levels = [grouping.index[chosen] for grouping in fit.groupings]
     rows = NewRows(fit.features[chosen], levels, offset)
     draws = point_draws(model, is_averaged=True)
     expected = Predictor(rows, draws, 1e-6).moments(rows.features, 0)[0].mean()

@@ -73,12 +73,20 @@ class Fit:
     def mean(self) -> Array:
         return expit(self.linear_predictor())
 
+    @property
+    def groupings(self) -> list[Grouping]:
+        """The random factors' groupings, without the factors that only cluster."""
+        return [f.grouping for f in self.dataset.factors[: len(self.spec.random)]]
+
+    @property
+    def covariance_root(self) -> Array:
+        """R, (params, directions): R R' is the inverse Hessian, less its flat part."""
+        return self.solution.covariance_root[0][:, ~self.solution.flat[0]]
+
     @cached_property
     def outcome(self) -> OutcomeKind:
         dataset, problem = self.dataset, self.design.problem
-        n_levels = [
-            f.grouping.n_groups for f in dataset.factors[: len(self.spec.random)]
-        ]
+        n_levels = [grouping.n_groups for grouping in self.groupings]
         has_trials = dataset.response.has_trials
         return OutcomeKind(
             problem.rows.y.ravel(),

@@ -160,7 +160,7 @@ def summarize_likelihood(fit: Fit, factors: list[FittedFactor]) -> LevelLikeliho
     slopes = sorted({j for factor in factors for j in factor.slopes})
     blank = LevelLikelihood.blank(slopes, fit.features)
     rows = fit.design.problem.rows
-    levels = [coded.grouping.index for coded in fit.dataset.factors[: len(factors)]]
+    levels = [grouping.index for grouping in fit.groupings]
     x = blank.coordinates(fit.features)
     fitted = FittedRows(x, fit.mean, rows.y.ravel(), rows.weights.ravel(), levels)
     return blank.of(fitted, [len(factor.effects) for factor in factors])

@@ -121,7 +121,7 @@ def sd_ratios(fit: Fit) -> list[Array]:
     """Return, per factor, each effect's SD under exact integration over the fit's."""
     factors = fitted_factors(fit)
     ratios = [np.ones(len(factor.effect_names)) for factor in factors]
-    root = fit.solution.covariance_root[0] * ~fit.solution.flat[0]
+    root = fit.covariance_root
     effects = [
         effect
         for effect in random_effects(factors, fit)

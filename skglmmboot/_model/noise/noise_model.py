@@ -232,7 +232,7 @@ def _level_noise(
     information = weights * np.maximum(fit.mean * (1.0 - fit.mean), 1e-100)
     trials = weights / fit.outcome.copies
     ratios = (noise_model.per_weight + noise_model.floor * trials) / dispersion
-    groupings = [coded.grouping for coded in fit.dataset.factors[: len(factors)]]
+    groupings = fit.groupings
     level_noise = np.tile([1.0, 1.0, 0.0], (len(factors), 1))
     for index, grouping in enumerate(groupings):
         prior = factors[index].standardized(covariances[index]).diagonal().mean()

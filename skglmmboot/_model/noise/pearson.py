@@ -20,7 +20,7 @@ def pearson_dispersion(fit: Fit) -> float:
         return np.nan
     dof = solution.residual_dof[0]
     statistic = solution.pearson_dispersion[0] * max(dof, 1.0)
-    root = solution.covariance_root[0, :n_terms] * ~solution.flat[0]
+    root = fit.covariance_root[:n_terms]
     slopes = solution.mode_slopes[0, :, :n_terms]
     shared = min(((slopes.T @ slopes) @ root * root).sum(), n_terms)
     repeated = fit.outcome.copies.sum() - len(fit.outcome.y)

@@ -96,6 +96,14 @@ class NewRows:
                 loadings[index] += np.einsum("nk,nkw->nw", x, roots)
         return means, loadings
 
+    def term_variance(self, model: FittedModel, parts: list[RandomPart]) -> Array:
+        """Return the variance that the coefficients' error adds to each row's logit.
+
+        By the delta method it is d'C d, for their covariance C and d = x + Σ z' db/dβ.
+        """
+        gradients = sum((p.term_gradients for p in parts), self.term_gradients(model))
+        return np.maximum(((gradients @ model.covariance) * gradients).sum(axis=1), 0.0)
+
     def term_gradients(self, model: FittedModel) -> Array:
         """Return the gradient of x'β in the terms: x, after any 1 for the intercept."""
         ones = np.ones((len(self.offset), int(model.terms.has_intercept)))

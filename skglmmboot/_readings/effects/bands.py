@@ -1,14 +1,10 @@
 """Confidence bands for the expected outcome."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from skglmmboot._model.prediction.mean import Predictor
 from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import evaluation
-from skglmmboot._readings.effects.control_variate import Tile
 from skglmmboot._readings.effects.estimability import Contribution, RowEstimability
 from skglmmboot._readings.scenarios.population import level_order
 from skglmmboot._typing import Array, Metadata
@@ -22,10 +18,7 @@ def predict_interval(analysis: Analysis, X: object, metadata: Metadata) -> Array
         return band
     order = complete[level_order(rows.take(complete).levels, len(complete))]
     rows = rows.take(order)
-
-    def means(predictor: Predictor, tile: Tile) -> Iterator[Array]:
-        yield predictor.moments(rows.features[tile], 0)[0]
-
+    means = evaluation.means_at([rows.features])
     case = Contribution(rows.features, [rows.features])
     values, flaws = evaluation.by_row(
         analysis, rows, means, RowEstimability(analysis), [case], is_mean=True

@@ -19,11 +19,7 @@ from skglmmboot._model.prediction.mean import Predictor
 from skglmmboot._model.prediction.new_rows import INTEGRATED, NewRows
 from skglmmboot._process import held_warnings
 from skglmmboot._readings.effects import evaluation
-from skglmmboot._readings.scenarios.population import (
-    Population,
-    calibrated,
-    systematic_sample,
-)
+from skglmmboot._readings.scenarios.population import Population
 from skglmmboot._readings.scenarios.scenario import Scenario, Variable
 from skglmmboot._typing import Array
 
@@ -145,9 +141,7 @@ class LevelAverages:
             predictor = Predictor(in_level, self._analysis.estimate, 1e-6)
             means.append(predictor.moments(rows.features, 0)[0])
         columns = np.hstack([*means, rows.features])[:, : size // 4]
-        chosen, weights = systematic_sample(shares, columns[:, 0], size)
-        weights = calibrated(weights, columns[chosen], shares @ columns)
-        return population.take(chosen, weights / weights.sum())
+        return population.calibrated_sample(columns, columns[:, 0], size)
 
     def margins(
         self,

@@ -260,9 +260,9 @@ class Comparisons:
 
         def root_of(chosen: Array) -> Array:
             if len(chosen) <= _FEW or self.family.is_custom:
-                require_covariance_memory(len(chosen), scaled.shape[1])
                 return correlation_root(
                     len(chosen),
+                    scaled.shape[1],
                     lambda: inference.covariance_of_quantities(
                         self._draws(scaled, chosen)
                     ),

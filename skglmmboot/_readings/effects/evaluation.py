@@ -30,6 +30,15 @@ _MOST_WORK = 1e10
 Quantities = Callable[[Predictor, Tile], Iterator[Array]]
 
 
+def means_at(cells: Sequence[Array]) -> Quantities:
+    """Return the quantities E[μ], one at each of these arrays of the rows' features."""
+
+    def means(predictor: Predictor, tile: Tile) -> Iterator[Array]:
+        return (predictor.moments(features[tile], 0)[0] for features in cells)
+
+    return means
+
+
 def chunk_rows(per_row: int) -> int:
     """Return how many rows' edited features, of this many numbers, to hold at once."""
     return max(1, min(_MAX_CHUNK_NUMBERS, max_numbers() // 4) // (per_row + 1))
@@ -150,10 +159,7 @@ def weighted_means(
     would cost cells × terms passes over the rows, so they are replaced by the
     first-order expansion m(β + δ) = m(β) + ∇m'δ.
     """
-
-    def means(predictor: Predictor, tile: Tile) -> Iterator[Array]:
-        return (predictor.moments(features[tile], 0)[0] for features in cells)
-
+    means = means_at(cells)
     if not (analysis.draws and (n_steps := analysis.draws[0].n_term_steps)):
         return weighted_sums(analysis, rows, means, weights)
     probes, *others = analysis.draws

@@ -1,6 +1,6 @@
 """Average predictions with some columns set: curves, and tables of means."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -17,7 +17,6 @@ from skglmmboot._readings import blanks
 from skglmmboot._readings.analysis import Analysis
 from skglmmboot._readings.effects import by_level, evaluation
 from skglmmboot._readings.effects.comparisons import CellMeans, Comparisons, Question
-from skglmmboot._readings.effects.control_variate import Tile
 from skglmmboot._readings.effects.estimability import (
     Contribution,
     EstimabilityTally,
@@ -35,11 +34,7 @@ from skglmmboot._readings.effects.grid import (
     split_factor,
 )
 from skglmmboot._readings.multiplicity import adjusted_quantities
-from skglmmboot._readings.scenarios.population import (
-    Population,
-    calibrated,
-    systematic_sample,
-)
+from skglmmboot._readings.scenarios.population import Population
 from skglmmboot._solver.algebra.operators import combine_codes
 from skglmmboot._typing import Array, Metadata
 
@@ -55,11 +50,7 @@ def _level_means(
 
     def prepare(rows: Population) -> tuple[evaluation.Quantities, Array]:
         cells = [rows.scenario.set(point).features for point in settings_of(others)]
-
-        def means(predictor: Predictor, tile: Tile) -> Iterator[Array]:
-            return (predictor.moments(features[tile], 0)[0] for features in cells)
-
-        return means, np.ones((len(rows.shares), len(cells)))
+        return evaluation.means_at(cells), np.ones((len(rows.shares), len(cells)))
 
     variable, levels = grid[place]
     sums = by_level.LevelAverages(population, variable).margins(levels, prepare)
@@ -188,9 +179,7 @@ def _sampled(population: Population, grid: Grid, size: int) -> Population:
     )
     cells = (population.scenario.set(point).features for point in points)
     means = np.hstack([predictor.moments(features, 0)[0] for features in cells])
-    rows, shares = systematic_sample(population.shares, means[:, 1], size)
-    shares = calibrated(shares, means[rows], population.shares @ means)
-    return population.take(rows, shares / shares.sum())
+    return population.calibrated_sample(means, means[:, 1], size)
 
 
 def marginal_means(

@@ -21,7 +21,6 @@ from skglmmboot._readings.multiplicity import (
     chunks,
     correlation_root,
     joined,
-    require_covariance_memory,
 )
 from skglmmboot._readings.scenarios.variables import feature_sources
 from skglmmboot._typing import Array
@@ -56,9 +55,9 @@ def contrast(
             )
 
         def root_of(members: Array) -> Array:
-            require_covariance_memory(len(members), lost.shape[1])
             return correlation_root(
                 len(members),
+                lost.shape[1],
                 lambda: inference.covariance_of_contrasts(
                     weights[members], lost[members]
                 ),

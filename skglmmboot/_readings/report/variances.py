@@ -82,16 +82,16 @@ def _interval(
     """
     if not analysis.inference:
         return []
-    if (evidence := analysis.inference.fit_summary.covariances) is None:
+    if (uncertainties := analysis.inference.fit_summary.covariances) is None:
         values = _parameter(analysis.draws[0].covariances[factor], i, j)
         ends = analysis.infer(values[None])[0, :2]
         return list(np.clip(ends, *((0.0, np.inf) if i == j else (-1.0, 1.0))))
-    uncertainty = evidence[factor]
+    uncertainty = uncertainties[factor]
     level = analysis.level
     lower, upper = (
         uncertainty.sd_interval(i, level)
         if i == j
         else uncertainty.correlation_interval(i, j, level)
     )
-    # The evidence allows for a wrong fixed dispersion, which the estimate does not.
+    # The interval allows for a wrong fixed dispersion, which the estimate does not.
     return [np.fmin(lower, estimate), np.fmax(upper, estimate)]

@@ -120,6 +120,12 @@ class Population:
             fit_weights=None,
         )
 
+    def calibrated_sample(self, columns: Array, key: Array, size: int) -> Self:
+        """Return a ``systematic_sample``, ``calibrated`` to the columns' means."""
+        chosen, shares = systematic_sample(self.shares, key, size)
+        shares = calibrated(shares, columns[chosen], self.shares @ columns)
+        return self.take(chosen, shares / shares.sum())
+
     def average(
         self, read: Callable[[Self], pd.DataFrame], origin: float | None
     ) -> pd.DataFrame:

@@ -29,12 +29,9 @@ def expected_coverage(
 
     and the coverage is that of ±1.96 √(g₁ / error) under Student's t on ν.
     """
-    gradients = rows.term_gradients(model)
-    held, error, doubt = np.zeros((3, len(gradients)))
-    for part, variance in zip(
-        rows.linear_predictor(model).random, variances, strict=True
-    ):
-        gradients += part.term_gradients
+    parts = rows.linear_predictor(model).random
+    held, error, doubt = np.zeros((3, len(rows.offset)))
+    for part, variance in zip(parts, variances, strict=True):
         prior = part.covariance.diagonal()
         left = part.factor.sds**2 / np.where(prior > 0, prior, np.inf)
         dof = (((1.0 - left) * (prior > 0)) ** 2).sum(axis=0).min()
@@ -44,9 +41,7 @@ def expected_coverage(
         held += variance
         error += variance * (1.0 + 4.0 * (1.0 - share) * share / dof)
         doubt += (variance * share) ** 2 / dof
-    error += np.maximum(
-        ((gradients @ model.covariance) * gradients).sum(axis=1), 1e-300
-    )
+    error += np.maximum(rows.term_variance(model, parts), 1e-300)
     dof = np.clip(held**2 / np.maximum(doubt, 1e-300), 1.0, 1e6)
     return 2.0 * stdtr(dof, ndtri(0.975) * np.sqrt(held / error)) - 1.0
 

@@ -188,20 +188,17 @@ def _cavity(
     downward bias of the variances, which leaves c short by some d, and the right side
     is divided by √(1 + τ d / (1 + τ c)). A row of weight 0 keeps its posterior.
     """
-    gradients = rows.term_gradients(model)
+    parts = rows.linear_predictor(model).random
     prior = np.zeros(len(y))
     bias = np.zeros(len(y))
-    for index, part in enumerate(rows.linear_predictor(model).random):
+    for index, part in enumerate(parts):
         prior += part.prior_variance
         bias += (
             part.prior_variance
             * logits.unlearnt[:, index] ** 2
             * _variance_bias(model, index)
         )
-        gradients += part.term_gradients
-    term_variance = np.maximum(
-        ((gradients @ model.covariance) * gradients).sum(axis=1), 0.0
-    )
+    term_variance = rows.term_variance(model, parts)
     mean, slope = logistic_normal(logits.centre, logits.variance, 1, 1e-8)
     precision = weights / model.dispersion
 
